@@ -1,0 +1,1 @@
+"""The application interface and kit. Internal: import its public names from `ledger`."""

@@ -1,0 +1,1 @@
+"""The protocol, as deterministic state machines with no I/O. Internal."""

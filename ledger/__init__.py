@@ -1,0 +1,1 @@
+"""A replicated ledger with a pluggable application."""

@@ -1,0 +1,1 @@
+"""LMDB stores and the Merkle structures that authenticate them. Internal."""
