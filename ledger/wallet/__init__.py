@@ -1,0 +1,1 @@
+"""Keys, their encrypted files, and sending signed transactions exactly once."""
