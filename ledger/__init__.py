@@ -1,1 +1,95 @@
-"""A replicated ledger with a pluggable application."""
+"""A replicated ledger with a pluggable application.
+
+The names in `__all__` are the public API. Each loads when it is first used, so that a program
+that only needs the client does not import the application kit.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from app.accounts import DeleteKey, SetKey, Transfer
+    from app.application import Application, answers
+    from app.codes import Code, Refused
+    from app.envelope import sign_tx
+    from app.interface import (
+        Block,
+        BlockResult,
+        ChainInfo,
+        Event,
+        Info,
+        Query,
+        QueryResult,
+        RawApplication,
+        TxResult,
+    )
+    from app.messages import Address, Message
+    from app.signed import SignedApplication, handles
+    from app.testing.chain import LocalChain
+    from ledger.client import AsyncClient, Client
+    from ledger.errors import LedgerError
+    from ledger.wallet import Wallet
+
+__all__ = [
+    "Address",
+    "Application",
+    "AsyncClient",
+    "Block",
+    "BlockResult",
+    "ChainInfo",
+    "Client",
+    "Code",
+    "DeleteKey",
+    "Event",
+    "Info",
+    "LedgerError",
+    "LocalChain",
+    "Message",
+    "Query",
+    "QueryResult",
+    "RawApplication",
+    "Refused",
+    "SetKey",
+    "SignedApplication",
+    "Transfer",
+    "TxResult",
+    "Wallet",
+    "answers",
+    "handles",
+    "sign_tx",
+]
+
+_NAMES_BY_MODULE = {
+    "app.accounts": "DeleteKey SetKey Transfer",
+    "app.application": "Application answers",
+    "app.codes": "Code Refused",
+    "app.envelope": "sign_tx",
+    "app.interface": (
+        "Block BlockResult ChainInfo Event Info Query QueryResult RawApplication TxResult"
+    ),
+    "app.messages": "Address Message",
+    "app.signed": "SignedApplication handles",
+    "app.testing.chain": "LocalChain",
+    "ledger.client": "AsyncClient Client",
+    "ledger.errors": "LedgerError",
+    "ledger.wallet": "Wallet",
+}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+_NEEDS_APP_PACKAGE = ("app.", "ledger.wallet")
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'ledger' has no attribute {name!r}")
+        module = _MODULE_OF[name]
+        if module.startswith(_NEEDS_APP_PACKAGE):
+            from ledger.shadowing import require_own_packages
+
+            require_own_packages("app", "storage")
+        value = globals()[name] = getattr(import_module(module), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return __all__

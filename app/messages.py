@@ -1,0 +1,27 @@
+"""Typed messages, the payload of signed transactions."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict
+
+from app.address import parse_address
+
+#: A message field that holds an address. Its checksum is checked, and it arrives in lower case.
+Address = Annotated[str, AfterValidator(parse_address)]
+
+
+class Message(BaseModel):
+    """Base of an application's messages. One travels as JSON, under the name of its class.
+
+    Validation is strict, because what pydantic is willing to coerce changes between its versions,
+    and every node must accept the same messages.
+    """
+
+    model_config = ConfigDict(
+        strict=True,
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        ser_json_bytes="base64",
+        val_json_bytes="base64",
+    )

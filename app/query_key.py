@@ -1,0 +1,7 @@
+"""Which state key a query reads. A verifying client works this out itself, trusting no node."""
+
+
+def state_key(path: str, data: bytes) -> bytes:
+    """`/kv` with the data `a` reads `kv/a`; `/count` with no data reads `count`."""
+    name = path.removeprefix("/").encode(errors="surrogatepass")
+    return name + b"/" + data if data else name
