@@ -1,0 +1,131 @@
+"""An LMDB environment on disk: creating it, opening it safely, and naming its failures.
+
+A store's file appears under its name only once it is complete, so an empty or unreadable file is
+always damage, and never a reason to start afresh.
+"""
+
+import errno
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import lmdb
+
+from storage.errors import DamagedStoreError, MissingStoreError, StoreError, StoreFullError
+
+#: The map is address space only. It is set once, because resizing would break open readers.
+MAX_STORE_BYTES = 1 << 40
+MAX_TABLES = 64
+DATA_FILE = "data.mdb"
+
+#: What a call into LMDB or the file system may raise. `explain` turns it into a `StoreError`.
+FAILURES = (lmdb.Error, OSError)
+
+_NEARLY_FULL_BYTES = 1024 * 1024
+_SIGNS_OF_DAMAGE = (
+    lmdb.BadTxnError,
+    lmdb.CorruptedError,
+    lmdb.CursorFullError,
+    lmdb.IncompatibleError,
+    lmdb.InvalidError,
+    lmdb.MapResizedError,
+    lmdb.NotFoundError,
+    lmdb.PageFullError,
+    lmdb.PageNotFoundError,
+    lmdb.VersionMismatchError,
+)
+
+
+def explain(directory: Path, error: lmdb.Error | OSError) -> StoreError:
+    if isinstance(error, _SIGNS_OF_DAMAGE):
+        return DamagedStoreError(directory, str(error))
+    if isinstance(error, lmdb.MapFullError):
+        return StoreFullError(f"the store at {directory} has reached its limit of 1 TiB")
+    code = error.errno if isinstance(error, OSError) else getattr(error, "code", None)
+    # LMDB reports a write that the disk cut short as an I/O error.
+    cut_short = code == errno.EIO and _is_nearly_full(directory)
+    if cut_short or code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return StoreFullError(f"the disk has no room for the store at {directory}; free some space")
+    return StoreError(f"cannot use the store at {directory}: {error}")
+
+
+def create_environment(directory: Path, fill: Callable[[lmdb.Environment], None]) -> None:
+    def build(draft: Path) -> None:
+        with lmdb.open(
+            str(draft), subdir=False, lock=False, max_dbs=MAX_TABLES, mode=0o644
+        ) as environment:
+            fill(environment)
+
+    _publish(directory, build)
+
+
+def copy_environment(environment: lmdb.Environment, directory: Path) -> None:
+    def build(draft: Path) -> None:
+        with draft.open("wb") as file:
+            environment.copyfd(file.fileno(), compact=True)
+
+    if (directory / DATA_FILE).exists():
+        raise StoreError(f"there is already a store at {directory}")
+    _publish(directory, build)
+
+
+def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
+    file = directory / DATA_FILE
+    if not file.exists():
+        raise MissingStoreError(f"there is no store at {directory}")
+    if file.stat().st_size == 0:
+        raise DamagedStoreError(directory, "its file is empty")
+    environment = lmdb.open(
+        str(directory),
+        map_size=MAX_STORE_BYTES,
+        max_dbs=MAX_TABLES,
+        readonly=readonly,
+        create=False,
+        readahead=False,
+        mode=0o644,
+    )
+    try:
+        _require_whole_file(environment, directory)
+        environment.reader_check()  # A killed reader would keep old pages from being reused.
+    except BaseException:
+        environment.close()
+        raise
+    return environment
+
+
+def _require_whole_file(environment: lmdb.Environment, directory: Path) -> None:
+    """Touching a mapped page past the end of the file would kill the process."""
+    needed_bytes = (environment.info()["last_pgno"] + 1) * environment.stat()["psize"]
+    found_bytes = (directory / DATA_FILE).stat().st_size
+    if found_bytes < needed_bytes:
+        raise DamagedStoreError(directory, f"its file has {found_bytes} of {needed_bytes} bytes")
+
+
+def _publish(directory: Path, build: Callable[[Path], None]) -> None:
+    directory.mkdir(parents=True, exist_ok=True)
+    draft = directory / f"{DATA_FILE}.new"
+    draft.unlink(missing_ok=True)
+    try:
+        build(draft)
+        _sync(draft)
+        draft.rename(directory / DATA_FILE)
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync(directory)
+    _sync(directory.parent)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _is_nearly_full(directory: Path) -> bool:
+    try:
+        return shutil.disk_usage(directory).free < _NEARLY_FULL_BYTES
+    except OSError:
+        return False
