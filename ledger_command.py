@@ -19,3 +19,7 @@ def main() -> None:
     from cli.main import ledger
 
     ledger(prog_name="ledger")
+
+
+if __name__ == "__main__":
+    main()

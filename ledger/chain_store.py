@@ -1,0 +1,42 @@
+"""Opens the store of blocks and consensus state, and knows whose it is."""
+
+from pathlib import Path
+
+from consensus.archive import ARCHIVE_VERSION, TABLES
+from ledger.errors import LedgerError
+from storage.tables import Tables
+
+_GENESIS_LABEL = "genesis"
+
+#: Set on a store that may lack some of what its validator signed. The value says why.
+INCOMPLETE_LABEL = "incomplete"
+
+
+def create_chain_store(directory: Path, genesis_hash: bytes, *, incomplete: str = "") -> None:
+    with _open(directory, create=True) as store:
+        if incomplete:
+            store.set_label(INCOMPLETE_LABEL, incomplete.encode())
+        store.set_label(_GENESIS_LABEL, genesis_hash)
+
+
+def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = False) -> Tables:
+    store = _open(directory, readonly=readonly)
+    owner = store.label(_GENESIS_LABEL)
+    if owner != genesis_hash:
+        store.close()
+        raise LedgerError(
+            f"{directory} holds the chain of genesis {owner.hex() if owner else '(none)'}, but "
+            f"this home's genesis is {genesis_hash.hex()}. Put the original genesis file back."
+        )
+    return store
+
+
+def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> Tables:
+    return Tables(
+        directory,
+        kind="chain",
+        version=ARCHIVE_VERSION,
+        tables=TABLES,
+        create=create,
+        readonly=readonly,
+    )

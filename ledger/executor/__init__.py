@@ -1,0 +1,1 @@
+"""The process that runs the application and keeps receipts, and the handle on it."""

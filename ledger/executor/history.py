@@ -1,0 +1,113 @@
+"""The results of executed blocks, and the searches and proofs over them."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+
+import msgspec
+
+from app.interface import OK, TxResult
+from consensus.header import Header
+from ledger.executor.messages import Count, Found, Locate, LocateBlock, Outcome, Search
+from ledger.results import result_digest
+from storage.list_tree import list_proof
+from storage.receipts import BlockRecord, ReceiptLog
+
+_CACHED_BLOCKS = 8
+
+
+class _Body(msgspec.Struct, array_like=True):
+    results: list[TxResult]
+    batch_sizes: list[int | None]
+    covers_log: bool
+
+
+class History:
+    def __init__(self, directory: Path) -> None:
+        self.log = ReceiptLog(directory)
+        self._stored = lru_cache(_CACHED_BLOCKS)(self._read)
+
+    def close(self) -> None:
+        self.log.close()
+
+    def append(self, outcome: Outcome, covers_log: bool) -> None:
+        failed = []
+        terms = [(_block_term(outcome.header.manifest_hash), 0)]
+        for index, result in enumerate(outcome.results):
+            if result.code:
+                failed.append(index)
+            for event in result.events:
+                terms += [(f"{event.type}.{key}={value}", index) for key, value in event.attributes]
+        self.log.append(
+            BlockRecord(
+                height=outcome.header.height,
+                header=msgspec.msgpack.encode(outcome.header),
+                tx_hashes=outcome.tx_hashes,
+                failed=tuple(failed),
+                terms=terms,
+                body=msgspec.msgpack.encode(
+                    _Body(outcome.results, outcome.batch_sizes, covers_log)
+                ),
+            )
+        )
+
+    def outcome(self, height: int) -> Outcome | None:
+        first, last = self.log.first_height, self.log.last_height
+        if first is None or last is None or not first <= height <= last:
+            return None
+        return self._stored(height)[0]
+
+    def succeeded(self, hashes: Sequence[bytes]) -> dict[int, Found]:
+        places = self.log.succeeded(hashes)
+        return {position: self._found(*place) for position, place in enumerate(places) if place}
+
+    def locate(self, request: Locate) -> Found | None:
+        place = self.log.locate(request.hash)
+        if place is None:
+            return None
+        found = self._found(*place)
+        if request.prove:
+            outcome, found.covers_log = self._stored(found.height)
+            leaves = result_leaves(outcome.results, found.covers_log)
+            found.tx_path = list_proof(outcome.tx_hashes, found.index)
+            found.result_path = list_proof(leaves, found.index)
+        return found
+
+    def locate_block(self, request: LocateBlock) -> int | None:
+        places = self.log.search([_block_term(request.hash)], after=None, descending=False, limit=1)
+        return places[0][0] if places else None
+
+    def search(self, request: Search) -> list[Found]:
+        terms = [term for term in request.terms if "=" in term]
+        places = self.log.search(
+            terms, after=request.after, descending=request.descending, limit=request.limit
+        )
+        return [self._found(*place) for place in places]
+
+    def count(self, request: Count) -> int:
+        return self.log.count(request.term, request.at_most)
+
+    def _found(self, height: int, index: int) -> Found:
+        outcome, _ = self._stored(height)
+        return Found(outcome.tx_hash(index), height, index, outcome.results[index])
+
+    def _read(self, height: int) -> tuple[Outcome, bool]:
+        record = self.log.record(height)
+        assert record, "only heights that the log holds are asked for"
+        header = msgspec.msgpack.decode(record.header, type=Header)
+        body = msgspec.msgpack.decode(record.body, type=_Body)
+        return Outcome(header, record.tx_hashes, body.results, body.batch_sizes), body.covers_log
+
+
+def result_leaves(results: Sequence[TxResult], covers_log: bool) -> bytes:
+    def digest(result: TxResult) -> bytes:
+        events = [(event.type, event.attributes) for event in result.events]
+        return result_digest(result.code, result.data, result.log, events, covers_log=covers_log)
+
+    plain_success = digest(OK)
+    return b"".join([plain_success if result is OK else digest(result) for result in results])
+
+
+def _block_term(block_hash: bytes) -> str:
+    """Every event's term holds `=`, so no application can emit this one."""
+    return f"block {block_hash.hex()}"

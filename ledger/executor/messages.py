@@ -1,0 +1,148 @@
+"""What a node and its application process say to each other. Replies come in request order."""
+
+import struct
+from typing import Generic, TypeVar
+
+import msgspec
+
+from app.interface import ChainInfo, Query, QueryResult, TxResult
+from consensus.header import Header
+
+Reply = TypeVar("Reply")
+
+HASH_BYTES = 32
+#: Precedes each message: its length, and whether it is a `Failure`.
+FRAME = struct.Struct(">I?")
+
+
+class Setup(msgspec.Struct):
+    """The first message, which has no reply."""
+
+    app_spec: str
+    app_dir: str
+    receipts_dir: str
+    snapshots_dir: str
+    chain: ChainInfo
+    genesis_hash: bytes
+    validators_hash: bytes
+    log_level: str
+    log_format: str
+
+
+class Failure(msgspec.Struct):
+    """`kind` is "unavailable" if the application may come back, else "damaged" or "fatal"."""
+
+    kind: str
+    message: str
+
+
+class Opened(msgspec.Struct):
+    """`header` is of the application's last block. Receipts can be ahead of it after a crash."""
+
+    header: Header
+    recorded_height: int
+    rewrites_batches: bool
+
+
+class Outcome(msgspec.Struct):
+    """An executed block. `batch_sizes` counts each batch's transactions; None if left out."""
+
+    header: Header
+    tx_hashes: bytes
+    results: list[TxResult]
+    batch_sizes: list[int | None]
+
+    def tx_hash(self, index: int) -> bytes:
+        return self.tx_hashes[index * HASH_BYTES : (index + 1) * HASH_BYTES]
+
+
+class Found(msgspec.Struct, array_like=True):
+    """One executed transaction. The paths are empty unless a proof was asked for."""
+
+    hash: bytes
+    height: int
+    index: int
+    result: TxResult
+    tx_path: bytes = b""
+    result_path: bytes = b""
+    covers_log: bool = True
+
+
+class Verdicts(msgspec.Struct):
+    """By position in the request. What is in neither map is admitted."""
+
+    refused: dict[int, TxResult]
+    succeeded: dict[int, Found]
+
+
+class Answer(msgspec.Struct):
+    height: int
+    result: QueryResult
+
+
+class Request(msgspec.Struct, Generic[Reply], tag=True):
+    """A request whose reply has the type `Reply`."""
+
+
+class Open(Request[Opened]):
+    """Open the application, or open it again after it was unavailable."""
+
+
+class Check(Request[Verdicts]):
+    txs: list[bytes]
+    hashes: list[bytes]
+
+
+class Prepare(Request[list[bytes]]):
+    txs: list[bytes]
+
+
+class Execute(Request[Outcome]):
+    height: int
+    hash: bytes
+    time_ms: int
+    payloads: list[bytes]
+
+
+class Rest(Request[None]):
+    """No block has come for a while: write out what is held back, and probe the application."""
+
+
+class Ask(Request[Answer]):
+    query: Query
+
+
+class Describe(Request[list[bytes]]):
+    """Each reply is JSON text."""
+
+    txs: list[bytes]
+
+
+class Recall(Request[Outcome | None]):
+    height: int
+
+
+class Locate(Request[Found | None]):
+    hash: bytes
+    prove: bool
+
+
+class LocateBlock(Request[int | None]):
+    hash: bytes
+
+
+class Search(Request[list[Found]]):
+    terms: list[str]
+    after: tuple[int, int] | None
+    descending: bool
+    limit: int
+
+
+class Count(Request[int]):
+    term: str
+    at_most: int
+
+
+def frame(message: object) -> bytes:
+    body = msgspec.msgpack.encode(message)
+    return FRAME.pack(len(body), isinstance(message, Failure)) + body

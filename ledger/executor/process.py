@@ -1,0 +1,117 @@
+"""The application process: answers the node's requests one at a time, until the node hangs up."""
+
+import gc
+import logging
+import operator
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from functools import reduce
+from io import BufferedReader
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from app.errors import ApplicationError, ApplicationUnavailableError
+from ledger.executor import messages
+from ledger.executor.history import History
+from ledger.executor.host import ApplicationHost
+from ledger.executor.messages import FRAME, Failure, Setup, frame
+from ledger.logs import configure_logging
+from storage.errors import DamagedStoreError, StoreError
+
+log = logging.getLogger("ledger.executor")
+
+#: Blocks allocate many objects and few cycles, so the collector's default pace is wasted work.
+_ALLOCATIONS_PER_COLLECTION = 100_000
+
+
+def main() -> None:
+    # The node decides when to stop, so that a block is never cut off half-way.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    with socket.socket(fileno=int(sys.argv[1])) as node, node.makefile("rb") as requests:
+        node.set_inheritable(False)
+        try:
+            if first := _read(requests):
+                _serve(msgspec.msgpack.decode(first, type=Setup), node, requests)
+        except Exception as error:
+            failure = _as_failure(error)
+            if not _send(node, failure):
+                log.error("%s", failure.message)
+            sys.exit(1)
+
+
+def _serve(setup: Setup, node: socket.socket, requests: BufferedReader) -> None:
+    configure_logging(setup.log_level, setup.log_format)
+    with (
+        closing(History(Path(setup.receipts_dir))) as history,
+        closing(ApplicationHost(setup, history)) as host,
+    ):
+        handlers = _handlers(host, history)
+        decoder = msgspec.msgpack.Decoder(reduce(operator.or_, handlers))
+        while body := _read(requests):
+            request = decoder.decode(body)
+            try:
+                reply = handlers[type(request)](request)
+            except ApplicationUnavailableError as error:
+                host.drop(error)
+                reply = Failure("unavailable", str(error))
+            if not _send(node, reply):
+                break
+        host.flush()
+
+
+def _handlers(host: ApplicationHost, history: History) -> dict[type, Callable[[Any], object]]:
+    return {
+        messages.Open: lambda _: host.open(),
+        messages.Check: host.check,
+        messages.Prepare: host.prepare,
+        messages.Execute: host.execute,
+        messages.Rest: lambda _: host.rest(),
+        messages.Ask: host.ask,
+        messages.Describe: host.describe,
+        messages.Recall: lambda request: history.outcome(request.height),
+        messages.Locate: history.locate,
+        messages.LocateBlock: history.locate_block,
+        messages.Search: history.search,
+        messages.Count: history.count,
+    }
+
+
+def _read(requests: BufferedReader) -> bytes | None:
+    """Return the next message, or None once the node is gone."""
+    try:
+        prefix = requests.read(FRAME.size)
+        if len(prefix) < FRAME.size:
+            return None
+        size, _ = FRAME.unpack(prefix)
+        body = requests.read(size)
+    except ConnectionError:
+        return None
+    return body if len(body) == size else None
+
+
+def _send(node: socket.socket, message: object) -> bool:
+    try:
+        node.sendall(frame(message))
+    except ConnectionError:
+        return False
+    return True
+
+
+def _as_failure(error: Exception) -> Failure:
+    if isinstance(error, DamagedStoreError):
+        return Failure("damaged", str(error))
+    if isinstance(error, ApplicationError | StoreError):
+        return Failure("fatal", str(error))
+    log.exception("the application failed")  # its author needs the traceback
+    return Failure("fatal", f"the application failed: {type(error).__name__}: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,219 @@
+"""The bodies of the HTTP API. In JSON, hashes and keys are lower-case hex, other bytes base64."""
+
+import binascii
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    PlainSerializer,
+    WithJsonSchema,
+)
+
+MAX_TXS_PER_REQUEST = 10_000
+MAX_BODY_BYTES = 4 * 1024 * 1024
+
+
+def _from_hex(value: object) -> object:
+    return bytes.fromhex(value) if isinstance(value, str) else value
+
+
+def _from_base64(value: object) -> object:
+    return binascii.a2b_base64(value, strict_mode=True) if isinstance(value, str) else value
+
+
+def _to_base64(value: bytes) -> str:
+    return binascii.b2a_base64(value, newline=False).decode()
+
+
+def as_datetime(time_ms: int) -> datetime:
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=time_ms)
+
+
+Hex = Annotated[
+    bytes,
+    BeforeValidator(_from_hex),
+    PlainSerializer(lambda value: value.hex(), return_type=str, when_used="json"),
+    WithJsonSchema({"type": "string", "contentEncoding": "base16"}),
+]
+Base64 = Annotated[
+    bytes,
+    BeforeValidator(_from_base64),
+    PlainSerializer(_to_base64, return_type=str, when_used="json"),
+    WithJsonSchema({"type": "string", "contentEncoding": "base64"}),
+]
+
+TxStatus = Literal["pending", "accepted", "committed", "refused", "rewritten", "left_out"]
+NodeState = Literal["idle", "active", "starting", "behind", "short_of_peers", "stalled", "halted"]
+
+
+class Model(BaseModel):
+    """Fields that a newer node adds are ignored, so that older clients keep working."""
+
+    model_config = ConfigDict(defer_build=True)
+
+
+class ErrorDetail(Model):
+    code: str
+    message: str
+    result_code: int | None = Field(None, description="The application's code, if it refused")
+    resume_from: int | None = Field(None, description="Where to resume a stream that was cut off")
+
+
+class ErrorBody(Model):
+    error: ErrorDetail
+
+
+class HeaderSignature(Model):
+    signer: int = Field(description="The validator's position in the genesis")
+    signature: Base64
+
+
+class SignedHeader(Model):
+    """What t_s + 1 validators vouch for after executing a block. Height 0 is the genesis state."""
+
+    height: int
+    manifest_hash: Hex = Field(description="The block's hash")
+    time_ms: int
+    validators_hash: Hex
+    tx_root: Hex
+    results_root: Hex
+    app_hash: Hex
+    signatures: list[HeaderSignature]
+
+
+class TxEvent(Model):
+    type: str
+    attributes: list[tuple[str, str]]
+
+
+class ReceiptProof(Model):
+    """Paths from the transaction's hash and its result, both at `index`, to the header's roots."""
+
+    header: SignedHeader
+    tx_path: Base64
+    result_path: Base64
+    covers_log: bool = Field(description="Whether `log` and `events` are proved too")
+
+
+class Receipt(Model):
+    """Where a transaction stands. Fields that do not apply are left out.
+
+    `pending` is in this node's memory only. `accepted` is on disk at t_s + 1 validators and will
+    commit. `committed` is in an executed block, and succeeded if `code` is 0. `refused` was not
+    admitted. `rewritten` and `left_out` are what the application did to its batch.
+    """
+
+    hash: Hex
+    status: TxStatus
+    height: int | None = None
+    index: int | None = Field(None, description="Position in the block")
+    code: int | None = None
+    log: str | None = None
+    data: Base64 | None = None
+    events: list[TxEvent] | None = None
+    duplicate: bool | None = Field(None, description="These bytes were pending or had succeeded")
+    replaced_by: Hex | None = Field(None, description="The hash of the rewritten transaction")
+    tx: Base64 | None = None
+    decoded: JsonValue = Field(None, description="The transaction as the application shows it")
+    proof: ReceiptProof | None = None
+
+
+class TxBatch(Model):
+    model_config = ConfigDict(extra="forbid")
+
+    txs: list[Base64] = Field(min_length=1, max_length=MAX_TXS_PER_REQUEST, fail_fast=True)
+
+
+class Receipts(Model):
+    results: list[Receipt]
+
+
+class Block(Model):
+    height: int
+    hash: Hex
+    previous_hash: Hex | None = Field(None, description="Left out once that block is pruned")
+    time: datetime
+    app_hash: Hex
+    path: Literal["fast", "subset"] = Field(description="How this node saw the block decided")
+    contributors: list[int] = Field(description="The validators whose buffers made the block")
+    tx_count: int
+    txs: list[Base64] = Field(description="As executed; all of them unless a range was asked for")
+    receipts: list[Receipt] | None = Field(None, description="One for each of `txs`, on request")
+
+
+class StateProof(Model):
+    """A path from the key to the header's app hash. The client derives the key from its query."""
+
+    header: SignedHeader
+    path: Base64
+
+
+class QueryAnswer(Model):
+    value: Base64 | None
+    height: int
+    proof: StateProof | None
+
+
+class PeerStatus(Model):
+    index: int
+    name: str
+    connected: bool
+    delay_ms: float | None = Field(description="The longest recent round trip, halved")
+
+
+class ValidatorInfo(Model):
+    name: str
+    verify_key: Hex
+
+
+class Status(Model):
+    chain_id: str
+    genesis_hash: Hex
+    version: str
+    name: str | None = Field(description="This validator's name; null on an observer")
+    state: NodeState
+    waiting_for: str = Field(description="The reason for `state`, in words")
+    height: int = Field(description="The last block executed")
+    app_hash: Hex
+    block_hash: Hex
+    block_time: datetime
+    first_height: int = Field(description="The lowest block that this node still holds")
+    network_height: int = Field(description="A height that the network is known to have decided")
+    clock: datetime
+    n: int
+    t_s: int
+    t_a: int
+    delta_ms: int
+    validators: list[ValidatorInfo]
+    peers: list[PeerStatus] = Field(description="The other validators; an observer has no links")
+    mempool_txs: int
+    mempool_bytes: int
+    evidence_count: int
+
+    @property
+    def ready(self) -> bool:
+        return self.state in ("idle", "active")
+
+
+class Health(Model):
+    status: str
+
+
+class Equivocation(Model):
+    """Two signed messages of which an honest validator sends one at most."""
+
+    validator: int
+    name: str
+    kind: str
+    slot: int
+    first: Base64
+    second: Base64
+
+
+class EvidenceList(Model):
+    evidence: list[Equivocation]
