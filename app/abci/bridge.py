@@ -192,6 +192,7 @@ class AbciApplication(RawApplication):
             "last_commit": {},
             "height": height,
             "time": _timestamp(time_ms),
+            "next_validators_hash": conventions.validators_hash(self._validators),
             "proposer_address": conventions.proposer_address(self._validators, height),
         }
 

@@ -25,6 +25,10 @@ def validator_address(verify_key: bytes) -> bytes:
     return sha256(verify_key).digest()[:20]
 
 
+def validators_hash(verify_keys: Sequence[bytes]) -> bytes:
+    return sha256(b"".join(verify_keys)).digest()
+
+
 def proposer_address(verify_keys: Sequence[bytes], height: int) -> bytes:
     """No one validator proposes a block, but one must be named, so they take turns."""
     return validator_address(verify_keys[height % len(verify_keys)])

@@ -31,6 +31,7 @@ _PROPOSED_BLOCK: _Fields = {
     "hash": (4, "bytes"),
     "height": (5, "int64"),
     "time": (6, "Time"),
+    "next_validators_hash": (7, "bytes"),
     "proposer_address": (8, "bytes"),
 }
 
@@ -90,6 +91,7 @@ _SCHEMA: dict[str, _Fields] = {
         "last_commit": (3, "Empty"),
         "height": (5, "int64"),
         "time": (6, "Time"),
+        "next_validators_hash": (7, "bytes"),
         "proposer_address": (8, "bytes"),
     },
     "PrepareProposalResponse": {"txs": (1, ["bytes"])},
