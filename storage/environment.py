@@ -8,9 +8,11 @@ import errno
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import lmdb
+from lmdb.verify import VerifyError, verify
 
 from storage.errors import DamagedStoreError, MissingStoreError, StoreError, StoreFullError
 
@@ -94,12 +96,39 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
     return environment
 
 
+def cover_last_page(environment: lmdb.Environment, directory: Path) -> None:
+    """LMDB never writes pages that it freed at once, which can leave a sound file looking cut."""
+    # The commit has succeeded, and a file left short only costs the next start a longer check.
+    with suppress(*FAILURES):
+        if _missing_bytes(environment, directory) > 0:
+            with environment.begin(write=True):  # No other process may grow the file meanwhile.
+                file = directory / DATA_FILE
+                os.truncate(file, max(file.stat().st_size, _needed_bytes(environment)))
+
+
 def _require_whole_file(environment: lmdb.Environment, directory: Path) -> None:
     """Touching a mapped page past the end of the file would kill the process."""
-    needed_bytes = (environment.info()["last_pgno"] + 1) * environment.stat()["psize"]
-    found_bytes = (directory / DATA_FILE).stat().st_size
-    if found_bytes < needed_bytes:
-        raise DamagedStoreError(directory, f"its file has {found_bytes} of {needed_bytes} bytes")
+    if _missing_bytes(environment, directory) <= 0 or _is_well_formed(directory):
+        return
+    # Measured again, because a running writer may have been caught before `cover_last_page`.
+    if (missing_bytes := _missing_bytes(environment, directory)) > 0:
+        raise DamagedStoreError(directory, f"its file is cut short by {missing_bytes} bytes")
+
+
+def _is_well_formed(directory: Path) -> bool:
+    """Walk every page with plain reads, which is slow but safe on any file."""
+    try:
+        return not verify(str(directory))
+    except VerifyError:
+        return False
+
+
+def _needed_bytes(environment: lmdb.Environment) -> int:
+    return (environment.info()["last_pgno"] + 1) * environment.stat()["psize"]
+
+
+def _missing_bytes(environment: lmdb.Environment, directory: Path) -> int:
+    return _needed_bytes(environment) - (directory / DATA_FILE).stat().st_size
 
 
 def _publish(directory: Path, build: Callable[[Path], None]) -> None:

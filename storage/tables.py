@@ -16,6 +16,7 @@ from storage.environment import (
     DATA_FILE,
     FAILURES,
     copy_environment,
+    cover_last_page,
     create_environment,
     explain,
     open_environment,
@@ -106,6 +107,7 @@ class Tables:
         """All changes are on disk when the block ends, or none if it raises."""
         with self._explained(), self._environment.begin(write=True) as transaction:
             yield Writer(self.path, self._tables, transaction)
+        cover_last_page(self._environment, self.path)
 
     def write(self, writes: Iterable[Write]) -> None:
         """Apply `writes` in order, atomically and durably."""
