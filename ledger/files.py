@@ -1,0 +1,34 @@
+"""Writing a file that must never be replaced, lost in a power cut or seen half-written."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from ledger.errors import LedgerError
+
+PRIVATE = 0o600
+PUBLIC = 0o644
+
+
+def write_once(path: Path, text: str, mode: int = PUBLIC) -> None:
+    """Create the file. One that already holds the same text is fine; any other is an error."""
+    data = text.encode()
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.") as draft:
+        draft.write(data)
+        draft.flush()
+        os.fchmod(draft.fileno(), mode)
+        os.fsync(draft.fileno())
+        try:
+            os.link(draft.name, path)  # unlike a rename, this never replaces a file
+        except FileExistsError:
+            if path.read_bytes() != data:
+                raise LedgerError(f"{path} already exists, and is never overwritten") from None
+    sync_directory(path.parent)
+
+
+def sync_directory(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,139 @@
+"""Making a local testnet: a home for each node, test wallets, and a coin key from a dealer.
+
+A dealer knows every share, which is harmless only because one person holds all the homes.
+"""
+
+import secrets
+import shutil
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from consensus.coin import deal
+from consensus.thresholds import Thresholds
+from ledger.config import DEFAULT_API_PORT
+from ledger.errors import LedgerError
+from ledger.files import write_once
+from ledger.genesis import Genesis, Member, Validator
+from ledger.home import Home
+from ledger.hostport import MAX_PORT, Address
+from ledger.wallet.testnet import create_test_wallets
+
+PORTS_PER_NODE = 10
+TEST_BALANCES = {"treasury": 1_000_000_000, "savings": 1_000}
+
+
+def create_testnet(
+    directory: Path | str,
+    *,
+    nodes: int = 4,
+    t_s: int | None = None,
+    t_a: int | None = None,
+    app: str | Sequence[str] = "accounts",
+    base_port: int = DEFAULT_API_PORT,
+    delta_ms: int = 100,
+    fast_path: bool = True,
+    app_state: Any = None,
+) -> list[Home]:
+    """Make all of a testnet or none of it. `app` is one for all nodes, or one for each."""
+    directory = Path(directory)
+    thresholds = Thresholds.choose(nodes, t_s, t_a)
+    apps = apps_by_node(app, nodes)
+    addresses = listen_addresses(base_port, nodes)
+    homes = homes_of(directory, nodes)
+    wallets_dir, genesis_path = directory / "wallets", directory / "genesis.json"
+    folders = [wallets_dir, *(home.path for home in homes)]
+    for path in (*folders, genesis_path):
+        if path.exists():
+            raise LedgerError(
+                f"a new testnet would overwrite {path}; remove it, or choose another --dir"
+            )
+    if not directory.exists():
+        folders = [directory]
+
+    try:
+        members = [
+            home.create_validator(
+                home.path.name,
+                str(peer),
+                {
+                    "app": spec,
+                    "fast_path": fast_path,
+                    "api.listen": str(api),
+                    "peers.listen": str(peer),
+                },
+            )
+            for home, spec, (api, peer) in zip(homes, apps, addresses, strict=True)
+        ]
+        wallets = create_test_wallets(wallets_dir)
+        state = with_test_balances(apps[0], app_state, wallets)
+        genesis = _deal_and_found(homes, members, thresholds, delta_ms, state)
+        write_once(genesis_path, genesis.to_json())  # last: it marks the testnet as whole
+    except BaseException:
+        for folder in folders:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    return homes
+
+
+def _deal_and_found(
+    homes: list[Home], members: list[Member], thresholds: Thresholds, delta_ms: int, app_state: Any
+) -> Genesis:
+    coin_keys, coin_secrets = deal(thresholds, secrets.token_bytes)
+    genesis = Genesis.build(
+        chain_id=f"testnet-{secrets.token_hex(4)}",
+        time_ms=time.time_ns() // 1_000_000,
+        t_s=thresholds.t_s,
+        t_a=thresholds.t_a,
+        delta_ms=delta_ms,
+        app_state=app_state,
+        validators=[
+            Validator(**dict(member), coin_key=coin_key)
+            for member, coin_key in zip(members, coin_keys, strict=True)
+        ],
+    )
+    for home, coin_secret in zip(homes, coin_secrets, strict=True):
+        home.found(genesis, coin_secret)
+    return genesis
+
+
+def homes_of(directory: Path, nodes: int) -> list[Home]:
+    return [Home(directory / f"node{index}") for index in range(nodes)]
+
+
+def listen_addresses(base_port: int, nodes: int) -> list[tuple[Address, Address]]:
+    """Each node's API address, and its peer address."""
+    highest = MAX_PORT - PORTS_PER_NODE * (nodes - 1)
+    if not 2 <= base_port <= highest:
+        raise LedgerError(f"for {nodes} nodes the base port must be from 2 to {highest}")
+    ports = (base_port + PORTS_PER_NODE * index for index in range(nodes))
+    return [(Address("127.0.0.1", port), Address("127.0.0.1", port - 1)) for port in ports]
+
+
+def is_socket_app(spec: str) -> bool:
+    return spec.startswith(("tcp://", "unix://"))
+
+
+def apps_by_node(app: str | Sequence[str], nodes: int) -> list[str]:
+    specs = [app] if isinstance(app, str) else list(app)
+    if any(map(is_socket_app, specs)) and not len(set(specs)) == len(specs) == nodes:
+        raise LedgerError(
+            f"each node needs an ABCI application of its own: give --app {nodes} times, "
+            "each with another address"
+        )
+    if len(specs) not in (1, nodes):
+        raise LedgerError(f"give --app once, or once for each of the {nodes} nodes")
+    return specs * nodes if len(specs) == 1 else specs
+
+
+def with_test_balances(app: str, app_state: Any, wallets: Mapping[str, str]) -> Any:
+    """Fund the test wallets. A state of the wrong shape is left for the application to refuse."""
+    state = {} if app_state is None else app_state
+    if app != "accounts" or not isinstance(state, dict):
+        return app_state
+    balances = state.get("balances", {})
+    if not isinstance(balances, dict):
+        return app_state
+    funds = {wallets[name]: amount for name, amount in TEST_BALANCES.items()}
+    return {**state, "balances": funds | balances}
