@@ -133,11 +133,21 @@ class View:
 class Writer(View):
     """Changes that take effect together. Rows are written fastest in the order of their keys."""
 
-    def put(self, table: str, rows: Iterable[Row]) -> None:
+    def put(self, table: str, rows: Iterable[Row], *, append: bool = False) -> None:
+        """`append` is faster still, for ascending keys above all that the table has."""
         database, seed = self._tables[table]
-        self._transaction.cursor(database).putmulti(
-            [(key, value + _pack_checksum(crc32(value, crc32(key, seed)))) for key, value in rows]
-        )
+        stored = ((k, value + _pack_checksum(crc32(value, crc32(k, seed)))) for k, value in rows)
+        offered, added = self._transaction.cursor(database).putmulti(stored, append=append)
+        if added != offered:
+            raise self._damage(table)
+
+    def existing_values(self, table: str, keys: list[bytes]) -> list[bytes]:
+        """The values of those of `keys` that are found. Absence is not checked, unlike in `get`."""
+        database, seed = self._tables[table]
+        found = self._transaction.cursor(database).getmulti(keys)
+        if any(crc32(stored, crc32(key, seed)) != _SOUND for key, stored in found):
+            raise self._damage(table)
+        return [stored[:-_CHECKSUM_BYTES] for _, stored in found]
 
     def delete(self, table: str, keys: Iterable[bytes]) -> None:
         database = self._tables[table].database

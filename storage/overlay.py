@@ -1,0 +1,60 @@
+"""Changes held in memory above older data, which can be scanned in order.
+
+Writers use the plain dict, and pay nothing for the order. A scan sorts in the keys that were added
+since the last one, which the dict keeps at its end.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterable, Iterator
+from heapq import merge
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import TypeVar
+
+T = TypeVar("T")
+
+#: Past this many new keys, sorting everything is cheaper than inserting each.
+_MAX_INSERTIONS = 64
+
+
+class Overlay:
+    """None in `changes` marks a deleted key. Only `forget` may take a key out."""
+
+    def __init__(self) -> None:
+        self.changes: dict[bytes, bytes | None] = {}
+        self._sorted_keys: list[bytes] = []
+
+    def forget(self, key: bytes) -> None:
+        del self.changes[key]
+        index = bisect_left(self._sorted_keys, key)
+        if self._sorted_keys[index : index + 1] == [key]:
+            del self._sorted_keys[index]
+
+    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes | None]]:
+        """The overlay must not change until the scan ends."""
+        keys = self._sort()
+        for index in range(bisect_left(keys, prefix), len(keys)):
+            key = keys[index]
+            if not key.startswith(prefix):
+                return
+            yield key, self.changes[key]
+
+    def _sort(self) -> list[bytes]:
+        new_count = len(self.changes) - len(self._sorted_keys)
+        new_keys = islice(reversed(self.changes), new_count)
+        if new_count > _MAX_INSERTIONS:
+            self._sorted_keys.extend(new_keys)
+            self._sorted_keys.sort()
+        else:
+            for key in new_keys:
+                insort(self._sorted_keys, key)
+        return self._sorted_keys
+
+
+def flatten(*layers: Iterable[tuple[bytes, T | None]]) -> Iterator[tuple[bytes, T]]:
+    """Merge sorted layers, newest first. A key's newest value counts, and None hides it."""
+    by_key = itemgetter(0)
+    for key, versions in groupby(merge(*layers, key=by_key), by_key):
+        _, value = next(versions)
+        if value is not None:
+            yield key, value

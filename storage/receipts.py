@@ -1,0 +1,288 @@
+"""What each block's transactions did, found by height, by transaction hash or by search term.
+
+Records are appended durably. The three indexes (successes, failures, terms) follow from them, so
+they are written behind: see `postings`. A transaction is indexed by the start of its hash alone,
+and each match is confirmed in the record. Pruning deletes records at once; reads skip the postings
+left behind, and each posting pruned pays for looking at a few rows of its index to delete them.
+"""
+
+from collections.abc import Sequence
+from hashlib import sha256
+from heapq import merge
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Self
+
+from msgspec import Struct, msgpack
+
+from storage.errors import DamagedStoreError, StoreError
+from storage.list_tree import HASH_BYTES
+from storage.postings import SHARDS, Location, Postings, location_number, split_location
+from storage.tables import LABELS, Tables
+from storage.transactions import View
+
+RECEIPTS_VERSION = 1
+
+#: One shard of the indexes is swept for this many postings.
+SWEEP_POSTINGS = 12_000
+#: What one call of `prune` may delete, unless a single block has more.
+PRUNE_POSTINGS = 20_000
+#: Reading a record costs about as much as this many postings, so it counts as that against both.
+POSTINGS_PER_RECORD = 20
+
+_ROWS_PURGED_PER_POSTING = 3
+_HASH_TOKEN_BYTES = 8
+_TERM_TOKEN_BYTES = 16
+_HEIGHT_BYTES = 8
+
+_RECORDS = "records"
+_INDEXES = ("successes", "failures", "terms")
+_SWEPT_KEY = b"swept"
+
+# A record is three adjacent rows, so that a reader pays only for the part that it needs.
+_HASHES, _TAGS, _CONTENT = _PARTS = b"\0", b"\1", b"\2"
+_decode_tags = msgpack.Decoder(tuple[tuple[int, ...], list[tuple[str, int]]]).decode
+_decode_content = msgpack.Decoder(tuple[bytes, bytes]).decode
+
+
+class BlockRecord(Struct, frozen=True):
+    """`tx_hashes` are concatenated. `failed` and `terms` name transactions by position."""
+
+    height: int
+    header: bytes
+    tx_hashes: bytes
+    failed: tuple[int, ...]
+    terms: list[tuple[str, int]]
+    body: bytes
+
+
+#: A block's postings for each index.
+_Postings = tuple[list[tuple[bytes, int]], ...]
+
+
+class ReceiptLog:
+    """A missing store is created, unless `readonly` is set."""
+
+    def __init__(self, directory: Path, *, readonly: bool = False) -> None:
+        self._tables = Tables(
+            directory,
+            kind="receipts",
+            version=RECEIPTS_VERSION,
+            tables=(_RECORDS, *_INDEXES),
+            create=not readonly,
+            readonly=readonly,
+        )
+        self._indexes = [Postings(self._tables, table) for table in _INDEXES]
+        self._successes, self._failures, self._terms = self._indexes
+        self._cached_hashes: tuple[int, bytes] | None = None
+        try:
+            with self._tables.view() as view:
+                self.first_height = _edge_height(view, descending=False)
+                self.last_height = _edge_height(view, descending=True)
+                self._index_unswept(view)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def append(self, record: BlockRecord) -> None:
+        """Store the next record durably. The first may have any height."""
+        height = record.height
+        if self.last_height is not None and height != self.last_height + 1:
+            raise StoreError(f"the receipts end at height {self.last_height}; {height} is not next")
+        postings = _postings(height, record.tx_hashes, record.failed, record.terms)
+        self._sweep_due()  # First, so that an error always means that the record was not stored.
+        rows = [
+            (_key(height, _HASHES), record.tx_hashes),
+            (_key(height, _TAGS), msgpack.encode((record.failed, record.terms))),
+            (_key(height, _CONTENT), msgpack.encode((record.header, record.body))),
+        ]
+        with self._tables.writer() as writer:
+            writer.put(_RECORDS, rows, append=True)
+        if self.first_height is None:
+            self.first_height = height
+        self.last_height = height
+        for index, new in zip(self._indexes, postings, strict=True):
+            index.add(new)
+        self._postings_since_sweep += _weight(postings)
+
+    def record(self, height: int) -> BlockRecord | None:
+        if height not in self._heights():
+            return None
+        with self._tables.view() as view:
+            failed, terms = _decode_tags(_part(view, height, _TAGS))
+            header, body = _decode_content(_part(view, height, _CONTENT))
+            return BlockRecord(height, header, _part(view, height, _HASHES), failed, terms, body)
+
+    def locate(self, tx_hash: bytes) -> Location | None:
+        """Where the transaction first succeeded or, if it never did, where it last failed."""
+        if len(tx_hash) != HASH_BYTES:
+            return None
+        success = self._confirmed(self._successes, tx_hash, descending=False)
+        return success or self._confirmed(self._failures, tx_hash, descending=True)
+
+    def succeeded(self, tx_hashes: Sequence[bytes]) -> list[Location | None]:
+        """Where each transaction first succeeded."""
+        tokens = [tx_hash[:_HASH_TOKEN_BYTES] for tx_hash in tx_hashes]
+        present = self._successes.present(tokens)
+        return [
+            self._confirmed(self._successes, tx_hash, descending=False)
+            if token in present
+            else None
+            for tx_hash, token in zip(tx_hashes, tokens, strict=True)
+        ]
+
+    def search(
+        self, terms: Sequence[str], *, after: Location | None, descending: bool, limit: int
+    ) -> list[Location]:
+        """Transactions with any of `terms`, from just past `after` in the direction asked."""
+        low, high = self._kept_locations()
+        if after is not None and descending:
+            high = min(high, location_number(*after))
+        elif after is not None:
+            low = max(low, location_number(*after) + 1)
+        found = [self._terms.find(_token(t), low, high, descending=descending) for t in terms]
+        distinct = groupby(merge(*found, reverse=descending))
+        return [split_location(number) for number, _ in islice(distinct, limit)]
+
+    def count(self, term: str, at_most: int) -> int:
+        found = self._terms.find(_token(term), *self._kept_locations(), descending=False)
+        return sum(1 for _ in islice(found, at_most))
+
+    def prune(self, before_height: int) -> bool:
+        """Delete some records below `before_height`, but never the last. True if none is left."""
+        kept = self._heights()
+        doomed = range(kept.start, min(before_height, kept.stop - 1))
+        if not doomed:
+            return True
+        counts, weight = [0] * len(self._indexes), 0
+        with self._tables.writer() as writer:
+            for height in doomed:
+                postings = _stored_postings(writer, height)
+                counts = [count + len(new) for count, new in zip(counts, postings, strict=True)]
+                writer.delete(_RECORDS, [_key(height, part) for part in _PARTS])
+                weight += _weight(postings)
+                if weight >= PRUNE_POSTINGS:
+                    break
+            floor = location_number(height + 1, 0)
+            for index, count in zip(self._indexes, counts, strict=True):
+                index.purge(writer, floor, count * _ROWS_PURGED_PER_POSTING)
+        self.first_height = height + 1
+        return self.first_height == doomed.stop
+
+    def flush(self) -> None:
+        """Write the indexes out, which only makes the next start quicker."""
+        while min(self._swept_heights) < self._heights().stop:
+            self._sweep_oldest()
+        self._postings_since_sweep = 0
+
+    def audit(self) -> None:
+        """Read everything, and raise `DamagedStoreError` if any of it is altered or lost."""
+        self._tables.audit()
+
+    def copy_to(self, directory: Path) -> None:
+        """Copy the log. A read-only one can do so beside a running node."""
+        self._tables.copy_to(directory)
+
+    def close(self) -> None:
+        self._tables.close()
+
+    def _heights(self) -> range:
+        if self.first_height is None or self.last_height is None:
+            return range(0)
+        return range(self.first_height, self.last_height + 1)
+
+    def _kept_locations(self) -> tuple[int, int]:
+        kept = self._heights()
+        return location_number(kept.start, 0), location_number(kept.stop, 0)
+
+    def _confirmed(self, index: Postings, tx_hash: bytes, *, descending: bool) -> Location | None:
+        token = tx_hash[:_HASH_TOKEN_BYTES]
+        for number in index.find(token, *self._kept_locations(), descending=descending):
+            height, position = split_location(number)
+            if self._cached_hashes is None or self._cached_hashes[0] != height:
+                self._cached_hashes = height, _part(self._tables, height, _HASHES)
+            if self._cached_hashes[1].startswith(tx_hash, position * HASH_BYTES):
+                return height, position
+        return None
+
+    def _sweep_due(self) -> None:
+        for _ in range(min(self._postings_since_sweep // SWEEP_POSTINGS, SHARDS)):
+            self._sweep_oldest()
+        self._postings_since_sweep %= SWEEP_POSTINGS
+
+    def _sweep_oldest(self) -> None:
+        swept_heights = list(self._swept_heights)
+        shard = swept_heights.index(min(swept_heights))
+        swept_heights[shard] = self._heights().stop
+        with self._tables.writer() as writer:
+            for index in self._indexes:
+                index.sweep(writer, shard)
+            writer.put(LABELS, [(_SWEPT_KEY, msgpack.encode(swept_heights))])
+        self._swept_heights = swept_heights
+        for index in self._indexes:
+            index.forget(shard)
+
+    def _index_unswept(self, view: View) -> None:
+        """On disk, shard i of the indexes covers the heights below `_swept_heights[i]`."""
+        stored = view.get(LABELS, _SWEPT_KEY)
+        swept = [0] * SHARDS if stored is None else msgpack.decode(stored, type=list[int])
+        self._swept_heights: list[int] = swept
+        self._postings_since_sweep = 0
+        kept = self._heights()
+        for height in range(max(kept.start, min(swept)), kept.stop):
+            postings = _stored_postings(view, height)
+            for index, new in zip(self._indexes, postings, strict=True):
+                index.add([posting for posting in new if swept[posting[0][0] >> 4] <= height])
+            if height >= max(swept):
+                self._postings_since_sweep += _weight(postings)
+
+
+def _postings(
+    height: int, tx_hashes: bytes, failed: Sequence[int], terms: Sequence[tuple[str, int]]
+) -> _Postings:
+    base = location_number(height, 0)
+    starts = range(0, len(tx_hashes), HASH_BYTES)
+    tokens = [tx_hashes[start : start + _HASH_TOKEN_BYTES] for start in starts]
+    successes = list(zip(tokens, range(base, base + len(tokens)), strict=True))
+    failed_set = set(failed)
+    failures = [successes[position] for position in sorted(failed_set)]
+    if failures:
+        successes = [posting for posting in successes if posting[1] - base not in failed_set]
+    term_tokens = {term: _token(term) for term in {term for term, _ in terms}}
+    by_position = sorted(set(terms), key=lambda pair: pair[1])
+    return successes, failures, [(term_tokens[term], base + at) for term, at in by_position]
+
+
+def _stored_postings(view: View, height: int) -> _Postings:
+    failed, terms = _decode_tags(_part(view, height, _TAGS))
+    return _postings(height, _part(view, height, _HASHES), failed, terms)
+
+
+def _weight(postings: _Postings) -> int:
+    return POSTINGS_PER_RECORD + sum(map(len, postings))
+
+
+def _token(term: str) -> bytes:
+    return sha256(term.encode(errors="surrogatepass")).digest()[:_TERM_TOKEN_BYTES]
+
+
+def _key(height: int, part: bytes) -> bytes:
+    return height.to_bytes(_HEIGHT_BYTES) + part
+
+
+def _part(source: Tables | View, height: int, part: bytes) -> bytes:
+    stored = source.get(_RECORDS, _key(height, part))
+    if stored is None:
+        raise DamagedStoreError(source.path, f"the receipts of height {height} are missing")
+    return stored
+
+
+def _edge_height(view: View, *, descending: bool) -> int | None:
+    row = next(view.between(_RECORDS, descending=descending), None)
+    return None if row is None else int.from_bytes(row[0][:_HEIGHT_BYTES])
