@@ -12,7 +12,6 @@ from struct import Struct
 
 from storage.state_proof import (
     BRANCH_TAG,
-    BUCKET_ENTRIES,
     BUCKET_TAG,
     EMPTY_BRANCH,
     EMPTY_HASH,
