@@ -1,0 +1,1 @@
+"""CometBFT's JSON-RPC, as a translation over the node service."""
