@@ -51,36 +51,35 @@ class Envelope(msgspec.Struct, frozen=True, gc=False):
     body: bytes
 
 
+class RawMessage(msgspec.Struct, frozen=True):
+    """A message that is already JSON, for a sender who does not have its class."""
+
+    type: str
+    body: bytes
+
+
 def sign_tx(
-    key: SigningKey, message: "Message", *, chain_id: str, nonce: int, expires_ms: int | None = None
-) -> bytes:
-    """Return the transaction. A sender's nonces count up from 0."""
-    body = message.model_dump_json(by_alias=True, round_trip=True).encode()
-    return sign_body(
-        key, type(message).__name__, body, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms
-    )
-
-
-def sign_body(
     key: SigningKey,
-    message_type: str,
-    body: bytes,
+    message: "Message | RawMessage",
     *,
     chain_id: str,
     nonce: int,
     expires_ms: int | None = None,
 ) -> bytes:
-    """`sign_tx` for a message that is already JSON."""
+    """Return the transaction. A sender's nonces count up from 0."""
+    if not isinstance(message, RawMessage):
+        body = message.model_dump_json(by_alias=True, round_trip=True).encode()
+        message = RawMessage(type(message).__name__, body)
     expiry = _NEVER if expires_ms is None else expires_ms
     for what, number in (("nonce", nonce), ("expiry", expiry)):
         if not 0 <= number <= _MAX_UINT64:
             raise EnvelopeError(f"the {what} must be from 0 to {_MAX_UINT64}, not {number}")
-    chain, kind = chain_id.encode(), message_type.encode()
+    chain, kind = chain_id.encode(), message.type.encode()
     for what, name in (("chain id", chain), ("message type", kind)):
         if len(name) > _MAX_NAME_BYTES:
             raise EnvelopeError(f"the {what} is longer than {_MAX_NAME_BYTES} bytes")
     head = _HEAD.pack(_MAGIC, _VERSION, bytes(key.verify_key), nonce, expiry, len(chain), len(kind))
-    signed = head + chain + kind + body
+    signed = head + chain + kind + message.body
     return signed + key.sign(signed).signature
 
 

@@ -2,9 +2,11 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from app.address import parse_address
+
+_MAX_SHOWN_PROBLEMS = 5
 
 #: A message field that holds an address. Its checksum is checked, and it arrives in lower case.
 Address = Annotated[str, AfterValidator(parse_address)]
@@ -25,3 +27,11 @@ class Message(BaseModel):
         ser_json_bytes="base64",
         val_json_bytes="base64",
     )
+
+
+def describe_problems(error: ValidationError) -> str:
+    """The first few problems in one line. Never for a block's results: the wording varies."""
+    return "; ".join(
+        f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}".removeprefix(": ")
+        for problem in error.errors()[:_MAX_SHOWN_PROBLEMS]
+    ).replace("Value error, ", "")

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from app.accounts import DeleteKey, SetKey, Transfer
+    from app.accounts import Accounts, DeleteKey, SetKey, Transfer
     from app.application import Application, answers
     from app.codes import Code, Refused
     from app.envelope import sign_tx
@@ -26,11 +26,19 @@ if TYPE_CHECKING:
     from app.messages import Address, Message
     from app.signed import SignedApplication, handles
     from app.testing.chain import LocalChain
-    from ledger.client import AsyncClient, Client
+    from ledger.client.asynchronous import AsyncClient
+    from ledger.client.blocking import Client
+    from ledger.client.errors import (
+        OutcomeUnknownError,
+        RefusedError,
+        UnavailableError,
+        VerificationError,
+    )
     from ledger.errors import LedgerError
-    from ledger.wallet import Wallet
+    from ledger.wallet.wallet import Wallet
 
 __all__ = [
+    "Accounts",
     "Address",
     "Application",
     "AsyncClient",
@@ -45,14 +53,18 @@ __all__ = [
     "LedgerError",
     "LocalChain",
     "Message",
+    "OutcomeUnknownError",
     "Query",
     "QueryResult",
     "RawApplication",
     "Refused",
+    "RefusedError",
     "SetKey",
     "SignedApplication",
     "Transfer",
     "TxResult",
+    "UnavailableError",
+    "VerificationError",
     "Wallet",
     "answers",
     "handles",
@@ -60,7 +72,7 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "app.accounts": "DeleteKey SetKey Transfer",
+    "app.accounts": "Accounts DeleteKey SetKey Transfer",
     "app.application": "Application answers",
     "app.codes": "Code Refused",
     "app.envelope": "sign_tx",
@@ -70,9 +82,11 @@ _NAMES_BY_MODULE = {
     "app.messages": "Address Message",
     "app.signed": "SignedApplication handles",
     "app.testing.chain": "LocalChain",
-    "ledger.client": "AsyncClient Client",
+    "ledger.client.asynchronous": "AsyncClient",
+    "ledger.client.blocking": "Client",
+    "ledger.client.errors": "OutcomeUnknownError RefusedError UnavailableError VerificationError",
     "ledger.errors": "LedgerError",
-    "ledger.wallet": "Wallet",
+    "ledger.wallet.wallet": "Wallet",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 _NEEDS_APP_PACKAGE = ("app.", "ledger.wallet")

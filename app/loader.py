@@ -1,0 +1,87 @@
+"""Turns the value of `--app` into an application."""
+
+import inspect
+from pathlib import Path
+from pkgutil import resolve_name
+from types import ModuleType
+
+from app.errors import ApplicationError
+from app.interface import RawApplication
+from app.user_code import blame_user_code, import_file, import_installed
+
+_BUNDLED = {"accounts": "app.accounts:Accounts", "kvstore": "app.kvstore:KvStore"}
+_FORMS = "accounts, kvstore, FILE.py:Class, module:Class, tcp://HOST:PORT or unix://PATH"
+
+
+def load_application(spec: str) -> RawApplication:
+    """Return a new, unopened application. Raises `ApplicationError`, naming the cause."""
+    if spec.startswith(("tcp://", "unix://")):
+        from app.abci.bridge import AbciApplication
+
+        return AbciApplication(spec)
+    application_class = load_class(spec)
+    with blame_user_code(f"cannot create {application_class.__name__}()"):
+        return application_class()
+
+
+def load_class(spec: str) -> type[RawApplication]:
+    if spec in _BUNDLED:
+        bundled: type[RawApplication] = resolve_name(_BUNDLED[spec])
+        return bundled
+    source, class_name = _split(resolve_spec(spec))
+    module = import_file(Path(source)) if source.endswith(".py") else import_installed(source)
+    found = getattr(module, class_name, None)
+    if found is None:
+        raise ApplicationError(f"{source} has no class {class_name}. {_offer(module)}")
+    if not (inspect.isclass(found) and issubclass(found, RawApplication)):
+        raise ApplicationError(
+            f"{class_name} in {source} is not a subclass of ledger.Application, "
+            f"SignedApplication or RawApplication. {_offer(module)}"
+        )
+    if inspect.isabstract(found):
+        missing = ", ".join(sorted(found.__abstractmethods__))
+        raise ApplicationError(f"{class_name} in {source} must define: {missing}")
+    return found
+
+
+def resolve_spec(spec: str) -> str:
+    """Return a spec that names the same application from any working folder."""
+    if spec in _BUNDLED or spec.startswith("tcp://"):
+        return spec
+    if spec.startswith("unix://"):
+        return f"unix://{Path(spec.removeprefix('unix://')).absolute()}"
+    source, class_name = _split(spec)
+    if source.endswith(".py"):
+        return f"{_existing_file(source)}:{class_name}"
+    if not all(part.isidentifier() for part in source.split(".")):
+        raise ApplicationError(f"{source} is neither a .py file nor a module's name. Use {_FORMS}.")
+    local = Path(*source.split("."))
+    for file in (local / "__init__.py", local.with_suffix(".py")):
+        if file.is_file():
+            return f"{file.resolve()}:{class_name}"
+    return spec
+
+
+def _split(spec: str) -> tuple[str, str]:
+    source, _, class_name = spec.rpartition(":")
+    if source and class_name.isidentifier():
+        return source, class_name
+    if (file := spec.removesuffix(":")).endswith(".py"):
+        raise ApplicationError(f"name the class as well as the file: {file}:ClassName")
+    raise ApplicationError(f"unknown application {spec!r}. Use {_FORMS}.")
+
+
+def _existing_file(source: str) -> Path:
+    file = Path(source).expanduser().resolve()
+    if not file.is_file():
+        raise ApplicationError(f"cannot load the application: there is no file {file}")
+    return file
+
+
+def _offer(module: ModuleType) -> str:
+    names = [
+        name
+        for name, value in inspect.getmembers(module, inspect.isclass)
+        if issubclass(value, RawApplication) and value.__module__ == module.__name__
+    ]
+    return f"Its applications: {', '.join(names)}." if names else "It defines no application."

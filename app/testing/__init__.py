@@ -1,0 +1,1 @@
+"""The test kit: runs an application in the calling process, with no node and no network."""

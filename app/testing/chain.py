@@ -1,0 +1,156 @@
+"""A chain of one application, for its author's tests. Blocks and time move only when told to."""
+
+import json
+from hashlib import sha256
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, Self
+
+from nacl.signing import SigningKey
+
+from app.address import address_of
+from app.codes import Refused
+from app.envelope import sign_tx
+from app.interface import MAX_TX_BYTES, Block, ChainInfo, Query, RawApplication, TxResult
+from app.loader import load_class
+from app.testing.determinism import check_determinism
+from app.testing.recorder import Recorder
+from app.values import as_bytes
+
+if TYPE_CHECKING:
+    from app.messages import Message
+
+_CHAIN_ID = "local"
+_GENESIS_TIME_MS = 1_700_000_000_000
+
+
+class LocalChain:
+    """Runs an application class, or anything that `--app` names, in a temporary folder.
+
+    An exception that a node would turn into the result `Code.CRASHED` is raised to the test
+    instead, unless `raise_crashes` is false.
+    """
+
+    def __init__(
+        self,
+        application: type[RawApplication] | str,
+        app_state: Any = None,
+        *,
+        n: int = 4,
+        t_s: int = 1,
+        t_a: int = 1,
+        raise_crashes: bool = True,
+    ) -> None:
+        application_class = load_class(application) if isinstance(application, str) else application
+        if not isinstance(application_class, type):
+            raise TypeError("pass the application's class, not an instance")
+        validators = tuple(bytes(_key_of(f"node{index}").verify_key) for index in range(n))
+        as_in_a_genesis = json.loads(json.dumps(app_state, sort_keys=True))
+        chain = ChainInfo(_CHAIN_ID, _GENESIS_TIME_MS, validators, t_s, t_a, as_in_a_genesis)
+        self.chain_id = _CHAIN_ID
+        #: The time that the next block will have. Add to it to let time pass.
+        self.time_ms = _GENESIS_TIME_MS + 1
+        self._raise_crashes = raise_crashes
+        self._directory = TemporaryDirectory(prefix="ledger-local-")
+        try:
+            self._recorder = Recorder(application_class, Path(self._directory.name), chain)
+        except BaseException:
+            self._directory.cleanup()
+            raise
+
+    @property
+    def height(self) -> int:
+        return len(self._recorder.blocks)
+
+    @property
+    def app_hash(self) -> bytes:
+        return self._recorder.app_hash
+
+    def submit(self, tx: bytes | str) -> TxResult:
+        """Check a transaction as a node would and, if it is admitted, give it a block."""
+        verdict = self._recorder.application.check_tx(_tx_bytes(tx))
+        self._surface_crash()
+        return verdict if verdict.code else self.block(tx)[0]
+
+    def block(self, *txs: bytes | str) -> list[TxResult]:
+        """Execute a block, unchecked: a faulty validator can put anything in one."""
+        blocks = self._recorder.blocks
+        if self.time_ms <= (blocks[-1].time_ms if blocks else _GENESIS_TIME_MS):
+            raise ValueError("a block's time must be later than the one before")
+        height, contents = self.height + 1, [_tx_bytes(tx) for tx in txs]
+        block_hash = sha256(repr((height, self.time_ms, contents)).encode()).digest()
+        results = self._recorder.execute(Block(height, self.time_ms, block_hash, contents))
+        self.time_ms += 1
+        self._surface_crash()
+        return results
+
+    def query(self, path: str, data: bytes | str = b"") -> bytes | None:
+        """Return the answer, or raise `Refused`."""
+        result = self._recorder.application.query(Query(path, as_bytes(data, "a query's data")))
+        self._surface_crash()
+        if result.code:
+            raise Refused(result.log, result.code)
+        return result.value
+
+    def account(self, name: str) -> "LocalAccount":
+        """A signer whose key follows from its name. `node0`, `node1`... are the validators."""
+        return LocalAccount(self, name)
+
+    @staticmethod
+    def address(name: str) -> str:
+        """The address of `account(name)`, for use in `app_state`."""
+        return address_of(bytes(_key_of(name).verify_key))
+
+    def restart(self) -> None:
+        """Close the application and open a new instance on the same data."""
+        self._recorder.restart()
+
+    def check_determinism(self, replays: int = 2) -> None:
+        """Replay the blocks so far in fresh processes. Raises `AssertionError`, naming the first
+        transaction whose result or writes differ."""
+        check_determinism(self._recorder, replays)
+
+    def close(self) -> None:
+        self._recorder.application.close()
+        self._directory.cleanup()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _surface_crash(self) -> None:
+        crashes, self._recorder.crashes = self._recorder.crashes, []
+        if crashes and self._raise_crashes:
+            raise crashes[0]
+
+
+class LocalAccount:
+    def __init__(self, chain: LocalChain, name: str) -> None:
+        self.address = chain.address(name)
+        self._chain = chain
+        self._key = _key_of(name)
+
+    def sign(
+        self, message: "Message", *, nonce: int | None = None, expires_ms: int | None = None
+    ) -> bytes:
+        """Return a transaction, by default with the nonce that the chain expects next."""
+        if nonce is None:
+            nonce = int(self._chain.query("/nonce", self.address) or 0)
+        chain_id = self._chain.chain_id
+        return sign_tx(self._key, message, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms)
+
+    def send(self, message: "Message") -> TxResult:
+        return self._chain.submit(self.sign(message))
+
+
+def _key_of(name: str) -> SigningKey:
+    return SigningKey(sha256(f"ledger test account {name}".encode()).digest())
+
+
+def _tx_bytes(tx: bytes | str) -> bytes:
+    tx = as_bytes(tx, "a transaction")
+    if not 0 < len(tx) <= MAX_TX_BYTES:
+        raise ValueError(f"a node takes transactions of 1 to {MAX_TX_BYTES} bytes, not {len(tx)}")
+    return tx

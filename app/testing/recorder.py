@@ -1,0 +1,123 @@
+"""Drives an application as a node would, and records what each step of each block did."""
+
+from collections import deque
+from pathlib import Path
+
+from msgspec import Struct
+
+from app.application import Application
+from app.errors import ApplicationError
+from app.interface import Block, ChainInfo, RawApplication, TxResult
+from storage.state import AuthenticatedState
+
+Writes = dict[bytes, bytes | None]
+
+
+class Step(Struct, frozen=True):
+    """What a transaction or hook did, or the hash that a block left. `name` says which."""
+
+    name: str
+    result: TxResult | None = None
+    writes: Writes = {}
+    app_hash: str | None = None
+    tx: bytes | None = None
+
+
+class Recorder:
+    def __init__(
+        self, application_class: type[RawApplication], directory: Path, chain: ChainInfo
+    ) -> None:
+        self.application_class = application_class
+        self.chain = chain
+        self.blocks: list[Block] = []
+        self.crashes: list[BaseException] = []
+        self._directory = directory
+        self.writes_by_step: deque[Writes] = deque()
+        self.app_hash = b""
+        self._start()
+        self.steps = [Step("the genesis", None, self._next_writes(), self.app_hash.hex())]
+
+    def execute(self, block: Block) -> list[TxResult]:
+        self.writes_by_step.clear()
+        outcome = self.application.finalize_block(block)
+        if len(outcome.results) != len(block.txs):
+            raise ApplicationError("finalize_block must return one result for each transaction")
+        self.application.commit()
+        self.blocks.append(block)
+        self.app_hash = outcome.app_hash
+        where = f"of block {block.height}"
+        self.steps.append(Step(f"begin_block {where}", None, self._next_writes()))
+        for index, (tx, result) in enumerate(zip(block.txs, outcome.results, strict=True)):
+            name = f"transaction {index} {where}"
+            self.steps.append(Step(name, result, self._next_writes(), tx=tx))
+        self.steps.append(Step(f"end_block {where}", None, self._next_writes()))
+        self.steps.append(Step(f"the app hash {where}", app_hash=self.app_hash.hex()))
+        return list(outcome.results)
+
+    def restart(self) -> None:
+        self.application.flush()
+        self.application.close()
+        self._start()
+
+    def _start(self) -> None:
+        """Open a new instance, and replay the blocks that it lacks."""
+        self.application = self._watched_class()()
+        self.application.open(self._directory, self.chain)
+        try:
+            info = self.application.info()
+            self.app_hash = info.app_hash
+            if info.height == 0:
+                self.app_hash = self.application.init_chain(self.chain)
+            for block in self.blocks[info.height :]:
+                self.app_hash = self.application.finalize_block(block).app_hash
+                self.application.commit()
+        except BaseException:
+            self.application.close()
+            raise
+
+    def _next_writes(self) -> Writes:
+        """A raw application's writes cannot be seen; its app hash stands for them."""
+        return self.writes_by_step.popleft() if self.writes_by_step else {}
+
+    def _watched_class(self) -> type[RawApplication]:
+        base = self.application_class
+        if not issubclass(base, Application):
+            return base
+        return type(base.__name__, (_Watched, base), {"_recorder": self})
+
+
+class _RecordingStore(AuthenticatedState):
+    writes: Writes
+
+    def set(self, key: bytes, value: bytes) -> None:
+        self.writes[key] = value
+        super().set(key, value)
+
+    def delete(self, key: bytes) -> None:
+        self.writes[key] = None
+        super().delete(key)
+
+
+class _Watched(Application):
+    """Mixed into the application under test, to see its writes and its exceptions."""
+
+    _recorder: Recorder
+    _store: _RecordingStore
+
+    def _open_store(self, directory: Path) -> AuthenticatedState:
+        return _RecordingStore(directory)
+
+    def _run_tx(self, tx: bytes) -> TxResult:
+        self._begin_step()
+        return super()._run_tx(tx)
+
+    def _run_hook(self, hook: str, *arguments: object) -> None:
+        self._begin_step()
+        super()._run_hook(hook, *arguments)
+
+    def _report_crash(self, error: BaseException) -> None:
+        self._recorder.crashes.append(error)
+
+    def _begin_step(self) -> None:
+        self._store.writes = {}
+        self._recorder.writes_by_step.append(self._store.writes)
