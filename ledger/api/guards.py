@@ -16,7 +16,7 @@ from storage.errors import StoreError
 
 CONFIG = web.AppKey("config", Config)
 #: Called with an error after which the node must not go on.
-FAIL = web.AppKey[Callable[[Exception], None]]("fail")
+FAIL = web.AppKey[Callable[[Exception], object]]("fail")
 
 BODY_TIMEOUT_S = 30
 RETRY_AFTER_S = 1

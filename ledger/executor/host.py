@@ -4,11 +4,13 @@ A block's results are on disk before the application commits it. So after a cras
 is level with the results or behind them, and what it replays is compared with what it did before.
 """
 
+import json
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication
@@ -38,6 +40,7 @@ _REPLAY_ADVICE = "Once the application is right, run `ledger replay` to execute 
 class ApplicationHost:
     def __init__(self, setup: Setup, history: History) -> None:
         self._setup = setup
+        self._chain = replace(setup.chain, app_state=json.loads(setup.app_state_json))
         self._history = history
         self._application: RawApplication | None = None
         self._absence = "the application is not open yet"
@@ -54,7 +57,7 @@ class ApplicationHost:
         directory = Path(self._setup.app_dir)
         directory.mkdir(parents=True, exist_ok=True)
         application = load_application(self._setup.app_spec)
-        application.open(directory, self._setup.chain)
+        application.open(directory, self._chain)
         self._application = application
         info = application.info()
         self._height = info.height
@@ -131,7 +134,7 @@ class ApplicationHost:
             return b"null"
 
     def _initialize(self) -> Header:
-        chain = self._setup.chain
+        chain = self._chain
         genesis = Block(0, chain.time_ms, self._setup.genesis_hash, [])
         return self._record(genesis, BlockResult([], self.application.init_chain(chain)), []).header
 

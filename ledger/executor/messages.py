@@ -23,6 +23,8 @@ class Setup(msgspec.Struct):
     receipts_dir: str
     snapshots_dir: str
     chain: ChainInfo
+    #: Apart from `chain`, because it may hold integers too large for MessagePack.
+    app_state_json: str
     genesis_hash: bytes
     validators_hash: bytes
     log_level: str
@@ -54,6 +56,10 @@ class Outcome(msgspec.Struct):
 
     def tx_hash(self, index: int) -> bytes:
         return self.tx_hashes[index * HASH_BYTES : (index + 1) * HASH_BYTES]
+
+    def tx_hash_range(self, start: int, count: int) -> list[bytes]:
+        offsets = range(start * HASH_BYTES, (start + count) * HASH_BYTES, HASH_BYTES)
+        return [self.tx_hashes[offset : offset + HASH_BYTES] for offset in offsets]
 
 
 class Found(msgspec.Struct, array_like=True):

@@ -1,0 +1,53 @@
+"""`ledger run`: one node, in the foreground."""
+
+from pathlib import Path
+
+import click
+
+from ledger.home import Home
+from ledger.process import run_until_signalled
+
+
+@click.command()
+@click.option(
+    "--home",
+    type=click.Path(path_type=Path),
+    envvar="LEDGER_HOME",
+    required=True,
+    help="The node's folder.",
+)
+@click.option("--app", help="The application, in place of the one in config.toml.")
+@click.option("--api-listen", metavar="HOST:PORT", help="Where to serve clients.")
+@click.option("--peers-listen", metavar="HOST:PORT", help="Where to answer other validators.")
+@click.option("--fast-path/--no-fast-path", default=None, help="Whether to try the fast path.")
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]))
+@click.option("--log-format", type=click.Choice(["text", "json"]))
+@click.option(
+    "--recover",
+    is_flag=True,
+    help="Rejoin safely after this validator's data was lost or restored from a backup.",
+)
+@click.option("--exit-with-stdin", is_flag=True, hidden=True)
+def run(
+    home: Path,
+    app: str | None,
+    api_listen: str | None,
+    peers_listen: str | None,
+    fast_path: bool | None,
+    log_level: str | None,
+    log_format: str | None,
+    recover: bool,
+    exit_with_stdin: bool,
+) -> None:
+    """Run a node until Ctrl-C or SIGTERM."""
+    flags = {
+        "app": app,
+        "api.listen": api_listen,
+        "peers.listen": peers_listen,
+        "fast_path": fast_path,
+        "log.level": log_level,
+        "log.format": log_format,
+    }
+    node = Home(home)
+    config = node.load_config(flags)
+    run_until_signalled(node, config, recover=recover, exit_with_stdin=exit_with_stdin)

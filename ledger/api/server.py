@@ -1,0 +1,75 @@
+"""Puts the API together: every route, the guards, and TLS if it is asked for."""
+
+import ssl
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+
+from aiohttp import web
+
+from ledger.api import guards
+from ledger.api.openapi import openapi_document
+from ledger.api.params import Params
+from ledger.api.route import JSON, SERVICE, Route
+from ledger.api.routes import ROUTES
+from ledger.config import Config
+from ledger.errors import LedgerError
+from ledger.listening import listening
+from ledger.metrics import Metrics
+from ledger.service import NodeService
+
+_METRICS = web.AppKey("metrics", Metrics)
+
+
+async def get_metrics(request: web.Request, _: Params) -> web.Response:
+    """Return the node's metrics in the Prometheus text format."""
+    body = request.app[_METRICS].render(request.app[SERVICE].status())
+    return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4"})
+
+
+async def get_openapi(request: web.Request, _: Params) -> web.Response:
+    """Return this document."""
+    return web.json_response(openapi_document(ALL_ROUTES))
+
+
+ALL_ROUTES = [
+    *ROUTES,
+    Route("GET", "/metrics", get_metrics, "text/plain"),
+    Route("GET", "/openapi.json", get_openapi, JSON),
+]
+
+
+def build_api(
+    service: NodeService, config: Config, metrics: Metrics, fail: Callable[[Exception], object]
+) -> web.Application:
+    api = web.Application(middlewares=[guards.answer_errors])
+    api[SERVICE], api[_METRICS] = service, metrics
+    api[guards.CONFIG], api[guards.FAIL] = config, fail
+    if config.api.cors_origins:
+        api.middlewares.append(guards.answer_preflights)
+        api.on_response_prepare.append(guards.add_cors_headers)
+    for route in ALL_ROUTES:
+        api.router.add_route(route.method, route.path, route.serve)
+    return api
+
+
+def serving_api(
+    service: NodeService, config: Config, metrics: Metrics, fail: Callable[[Exception], object]
+) -> AbstractAsyncContextManager[None]:
+    api = build_api(service, config, metrics, fail)
+    context = _tls_context(config)
+    return listening(api, config.api.listen, context, config.api.max_connections, "api.listen")
+
+
+def _tls_context(config: Config) -> ssl.SSLContext | None:
+    certificate, key = config.api.tls_certificate, config.api.tls_key
+    if certificate is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        raise LedgerError(
+            f"cannot serve TLS with {certificate} and {key}: {error.strerror}. They must be a "
+            "certificate and its unencrypted key, both in PEM form."
+        ) from None
+    return context

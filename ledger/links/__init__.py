@@ -1,0 +1,1 @@
+"""Authenticated, ordered links between validators."""

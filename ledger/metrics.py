@@ -1,0 +1,93 @@
+"""Prometheus metrics. Counters move as things happen; gauges are read from the status on demand."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ledger.models import NodeState, Status
+
+_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        registry = self._registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self._blocks = Counter(
+            "ledger_blocks", "Blocks executed, by path of decision", ["path"], registry=registry
+        )
+        self._txs = Counter("ledger_txs", "Transactions executed", registry=registry)
+        self.peer_bytes = Counter(
+            "ledger_peer_sent_bytes", "Bytes of messages sent to peers", ["lane"], registry=registry
+        )
+        self.peer_faults = Counter(
+            "ledger_peer_faults", "Invalid messages, by sender", ["peer"], registry=registry
+        )
+        self.execution_seconds = Histogram(
+            "ledger_execution_seconds",
+            "Time to execute a block",
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        self.commit_seconds = Histogram(
+            "ledger_commit_seconds",
+            "Time from the submission of a batch's oldest transaction to its execution",
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        for path in ("fast", "subset"):
+            self._blocks.labels(path)
+
+    def count_block(self, path: str, tx_count: int) -> None:
+        self._blocks.labels(path).inc()
+        self._txs.inc(tx_count)
+
+    def render(self, status: Status) -> bytes:
+        return generate_latest(self._registry) + generate_latest(_StatusGauges(status))
+
+
+class _StatusGauges(Collector):
+    def __init__(self, status: Status) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status
+        for name, meaning, value in (
+            ("height", "The last block executed", status.height),
+            ("network_height", "A height that the network has decided", status.network_height),
+            ("mempool_txs", "Transactions without an outcome", status.mempool_txs),
+            ("mempool_bytes", "Their size", status.mempool_bytes),
+            ("evidence", "Stored proofs of equivocation", status.evidence_count),
+            ("delta_seconds", "The delay bound of a timely network", status.delta_ms / 1000),
+        ):
+            yield GaugeMetricFamily(f"ledger_{name}", meaning, value)
+        states = GaugeMetricFamily("ledger_state", "1 for the node's state", labels=["state"])
+        for state in get_args(NodeState):
+            states.add_metric([state], state == status.state)
+        yield states
+        yield from self._peer_gauges()
+
+    def _peer_gauges(self) -> Iterator[Metric]:
+        connected, delay, margin = (
+            GaugeMetricFamily(f"ledger_{name}", meaning, labels=["peer"])
+            for name, meaning in (
+                ("peer_connected", "1 while both links to the peer are up"),
+                ("peer_delay_seconds", "The longest recent round trip, halved"),
+                ("synchrony_margin", "1 - delay / delta; below 0 the network is not timely"),
+            )
+        )
+        for peer in self._status.peers:
+            connected.add_metric([peer.name], peer.connected)
+            if peer.delay_ms is not None:
+                delay.add_metric([peer.name], peer.delay_ms / 1000)
+                margin.add_metric([peer.name], 1 - peer.delay_ms / self._status.delta_ms)
+        yield from (connected, delay, margin)

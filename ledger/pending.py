@@ -1,0 +1,72 @@
+"""One transaction on its way through the mempool, and how requests wait for many at once."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from enum import IntEnum
+
+from ledger.models import Receipt
+
+
+class Stage(IntEnum):
+    QUEUED = 0
+    CHECKED = 1
+    BATCHED = 2
+    ACCEPTED = 3
+    SETTLED = 4
+
+
+class Pending:
+    __slots__ = ("_outcome", "hash", "stage", "submitted_s", "tx", "waiters")
+
+    def __init__(self, tx: bytes, tx_hash: bytes) -> None:
+        self.tx = tx
+        self.hash = tx_hash
+        self.stage = Stage.QUEUED
+        self.submitted_s = time.monotonic()
+        self.waiters: list[tuple[Stage, asyncio.Future[None]]] | None = None
+        self._outcome: Receipt | None = None
+
+    def advance(self, stage: Stage) -> None:
+        if stage > self.stage:
+            self.stage = stage
+            for awaited, wake in self.waiters or ():
+                if awaited <= stage:
+                    _wake(wake)
+
+    def settle(self, outcome: Receipt) -> None:
+        self._outcome = outcome
+        self.advance(Stage.SETTLED)
+
+    def receipt(self, duplicate: bool = False) -> Receipt:
+        receipt = self._outcome or Receipt(
+            hash=self.hash, status="accepted" if self.stage is Stage.ACCEPTED else "pending"
+        )
+        return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
+
+
+async def reached(entries: Sequence[Pending], stage: Stage, timeout_s: float) -> None:
+    """Return when every entry is at the stage or past it, or when the time runs out."""
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + timeout_s
+    # Entries advance in order, so once the last is there the others seldom need a wait.
+    for entry in reversed(entries):
+        if entry.stage >= stage:
+            continue
+        wake = loop.create_future()
+        timer = loop.call_at(deadline, _wake, wake)
+        if entry.waiters is None:
+            entry.waiters = []
+        entry.waiters.append((stage, wake))
+        try:
+            await wake
+        finally:
+            timer.cancel()
+            entry.waiters.remove((stage, wake))
+        if entry.stage < stage:
+            return
+
+
+def _wake(wake: asyncio.Future[None]) -> None:
+    if not wake.done():
+        wake.set_result(None)

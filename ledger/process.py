@@ -1,0 +1,57 @@
+"""Runs a node as the whole of a process: its event loop, its signals and its limits."""
+
+import asyncio
+import gc
+import os
+import resource
+import signal
+import sys
+
+import uvloop
+
+from ledger.config import Config
+from ledger.home import Home
+from ledger.logs import configure_logging
+from ledger.node import run_node
+
+WANTED_OPEN_FILES = 65_536
+#: A collection pauses consensus, and at the default pace it would run several times a batch.
+_ALLOCATIONS_PER_COLLECTION = 50_000
+
+
+def run_until_signalled(
+    home: Home, config: Config, *, recover: bool, exit_with_stdin: bool
+) -> None:
+    """Return after SIGTERM or Ctrl-C, once the node has stopped cleanly."""
+    configure_logging(config.log.level, config.log.format)
+    _allow_many_connections()
+    gc.freeze()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+
+    async def run() -> None:
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, stop.set)
+        if exit_with_stdin:
+            _stop_at_end_of_input(loop, stop)
+        await run_node(home, config, stop, recover=recover)
+
+    uvloop.run(run())
+
+
+def _stop_at_end_of_input(loop: asyncio.AbstractEventLoop, stop: asyncio.Event) -> None:
+    stdin = sys.stdin.fileno()
+
+    def read() -> None:
+        if not os.read(stdin, 4096):
+            loop.remove_reader(stdin)
+            stop.set()
+
+    loop.add_reader(stdin, read)
+
+
+def _allow_many_connections() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, WANTED_OPEN_FILES)
+    if 0 <= soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
