@@ -63,9 +63,9 @@ def render_config(values: Mapping[str, object]) -> str:
             lines.append(f"[{section}]")
             current_section = section
         assert field.examples
-        holder = tomlkit.inline_table()  # keeps a table on one line
-        holder[name] = values.get(key, field.examples[0])
-        assignment = f"{name} = {holder.item(name).as_string()}"
+        array = tomlkit.array()  # in which a table stays on one line
+        array.append(values.get(key, field.examples[0]))
+        assignment = f"{name} = {array.as_string()[1:-1]}"
         lines += [f"# {field.description}", assignment if key in values else f"# {assignment}", ""]
     return "\n".join(lines)
 

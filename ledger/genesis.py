@@ -22,7 +22,7 @@ MAX_DELTA_MS = 600_000
 MAX_TIME_MS = 253_402_300_799_999  # the end of the year 9999
 
 
-def _check_name(name: str) -> str:
+def check_name(name: str) -> str:
     if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,31}", name):
         raise ValueError(
             f"{name!r} must be 1 to 32 of a-z, 0-9, '-' and '_', and start with a letter or digit"
@@ -51,7 +51,7 @@ def _canonical_certificate(pem: str) -> str:
     return ssl.DER_cert_to_PEM_cert(der)
 
 
-Name = Annotated[str, AfterValidator(_check_name)]
+Name = Annotated[str, AfterValidator(check_name)]
 Point = Annotated[Bytes32, AfterValidator(_check_point)]
 Certificate = Annotated[str, AfterValidator(_canonical_certificate)]
 

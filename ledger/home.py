@@ -30,6 +30,7 @@ class Home:
         self.path = Path(path).absolute()
         self.config_path = self.path / "config.toml"
         self.genesis_path = self.path / "genesis.json"
+        self.log_path = self.path / "node.log"  # only a testnet's nodes log to a file
         self.ceremony_dir = self.path / "ceremony"
         self.keys_dir = self.path / "keys"
         self.validator_keys_path = self.keys_dir / "validator.json"

@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from app.errors import ApplicationError
+from app.loader import load_class
 from consensus.coin import deal
 from consensus.thresholds import Thresholds
 from ledger.config import DEFAULT_API_PORT
@@ -18,6 +20,7 @@ from ledger.files import write_once
 from ledger.genesis import Genesis, Member, Validator
 from ledger.home import Home
 from ledger.hostport import MAX_PORT, Address
+from ledger.trial import is_socket_app, try_application
 from ledger.wallet.testnet import create_test_wallets
 
 PORTS_PER_NODE = 10
@@ -35,8 +38,12 @@ def create_testnet(
     delta_ms: int = 100,
     fast_path: bool = True,
     app_state: Any = None,
+    try_app: bool = False,
 ) -> list[Home]:
-    """Make all of a testnet or none of it. `app` is one for all nodes, or one for each."""
+    """Make all of a testnet or none of it. `app` is one for all nodes, or one for each.
+
+    With `try_app`, the application must load in this process and accept the genesis.
+    """
     directory = Path(directory)
     thresholds = Thresholds.choose(nodes, t_s, t_a)
     apps = apps_by_node(app, nodes)
@@ -69,6 +76,8 @@ def create_testnet(
         wallets = create_test_wallets(wallets_dir)
         state = with_test_balances(apps[0], app_state, wallets)
         genesis = _deal_and_found(homes, members, thresholds, delta_ms, state)
+        for spec in dict.fromkeys(apps) if try_app else ():
+            try_application(spec, genesis, members)
         write_once(genesis_path, genesis.to_json())  # last: it marks the testnet as whole
     except BaseException:
         for folder in folders:
@@ -111,10 +120,6 @@ def listen_addresses(base_port: int, nodes: int) -> list[tuple[Address, Address]
     return [(Address("127.0.0.1", port), Address("127.0.0.1", port - 1)) for port in ports]
 
 
-def is_socket_app(spec: str) -> bool:
-    return spec.startswith(("tcp://", "unix://"))
-
-
 def apps_by_node(app: str | Sequence[str], nodes: int) -> list[str]:
     specs = [app] if isinstance(app, str) else list(app)
     if any(map(is_socket_app, specs)) and not len(set(specs)) == len(specs) == nodes:
@@ -127,10 +132,18 @@ def apps_by_node(app: str | Sequence[str], nodes: int) -> list[str]:
     return specs * nodes if len(specs) == 1 else specs
 
 
+def has_accounts(spec: str) -> bool:
+    """Whether this is `accounts` or builds on it. One that does not load is refused elsewhere."""
+    try:
+        return not is_socket_app(spec) and issubclass(load_class(spec), load_class("accounts"))
+    except ApplicationError:
+        return False
+
+
 def with_test_balances(app: str, app_state: Any, wallets: Mapping[str, str]) -> Any:
     """Fund the test wallets. A state of the wrong shape is left for the application to refuse."""
     state = {} if app_state is None else app_state
-    if app != "accounts" or not isinstance(state, dict):
+    if not has_accounts(app) or not isinstance(state, dict):
         return app_state
     balances = state.get("balances", {})
     if not isinstance(balances, dict):

@@ -1,0 +1,56 @@
+"""The flags that set a new chain's terms, for `ledger testnet` and `ledger genesis draft`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from ledger.documents import read_json
+from ledger.durations import DurationError, parse_duration_ms
+from ledger.genesis import MAX_DELTA_MS
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def _read_delta(_context: click.Context, _option: click.Parameter, text: str) -> int:
+    try:
+        delta_ms = parse_duration_ms(text)
+    except DurationError as error:
+        raise click.BadParameter(str(error)) from None
+    if not 1 <= delta_ms <= MAX_DELTA_MS:
+        raise click.BadParameter(f"must be from 1ms to {MAX_DELTA_MS // 1000}s")
+    return delta_ms
+
+
+def _read_app_state(_context: click.Context, _option: click.Parameter, path: str | None) -> Any:
+    return None if path is None else read_json(path)
+
+
+def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
+    """Give a command the arguments `t_s`, `t_a`, `delta_ms` and `app_state`."""
+    options = [
+        click.option("--ts", "t_s", type=int, help="Faults to tolerate in a timely network."),
+        click.option("--ta", "t_a", type=int, help="Faults to tolerate under any delays."),
+        click.option(
+            "--delta",
+            "delta_ms",
+            default=default_delta,
+            show_default=True,
+            metavar="DURATION",
+            callback=_read_delta,
+            help="The longest that a message takes in a timely network.",
+        ),
+        click.option(
+            "--app-state",
+            metavar="FILE",
+            callback=_read_app_state,
+            help="JSON that the application starts from.",
+        ),
+    ]
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate

@@ -1,0 +1,36 @@
+"""`ledger doctor`: what is wrong with a home, and how to mend it."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from cli.output import print_json, printable
+from ledger.doctor.examine import examine
+from ledger.home import Home
+
+_COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "skip": None}
+
+
+@click.command()
+@click.option(
+    "--home",
+    required=True,
+    envvar="LEDGER_HOME",
+    type=click.Path(path_type=Path, file_okay=False),
+    help="The node's folder.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+def doctor(home: Path, as_json: bool) -> None:
+    """Check a home: keys, permissions, genesis, peers, clock and disk."""
+    findings = []
+    for finding in examine(Home(home)):
+        findings.append(finding)
+        if not as_json:
+            verdict = click.style(f"{finding.verdict:4}", fg=_COLOURS[finding.verdict])
+            for line in finding.message.split("\n"):
+                click.echo(f"{verdict}  {finding.check:11}  {printable(line)}")
+    if as_json:
+        print_json({"findings": [asdict(finding) for finding in findings]})
+    if failed := dict.fromkeys(each.check for each in findings if each.verdict == "fail"):
+        raise click.ClickException(f"failed checks: {', '.join(failed)}")

@@ -1,0 +1,162 @@
+"""`ledger init` and `ledger genesis`: founding a network of separate operators."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from app.loader import load_application, resolve_spec
+from cli.chain_options import chain_options
+from cli.output import note, print_fields, print_table
+from ledger.ceremony import steps
+from ledger.ceremony.papers import Draft
+from ledger.genesis import Genesis, check_name
+from ledger.home import Home
+from ledger.hostport import Address
+from ledger.trial import try_application
+
+_PATH = click.Path(path_type=Path, file_okay=False)
+_home_option = click.option(
+    "--home", required=True, envvar="LEDGER_HOME", type=_PATH, help="The node's folder."
+)
+_folder_option = click.option(
+    "--dir", "folder", default=".", type=_PATH, help="Where the exchanged files are [default: .]."
+)
+
+
+@click.command()
+@_home_option
+@click.option(
+    "--name", type=check_name, metavar="NAME", help="A validator's name: a-z, 0-9, - and _."
+)
+@click.option("--address", metavar="HOST:PORT", help="Where the other validators reach it.")
+@_folder_option
+@click.option("--genesis", "genesis_path", metavar="FILE", help="For an observer: the genesis.")
+@click.option("--upstream", multiple=True, metavar="URL", help="A node to follow. Repeatable.")
+@click.option("--app", default="accounts", show_default=True, help="The application to run.")
+@click.option("--api-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:26657]")
+def init(
+    home: Path,
+    name: str | None,
+    address: str | None,
+    folder: Path,
+    genesis_path: str | None,
+    upstream: tuple[str, ...],
+    app: str,
+    api_listen: str | None,
+) -> None:
+    """Make a home for a validator or an observer.
+
+    \b
+    A validator gets keys, and a public card for `ledger genesis`:
+      ledger init --home node --name alice --address alice.example.org:26656
+    An observer follows a chain that exists:
+      ledger init --home node --genesis genesis.json --upstream https://node.example.org
+    """
+    settings: dict[str, object] = {"app": resolve_spec(app)}
+    if api_listen is not None:
+        settings["api.listen"] = api_listen
+    if name and address and not (genesis_path or upstream):
+        load_application(app)
+        card = steps.introduce(Home(home), folder, name, Address.parse_dialable(address), settings)
+        print_fields({"home": home, "card": card})
+        note("Send the card to whoever runs `ledger genesis draft`. Keep the home to yourself.")
+    elif genesis_path and upstream and not (name or address):
+        chain = Genesis.load(genesis_path)
+        try_application(app, chain, chain.validators)
+        Home(home).create_observer(chain, settings | {"observer.upstreams": list(upstream)})
+        print_fields({"home": home, "chain": chain.chain_id, "genesis hash": chain.hash.hex()})
+        _suggest_run(home)
+    else:
+        raise click.UsageError(
+            "give --name and --address for a validator, or --genesis and --upstream for an observer"
+        )
+
+
+class _StepsInOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=_StepsInOrder)
+def genesis() -> None:
+    """Found a network by exchanging files.
+
+    After `ledger init`, one operator runs `draft`. Then everyone runs `deal`, `sign` and
+    `finish`, and sends the file that each step writes to all the others.
+    """
+
+
+@genesis.command()
+@_folder_option
+@click.option("--chain-id", required=True, help="A name that no other chain has had.")
+@chain_options(default_delta="500ms")
+def draft(folder: Path, **terms: Any) -> None:
+    """Propose a chain to the operators whose cards are here."""
+    _print_draft(steps.write_draft(folder, **terms))
+    note(f"Send {folder / steps.DRAFT_FILE} to everyone. Next: `ledger genesis deal`.")
+
+
+@genesis.command()
+@_home_option
+@_folder_option
+def deal(home: Path, folder: Path) -> None:
+    """Deal your part of the coin key."""
+    proposed, path = steps.write_deal(Home(home), folder)
+    _print_draft(proposed)
+    note("Check the terms, and compare the draft hash with each operator, in person or by voice.")
+    note(f"Send {path} to everyone. With all the deals here: `ledger genesis sign`.")
+
+
+@genesis.command()
+@_home_option
+@_folder_option
+def sign(home: Path, folder: Path) -> None:
+    """Check every deal, and sign the genesis that they give."""
+    chain, path = steps.write_approval(Home(home), folder)
+    print_fields({"chain": chain.chain_id, "genesis hash": chain.hash.hex()})
+    note(f"Send {path} to everyone. With all the approvals here: `ledger genesis finish`.")
+
+
+@genesis.command()
+@_home_option
+@_folder_option
+def finish(home: Path, folder: Path) -> None:
+    """Check every signature, and put the genesis in your home."""
+    chain = steps.finish(Home(home), folder)
+    print_fields(
+        {"chain": chain.chain_id, "genesis hash": chain.hash.hex(), "file": Home(home).genesis_path}
+    )
+    _suggest_run(home)
+
+
+@genesis.command()
+@click.argument("file")
+def show(file: str) -> None:
+    """Print a genesis file's terms and hash."""
+    chain = Genesis.load(file)
+    _print_terms(chain, {"genesis hash": chain.hash.hex()})
+    print_table([(each.name, each.address, each.verify_key.hex()) for each in chain.validators])
+
+
+def _print_draft(proposed: Draft) -> None:
+    _print_terms(proposed, {"draft hash": proposed.hash.hex()})
+    print_table([(card.name, card.address, card.verify_key.hex()) for card in proposed.cards])
+
+
+def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
+    print_fields(
+        {
+            "chain": terms.chain_id,
+            "faults": terms.thresholds.describe(),
+            "timely": f"every message arrives within {terms.delta_ms} ms (delta)",
+            "app state": "none" if terms.app_state is None else "see app_state in the file",
+            **identity,
+        }
+    )
+    click.echo()
+
+
+def _suggest_run(home: Path) -> None:
+    note(f"Start the node: ledger run --home {shlex.quote(str(home))}")

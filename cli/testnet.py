@@ -1,0 +1,112 @@
+"""`ledger testnet`: several nodes on this machine."""
+
+import shlex
+import signal
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from app.loader import resolve_spec
+from cli.chain_options import chain_options
+from cli.output import note, print_fields
+from consensus.thresholds import Thresholds
+from ledger.config import DEFAULT_API_PORT
+from ledger.home import Home
+from ledger.supervisor import Supervisor, require_free_ports
+from ledger.testnet import TEST_BALANCES, create_testnet, listen_addresses
+from ledger.testnet_reuse import is_testnet, open_testnet
+
+_FIRST_COMMANDS = {
+    "accounts": "ledger wallet send savings 25 --from treasury",
+    "kvstore": "ledger kv set greeting hello",
+}
+
+
+@click.command()
+@click.option("--nodes", default=4, show_default=True, help="How many validators.")
+@click.option(
+    "--app",
+    multiple=True,
+    default=["accounts"],
+    show_default=True,
+    help="accounts, kvstore, FILE.py:Class or module:Class. For ABCI, give tcp://HOST:PORT or "
+    "unix://PATH once for each node.",
+)
+@chain_options(default_delta="100ms")
+@click.option(
+    "--dir",
+    "directory",
+    default=".testnet",
+    show_default=True,
+    type=click.Path(path_type=Path, file_okay=False),
+    help="Where the nodes keep their data.",
+)
+@click.option(
+    "--base-port",
+    default=DEFAULT_API_PORT,
+    show_default=True,
+    help="Node i has its API at this port + 10*i, and its peer port one below.",
+)
+@click.option(
+    "--no-fast-path",
+    "fast_path",
+    flag_value=False,
+    default=True,
+    help="Decide every block by block agreement and the common subset.",
+)
+@click.option("--init-only", is_flag=True, help="Make the homes, and start nothing.")
+@click.pass_context
+def testnet(context: click.Context, /, directory: Path, init_only: bool, **shape: Any) -> None:
+    """Run a local network until Ctrl-C. One that exists in --dir goes on where it stopped."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a half-made one is removed
+    shape["app"] = [resolve_spec(spec) for spec in shape["app"]]
+    if is_testnet(directory):
+        asked = {
+            name: value
+            for name, value in shape.items()
+            if context.get_parameter_source(name) is not ParameterSource.DEFAULT
+        }
+        homes = open_testnet(directory, asked)
+        note(f"Reusing the testnet in {directory}.")
+    else:
+        n = Thresholds.choose(shape["nodes"], shape["t_s"], shape["t_a"]).n
+        if not init_only:
+            require_free_ports(chain.from_iterable(listen_addresses(shape["base_port"], n)))
+        homes = create_testnet(directory, try_app=True, **shape)
+        note(f"Made a testnet in {directory}.")
+
+    if init_only:
+        _print_summary(directory, homes)
+        note(f"Start it: ledger testnet --dir {shlex.quote(str(directory))}")
+    else:
+        Supervisor(homes, note).run(lambda: _print_ready(directory, homes))
+        note("Stopped.")
+
+
+def _print_summary(directory: Path, homes: list[Home]) -> None:
+    genesis = homes[0].load_genesis()
+    app = homes[0].load_config().app
+    wallets = f"{' and '.join(TEST_BALANCES)} in {directory / 'wallets'} (no passphrase)"
+    print_fields(
+        {
+            "chain": genesis.chain_id,
+            "app": app,
+            "faults": genesis.thresholds.describe(),
+            "delta": f"{genesis.delta_ms} ms",
+            **{home.path.name: home.load_config().api_url for home in homes},
+            "logs": directory / "node*" / homes[0].log_path.name,
+            "wallets": wallets if app != "kvstore" else None,
+        }
+    )
+
+
+def _print_ready(directory: Path, homes: list[Home]) -> None:
+    _print_summary(directory, homes)
+    config = homes[0].load_config()
+    command = _FIRST_COMMANDS.get(config.app, "ledger status")
+    if config.api.listen.port != DEFAULT_API_PORT:
+        command += f" --node {config.api_url}"
+    click.echo(f"\nReady. Ctrl-C stops it. Open a node's URL in a browser, or try:\n  {command}")

@@ -1,0 +1,1 @@
+"""Founding a network by exchanging files, with no dealer and no shared secret."""

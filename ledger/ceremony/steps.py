@@ -1,0 +1,174 @@
+"""The ceremony's steps, over an operator's home and its folder of exchanged files.
+
+A home keeps each paper that it signs, and hands out that same one if a step is repeated. So an
+honest operator never has two deals or two approvals for one draft.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from consensus.thresholds import Thresholds
+from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, Paper
+from ledger.ceremony.rules import Founder
+from ledger.errors import LedgerError
+from ledger.files import write_once
+from ledger.genesis import Genesis
+from ledger.home import Home
+from ledger.hostport import Address
+from ledger.trial import try_application
+
+DRAFT_FILE = "draft.json"
+MAX_DRAFT_AHEAD_MS = 60_000
+
+P = TypeVar("P", bound=Paper)
+
+
+def introduce(
+    home: Home, folder: Path, name: str, address: Address, settings: Mapping[str, object]
+) -> Path:
+    """Make a validator's home, and return the path of its card."""
+    card_path = _path(folder, name, Card)
+    if card_path.exists():
+        raise CeremonyError(f"{card_path} already exists; choose another name, or remove it")
+    folder.mkdir(parents=True, exist_ok=True)
+    # A public name or address often belongs to a router, and cannot be bound on this machine.
+    listen = address if address.is_loopback else Address("", address.port)
+    member = home.create_validator(name, str(address), {"peers.listen": str(listen), **settings})
+    keys = home.load_keys()
+    card = Card.signed(keys, **dict(member), seal_key=keys.seal_key)
+    home.ceremony_dir.mkdir()
+    write_once(_path(home.ceremony_dir, name, Card), card.to_json())
+    return _publish(card, card_path)
+
+
+def write_draft(
+    folder: Path, *, chain_id: str, t_s: int | None, t_a: int | None, delta_ms: int, app_state: Any
+) -> Draft:
+    """Make a validator of every card in the folder, in the order of their names."""
+    if (folder / DRAFT_FILE).exists():
+        raise CeremonyError(
+            f"{folder / DRAFT_FILE} already exists; to start again, remove it and any deals and "
+            "approvals"
+        )
+    cards = sorted(map(_load_card, folder.glob("[!.]*.card*.json")), key=lambda card: card.name)
+    if not cards:
+        raise CeremonyError(f"{folder.absolute()} has no NAME.card.json; `ledger init` writes them")
+    thresholds = Thresholds.choose(len(cards), t_s, t_a)
+    draft = Draft.build(
+        chain_id=chain_id,
+        time_ms=_now_ms(),
+        t_s=thresholds.t_s,
+        t_a=thresholds.t_a,
+        delta_ms=delta_ms,
+        app_state=app_state,
+        cards=cards,
+    )
+    write_once(folder / DRAFT_FILE, draft.to_json())
+    return draft
+
+
+def write_deal(home: Home, folder: Path) -> tuple[Draft, Path]:
+    founder = _founder(home, folder)
+    draft = founder.draft
+    if home.genesis_path.exists():
+        raise CeremonyError(f"{home.path} already belongs to a chain; a new one needs a new home")
+    # Block times only rise, so a genesis from the future would hold the chain's clock there.
+    if (ahead_ms := draft.time_ms - _now_ms()) > MAX_DRAFT_AHEAD_MS:
+        raise CeremonyError(
+            f"the draft is dated {ahead_ms // 1000} s ahead of this machine; a clock is wrong"
+        )
+    try_application(home.load_config().app, draft, draft.cards)
+    deal = _keep_first(home, draft, founder.deal())
+    return draft, _publish(deal, _path(folder, founder.card.name, Deal))
+
+
+def write_approval(home: Home, folder: Path) -> tuple[Genesis, Path]:
+    founder = _founder(home, folder)
+    deals = _gather(folder, founder.draft, Deal, founder.fault_in_deal)
+    genesis = founder.outcome(deals).genesis
+    approval = founder.approve(deals, genesis)
+    if _keep_first(home, founder.draft, approval) != approval:
+        raise CeremonyError(
+            "you have approved other deals for this draft; put those back, or make a new draft"
+        )
+    return genesis, _publish(approval, _path(folder, founder.card.name, Approval))
+
+
+def finish(home: Home, folder: Path) -> Genesis:
+    founder = _founder(home, folder)
+    deals = _gather(folder, founder.draft, Deal, founder.fault_in_deal)
+    outcome = founder.outcome(deals)
+    _gather(
+        folder,
+        founder.draft,
+        Approval,
+        lambda card, approval: founder.fault_in_approval(card, approval, deals, outcome.genesis),
+    )
+    with home.lock():
+        home.found(outcome.genesis, outcome.coin_secret)
+    return outcome.genesis
+
+
+def _founder(home: Home, folder: Path) -> Founder:
+    home.require_exists()
+    return Founder(Draft.load(folder / DRAFT_FILE), home.load_keys())
+
+
+def _load_card(path: Path) -> Card:
+    card = Card.load(path)
+    if fault := card.fault():
+        raise CeremonyError(f"the card of {card.name} is bad: {path}: {fault}")
+    return card
+
+
+def _gather(
+    folder: Path, draft: Draft, kind: type[P], fault_in: Callable[[Card, P], str | None]
+) -> list[P]:
+    """Return everyone's paper of this kind, or name each author whose paper is missing or bad."""
+    papers, problems = [], []
+    for card in draft.cards:
+        path, whose = _path(folder, card.name, kind), f"the {_noun(kind)} of {card.name}"
+        if not path.exists():
+            problems.append(f"{whose} is missing: there is no {path}")
+            continue
+        try:
+            papers.append(kind.load(path))
+        except LedgerError as error:
+            problems.append(f"{whose} is bad: {error}")
+            continue
+        if fault := fault_in(card, papers[-1]):
+            problems.append(f"{whose} is bad: {path}: {fault}")
+    if problems:
+        raise CeremonyError("\n".join(problems))
+    return papers
+
+
+def _keep_first(home: Home, draft: Draft, paper: P) -> P:
+    """Return the first paper of this kind that the home made for the draft."""
+    path = _path(home.ceremony_dir, draft.hash.hex(), type(paper))
+    if not path.exists():
+        home.ceremony_dir.mkdir(exist_ok=True)
+        write_once(path, paper.to_json())
+    return type(paper).load(path)
+
+
+def _publish(paper: Paper, path: Path) -> Path:
+    if not path.exists():
+        write_once(path, paper.to_json())
+    elif type(paper).load(path) != paper:
+        raise CeremonyError(f"{path} is not yours for this draft; remove it and try again")
+    return path
+
+
+def _path(folder: Path, stem: str, kind: type[Paper]) -> Path:
+    return folder / f"{stem}.{_noun(kind)}.json"
+
+
+def _noun(kind: type[Paper]) -> str:
+    return kind.FORMAT.removeprefix("ledger-")
+
+
+def _now_ms() -> int:
+    return time.time_ns() // 1_000_000

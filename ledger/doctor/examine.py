@@ -1,0 +1,128 @@
+"""The checks of a home's own files, and the order of all checks."""
+
+import shutil
+import ssl
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from shlex import quote
+
+from app.errors import ApplicationError
+from app.loader import load_application
+from ledger import tls
+from ledger.chain_store import INCOMPLETE_LABEL, open_chain_store
+from ledger.config import Config
+from ledger.doctor.findings import Finding
+from ledger.doctor.network import check_network
+from ledger.errors import LedgerError
+from ledger.genesis import Genesis
+from ledger.home import Home
+from storage.errors import StoreError
+
+MIB = 1024 * 1024
+LOW_DISK_BYTES = 1024 * MIB
+FULL_DISK_BYTES = 64 * MIB
+
+
+def examine(home: Home) -> Iterator[Finding]:
+    home.require_exists()
+    config = genesis = None
+    try:
+        genesis = home.load_genesis()
+        yield Finding("ok", "genesis", f"{genesis.chain_id}, hash {genesis.hash.hex()}")
+    except LedgerError as error:
+        yield Finding("fail", "genesis", str(error))
+    try:
+        config = home.load_config()
+        yield Finding("ok", "config", str(home.config_path))
+    except LedgerError as error:
+        yield Finding("fail", "config", str(error))
+
+    yield from _check_permissions(home, config)
+    yield _check_disk(home)
+    if config is None or genesis is None:
+        yield Finding("skip", "the rest", "needs a good config and genesis")
+        return
+    yield _attempt("app", lambda: _check_app(config))
+    keys = _attempt("keys", lambda: _check_keys(home, config, genesis))
+    yield keys
+    yield _attempt("store", lambda: _check_store(home, config, genesis))
+    if keys.verdict == "fail":
+        yield Finding("skip", "the rest", "needs good keys")
+    else:
+        yield from check_network(home, config, genesis)
+
+
+def _attempt(check: str, run: Callable[[], Finding]) -> Finding:
+    try:
+        return run()
+    except (LedgerError, ApplicationError, StoreError, OSError) as error:
+        return Finding("fail", check, str(error))
+
+
+def _check_app(config: Config) -> Finding:
+    load_application(config.app)
+    return Finding("ok", "app", f"{config.app} loads")
+
+
+def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:
+    certificate, key = config.api.tls_certificate, config.api.tls_key
+    if certificate is not None:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
+        except OSError as error:
+            return Finding("fail", "keys", f"the API cannot use {key} with {certificate}: {error}")
+    if config.observer.upstreams:
+        return Finding("ok", "keys", "an observer needs no validator keys")
+    validator = genesis.validators[home.load_identity(genesis).index]
+    tls.server_context(home, genesis)
+    return Finding("ok", "keys", f"the signing, coin and TLS keys are those of {validator.name}")
+
+
+def _check_store(home: Home, config: Config, genesis: Genesis) -> Finding:
+    if not home.chain_dir.exists():
+        if config.observer.upstreams:
+            return Finding("ok", "store", "none yet; the first start makes it")
+        return Finding(
+            "fail",
+            "store",
+            f"{home.chain_dir} is missing; put it back, or start with `ledger run --recover`",
+        )
+    with closing(open_chain_store(home.chain_dir, genesis.hash, readonly=True)) as store:
+        if reason := store.label(INCOMPLETE_LABEL):
+            return Finding("warn", "store", f"may lack what was signed: {reason.decode()}")
+    return Finding("ok", "store", "opens, and belongs to this genesis")
+
+
+def _check_permissions(home: Home, config: Config | None) -> list[Finding]:
+    secret = [home.validator_keys_path, home.coin_share_path, home.tls_key_path]
+    if config is not None and config.api.tls_key is not None:
+        secret.append(config.api.tls_key)
+    if config is not None and (config.api.submit_token or config.observer.token):
+        secret.append(home.config_path)
+    guarded = [home.path, home.keys_dir, home.config_path, home.genesis_path]
+    forbidden = dict.fromkeys(guarded, stat.S_IWOTH)
+    forbidden |= dict.fromkeys(secret, stat.S_IRWXG | stat.S_IRWXO)
+
+    findings = []
+    for path, bits in forbidden.items():
+        try:
+            exposed = path.stat().st_mode & bits
+        except OSError:
+            continue  # the check that needs the file reports it
+        if exposed:
+            verb, mode = ("use", "600") if path in secret else ("change", "o-w")
+            problem = f"other users can {verb} this: run chmod {mode} {quote(str(path))}"
+            findings.append(Finding("fail", "permissions", problem))
+    return findings or [Finding("ok", "permissions", "secrets are for their owner only")]
+
+
+def _check_disk(home: Home) -> Finding:
+    free = shutil.disk_usage(home.data_dir if home.data_dir.exists() else home.path).free
+    if free >= LOW_DISK_BYTES:
+        return Finding("ok", "disk", f"{free // MIB:,} MiB free")
+    return Finding(
+        "fail" if free < FULL_DISK_BYTES else "warn",
+        "disk",
+        f"only {free // MIB:,} MiB free; make room, or set storage.keep_blocks",
+    )

@@ -1,0 +1,175 @@
+"""Running a testnet's nodes as child processes, so that none is left behind.
+
+Each node leads a process group of its own. Ctrl-C therefore reaches only the supervisor, which
+stops the nodes in order. If the supervisor is killed outright, they see their stdin close.
+"""
+
+import errno
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from shlex import quote
+
+from pydantic import ValidationError
+
+from ledger import probe
+from ledger.errors import LedgerError
+from ledger.home import Home
+from ledger.hostport import Address
+from ledger.models import ErrorBody
+from ledger.wallet.testnet import announce_testnet
+
+POLL_INTERVAL_S = 0.2
+REPORT_WAITING_AFTER_S = 15
+STOP_GRACE_S = 20
+MAX_LOG_BYTES = 16 * 1024 * 1024
+LOG_TAIL_LINES = 10
+
+
+class _Node:
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.name = home.path.name
+        self.config = home.load_config()
+        command = ["ledger_command", "run", "--home", str(home.path), "--exit-with-stdin"]
+        with home.log_path.open("ab") as log:
+            self._log_start = log.tell()
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", *command],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+
+    def why_not_ready(self) -> str | None:
+        try:
+            reply = probe.get_from_own_node(self.config, "/readyz")
+            if reply.status == 200:
+                return None
+            return ErrorBody.model_validate_json(reply.body).error.message
+        except (OSError, ValidationError):
+            return "its API does not answer yet"
+
+    def describe_exit(self) -> str:
+        status = self.process.returncode
+        how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
+        return f"{self.name} {how}; its log is {self.home.log_path}"
+
+    def log_tail(self) -> str:
+        lines = self.home.log_path.read_bytes()[self._log_start :].decode(errors="replace")
+        return "\n".join(f"  {line}" for line in lines.splitlines()[-LOG_TAIL_LINES:])
+
+    def rotate_log(self) -> None:
+        path = self.home.log_path
+        with suppress(OSError):  # trouble with a log is no reason to stop the nodes
+            if path.stat().st_size > MAX_LOG_BYTES:
+                shutil.copyfile(path, path.with_suffix(".log.1"))
+                os.truncate(path, 0)
+                self._log_start = 0
+
+    def reap(self) -> None:
+        """End whatever is left of the node's process group."""
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.communicate()
+
+
+class Supervisor:
+    def __init__(self, homes: Sequence[Home], report: Callable[[str], None]) -> None:
+        self._homes = homes
+        self._report = report
+        self._running: list[_Node] = []
+        self._stopping = False
+
+    def run(self, on_ready: Callable[[], None]) -> None:
+        """Return after SIGINT, SIGTERM or SIGHUP, once every node has stopped."""
+        for home in self._homes:
+            with home.lock():
+                pass  # says "already running" before the ports would say "in use"
+        configs = [home.load_config() for home in self._homes]
+        require_free_ports(part.listen for config in configs for part in (config.api, config.peers))
+        urls = [config.api_url for config in configs]
+        with self._stop_on_signals(), announce_testnet(self._homes[0].path.parent, urls):
+            try:
+                for home in self._homes:
+                    self._running.append(_Node(home))
+                if self._await_ready():
+                    on_ready()
+                while not self._stopping:
+                    self._watch(starting=False)
+            finally:
+                self._stop_nodes()
+
+    def _await_ready(self) -> bool:
+        report_at = time.monotonic() + REPORT_WAITING_AFTER_S
+        while not self._stopping:
+            reasons = ((node, node.why_not_ready()) for node in self._running)
+            waiting = next((f"{node.name}: {reason}" for node, reason in reasons if reason), None)
+            if waiting is None:
+                return True
+            if time.monotonic() > report_at:
+                self._report(f"Still waiting for {waiting}")
+                report_at += REPORT_WAITING_AFTER_S
+            self._watch(starting=True)
+        return False
+
+    def _watch(self, *, starting: bool) -> None:
+        time.sleep(POLL_INTERVAL_S)
+        for node in list(self._running):
+            node.rotate_log()
+            if self._stopping or node.process.poll() is None:
+                continue
+            self._running.remove(node)
+            node.reap()
+            if starting and node.process.returncode > 0:
+                raise LedgerError(f"{node.describe_exit()}, which ends:\n{node.log_tail()}")
+            self._report(node.describe_exit())
+            self._report(f"To start it again: ledger run --home {quote(str(node.home.path))}")
+        if not self._running:
+            raise LedgerError("every node has stopped")
+
+    def _stop_nodes(self) -> None:
+        for node in self._running:
+            node.process.terminate()
+        deadline = time.monotonic() + STOP_GRACE_S
+        for node in self._running:
+            with suppress(subprocess.TimeoutExpired):
+                node.process.wait(max(0, deadline - time.monotonic()))
+            node.reap()
+
+    @contextmanager
+    def _stop_on_signals(self) -> Iterator[None]:
+        def stop(*_: object) -> None:
+            self._stopping = True
+
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+            numbers.append(signal.SIGHUP)
+        with ExitStack() as stack:
+            for number in numbers:
+                stack.callback(signal.signal, number, signal.signal(number, stop))
+            yield
+
+
+def require_free_ports(addresses: Iterable[Address]) -> None:
+    """Listen on all of them at once, which also catches one that is given twice."""
+    with ExitStack() as stack:
+        for address in addresses:
+            family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+            try:
+                listener = socket.create_server((address.host, address.port), family=family)
+            except OSError as error:
+                problem = f"cannot listen on {address}: {error.strerror}"
+                if error.errno == errno.EADDRINUSE:
+                    problem = f"{address} is already in use"
+                raise LedgerError(
+                    f"{problem}. Stop what holds it, or make a new testnet with another --base-port"
+                ) from None
+            stack.enter_context(listener)

@@ -1,0 +1,56 @@
+"""Opening a testnet that exists, and noticing a request for a different one."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ledger.errors import LedgerError
+from ledger.genesis import Genesis
+from ledger.home import Home
+from ledger.testnet import TEST_BALANCES, apps_by_node, homes_of, with_test_balances
+from ledger.wallet.keyfile import KeyFile, key_path
+
+
+def is_testnet(directory: Path) -> bool:
+    return (directory / "genesis.json").exists() and (directory / "node0").exists()
+
+
+def open_testnet(directory: Path, asked: Mapping[str, Any]) -> list[Home]:
+    """`asked` holds those arguments of `create_testnet` that the user gave."""
+    genesis = Genesis.load(directory / "genesis.json")
+    homes = homes_of(directory, len(genesis.validators))
+    if conflicts := list(_conflicts(directory, genesis, homes, asked)):
+        raise LedgerError(
+            f"{directory} already holds a testnet, and it has {'; '.join(conflicts)}.\n"
+            "Leave out those flags to run it. For a new one, remove it or give another --dir."
+        )
+    return homes
+
+
+def _conflicts(
+    directory: Path, genesis: Genesis, homes: list[Home], asked: Mapping[str, Any]
+) -> Iterator[str]:
+    configs = [home.load_config() for home in homes]
+    for flag, argument, present, unit in (
+        ("--nodes", "nodes", len(homes), ""),
+        ("--ts", "t_s", genesis.t_s, ""),
+        ("--ta", "t_a", genesis.t_a, ""),
+        ("--delta", "delta_ms", genesis.delta_ms, "ms"),
+        ("--base-port", "base_port", configs[0].api.listen.port, ""),
+    ):
+        if asked.get(argument, present) != present:
+            yield f"{flag} {present}{unit}, not {asked[argument]}{unit}"
+    if asked.get("fast_path") is False and any(config.fast_path for config in configs):
+        yield "the fast path on (fast_path in each node's config.toml), not --no-fast-path"
+    if "app" in asked and asked.get("nodes", len(homes)) == len(homes):
+        pairs = zip(configs, apps_by_node(asked["app"], len(homes)), strict=True)
+        yield from dict.fromkeys(
+            f"--app {config.app}, not {spec}" for config, spec in pairs if config.app != spec
+        )
+    if "app_state" in asked:
+        wallets = {
+            name: KeyFile.read(key_path(directory / "wallets", name)).address
+            for name in TEST_BALANCES
+        }
+        if with_test_balances(configs[0].app, asked["app_state"], wallets) != genesis.app_state:
+            yield "another --app-state"
