@@ -17,6 +17,7 @@ _COMMANDS = {
     "block": "cli.chain:block",
     "tx": "cli.chain:tx",
     "query": "cli.chain:query",
+    "submit": "cli.chain:submit",
     "evidence": "cli.chain:evidence",
     "kv": "cli.kv:kv",
     "wallet": "cli.wallet:wallet",

@@ -28,13 +28,15 @@ if TYPE_CHECKING:
     from app.testing.chain import LocalChain
     from ledger.client.asynchronous import AsyncClient
     from ledger.client.blocking import Client
-    from ledger.client.errors import (
-        OutcomeUnknownError,
+    from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
+    from ledger.errors import (
+        LedgerError,
+        NotFoundError,
+        PrunedError,
         RefusedError,
         UnavailableError,
-        VerificationError,
     )
-    from ledger.errors import LedgerError
+    from ledger.models import Receipt
     from ledger.wallet.wallet import Wallet
 
 __all__ = [
@@ -49,14 +51,18 @@ __all__ = [
     "Code",
     "DeleteKey",
     "Event",
+    "FailedError",
     "Info",
     "LedgerError",
     "LocalChain",
     "Message",
+    "NotFoundError",
     "OutcomeUnknownError",
+    "PrunedError",
     "Query",
     "QueryResult",
     "RawApplication",
+    "Receipt",
     "Refused",
     "RefusedError",
     "SetKey",
@@ -84,8 +90,9 @@ _NAMES_BY_MODULE = {
     "app.testing.chain": "LocalChain",
     "ledger.client.asynchronous": "AsyncClient",
     "ledger.client.blocking": "Client",
-    "ledger.client.errors": "OutcomeUnknownError RefusedError UnavailableError VerificationError",
-    "ledger.errors": "LedgerError",
+    "ledger.client.errors": "FailedError OutcomeUnknownError VerificationError",
+    "ledger.errors": "LedgerError NotFoundError PrunedError RefusedError UnavailableError",
+    "ledger.models": "Receipt",
     "ledger.wallet.wallet": "Wallet",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}

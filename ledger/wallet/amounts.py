@@ -2,6 +2,7 @@
 
 import re
 
+from app.accounts import MAX_AMOUNT
 from ledger.wallet.errors import WalletError
 
 _MAX_LENGTH = 64
@@ -24,6 +25,8 @@ def parse_amount(text: str) -> int:
     if _WHOLE.fullmatch(typed):
         if int(typed) == 0:
             raise WalletError("the amount is zero")
+        if int(typed) > MAX_AMOUNT:
+            raise WalletError(f"the amount is over the limit of {MAX_AMOUNT}")
         return int(typed)
     for pattern, problem in _PROBLEMS:
         if pattern.fullmatch(typed):

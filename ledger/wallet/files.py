@@ -1,12 +1,12 @@
 """The wallet's JSON files: created for their owner alone, durably, and read with clear errors."""
 
 import json
-import os
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
+from ledger.files import PRIVATE, sync_directory, write_once
 from ledger.textfile import read_text
 from ledger.wallet.errors import WalletError
 
@@ -15,19 +15,12 @@ FORMAT_VERSION = 1
 _Content = TypeVar("_Content", bound=msgspec.Struct)
 
 
+def file_text(content: msgspec.Struct) -> str:
+    return json.dumps({"version": FORMAT_VERSION, **msgspec.to_builtins(content)}, indent=2) + "\n"
+
+
 def create_file(path: Path, content: msgspec.Struct) -> None:
-    """Write a new file with mode 600. Raises FileExistsError rather than replace one."""
-    text = json.dumps({"version": FORMAT_VERSION, **msgspec.to_builtins(content)}, indent=2)
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    try:
-        with os.fdopen(descriptor, "w", encoding="ascii") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(descriptor)
-    except BaseException:
-        path.unlink()
-        raise
-    sync_directory(path.parent)
+    write_once(path, file_text(content), PRIVATE)
 
 
 def read_file(path: Path, content_type: type[_Content], what: str) -> _Content:
@@ -51,11 +44,3 @@ def create_directory(path: Path) -> None:
         create_directory(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)
         sync_directory(path.parent)
-
-
-def sync_directory(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from msgspec import Struct
 from nacl.signing import SigningKey
@@ -20,10 +21,24 @@ from ledger.wallet.keyfile import KeyFile
 TREASURY = "treasury"
 TEST_WALLETS = (TREASURY, "savings")
 
+_DEFAULT_DIRECTORY = ".testnet"
+_DEFAULT_PORT = 26657
+_LOOPBACK_HOSTS = ("127.0.0.1", "localhost")
 
-class RunningTestnet(Struct, frozen=True):
+
+class LocalTestnet(Struct, frozen=True):
+    """`urls` is empty if it is not known to be running."""
+
     directory: str
-    urls: tuple[str, ...]
+    urls: tuple[str, ...] = ()
+
+    @property
+    def wallets(self) -> Path:
+        return Path(self.directory, "wallets")
+
+    @property
+    def genesis(self) -> Path:
+        return Path(self.directory, "genesis.json")
 
 
 def create_test_wallets(directory: Path) -> dict[str, str]:
@@ -44,25 +59,46 @@ def announce_testnet(directory: Path, urls: Sequence[str]) -> Iterator[None]:
     path = user_directory() / "testnets" / f"{os.getpid()}.json"
     with ExitStack() as stack:
         # Without a writable home the testnet still runs; the commands then need flags.
-        with suppress(OSError):
+        with suppress(OSError, LedgerError):
             create_directory(path.parent)
             for stale in path.parent.glob("*.json"):
                 if not _is_held(stale):
                     stale.unlink(missing_ok=True)
             draft = path.with_suffix(".draft")
-            create_file(draft, RunningTestnet(str(directory.resolve()), tuple(urls)))
+            draft.unlink(missing_ok=True)
+            create_file(draft, LocalTestnet(str(directory.resolve()), tuple(urls)))
             fcntl.flock(stack.enter_context(draft.open("rb")), fcntl.LOCK_EX)
             draft.rename(path)
             stack.callback(path.unlink, missing_ok=True)
         yield
 
 
-def running_testnets() -> list[RunningTestnet]:
+def find_testnet(url: str | None = None) -> LocalTestnet | None:
+    """Return the testnet that serves `url`; with no URL, this folder's or the default port's.
+
+    If none is announced, it is `.testnet` in this folder or one above.
+    """
+    if url and urlsplit(url).hostname not in _LOOPBACK_HOSTS:
+        return None
+    folders = (folder / _DEFAULT_DIRECTORY for folder in (Path.cwd(), *Path.cwd().parents))
+    nearest = next((str(each.resolve()) for each in folders if each.is_dir()), None)
+    running = _running_testnets()
+    for testnet in running:
+        if not url and testnet.directory == nearest:
+            return testnet
+    port = urlsplit(url).port if url else _DEFAULT_PORT
+    for testnet in running:
+        if any(urlsplit(each).port == port for each in testnet.urls):
+            return testnet
+    return LocalTestnet(nearest) if nearest else None
+
+
+def _running_testnets() -> list[LocalTestnet]:
     found = []
     for path in sorted((user_directory() / "testnets").glob("*.json")):
         with suppress(OSError, LedgerError):  # it stopped meanwhile, or is another version's
             if _is_held(path):
-                found.append(read_file(path, RunningTestnet, "a testnet's announcement"))
+                found.append(read_file(path, LocalTestnet, "a testnet's announcement"))
     return found
 
 

@@ -1,0 +1,209 @@
+"""Commands that read any chain, or submit to it, whatever its application."""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+import msgspec
+
+from app.envelope import RawMessage
+from app.interface import MAX_TX_BYTES
+from cli.options import FILE, TakesNegativeNumbers, Target, input_path, pass_target
+from cli.output import note, print_fields, print_json, print_table, readable
+from cli.receipts import (
+    as_json,
+    describe_tx,
+    moment,
+    outcome,
+    print_receipt,
+    report_submission,
+    retry_advice,
+    verified,
+    wait_option,
+)
+from cli.unlock import default_signer, open_wallet, passphrase_option
+from ledger.client.submission import Wait
+from ledger.errors import LedgerError
+from ledger.models import QueryAnswer, Status
+
+_PREVIEW_CHARACTERS = 200
+
+raw_option = click.option("--raw", is_flag=True, help="Print the value's exact bytes.")
+
+
+@click.command()
+@pass_target
+def status(target: Target) -> None:
+    """Show where a node stands, and what it is waiting for."""
+    with target.connect() as client:
+        found = client.status()
+    if target.as_json:
+        print_json(as_json(found))
+        return
+    behind = f" of {found.network_height}" if found.network_height > found.height else ""
+    print_fields(
+        {
+            "state": f"{found.state.replace('_', ' ')}: {found.waiting_for}",
+            "node": f"{found.name or 'an observer'} at {client.node}, version {found.version}",
+            "chain": found.chain_id,
+            "height": f"{found.height}{behind}, at {moment(found.block_time)}",
+            "pruned": f"below {found.first_height}" if found.first_height > 1 else None,
+            "app hash": found.app_hash.hex(),
+            "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
+            "peers": _peers(found),
+            "mempool": f"{found.mempool_txs} transactions, {found.mempool_bytes} bytes",
+            "evidence": "run `ledger evidence` to see it" if found.evidence_count else None,
+            "verified": verified(target) and "the chain, thresholds, height and app hash",
+        }
+    )
+
+
+def _peers(found: Status) -> str | None:
+    if not found.peers:
+        return None
+    down = [peer.name for peer in found.peers if not peer.connected]
+    summary = f"{len(found.peers) - len(down)} of {len(found.peers)} connected"
+    return f"{summary}; down: {', '.join(down)}" if down else summary
+
+
+@click.command()
+@click.argument("height", type=click.IntRange(min=0), required=False)
+@pass_target
+def block(target: Target, height: int | None) -> None:
+    """Show a block; the latest if no HEIGHT is given."""
+    with target.connect() as client:
+        found = client.block(height)
+    if target.as_json:
+        print_json(as_json(found))
+        return
+    print_fields(
+        {
+            "height": found.height,
+            "hash": found.hash.hex(),
+            "time": moment(found.time),
+            "app hash": found.app_hash.hex(),
+            "path": found.path,
+            "transactions": found.tx_count,
+            "verified": verified(target),
+        }
+    )
+    for receipt, body in zip(found.receipts or [], found.txs, strict=False):
+        click.echo()
+        print_table([(receipt.hash.hex(), outcome(receipt))])
+        text = describe_tx(body)
+        print_table([("", text[:_PREVIEW_CHARACTERS] + "…" * (len(text) > _PREVIEW_CHARACTERS))])
+
+
+@click.command()
+@click.argument("tx_hash", metavar="HASH")
+@pass_target
+def tx(target: Target, tx_hash: str) -> None:
+    """Show a transaction's receipt."""
+    with target.connect() as client:
+        print_receipt(target, client.receipt(tx_hash))
+
+
+@click.command(cls=TakesNegativeNumbers)
+@click.argument("path")
+@click.argument("data", default="")
+@raw_option
+@pass_target
+def query(target: Target, path: str, data: str, raw: bool) -> None:
+    """Ask the application about its state, as in `ledger query /kv KEY`."""
+    with target.connect() as client:
+        answer = client.query(path, os.fsencode(data))
+    print_value(target, answer, raw)
+    if answer.value is None:
+        note(f"There is no value at height {answer.height}.")
+
+
+def print_value(target: Target, answer: QueryAnswer, raw: bool) -> None:
+    if target.as_json:
+        text = None if answer.value is None else answer.value.decode(errors="backslashreplace")
+        print_json({**as_json(answer), "text": text})
+    elif answer.value is not None and raw:
+        sys.stdout.buffer.write(answer.value)
+    elif answer.value is not None:
+        click.echo(readable(answer.value))
+    if target.verifying:
+        note(f"Verified against the certified header at height {answer.height}.")
+
+
+@click.command()
+@pass_target
+def evidence(target: Target) -> None:
+    """List the validators that a node caught signing conflicting messages."""
+    with target.connect() as client:
+        found = client.evidence()
+    if target.as_json:
+        print_json({"evidence": [as_json(each) for each in found]})
+    elif found:
+        rows = [(each.name, each.kind, each.slot) for each in found]
+        print_table([("VALIDATOR", "SIGNED TWO", "SLOT"), *rows])
+        note("--json gives both signed messages.")
+    else:
+        click.echo("This node holds no evidence against any validator.")
+    if target.verifying:
+        note("No header covers evidence, so this is not verified.")
+
+
+@click.command(cls=TakesNegativeNumbers)
+@click.argument("data", required=False)
+@click.option("--file", type=FILE, help="Take DATA from this file, byte for byte; - is stdin.")
+@click.option("--type", "message_type", metavar="CLASS", help="Sign DATA, as this message's JSON.")
+@click.option("--from", "signer", metavar="NAME", help="Who signs; on a testnet, treasury.")
+@click.option("--again", is_flag=True, help="Sign anew, even after an unknown outcome.")
+@passphrase_option
+@wait_option
+@pass_target
+def submit(
+    target: Target,
+    data: str | None,
+    file: Path | None,
+    message_type: str | None,
+    signer: str | None,
+    again: bool,
+    passphrase_file: Path | None,
+    wait: Wait,
+) -> None:
+    """Send DATA to any application, as it is or as a signed message.
+
+    \b
+    ledger submit colour=green
+    ledger submit --type Bid '{"amount": 5}' --from alice
+    """
+    if data is not None and file is not None:
+        raise click.UsageError("give DATA or --file, not both")
+    if message_type is None and (signer or again):
+        raise click.UsageError("--from and --again are for a signed message, which needs --type")
+    if message_type is None and data is None and file is None:
+        raise click.UsageError("give the transaction as DATA or --file")
+    body = _read_tx(file) if file else os.fsencode("{}" if data is None else data)
+    with target.connect() as client:
+        if message_type is None:
+            report_submission(target, lambda: client.submit(body, wait=wait))
+            return
+        message = RawMessage(message_type, _compact_json(body))
+        wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
+        report_submission(
+            target,
+            lambda: wallet.send(client, message, wait=wait, again=again),
+            retry_advice(again),
+        )
+
+
+def _read_tx(path: Path) -> bytes:
+    with input_path(path).open("rb") as file:
+        body = file.read(MAX_TX_BYTES + 1)
+    if len(body) > MAX_TX_BYTES:
+        raise LedgerError(f"{path} is over the limit of {MAX_TX_BYTES} bytes for a transaction")
+    return body
+
+
+def _compact_json(body: bytes) -> bytes:
+    """Drop the spacing, so that it cannot make a retry look like another message."""
+    try:
+        return msgspec.json.format(body, indent=-1)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise LedgerError(f"the message is not JSON: {error}") from None

@@ -1,0 +1,115 @@
+"""`ledger kv`: salted transactions on `kvstore`, signed ones on `accounts`."""
+
+import os
+from pathlib import Path
+
+import click
+from pydantic import ValidationError
+
+from app.accounts import DeleteKey, SetKey
+from app.kvstore import delete_tx, set_tx
+from app.messages import describe_problems
+from cli.chain import print_value, raw_option
+from cli.options import TakesNegativeNumbers, Target, pass_target, with_options
+from cli.output import readable
+from cli.receipts import report_submission, wait_option
+from cli.unlock import default_signer, open_wallet, passphrase_option
+from ledger.client.blocking import Client
+from ledger.client.submission import Wait
+from ledger.errors import LedgerError, RefusedError
+
+_write_options = with_options(
+    click.option(
+        "--from", "signer", metavar="NAME", help="Who signs on `accounts`; on a testnet, treasury."
+    ),
+    passphrase_option,
+    wait_option,
+)
+
+
+@click.group()
+def kv() -> None:
+    """Set, get and delete keys."""
+
+
+@kv.command("set", cls=TakesNegativeNumbers)
+@click.argument("key")
+@click.argument("value")
+@_write_options
+@pass_target
+def set_key(
+    target: Target,
+    key: str,
+    value: str,
+    signer: str | None,
+    passphrase_file: Path | None,
+    wait: Wait,
+) -> None:
+    """Set KEY to VALUE. On `accounts`, a key belongs to its first writer."""
+    _write(target, os.fsencode(key), os.fsencode(value), signer, passphrase_file, wait)
+
+
+@kv.command(cls=TakesNegativeNumbers)
+@click.argument("key")
+@raw_option
+@pass_target
+def get(target: Target, key: str, raw: bool) -> None:
+    """Print the value of KEY. Fails if there is none."""
+    with target.connect() as client:
+        answer = client.query("/kv", os.fsencode(key))
+    print_value(target, answer, raw)
+    if answer.value is None:
+        raise LedgerError(f"the key {key!r} is not set at height {answer.height}")
+
+
+@kv.command(cls=TakesNegativeNumbers)
+@click.argument("key")
+@_write_options
+@pass_target
+def delete(
+    target: Target, key: str, signer: str | None, passphrase_file: Path | None, wait: Wait
+) -> None:
+    """Delete KEY."""
+    _write(target, os.fsencode(key), None, signer, passphrase_file, wait)
+
+
+def _write(
+    target: Target,
+    key: bytes,
+    value: bytes | None,
+    signer: str | None,
+    passphrase_file: Path | None,
+    wait: Wait,
+) -> None:
+    with target.connect() as client:
+        application = _application(client)
+        if application == "kvstore":
+            if signer:
+                raise LedgerError("this chain runs kvstore, where keys have no owner: drop --from")
+            tx = delete_tx(key) if value is None else set_tx(key, value)
+            report_submission(target, lambda: client.submit(tx, wait=wait))
+        elif application == "accounts":
+            message = _message(key, value)
+            wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
+            # Never a retry: after setting 1 (unreported), 2 and 1 again, the key must hold 1.
+            report_submission(target, lambda: wallet.send(client, message, wait=wait, again=True))
+        else:
+            raise LedgerError(
+                f"this chain runs {application}, and `ledger kv` writes only to kvstore and "
+                "accounts. Send its own transactions with `ledger submit`"
+            )
+
+
+def _application(client: Client) -> str:
+    try:
+        name = client.query("/app", verify=False).value
+    except RefusedError:
+        name = None
+    return readable(name) if name else "another application"
+
+
+def _message(key: bytes, value: bytes | None) -> SetKey | DeleteKey:
+    try:
+        return DeleteKey(key=key) if value is None else SetKey(key=key, value=value)
+    except ValidationError as error:
+        raise LedgerError(describe_problems(error)) from None

@@ -1,0 +1,106 @@
+"""Shows transactions and receipts, and reports how a submission ended."""
+
+import json
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+import click
+
+from app.envelope import EnvelopeError, read_tx
+from cli.options import Target
+from cli.output import note, print_fields, print_json, printable, readable
+from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
+from ledger.models import Model, Receipt
+
+wait_option = click.option(
+    "--no-wait",
+    "wait",
+    is_flag=True,
+    callback=lambda _, __, no_wait: "accepted" if no_wait else "committed",
+    help="Return once the validators have stored it, before it is in a block.",
+)
+
+
+class UnknownOutcome(click.ClickException):
+    """With a status of its own, so that a script can tell it from a failure."""
+
+    exit_code = 3
+
+
+def as_json(body: Model) -> dict[str, Any]:
+    """The fields that the HTTP API gave."""
+    return body.model_dump(mode="json", exclude_unset=True)
+
+
+def report_submission(target: Target, submit: Callable[[], Receipt], advice: str = "") -> None:
+    """`advice` says what to do when the outcome is unknown."""
+    try:
+        receipt = submit()
+    except FailedError as error:
+        print_receipt(target, error.receipt)
+        raise
+    except VerificationError as error:
+        unknown = "The transaction may have been sent: ask another node."
+        raise VerificationError(f"{error}\n{unknown} {advice}".strip()) from None
+    except OutcomeUnknownError as error:
+        tx_hash = error.hashes[0].hex()
+        if target.as_json:
+            print_json({"hash": tx_hash, "status": "unknown"})
+        node = f" --node {target.urls[0]}" if target.urls else ""
+        lookup = f"It may still commit. Look it up: ledger tx {tx_hash}{node}"
+        raise UnknownOutcome(f"{printable(str(error))}\n{lookup}\n{advice}".strip()) from None
+    if receipt.duplicate:
+        note("This transaction was sent before: here is its receipt, and it has no second effect.")
+    print_receipt(target, receipt)
+
+
+def retry_advice(again: bool) -> str:
+    command = "this command without --again" if again else "this command again"
+    return f"It is safe to run {command}: that finishes this transaction and cannot pay twice."
+
+
+def print_receipt(target: Target, receipt: Receipt) -> None:
+    if target.as_json:
+        print_json(as_json(receipt))
+        return
+    events = [
+        " ".join([event.type, *(f"{key}={value}" for key, value in event.attributes)])
+        for event in receipt.events or []
+    ]
+    print_fields(
+        {
+            "hash": receipt.hash.hex(),
+            "status": receipt.status,
+            "height": receipt.height,
+            "result": None if receipt.code is None else outcome(receipt),
+            "data": readable(receipt.data or b""),
+            "events": "; ".join(events),
+            "replaced by": receipt.replaced_by and receipt.replaced_by.hex(),
+            "tx": None if receipt.tx is None else describe_tx(receipt.tx, receipt.decoded),
+            "verified": verified(target) if receipt.status == "committed" else None,
+        }
+    )
+
+
+def verified(target: Target) -> str | None:
+    return "against a certified header" if target.verifying else None
+
+
+def outcome(receipt: Receipt) -> str:
+    verdict = f"failed (code {receipt.code})" if receipt.code else "ok"
+    return f"{verdict}: {receipt.log}" if receipt.log else verdict
+
+
+def describe_tx(tx: bytes, decoded: object = None) -> str:
+    """A signed transaction is read from its own bytes, which a proof covers."""
+    try:
+        envelope = read_tx(tx)
+    except EnvelopeError:
+        return readable(tx) if decoded is None else json.dumps(decoded, ensure_ascii=False)
+    message = f"{envelope.type} {readable(envelope.body)}"
+    return f"{message} from {envelope.sender}, nonce {envelope.nonce}"
+
+
+def moment(time: datetime) -> str:
+    return time.isoformat(sep=" ", timespec="seconds")

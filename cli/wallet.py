@@ -1,0 +1,267 @@
+"""`ledger wallet`: keys, balances and transfers."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from app.accounts import Transfer
+from app.envelope import EnvelopeError, read_tx
+from cli.options import (
+    FILE,
+    TakesNegativeNumbers,
+    Target,
+    duration_ms,
+    input_path,
+    pass_target,
+    with_options,
+)
+from cli.output import note, print_fields, print_json, print_table
+from cli.receipts import (
+    describe_tx,
+    outcome,
+    report_submission,
+    retry_advice,
+    verified,
+    wait_option,
+)
+from cli.unlock import open_wallet, passphrase_option, read_passphrase, read_phrase
+from ledger.client.submission import Wait
+from ledger.errors import LedgerError
+from ledger.models import Receipt
+from ledger.wallet.amounts import parse_amount
+from ledger.wallet.files import create_file, file_text
+from ledger.wallet.keyfile import KeyFile
+from ledger.wallet.phrase import clean_phrase
+from ledger.wallet.reading import read_history, read_number, read_transfer
+from ledger.wallet.signed_file import SignedFile, read_signed_file
+from ledger.wallet.wallet import Wallet
+
+_transfer_options = with_options(
+    click.argument("to"),
+    click.argument("amount"),
+    click.option("--from", "signer", metavar="NAME", required=True, help="The wallet that pays."),
+    passphrase_option,
+)
+
+
+@click.group()
+def wallet() -> None:
+    """Keep keys, and send tokens."""
+
+
+@wallet.command()
+@click.argument("name")
+@passphrase_option
+@pass_target
+def new(target: Target, name: str, passphrase_file: Path | None) -> None:
+    """Make a wallet, and show its recovery phrase once."""
+    directory = target.keyring.directory_for_new(name)
+    passphrase = read_passphrase(passphrase_file, "Choose a passphrase", confirm=True)
+    made, phrase = Wallet.new(name, passphrase=passphrase, directory=directory)
+    _print_wallet(target, made, phrase=phrase)
+    note("Write the phrase down: it is not shown again, and whoever has it can spend the funds.")
+
+
+@wallet.command()
+@click.argument("name")
+@click.option("--phrase-file", type=FILE, help="The recovery phrase. [default: a prompt, or stdin]")
+@passphrase_option
+@pass_target
+def restore(
+    target: Target, name: str, phrase_file: Path | None, passphrase_file: Path | None
+) -> None:
+    """Make a wallet from its recovery phrase."""
+    directory = target.keyring.directory_for_new(name)
+    phrase = clean_phrase(read_phrase(phrase_file))
+    passphrase = read_passphrase(passphrase_file, "Choose a passphrase", confirm=True)
+    _print_wallet(target, Wallet.restore(name, phrase, passphrase=passphrase, directory=directory))
+
+
+def _print_wallet(target: Target, made: Wallet, **more: str) -> None:
+    fields = {"name": made.name, "address": made.address, "file": str(made.path), **more}
+    (print_json if target.as_json else print_fields)(fields)
+
+
+@wallet.command("list")
+@pass_target
+def list_wallets(target: Target) -> None:
+    """List the wallets and their addresses."""
+    found, problems = [], []
+    for path in target.keyring.paths():
+        try:
+            found.append(KeyFile.read(path))
+        except LedgerError as error:
+            problems.append(str(error))
+    if target.as_json:
+        print_json({"wallets": [_key_file_json(each) for each in found]})
+    elif found:
+        kinds = {True: "encrypted", False: "test wallet, no passphrase"}
+        print_table([(each.name, each.address, kinds[each.encrypted]) for each in found])
+    else:
+        places = " or ".join(map(str, target.keyring.directories))
+        note(f"There are no wallets in {places}. Make one with `ledger wallet new NAME`.")
+    if problems:
+        raise LedgerError("\n".join(problems))
+
+
+def _key_file_json(key_file: KeyFile) -> dict[str, object]:
+    return {
+        "name": key_file.name,
+        "address": key_file.address,
+        "encrypted": key_file.encrypted,
+        "file": str(key_file.path),
+    }
+
+
+@wallet.command()
+@click.argument("account", metavar="NAME_OR_ADDRESS")
+@pass_target
+def balance(target: Target, account: str) -> None:
+    """Show an account's balance, and the nonce and chain id to sign with offline."""
+    address = target.keyring.address(account)
+    with target.connect() as client:
+        tokens, height = read_number(client, "/balance", address)
+        nonce, _ = read_number(client, "/nonce", address)
+        chain_id = client.chain().id
+    fields = {"balance": tokens, "address": address, "nonce": nonce, "height": height}
+    if target.as_json:
+        print_json({**fields, "chain_id": chain_id})
+    else:
+        print_fields({**fields, "chain": chain_id, "verified": verified(target)})
+
+
+@wallet.command(cls=TakesNegativeNumbers)
+@_transfer_options
+@wait_option
+@click.option("--again", is_flag=True, help="Pay anew, even after an unknown outcome.")
+@pass_target
+def send(
+    target: Target,
+    to: str,
+    amount: str,
+    signer: str,
+    passphrase_file: Path | None,
+    wait: Wait,
+    again: bool,
+) -> None:
+    """Pay AMOUNT to TO, a wallet's name or an address, and print the receipt.
+
+    If the same payment ended with an unknown outcome, this finishes it and does not pay twice.
+    """
+    transfer = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
+    with target.connect() as client:
+        payer = open_wallet(target, signer, passphrase_file)
+
+        def pay() -> Receipt:
+            receipt = payer.send(client, transfer, wait=wait, again=again)
+            if receipt.duplicate:
+                note("No new payment was made. If you meant a second one, run this again.")
+            return receipt
+
+        report_submission(target, pay, retry_advice(again))
+
+
+@wallet.command()
+@click.argument("account", metavar="NAME_OR_ADDRESS")
+@click.option("--limit", type=click.IntRange(min=1), default=20, show_default=True)
+@pass_target
+def history(target: Target, account: str, limit: int) -> None:
+    """List what an account sent or was paid, newest first."""
+    address = target.keyring.address(account)
+    with target.connect() as client:
+        entries = [_history_entry(each) for each in read_history(client, address, limit)]
+        first_height = client.status().first_height
+    if target.as_json:
+        print_json({"address": address, "transactions": [fields for fields, _ in entries]})
+    elif entries:
+        rows = [(e["height"], _movement(e, address), e["hash"], result) for e, result in entries]
+        print_table([("HEIGHT", "WHAT", "HASH", "RESULT"), *rows])
+    else:
+        note(f"{address} has no transactions.")
+    if len(entries) == limit:
+        note(f"These are the latest {limit}; --limit shows more.")
+    elif first_height > 1:
+        note(f"This node has pruned the blocks below {first_height}, so older ones are missing.")
+
+
+def _history_entry(receipt: Receipt) -> tuple[dict[str, Any], str]:
+    tx = receipt.tx or b""
+    fields = receipt.model_dump(mode="json", include={"hash", "height", "code", "log"})
+    try:
+        envelope = read_tx(tx)
+    except EnvelopeError:
+        return {**fields, "type": "unsigned", "from": None}, outcome(receipt)
+    fields |= {"type": envelope.type, "from": envelope.sender, "nonce": envelope.nonce}
+    if transfer := read_transfer(tx):
+        fields |= transfer.model_dump()
+    return fields, outcome(receipt)
+
+
+def _movement(entry: dict[str, Any], address: str) -> str:
+    if "amount" not in entry:
+        return str(entry["type"])
+    if entry["from"] != address:
+        return f"+{entry['amount']} from {entry['from']}"
+    if entry["to"] == address:
+        return f"{entry['amount']} to itself"
+    return f"{'' if entry['code'] else '-'}{entry['amount']} to {entry['to']}"
+
+
+@wallet.command(cls=TakesNegativeNumbers)
+@_transfer_options
+@click.option("--chain-id", help="The chain. [default: the genesis's or the node's]")
+@click.option("--nonce", type=click.IntRange(min=0), help="[default: the next, by the node]")
+@click.option("--expires", metavar="DURATION", callback=duration_ms, help="Valid for so long.")
+@click.option("--out", type=FILE, help="Write to this new file. [default: stdout]")
+@pass_target
+def sign(
+    target: Target,
+    to: str,
+    amount: str,
+    signer: str,
+    passphrase_file: Path | None,
+    chain_id: str | None,
+    nonce: int | None,
+    expires: int | None,
+    out: Path | None,
+) -> None:
+    """Sign a payment for a later `broadcast`. With --chain-id and --nonce, it needs no network."""
+    transfer = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
+    if chain_id is None or nonce is None:
+        chain_id, nonce = _ask_node(target, target.keyring.find(signer).address, chain_id, nonce)
+    expires_ms = expires and time.time_ns() // 1_000_000 + expires
+    payer = open_wallet(target, signer, passphrase_file)
+    signed = SignedFile(payer.sign(transfer, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms))
+    if out is None or out == Path("-"):
+        click.echo(file_text(signed), nl=False)
+    else:
+        create_file(out, signed)
+    note(f"Signed for the chain {chain_id}: {describe_tx(signed.tx)}")
+    note("Nothing was sent. The wallet's next payment takes this nonce, so broadcast first.")
+
+
+def _ask_node(
+    target: Target, address: str, chain_id: str | None, nonce: int | None
+) -> tuple[str, int]:
+    try:
+        with target.connect() as client:
+            actual = client.chain().id
+            if chain_id not in (None, actual):
+                raise LedgerError(f"the node is on the chain {actual}, not {chain_id}")
+            return actual, read_number(client, "/nonce", address)[0] if nonce is None else nonce
+    except LedgerError as error:
+        raise LedgerError(f"{error}\nTo sign offline, give --chain-id and --nonce.") from None
+
+
+@wallet.command()
+@click.argument("file", type=FILE)
+@wait_option
+@pass_target
+def broadcast(target: Target, file: Path, wait: Wait) -> None:
+    """Send the transaction that `sign` wrote to FILE. Doing so twice pays once."""
+    tx = read_signed_file(input_path(file))
+    note(f"Sending {describe_tx(tx)}")
+    with target.connect() as client:
+        report_submission(target, lambda: client.submit(tx, wait=wait), retry_advice(again=False))

@@ -1,0 +1,186 @@
+"""The client. Each method hands one attempt to `Nodes`, which finds a node that can serve it."""
+
+import math
+import re
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from ledger.client.errors import FailedError
+from ledger.client.nodes import Answer, Connections, Node, Nodes, parse_url
+from ledger.client.reader import Reader, position
+from ledger.client.stream import BlockStream
+from ledger.client.submission import Submission, Wait
+from ledger.errors import LedgerError, RefusedError, TooLargeError
+from ledger.models import (
+    MAX_TXS_PER_REQUEST,
+    Block,
+    Equivocation,
+    EvidenceList,
+    QueryAnswer,
+    Receipt,
+    SignedHeader,
+    Status,
+)
+from ledger.shadowing import require_own_packages
+
+if TYPE_CHECKING:
+    from ledger.client.verifier import Verifier
+
+DEFAULT_NODE = "http://127.0.0.1:26657"
+DEFAULT_TIMEOUT_S = 30.0
+
+
+class Chain(NamedTuple):
+    id: str
+    genesis_hash: bytes
+
+
+class AsyncClient:
+    """A client of one chain, through one or several of its nodes.
+
+    With a `genesis` file it verifies what they answer. `token` is sent as a bearer token.
+    `timeout_s` bounds each call, all its attempts together. Text is taken as UTF-8.
+    """
+
+    def __init__(
+        self,
+        nodes: str | Sequence[str] = DEFAULT_NODE,
+        *,
+        genesis: str | Path | None = None,
+        token: str | None = None,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
+    ) -> None:
+        urls = dict.fromkeys(map(parse_url, [nodes] if isinstance(nodes, str) else nodes))
+        if not urls:
+            raise LedgerError("a client needs the URL of at least one node")
+        if not 0 < timeout_s < math.inf:
+            raise LedgerError(f"the timeout must be above zero and finite, not {timeout_s}")
+        self._connections = Connections(token)
+        self._nodes = Nodes([Node(url, self._connections) for url in urls], timeout_s)
+        self._reader = Reader(None if genesis is None else _load_verifier(Path(genesis)))
+        self._chain: Chain | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._connections.close()
+
+    @property
+    def node(self) -> str:
+        """The URL of the node that is asked first."""
+        return self._nodes.current.url
+
+    async def submit(self, tx: bytes | str, *, wait: Wait = "committed") -> Receipt:
+        """Send a transaction, and return its receipt once it has succeeded or been accepted.
+
+        Raises RefusedError if it was not admitted, FailedError if it failed in a block, and
+        OutcomeUnknownError if time ran out while a node may have it.
+        """
+        (receipt,) = await self.submit_many([tx], wait=wait)
+        return require_success(receipt)
+
+    async def submit_many(
+        self, txs: Sequence[bytes | str], *, wait: Wait = "committed"
+    ) -> list[Receipt]:
+        """Send transactions in order, in one request. Check each receipt's status and code."""
+        if len(txs) > MAX_TXS_PER_REQUEST:
+            raise TooLargeError(f"one request takes at most {MAX_TXS_PER_REQUEST} transactions")
+        if not txs:
+            return []
+        return await Submission.send(self._nodes, self._reader, [_bytes(tx) for tx in txs], wait)
+
+    async def wait_for(self, tx_hash: bytes | str) -> Receipt:
+        """Wait until a transaction that was sent earlier has succeeded. Raises as `submit` does."""
+        submission = Submission(self._nodes, self._reader, [_hash(tx_hash)], "committed")
+        (receipt,) = await submission.follow()
+        return require_success(receipt)
+
+    async def receipt(self, tx_hash: bytes | str) -> Receipt:
+        """Say where a transaction stands now. Raises NotFoundError if no node knows it."""
+        wanted = _hash(tx_hash)
+        return await self._ask(lambda node: self._reader.receipt(node, wanted, body=True))
+
+    async def query(
+        self, path: str, data: bytes | str = b"", *, min_height: int = 0, verify: bool = True
+    ) -> QueryAnswer:
+        """Read the state. `verify=False` lets a verifying client ask what has no proof."""
+        key = _bytes(data)
+        return await self._ask(lambda node: self._reader.query(node, path, key, min_height, verify))
+
+    async def search(
+        self, *terms: str, after: Receipt | None = None, descending: bool = False, limit: int = 20
+    ) -> list[Receipt]:
+        """Find transactions by any of the `type.key=value` terms. `after` ended the last page."""
+        start = position(after) if after else None
+        return await self._ask(
+            lambda node: self._reader.search(node, terms, start, descending, limit)
+        )
+
+    async def block(self, height: int | None = None) -> Block:
+        """Read a block with its receipts; the latest by default."""
+        return await self._ask(lambda node: self._reader.block(node, height))
+
+    async def header(self, height: int) -> SignedHeader:
+        return await self._ask(lambda node: self._reader.header(node, height))
+
+    async def events(self, from_height: int | None = None) -> AsyncGenerator[Block, None]:
+        """Yield each block with its receipts; by default from the one after the latest."""
+        first = (await self.status()).height + 1 if from_height is None else max(from_height, 1)
+        with closing(BlockStream(self._nodes, self._reader, first)) as stream:
+            while True:
+                yield await stream.next_block()
+
+    async def status(self) -> Status:
+        return await self._ask(self._reader.status)
+
+    async def evidence(self) -> list[Equivocation]:
+        """List the validators that the node says it caught signing conflicting messages."""
+        return (await self._ask(lambda node: node.fetch(EvidenceList, "/v1/evidence"))).evidence
+
+    async def chain(self) -> Chain:
+        """Name the chain: by the genesis if there is one, or else as a node first reported it."""
+        if verifier := self._reader.verifier:
+            return Chain(verifier.genesis.chain_id, verifier.genesis.hash)
+        if self._chain is None:
+            status = await self.status()
+            self._chain = Chain(status.chain_id, status.genesis_hash)
+        return self._chain
+
+    async def _ask(self, attempt: Callable[[Node], Awaitable[Answer]]) -> Answer:
+        return await self._nodes.ask(attempt, self._nodes.deadline())
+
+
+def require_success(receipt: Receipt) -> Receipt:
+    if receipt.status == "left_out":
+        raise RefusedError("the application left the transaction out of its batch or block")
+    if receipt.status == "refused":
+        raise RefusedError(f"the transaction was refused: {receipt.log}", receipt.code)
+    if receipt.code:
+        raise FailedError(receipt)
+    return receipt
+
+
+def _load_verifier(genesis_path: Path) -> "Verifier":
+    """Imported late: only a client that verifies needs packages with names as common as `app`."""
+    require_own_packages("app", "storage", "consensus")
+    from ledger.client.verifier import Verifier
+    from ledger.genesis import Genesis
+
+    return Verifier(Genesis.load(genesis_path))
+
+
+def _bytes(data: bytes | str) -> bytes:
+    return data.encode(errors="surrogateescape") if isinstance(data, str) else data
+
+
+def _hash(tx_hash: bytes | str) -> bytes:
+    digits = tx_hash.strip().lower() if isinstance(tx_hash, str) else tx_hash.hex()
+    if not (match := re.fullmatch("(?:0x)?([0-9a-f]{64})", digits)):
+        raise LedgerError(f"{digits[:80]!r} is not a transaction's hash, which has 64 hex digits")
+    return bytes.fromhex(match[1])

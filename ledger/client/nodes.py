@@ -1,0 +1,270 @@
+"""HTTP to one node, and failing over between several.
+
+A client stays with one node until that fails, since a node keeps the order of what it is sent.
+Each node gets a turn, an equal share of the timeout, so one that hangs cannot use it all up.
+"""
+
+import asyncio
+import logging
+import os
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import TypeVar
+from urllib.parse import quote, urlencode
+
+import aiohttp
+from pydantic import ValidationError
+from yarl import URL
+
+from ledger import errors
+from ledger.client.errors import VerificationError
+from ledger.errors import LedgerError, RequestError
+from ledger.models import ErrorBody, ErrorDetail, Model
+from ledger.text import printable
+
+MAX_ANSWER_BYTES = 512 * 2**20
+MAX_CONNECTIONS = 256
+#: The pause before asking a node again, unless its Retry-After is longer.
+RETRY_S = 0.1
+
+_ERROR_BY_CODE = {
+    kind.code: kind
+    for kind in (
+        errors.UnauthorizedError,
+        errors.NotFoundError,
+        errors.PrunedError,
+        errors.TooLargeError,
+        errors.BusyError,
+        errors.UnavailableError,
+    )
+}
+
+Answer = TypeVar("Answer")
+Body = TypeVar("Body", bound=Model)
+Params = Mapping[str, str | bytes | float | Sequence[str] | None]
+
+log = logging.getLogger(__name__)
+
+
+class NodeFaultError(LedgerError):
+    """The node gave no usable answer. It may have acted on the request all the same."""
+
+
+class UnreachableError(NodeFaultError):
+    """There was no connection, so the request was not sent."""
+
+
+def parse_url(text: str) -> str:
+    """Return a node's URL in one spelling. A bare `host:port` means HTTP."""
+    typed = text.strip()
+    try:
+        url = URL(typed if "://" in typed else f"http://{typed}")
+        if url.user or url.password:
+            raise LedgerError("a node's URL cannot hold a user or password; use a token")
+        if url.scheme in ("http", "https") and url.host and not (url.query or url.fragment):
+            return str(url).rstrip("/")
+    except ValueError:
+        pass
+    raise LedgerError(f"{text!r} is not a node's URL, such as http://127.0.0.1:26657")
+
+
+class Connections:
+    """The HTTP session, opened on first use because it belongs to the running event loop."""
+
+    def __init__(self, token: str | None) -> None:
+        token = (token or "").strip()
+        if not (token.isascii() and token.isprintable()):
+            raise LedgerError("the token holds characters other than printable ASCII")
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._session: aiohttp.ClientSession | None = None
+
+    @property
+    def session(self) -> aiohttp.ClientSession:
+        if self._session is None:
+            connector = aiohttp.TCPConnector(limit=MAX_CONNECTIONS)
+            self._session = aiohttp.ClientSession(connector=connector, headers=self._headers)
+        return self._session
+
+    async def close(self) -> None:
+        if self._session is not None:
+            await self._session.close()
+            self._session = None
+
+
+class Node:
+    def __init__(self, url: str, connections: Connections) -> None:
+        self.url = url
+        #: A height that this node is known to have executed.
+        self.height = 0
+        #: The monotonic time before which it asked to be left alone, and why.
+        self.not_before = 0.0
+        self.excuse = ""
+        self._connections = connections
+
+    async def fetch(
+        self, answer: type[Body], path: str, params: Params | None = None, body: Model | None = None
+    ) -> Body:
+        async with await self.open(path, params or {}, body) as response:
+            return parse_answer(answer, await _read(response))
+
+    async def open(
+        self, path: str, params: Params, body: Model | None = None, silence_s: float | None = None
+    ) -> aiohttp.ClientResponse:
+        """GET, or POST if there is a body. Raises what the node answers other than 200."""
+        given = {name: value for name, value in params.items() if value is not None}
+        query = urlencode(given, doseq=True, quote_via=quote, errors="surrogateescape")
+        with network_faults():
+            response = await self._connections.session.request(
+                "GET" if body is None else "POST",
+                URL(f"{self.url}{path}?{query}", encoded=True),
+                data=None if body is None else _json_payload(body),
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(sock_connect=silence_s, sock_read=silence_s),
+            )
+        if response.status == 200:
+            return response
+        async with response:
+            error = _error_in(response.status, await _read(response))
+        if response.status in (429, 503):
+            self.rest(_retry_after_s(response.headers.get("Retry-After", "")), str(error))
+        raise error
+
+    def rest(self, pause_s: float, excuse: str) -> None:
+        self.not_before, self.excuse = time.monotonic() + max(pause_s, RETRY_S), excuse
+
+
+class Nodes:
+    def __init__(self, nodes: Sequence[Node], timeout_s: float) -> None:
+        self.all = nodes
+        self.timeout_s = timeout_s
+        self.current = nodes[0]
+
+    def deadline(self) -> float:
+        return time.monotonic() + self.timeout_s
+
+    def turn_s(self, deadline: float) -> float:
+        return min(self.timeout_s / len(self.all), deadline - time.monotonic())
+
+    def leave(self, node: Node) -> None:
+        if node is self.current:
+            self.current = self.all[(self.all.index(node) + 1) % len(self.all)]
+
+    async def ask(
+        self, attempt: Callable[[Node], Awaitable[Answer]], deadline: float, *, timed: bool = True
+    ) -> Answer:
+        """Return the first node's answer that holds up. Only those who asked for it are retried.
+
+        An attempt that is not `timed` is not cut off at the end of its turn.
+        """
+        first = self.all.index(self.current)
+        queue = [*self.all[first:], *self.all[:first]]
+        problems: dict[Node, LedgerError] = {}
+        while queue:
+            node = min(queue, key=lambda each: max(each.not_before - time.monotonic(), 0))
+            queue.remove(node)
+            if max(node.not_before, time.monotonic()) >= deadline:
+                problems.setdefault(node, NodeFaultError(node.excuse or "no time was left to ask"))
+                continue
+            await sleep_until(node.not_before)
+            try:
+                async with asyncio.timeout(self.turn_s(deadline) if timed else None):
+                    return await attempt(node)
+            except (errors.NotFoundError, errors.PrunedError) as error:
+                problems[node] = error
+                continue
+            except TimeoutError:
+                problems.setdefault(node, NodeFaultError("no answer in time"))
+            except (NodeFaultError, errors.BusyError, errors.UnavailableError) as error:
+                problems[node] = error
+                if node.not_before > time.monotonic() and not _any_missing(problems):
+                    queue.append(node)
+            except VerificationError as error:
+                problems[node] = error
+                if queue:
+                    log.warning("%s failed verification: %s", node.url, printable(str(error)))
+            self.leave(node)
+        raise _most_telling(problems)
+
+
+async def sleep_until(moment: float) -> None:
+    if (pause_s := moment - time.monotonic()) > 0:
+        await asyncio.sleep(pause_s)
+
+
+@contextmanager
+def network_faults() -> Iterator[None]:
+    try:
+        yield
+    except aiohttp.ClientConnectorError as error:
+        plain = type(error) is aiohttp.ClientConnectorError and error.errno
+        reason = os.strerror(error.errno or 0) if plain else error.os_error
+        raise UnreachableError(f"cannot connect ({reason})") from None
+    except (aiohttp.ClientError, OSError) as error:
+        raise NodeFaultError(f"the connection failed ({error or type(error).__name__})") from None
+
+
+def parse_answer(answer: type[Body], body: bytes) -> Body:
+    try:
+        return answer.model_validate_json(body)
+    except ValidationError:
+        raise NodeFaultError("the answer is not that of a Ledger node") from None
+
+
+def error_from(detail: ErrorDetail) -> LedgerError:
+    if detail.code == errors.RefusedError.code:
+        return errors.RefusedError(detail.message, detail.result_code)
+    if detail.code == RequestError.code:
+        return RequestError(detail.message)
+    return _ERROR_BY_CODE.get(detail.code, NodeFaultError)(detail.message)
+
+
+def _error_in(status: int, body: bytes) -> LedgerError:
+    try:
+        return error_from(ErrorBody.model_validate_json(body).error)
+    except ValidationError:
+        return NodeFaultError(f"HTTP status {status}, from something that is not Ledger's API")
+
+
+def _json_payload(body: Model) -> aiohttp.Payload:
+    return aiohttp.StringPayload(body.model_dump_json(), content_type="application/json")
+
+
+async def _read(response: aiohttp.ClientResponse) -> bytes:
+    body = bytearray()
+    with network_faults():
+        async for chunk in response.content.iter_any():
+            body += chunk
+            if len(body) > MAX_ANSWER_BYTES:
+                raise NodeFaultError(f"the answer is over the limit of {MAX_ANSWER_BYTES} bytes")
+    return bytes(body)
+
+
+def _retry_after_s(header: str) -> float:
+    """The header holds either seconds or a date."""
+    if header.isdecimal():
+        return float(header)
+    try:
+        return (parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds()
+    except (ValueError, TypeError, OverflowError):
+        return 0
+
+
+def _any_missing(problems: Mapping[Node, LedgerError]) -> bool:
+    """A node that is up to date and lacks something has answered: do not wait for the others."""
+    return any(isinstance(error, errors.NotFoundError) for error in problems.values())
+
+
+def _most_telling(problems: Mapping[Node, LedgerError]) -> LedgerError:
+    for node, error in problems.items():
+        if isinstance(error, VerificationError):
+            return VerificationError(f"{node.url} failed verification: {error}")
+    for kind in (errors.PrunedError, errors.NotFoundError):
+        for error in problems.values():
+            if isinstance(error, kind):
+                return error
+    return errors.UnavailableError(
+        "; ".join(f"{node.url}: {error}" for node, error in problems.items())
+    )

@@ -1,0 +1,174 @@
+"""Reads from one given node: verified if there is a genesis, and never older than the last read.
+
+The reader remembers the highest height that it has seen, in a receipt or any other answer. A node
+that has not come that far is made to wait or passed over, so a client reads its own writes.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+from ledger.client.errors import VerificationError
+from ledger.client.nodes import Node, NodeFaultError, Params
+from ledger.models import Block, QueryAnswer, Receipt, Receipts, SignedHeader, Status
+
+if TYPE_CHECKING:
+    from ledger.client.verifier import Verifier
+
+Position = tuple[int, int]
+
+
+class Reader:
+    def __init__(self, verifier: "Verifier | None") -> None:
+        self.verifier = verifier
+        self.height = 0
+
+    async def status(self, node: Node) -> Status:
+        status = await node.fetch(Status, "/v1/status")
+        if self.verifier:
+            self.verifier.check_chain(status)
+            self.verifier.check_status(status, await _fetch_header(node, status.height))
+        return status
+
+    async def header(self, node: Node, height: int) -> SignedHeader:
+        await self._require_current(node)
+        header = await _fetch_header(node, height)
+        if self.verifier:
+            self.verifier.check_header(header, height)
+        return header
+
+    async def query(
+        self, node: Node, path: str, data: bytes, min_height: int, verify: bool
+    ) -> QueryAnswer:
+        verifier = self.verifier if verify else None
+        min_height = max(min_height, self.height)
+        params: Params = {
+            "path": path,
+            "data": data,
+            "min_height": min_height,
+            "prove": "true" if verifier else None,
+        }
+        answer = await node.fetch(QueryAnswer, "/v1/query", params)
+        self._expect(answer.height >= min_height, f"the value is from before height {min_height}")
+        if verifier:
+            verifier.check_query(answer, path, data)
+        if verifier is self.verifier:  # a verifying client takes no height on trust
+            self._saw(node, answer.height)
+        return answer
+
+    async def block(self, node: Node, height: int | None) -> Block:
+        await self._require_current(node)
+        known = self.height
+        path = f"/v1/blocks/{'latest' if height is None else height}"
+        block = await node.fetch(Block, path, {"receipts": "true"})
+        self._expect(height is not None or block.height >= known, "its latest block is an old one")
+        return await self.checked_block(node, block, block.height if height is None else height)
+
+    async def checked_block(self, node: Node, block: Block, height: int) -> Block:
+        self._expect(block.height == height, f"it gave block {block.height} for height {height}")
+        if self.verifier:
+            self.verifier.check_block(block, await _fetch_header(node, height))
+        self._saw(node, height)
+        return block
+
+    async def receipt(self, node: Node, tx_hash: bytes, *, body: bool = False) -> Receipt:
+        await self._require_current(node)
+        receipt = await self._fetch_receipt(node, tx_hash, body)
+        return await self.checked_receipt(node, receipt, tx_hash)
+
+    async def checked_receipt(self, node: Node, receipt: Receipt, tx_hash: bytes) -> Receipt:
+        self._expect(receipt.hash == tx_hash, "it gave the receipt of another transaction")
+        if receipt.status != "committed":
+            return self._uncommitted(receipt)
+        self._expect(None not in (receipt.height, receipt.code), "the receipt is incomplete")
+        if self.verifier:
+            receipt = await self._proved(node, receipt, self.verifier)
+        self._saw(node, receipt.height or 0)
+        return receipt
+
+    async def search(
+        self, node: Node, terms: Sequence[str], after: Position | None, descending: bool, limit: int
+    ) -> list[Receipt]:
+        await self._require_current(node)
+        params: Params = {
+            "event": terms,
+            "after": f"{after[0]}:{after[1]}" if after else None,
+            "order": "desc" if descending else "asc",
+            "limit": limit,
+            "body": "true",
+        }
+        found = (await node.fetch(Receipts, "/v1/txs", params)).results
+        places = ([after] if after else []) + [position(each) for each in found]
+        self._expect(
+            all(a > b if descending else a < b for a, b in pairwise(places))
+            and all(each.status == "committed" and each.tx is not None for each in found),
+            "the search results are repeated, out of order or incomplete",
+        )
+        receipts = [await self.checked_receipt(node, each, each.hash) for each in found]
+        self._expect(
+            not self.verifier or all(_emitted(each, terms) for each in receipts),
+            "a search result has no certified event that matches",
+        )
+        return receipts
+
+    def _uncommitted(self, receipt: Receipt) -> Receipt:
+        if self.verifier:
+            self._expect(receipt.status != "rewritten", "a rewritten transaction has no proof")
+            self._expect(receipt.height is None, "the receipt has a height but is not committed")
+            receipt.tx = receipt.decoded = None
+        return receipt
+
+    async def _proved(self, node: Node, receipt: Receipt, verifier: "Verifier") -> Receipt:
+        if receipt.proof is None:
+            located = await self._fetch_receipt(node, receipt.hash, body=False)
+            if position(located) != position(receipt):
+                return await self._proved_by_block(node, receipt)
+            receipt.proof = located.proof
+        verifier.check_receipt(receipt, receipt.hash)
+        return receipt
+
+    async def _proved_by_block(self, node: Node, receipt: Receipt) -> Receipt:
+        """The same bytes can be in the chain twice, and a lookup proves only one of the places."""
+        height, index = position(receipt)
+        block = await self.block(node, height)
+        for proved in block.receipts or []:
+            if (proved.index, proved.hash, proved.code) == (index, receipt.hash, receipt.code):
+                proved.tx, proved.duplicate = block.txs[index], receipt.duplicate
+                return proved
+        raise VerificationError(f"the receipt is not at position {index} of block {height}")
+
+    async def _fetch_receipt(self, node: Node, tx_hash: bytes, body: bool) -> Receipt:
+        params = {"prove": "true" if self.verifier else None, "body": "true" if body else None}
+        return await node.fetch(Receipt, f"/v1/txs/{tx_hash.hex()}", params)
+
+    async def _require_current(self, node: Node) -> None:
+        needed = self.height
+        if node.height < needed:
+            node.height = (await node.fetch(Status, "/v1/status")).height
+        if node.height < needed:
+            node.rest(0, f"it is at height {node.height}, and this client has seen {needed}")
+            raise NodeFaultError(node.excuse)
+
+    def _saw(self, node: Node, height: int) -> None:
+        node.height = max(node.height, height)
+        self.height = max(self.height, height)
+
+    def _expect(self, holds: bool, otherwise: str) -> None:
+        if not holds:
+            raise VerificationError(otherwise) if self.verifier else NodeFaultError(otherwise)
+
+
+def position(receipt: Receipt) -> Position:
+    return receipt.height or 0, receipt.index or 0
+
+
+async def _fetch_header(node: Node, height: int) -> SignedHeader:
+    return await node.fetch(SignedHeader, f"/v1/headers/{height}")
+
+
+def _emitted(receipt: Receipt, terms: Sequence[str]) -> bool:
+    return any(
+        f"{event.type}.{key}={value}" in terms
+        for event in receipt.events or []
+        for key, value in event.attributes
+    )

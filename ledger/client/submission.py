@@ -1,0 +1,123 @@
+"""Sees transactions through to a receipt, and keeps track of whether a node may have them.
+
+Until one may, an error means that nothing happened. From then on the only errors are an unknown
+outcome and a failed verification. Transactions go to a further node only while none has accepted
+them, because an application without nonces executes every copy.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from hashlib import sha256
+from typing import Literal
+
+from ledger.client.errors import OutcomeUnknownError
+from ledger.client.nodes import RETRY_S, Node, NodeFaultError, Nodes, UnreachableError, sleep_until
+from ledger.client.reader import Reader
+from ledger.errors import BusyError, NotFoundError, RequestError, UnavailableError
+from ledger.models import Receipt, Receipts, TxBatch
+
+Wait = Literal["accepted", "committed"]
+
+_FIRST_POLL_S = 0.01
+_SLOWEST_POLL_S = 0.5
+_MAX_NODE_WAIT_S = 300
+
+
+class Submission:
+    def __init__(self, nodes: Nodes, reader: Reader, hashes: Sequence[bytes], wait: Wait) -> None:
+        self._nodes = nodes
+        self._reader = reader
+        self._hashes = hashes
+        self._wait = wait
+        self._deadline = nodes.deadline()
+        self._settled: dict[int, Receipt] = {}
+        self._in_doubt = False
+        self._last_word = ""
+
+    @classmethod
+    async def send(
+        cls, nodes: Nodes, reader: Reader, txs: Sequence[bytes], wait: Wait
+    ) -> list[Receipt]:
+        submission = cls(nodes, reader, [sha256(tx).digest() for tx in txs], wait)
+        batch = TxBatch(txs=list(txs))
+        await submission._persist(lambda node: submission._hand_over(node, batch))
+        return await submission.follow()
+
+    async def follow(self) -> list[Receipt]:
+        """Wait for transactions that a node has already."""
+        self._in_doubt = True
+        if self._open():
+            await self._persist(self._poll)
+        return [self._settled[index] for index in range(len(self._hashes))]
+
+    def _open(self) -> list[int]:
+        return [index for index in range(len(self._hashes)) if index not in self._settled]
+
+    async def _persist(self, attempt: Callable[[Node], Awaitable[None]]) -> None:
+        while True:
+            try:
+                return await self._nodes.ask(attempt, self._deadline)
+            except RequestError as error:
+                if not self._in_doubt:
+                    raise
+                if not isinstance(error, UnavailableError | NotFoundError):
+                    raise OutcomeUnknownError(self._hashes, str(error)) from None
+                if time.monotonic() + RETRY_S >= self._deadline:
+                    reason = f"after {self._nodes.timeout_s:g} s, {self._last_word or error}"
+                    raise OutcomeUnknownError(self._hashes, reason) from None
+            await asyncio.sleep(RETRY_S)
+
+    async def _hand_over(self, node: Node, batch: TxBatch) -> None:
+        sent_before = self._in_doubt
+        receipts = await self._post(node, batch)
+        if len(receipts) != len(self._hashes):
+            raise NodeFaultError(f"{len(receipts)} receipts came for {len(self._hashes)} sent")
+        for index in self._open():
+            receipt = await self._reader.checked_receipt(node, receipts[index], self._hashes[index])
+            if sent_before:
+                receipt.duplicate = None  # most likely of our own first attempt
+            # A refusal here says nothing about a copy that another node took.
+            self._record(index, receipt, trust_refusal=not sent_before)
+        if any(receipts[index].status == "pending" for index in self._open()):
+            raise NodeFaultError(self._last_word)
+
+    async def _post(self, node: Node, batch: TxBatch) -> list[Receipt]:
+        """A full node is waited for during its turn, as moving on could reorder transactions."""
+        turn_ends = time.monotonic() + self._nodes.turn_s(self._deadline)
+        while True:
+            # The node should answer just before its turn is over.
+            wait_s = min(max(0.9 * (turn_ends - time.monotonic()), 0.001), _MAX_NODE_WAIT_S)
+            params = {"wait": self._wait, "timeout": f"{wait_s:.3f}"}
+            was_in_doubt, self._in_doubt = self._in_doubt, True
+            try:
+                return (await node.fetch(Receipts, "/v1/txs/batch", params, batch)).results
+            except (RequestError, UnreachableError) as error:
+                self._in_doubt = was_in_doubt
+                if not isinstance(error, BusyError) or node.not_before + RETRY_S >= turn_ends:
+                    raise
+            await sleep_until(node.not_before)
+
+    async def _poll(self, node: Node) -> None:
+        pause_s = _FIRST_POLL_S
+        for index in self._open():
+            while True:
+                with suppress(NotFoundError):
+                    receipt = await self._reader.receipt(node, self._hashes[index])
+                    self._record(index, receipt, trust_refusal=False)
+                if index in self._settled:
+                    break
+                self._last_word = self._last_word or "no node has a receipt"
+                await asyncio.sleep(pause_s)
+                pause_s = min(1.5 * pause_s, _SLOWEST_POLL_S)
+
+    def _record(self, index: int, receipt: Receipt, *, trust_refusal: bool) -> None:
+        if receipt.status == "refused" and not trust_refusal:
+            self._last_word = f"one node may have taken it, but another refused: {receipt.log}"
+        elif receipt.status == "pending":
+            self._last_word = "too few validators have stored the transaction so far"
+        elif (receipt.status, self._wait) == ("accepted", "committed"):
+            self._last_word = "the transaction is accepted, but not yet in a block"
+        else:
+            self._settled[index] = receipt

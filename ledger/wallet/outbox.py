@@ -1,0 +1,132 @@
+"""What one key has signed for one chain, on disk, shared by every process that uses the wallet.
+
+`in-flight/` holds transactions whose nonces may still be unused. It gives the next nonce, and is
+only touched under the outbox's lock.
+
+`unreported/` holds transactions whose outcome nobody was told. The sender locks its file
+exclusively while it waits, and removes it on reporting. So a file that can be locked for sharing
+was left by a sender that timed out or died, and sending the same message is then a retry.
+"""
+
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from hashlib import sha256
+from pathlib import Path
+from typing import BinaryIO
+
+from msgspec import Struct
+
+from app.envelope import EnvelopeError, read_tx
+from ledger.wallet.errors import WalletError
+from ledger.wallet.files import create_directory, create_file, read_file
+
+MAX_UNREPORTED = 10_000
+
+_LOCK_POLL_S = 0.02
+
+
+class Entry(Struct, frozen=True):
+    """`height` is where the nonce was read. A node below it could offer a used nonce."""
+
+    nonce: int
+    height: int
+    tx: bytes
+
+    @property
+    def hash(self) -> bytes:
+        return sha256(self.tx).digest()
+
+
+class Outbox:
+    """One sender's use of the outbox. Closing it leaves what was not reported for a retry."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._in_flight = directory / "in-flight"
+        self._unreported = directory / "unreported"
+        self._claims = ExitStack()
+        create_directory(self._in_flight)
+        create_directory(self._unreported)
+
+    def close(self) -> None:
+        self._claims.close()
+
+    @contextmanager
+    def locked(self, patience_s: float) -> Iterator[None]:
+        """Wait for the lock as long as the senders ahead keep getting somewhere."""
+        with (self._directory / "lock").open("ab") as lock:
+            progress, give_up_at = None, 0.0
+            while not _try_lock(lock, fcntl.LOCK_EX):
+                if (changed := self._in_flight.stat().st_mtime_ns) != progress:
+                    progress, give_up_at = changed, time.monotonic() + patience_s
+                if time.monotonic() > give_up_at:
+                    raise WalletError(
+                        f"another command has held this wallet for {patience_s:g} s; "
+                        "nothing was sent"
+                    )
+                time.sleep(_LOCK_POLL_S)
+            yield
+
+    def in_flight(self) -> list[Entry]:
+        return [_read(path) for path in sorted(self._in_flight.glob("[0-9]*.json"))]
+
+    def add(self, entry: Entry) -> None:
+        """Record a new transaction, before any node sees it."""
+        if len(list(self._unreported.iterdir())) >= MAX_UNREPORTED:
+            raise WalletError(
+                f"{MAX_UNREPORTED} transactions have outcomes that were never reported. "
+                f"Settle them by `ledger wallet history`, then empty {self._unreported}"
+            )
+        marker = self._marker(entry)
+        create_file(marker, entry)
+        _try_lock(self._claims.enter_context(marker.open("rb")), fcntl.LOCK_EX)
+        self.reserve(entry)
+
+    def reserve(self, entry: Entry) -> None:
+        """Keep later transactions off this one's nonce, unless another has it by now."""
+        if not self._slot(entry).exists():
+            create_file(self._slot(entry), entry)
+
+    def remove(self, entry: Entry) -> None:
+        self._slot(entry).unlink()
+
+    def claim_abandoned(self, tx: bytes) -> Iterator[Entry]:
+        """Yield the transactions with the same message as `tx` whose senders gave up."""
+        for path in sorted(self._unreported.glob(f"{_message_id(tx)}-*.json")):
+            with suppress(FileNotFoundError):  # its sender has just reported it
+                file = self._claims.enter_context(path.open("rb"))
+                if _try_lock(file, fcntl.LOCK_SH) and os.fstat(file.fileno()).st_nlink:
+                    yield _read(path)
+
+    def mark_reported(self, entry: Entry) -> None:
+        self._marker(entry).unlink(missing_ok=True)
+
+    def _slot(self, entry: Entry) -> Path:
+        return self._in_flight / f"{entry.nonce:020}.json"
+
+    def _marker(self, entry: Entry) -> Path:
+        return self._unreported / f"{_message_id(entry.tx)}-{entry.nonce:020}.json"
+
+
+def _read(path: Path) -> Entry:
+    entry = read_file(path, Entry, "an outbox entry")
+    with suppress(EnvelopeError):
+        if read_tx(entry.tx).nonce == entry.nonce:
+            return entry
+    raise WalletError(f"{path} is damaged: it does not hold the transaction of its nonce")
+
+
+def _message_id(tx: bytes) -> str:
+    envelope = read_tx(tx)
+    return sha256(envelope.type.encode() + b"\0" + envelope.body).hexdigest()
+
+
+def _try_lock(file: BinaryIO, kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

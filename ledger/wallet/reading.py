@@ -1,0 +1,41 @@
+"""What anyone can read about an account, with no key."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from app.accounts import Transfer
+from app.envelope import read_tx
+from ledger.client.blocking import Client
+from ledger.models import Receipt
+from ledger.wallet.errors import WalletError
+
+_PAGE = 100
+_MAX_DIGITS = 100
+
+
+def read_number(client: Client, path: str, address: str, min_height: int = 0) -> tuple[int, int]:
+    """Return an account's `/balance` or `/nonce`, and the height at which it was read."""
+    answer = client.query(path, address, min_height=min_height)
+    digits = answer.value or b"0"
+    if not digits.isdigit() or len(digits) > _MAX_DIGITS:
+        raise WalletError(f"this chain's application does not answer {path} with a number")
+    return int(digits), answer.height
+
+
+def read_history(client: Client, address: str, limit: int) -> Iterator[Receipt]:
+    """Yield what an account sent or was paid, newest first."""
+    terms = (f"tx.sender={address}", f"transfer.to={address}")
+    page: list[Receipt] = []
+    while limit > 0:
+        size = min(limit, _PAGE)
+        page = client.search(*terms, after=page[-1] if page else None, descending=True, limit=size)
+        yield from page
+        limit = limit - size if len(page) == size else 0
+
+
+def read_transfer(tx: bytes) -> Transfer | None:
+    with suppress(ValueError):
+        envelope = read_tx(tx)
+        if envelope.type == Transfer.__name__:
+            return Transfer.model_validate_json(envelope.body)
+    return None

@@ -1,0 +1,141 @@
+"""Sends a signed message so that it takes effect in order, and once.
+
+Under the outbox's lock, a sender takes the first nonce that is neither used nor in flight, records
+the transaction, and submits it behind copies of those still in flight. A node skips the copies that
+it has, and one that lacks them needs them first. The wait for a commit is outside the lock.
+
+A retry signs nothing new: it submits the recorded bytes, and their nonce lets them count once.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from app.codes import Code
+from ledger.client.asynchronous import require_success
+from ledger.client.blocking import Client
+from ledger.client.errors import FailedError, OutcomeUnknownError
+from ledger.client.submission import Wait
+from ledger.errors import NotFoundError, RefusedError, RequestError
+from ledger.models import Receipt
+from ledger.wallet.errors import WalletError
+from ledger.wallet.outbox import Entry, Outbox
+from ledger.wallet.reading import read_number
+
+#: Past these, a send first waits for those ahead to commit. They keep it to one request.
+MAX_IN_FLIGHT = 1000
+MAX_IN_FLIGHT_BYTES = 2**20
+
+
+class Sending:
+    def __init__(self, client: Client, outbox: Outbox, address: str) -> None:
+        self._client = client
+        self._outbox = outbox
+        self._address = address
+
+    def send(self, sign: Callable[[int], bytes], wait: Wait, again: bool) -> Receipt:
+        """`sign` makes the transaction for a nonce."""
+        with self._outbox.locked(self._client.timeout_s):
+            ahead, nonce, height = self._survey()
+            entry = Entry(nonce, height, sign(nonce))
+            for abandoned in self._outbox.claim_abandoned(entry.tx):
+                if not again:
+                    entry, receipt = abandoned, self._resubmit(abandoned, ahead)
+                    break
+                self._outbox.mark_reported(abandoned)
+            else:
+                receipt = self._submit_new(entry, ahead)
+        with self._reporting(entry):
+            if wait == "committed" and receipt.status == "accepted":
+                duplicate = receipt.duplicate
+                receipt = self._client.wait_for(entry.hash)
+                if duplicate:
+                    receipt.duplicate = True
+            return require_success(receipt)
+
+    def _survey(self) -> tuple[list[Entry], int, int]:
+        """Return the unbroken run in flight, the nonce after it, and the height read at."""
+        entries = {entry.nonce: entry for entry in self._outbox.in_flight()}
+        floor = max((entry.height for entry in entries.values()), default=0)
+        nonce, height = read_number(self._client, "/nonce", self._address, floor)
+        ahead = []
+        while nonce in entries:
+            ahead.append(entries[nonce])
+            nonce += 1
+        if len(ahead) >= MAX_IN_FLIGHT or sum(len(each.tx) for each in ahead) > MAX_IN_FLIGHT_BYTES:
+            self._drain(ahead)
+            ahead = []
+        return ahead, nonce, height
+
+    def _drain(self, ahead: list[Entry]) -> None:
+        try:
+            self._client.submit_many([entry.tx for entry in ahead])
+        except OutcomeUnknownError:
+            raise WalletError(
+                f"{len(ahead)} earlier transactions have yet to commit, so this one was not sent"
+            ) from None
+
+    def _submit_new(self, entry: Entry, ahead: list[Entry]) -> Receipt:
+        self._outbox.add(entry)
+        try:
+            receipt = self._submit(entry, ahead)
+            if receipt.status == "refused":
+                require_success(receipt)
+        except RequestError:  # no node has it
+            self._outbox.remove(entry)
+            self._outbox.mark_reported(entry)
+            raise
+        # Only now, so that an entry with the latest height always stays.
+        for used in self._outbox.in_flight():
+            if used.nonce < entry.nonce - len(ahead) and used.height <= entry.height:
+                self._outbox.remove(used)
+        return receipt
+
+    def _resubmit(self, entry: Entry, in_flight: list[Entry]) -> Receipt:
+        self._outbox.reserve(entry)
+        try:
+            receipt = self._submit(entry, [each for each in in_flight if each.nonce < entry.nonce])
+            if receipt.status == "refused":
+                receipt = self._explain_refusal(entry, receipt)
+        except RequestError as error:
+            raise OutcomeUnknownError([entry.hash], str(error)) from None
+        receipt.duplicate = True
+        return receipt
+
+    def _explain_refusal(self, entry: Entry, refusal: Receipt) -> Receipt:
+        if refusal.code != Code.NONCE_USED:
+            raise RefusedError(f"it was sent before, and now a node refuses it: {refusal.log}")
+        try:
+            return self._client.receipt(entry.hash)
+        except NotFoundError:
+            self._outbox.mark_reported(entry)
+            raise WalletError(
+                f"the earlier attempt, {entry.hash.hex()}, has no receipt and its nonce is used: "
+                "another transaction took its place, or its block was pruned. Check the balance, "
+                "because sending this again makes a new transaction"
+            ) from None
+
+    def _submit(self, entry: Entry, ahead: list[Entry]) -> Receipt:
+        try:
+            *earlier, receipt = self._client.submit_many(
+                [each.tx for each in (*ahead, entry)], wait="accepted"
+            )
+        except OutcomeUnknownError as error:
+            error.hashes = (entry.hash,)
+            raise
+        for each, outcome in zip(ahead, earlier, strict=True):
+            if outcome.status == "refused" and outcome.code != Code.NONCE_USED:
+                self._outbox.remove(each)  # or its nonce would hold up all later ones for ever
+        return receipt
+
+    @contextmanager
+    def _reporting(self, entry: Entry) -> Iterator[None]:
+        """Close the matter once the caller is about to hear a final outcome."""
+        try:
+            yield
+        except RefusedError as error:
+            if isinstance(error, FailedError) and error.result_code == Code.NONCE_AHEAD:
+                reason = "it came before an earlier nonce, and can take effect once that is used"
+                raise OutcomeUnknownError([entry.hash], reason) from None
+            self._outbox.mark_reported(entry)
+            raise
+        self._outbox.mark_reported(entry)

@@ -1,0 +1,107 @@
+"""A wallet: one unlocked key, which signs messages and sends them."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Self
+
+from pydantic import ValidationError
+
+from app.accounts import Transfer
+from app.envelope import EnvelopeError, RawMessage, sign_tx
+from app.messages import Message, describe_problems
+from ledger.client.blocking import Client
+from ledger.client.submission import Wait
+from ledger.models import Receipt
+from ledger.wallet.errors import WalletError
+from ledger.wallet.keyfile import KeyFile
+from ledger.wallet.keyring import Keyring
+from ledger.wallet.outbox import Outbox
+from ledger.wallet.phrase import key_from_phrase, new_phrase
+from ledger.wallet.reading import read_history, read_number
+from ledger.wallet.sending import Sending
+from ledger.wallet.testnet import find_testnet
+
+
+class Wallet:
+    """Get one by `open`, `new` or `restore`. `directory` defaults as `--wallets` does."""
+
+    def __init__(self, key_file: KeyFile, passphrase: str | None) -> None:
+        self.name = key_file.name
+        self.address = key_file.address
+        self.path = key_file.path
+        self._key = key_file.unlock(passphrase)
+
+    @classmethod
+    def open(
+        cls, name: str, *, passphrase: str | None = None, directory: Path | str | None = None
+    ) -> Self:
+        return cls(Keyring.at(directory, find_testnet()).find(name), passphrase)
+
+    @classmethod
+    def new(
+        cls, name: str, *, passphrase: str, directory: Path | str | None = None
+    ) -> tuple[Self, str]:
+        """Return the wallet and its recovery phrase, which is stored nowhere."""
+        phrase = new_phrase()
+        return cls.restore(name, phrase, passphrase=passphrase, directory=directory), phrase
+
+    @classmethod
+    def restore(
+        cls, name: str, phrase: str, *, passphrase: str, directory: Path | str | None = None
+    ) -> Self:
+        target = Keyring.at(directory, find_testnet()).directory_for_new(name)
+        saved = KeyFile.create(target, name, key_from_phrase(phrase), passphrase or "")
+        # Read back, so that nobody is handed an address whose file does not open.
+        return cls(KeyFile.read(saved.path), passphrase)
+
+    def sign(
+        self,
+        message: Message | RawMessage,
+        *,
+        chain_id: str,
+        nonce: int,
+        expires_ms: int | None = None,
+    ) -> bytes:
+        """Return a transaction, with no network and no record of its nonce."""
+        try:
+            return sign_tx(
+                self._key, message, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms
+            )
+        except EnvelopeError as error:
+            raise WalletError(str(error)) from None
+
+    def send(
+        self,
+        client: Client,
+        message: Message | RawMessage,
+        *,
+        wait: Wait = "committed",
+        again: bool = False,
+    ) -> Receipt:
+        """Sign with the next nonce and submit. Returns and raises as `Client.submit` does.
+
+        If the outcome of the same message was never reported, this finishes that transaction and
+        marks the receipt `duplicate`. `again` makes a new one regardless.
+        """
+        chain = client.chain()
+        directory = self.path.parent / "outbox" / self.address / chain.genesis_hash.hex()[:32]
+        with closing(Outbox(directory)) as outbox:
+            return Sending(client, outbox, self.address).send(
+                lambda nonce: self.sign(message, chain_id=chain.id, nonce=nonce), wait, again
+            )
+
+    def transfer(
+        self, client: Client, to: str, amount: int, *, wait: Wait = "committed", again: bool = False
+    ) -> Receipt:
+        try:
+            message = Transfer(to=to, amount=amount)
+        except ValidationError as error:
+            raise WalletError(f"not a valid transfer: {describe_problems(error)}") from None
+        return self.send(client, message, wait=wait, again=again)
+
+    def balance(self, client: Client) -> int:
+        return read_number(client, "/balance", self.address)[0]
+
+    def history(self, client: Client, limit: int = 20) -> list[Receipt]:
+        """What this wallet sent or was paid, newest first."""
+        return list(read_history(client, self.address, limit))
