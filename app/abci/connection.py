@@ -89,7 +89,8 @@ def frame(message: bytes) -> bytes:
     while length >= 0x80:
         prefix.append(length & 0x7F | 0x80)
         length >>= 7
-    return b"%b%c%b" % (prefix, length, message)
+    prefix.append(length)
+    return bytes(prefix) + message
 
 
 def take_frames(buffer: bytearray) -> Iterator[bytes]:

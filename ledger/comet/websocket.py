@@ -1,7 +1,7 @@
 """One client on /websocket: its calls, answered in order, and its subscriptions.
 
-Each subscription is a task that reads blocks at the client's pace. So it skips no event and holds
-one block at most, and a client that stops reading is disconnected.
+Each subscription is a task that reads blocks only as fast as a short outbox empties. So it skips no
+event and holds one block at most. A client that stops reading is disconnected.
 """
 
 import asyncio
@@ -23,6 +23,7 @@ from ledger.models import MAX_BODY_BYTES
 from storage.errors import StoreError
 
 MAX_SUBSCRIPTIONS_PER_CLIENT = 8
+MAX_UNSENT_MESSAGES = 4
 #: Half of this is the time to answer a ping, which goes unread while a call waits for its block.
 HEARTBEAT_S = 90
 #: How long a client may take to make room for one message.
@@ -64,14 +65,28 @@ class _Client:
         self._service = request.app[SERVICE]
         self._socket = socket
         self._tasks = tasks
+        self._outbox: asyncio.Queue[Json] = asyncio.Queue(MAX_UNSENT_MESSAGES)
         self._subscriptions: dict[tuple[Condition, ...], asyncio.Task[None]] = {}
 
     async def serve(self) -> None:
+        writer = self._tasks.create_task(self._write())
         with suppress(ConnectionError):
             async for message in self._socket:
                 if message.type in (WSMsgType.TEXT, WSMsgType.BINARY):
                     await self._answer(message.data)
         self._unsubscribe_all()
+        writer.cancel()
+
+    async def _write(self) -> None:
+        """The only sender: aiohttp's senders share one future, so cancelling one cancels all."""
+        while True:
+            data = msgspec.json.encode(await self._outbox.get())
+            if (transport := self._request.transport) and not transport.is_closing():
+                try:
+                    async with asyncio.timeout(SEND_TIMEOUT_S):
+                        await self._socket.send_frame(data, WSMsgType.TEXT)
+                except (TimeoutError, ConnectionError):
+                    transport.abort()
 
     async def _answer(self, data: bytes | str) -> None:
         call = None
@@ -81,14 +96,14 @@ class _Client:
                 await self._subscribe(call)
             elif call.method == "unsubscribe":
                 self._unsubscribe(call)
-                await self._send(jsonrpc.success(call.id, {}))
+                await self._outbox.put(jsonrpc.success(call.id, {}))
             elif call.method == "unsubscribe_all":
                 self._unsubscribe_all()
-                await self._send(jsonrpc.success(call.id, {}))
+                await self._outbox.put(jsonrpc.success(call.id, {}))
             else:
-                await self._send(await jsonrpc.answer(self._request, call))
+                await self._outbox.put(await jsonrpc.answer(self._request, call))
         except RequestError as error:
-            await self._send(jsonrpc.failure(call.id if call else None, error))
+            await self._outbox.put(jsonrpc.failure(call.id if call else None, error))
 
     async def _subscribe(self, call: Call) -> None:
         wanted = EventFilter(_query_of(call))
@@ -105,19 +120,18 @@ class _Client:
     async def _publish(
         self, call_id: CallId, wanted: EventFilter, heights: AsyncGenerator[int | None, None]
     ) -> None:
-        with suppress(ConnectionError):
-            try:
-                async with aclosing(heights):
-                    async for height in heights:
-                        if height is None:
-                            await self._send(jsonrpc.success(call_id, {}))
-                            continue
-                        async for event in wanted.events(self._service, height):
-                            await self._send(jsonrpc.success(call_id, event))
-            except RequestError as error:
-                del self._subscriptions[wanted.conditions]
-                reason = RequestError(f"subscription was canceled (reason: {error})")
-                await self._send(jsonrpc.failure(call_id, reason))
+        try:
+            async with aclosing(heights):
+                async for height in heights:
+                    if height is None:
+                        await self._outbox.put(jsonrpc.success(call_id, {}))
+                        continue
+                    async for event in wanted.events(self._service, height):
+                        await self._outbox.put(jsonrpc.success(call_id, event))
+        except RequestError as error:
+            del self._subscriptions[wanted.conditions]
+            reason = RequestError(f"subscription was canceled (reason: {error})")
+            await self._outbox.put(jsonrpc.failure(call_id, reason))
 
     def _unsubscribe(self, call: Call) -> None:
         task = self._subscriptions.pop(parse_query(_query_of(call)), None)
@@ -128,15 +142,6 @@ class _Client:
     def _unsubscribe_all(self) -> None:
         while self._subscriptions:
             self._subscriptions.popitem()[1].cancel()
-
-    async def _send(self, answer: Json) -> None:
-        try:
-            async with asyncio.timeout(SEND_TIMEOUT_S):
-                await self._socket.send_frame(msgspec.json.encode(answer), WSMsgType.TEXT)
-        except TimeoutError:
-            if self._request.transport:
-                self._request.transport.abort()
-            raise ConnectionAbortedError from None
 
 
 def _query_of(call: Call) -> str:
