@@ -1,21 +1,14 @@
 """`ledger run`: one node, in the foreground."""
 
-from pathlib import Path
-
 import click
 
+from cli.home_option import home_option
 from ledger.home import Home
 from ledger.process import run_until_signalled
 
 
 @click.command()
-@click.option(
-    "--home",
-    type=click.Path(path_type=Path),
-    envvar="LEDGER_HOME",
-    required=True,
-    help="The node's folder.",
-)
+@home_option
 @click.option("--app", help="The application, in place of the one in config.toml.")
 @click.option("--api-listen", metavar="HOST:PORT", help="Where to serve clients.")
 @click.option("--peers-listen", metavar="HOST:PORT", help="Where to answer other validators.")
@@ -29,7 +22,7 @@ from ledger.process import run_until_signalled
 )
 @click.option("--exit-with-stdin", is_flag=True, hidden=True)
 def run(
-    home: Path,
+    home: Home,
     app: str | None,
     api_listen: str | None,
     peers_listen: str | None,
@@ -48,6 +41,5 @@ def run(
         "log.level": log_level,
         "log.format": log_format,
     }
-    node = Home(home)
-    config = node.load_config(flags)
-    run_until_signalled(node, config, recover=recover, exit_with_stdin=exit_with_stdin)
+    config = home.load_config(flags)
+    run_until_signalled(home, config, recover=recover, exit_with_stdin=exit_with_stdin)

@@ -12,10 +12,8 @@ _GENESIS_LABEL = "genesis"
 INCOMPLETE_LABEL = "incomplete"
 
 
-def create_chain_store(directory: Path, genesis_hash: bytes, *, incomplete: str = "") -> None:
+def create_chain_store(directory: Path, genesis_hash: bytes) -> None:
     with _open(directory, create=True) as store:
-        if incomplete:
-            store.set_label(INCOMPLETE_LABEL, incomplete.encode())
         store.set_label(_GENESIS_LABEL, genesis_hash)
 
 
@@ -29,6 +27,15 @@ def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = F
             f"this home's genesis is {genesis_hash.hex()}. Put the original genesis file back."
         )
     return store
+
+
+def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> Tables:
+    """A store made here, and not at founding, may stand in for a lost one. It is marked so."""
+    with _open(directory, create=True) as store:
+        if store.label(_GENESIS_LABEL) is None:
+            store.set_label(INCOMPLETE_LABEL, b"its data was missing")
+            store.set_label(_GENESIS_LABEL, genesis_hash)
+    return open_chain_store(directory, genesis_hash)
 
 
 def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> Tables:

@@ -89,22 +89,20 @@ class Execution:
         return height <= self._role.complete_height and not self._role.halted
 
     async def _run(self, height: int) -> None:
-        is_news = height > max(0, self._role.executed_height)
-        block = self._block(height) if is_news or height > self.header.height else None
-        if block and height > self.header.height:
+        is_news = height > self._role.executed_height
+        if height > self.header.height:
+            block = stored_block(self._archive, height)
             outcome = await self._execute(block)
         else:
+            block = self._archive.block(height)
             outcome = await self._recall(height)
         if block and is_news:
             self._mempool.settle_block(block, outcome, self._role.index)
         self._role.executed(outcome.header)
 
     async def _execute(self, block: CommittedBlock) -> Outcome:
-        payloads = [batch.payload for batch in block.batches]
         with self._metrics.execution_seconds.time():
-            outcome = await self._executor.call(
-                Execute(block.height, block.hash, block.time_ms, payloads)
-            )
+            outcome = await self._executor.call(execute_request(block))
         self.header = outcome.header
         self._metrics.count_block(block.path, len(outcome.results))
         log.debug("executed block %d: %d txs, %s", block.height, len(outcome.results), block.path)
@@ -116,11 +114,17 @@ class Execution:
             raise _pruned(height)
         return outcome
 
-    def _block(self, height: int) -> CommittedBlock:
-        block = self._archive.block(height)
-        if block is None:
-            raise _pruned(height)
-        return block
+
+def stored_block(archive: Archive, height: int) -> CommittedBlock:
+    block = archive.block(height)
+    if block is None:
+        raise _pruned(height)
+    return block
+
+
+def execute_request(block: CommittedBlock) -> Execute:
+    payloads = [batch.payload for batch in block.batches]
+    return Execute(block.height, block.hash, block.time_ms, payloads)
 
 
 def _pruned(height: int) -> LedgerError:

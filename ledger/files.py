@@ -32,3 +32,8 @@ def sync_directory(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_tree(root: Path) -> None:
+    for path in (*root.rglob("*"), root):
+        sync_directory(path)  # the same call syncs a file

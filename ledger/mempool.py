@@ -91,7 +91,7 @@ class Mempool:
             for position, found in verdicts.succeeded.items():
                 receipt = found_receipt(found)
                 receipt.duplicate = True
-                self._settle(entries[position], receipt)
+                self.settle(entries[position], receipt)
             for position, result in verdicts.refused.items():
                 entry = entries[position]
                 self.drop(
@@ -145,13 +145,19 @@ class Mempool:
                 enumerate(own, start) if own else self._copies(outcome, start, size)
             ):
                 result = outcome.results[index]
-                self._settle(entry, committed_receipt(entry.hash, block.height, index, result))
+                self.settle(entry, committed_receipt(entry.hash, block.height, index, result))
             start += size
+
+    def settle(self, entry: Pending, receipt: Receipt) -> None:
+        if entry.stage is not Stage.SETTLED:
+            del self._pending[entry.hash]
+            self.size_bytes -= len(entry.tx)
+            entry.settle(receipt)
 
     def drop(self, receipt: Receipt) -> None:
         """Settle a pending transaction with an outcome that this node's blocks do not show."""
         if entry := self._pending.get(receipt.hash):
-            self._settle(entry, receipt)
+            self.settle(entry, receipt)
             self._dropped[receipt.hash] = receipt
             if len(self._dropped) > MAX_DROPPED_RECEIPTS:
                 self._dropped.popitem(last=False)
@@ -215,12 +221,6 @@ class Mempool:
                 receipt.replaced_by = sha256(added[position]).digest()
             self.drop(receipt)
         return self._adopt(prepared)
-
-    def _settle(self, entry: Pending, receipt: Receipt) -> None:
-        if entry.stage is not Stage.SETTLED:
-            del self._pending[entry.hash]
-            self.size_bytes -= len(entry.tx)
-            entry.settle(receipt)
 
     async def _ask(self, request: Request[Reply]) -> Reply:
         while True:

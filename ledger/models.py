@@ -157,6 +157,7 @@ class QueryAnswer(Model):
     value: Base64 | None
     height: int
     proof: StateProof | None
+    log: str | None = Field(None, description="The application's remark, if it made one")
 
 
 class PeerStatus(Model):
@@ -217,3 +218,14 @@ class Equivocation(Model):
 
 class EvidenceList(Model):
     evidence: list[Equivocation]
+
+
+class SnapshotInfo(Model):
+    height: int
+    chunks: int
+    size_bytes: int
+    checkpoint: Base64 = Field(description="That height's decision and certified header")
+
+
+class SnapshotList(Model):
+    snapshots: list[SnapshotInfo]

@@ -1,19 +1,20 @@
 """Wires a node together from its home, and runs it until it is told to stop or a part fails."""
 
 import asyncio
-import json
 import logging
 from collections.abc import Callable
 
-from app.interface import ChainInfo
 from consensus.archive import Archive
 from ledger.api.server import serving_api
-from ledger.chain_store import INCOMPLETE_LABEL, create_chain_store, open_chain_store
+from ledger.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
 from ledger.config import Config
 from ledger.errors import LedgerError
 from ledger.execution import Execution
 from ledger.executor.handle import Executor, start_executor
-from ledger.executor.messages import Setup
+from ledger.executor.setup import executor_setup
+from ledger.following.observer import Observer
+from ledger.housekeeping import Housekeeping
+from ledger.role import Role
 from ledger.genesis import Genesis
 from ledger.home import Home
 from ledger.mempool import Mempool
@@ -29,35 +30,14 @@ log = logging.getLogger(__name__)
 
 async def run_node(home: Home, config: Config, stop: asyncio.Event, *, recover: bool) -> None:
     genesis = home.load_genesis()
-    with home.lock(), _open_validator_store(home, genesis, recover) as store:
+    must_be_whole = not (recover or config.observer.upstreams)
+    with home.lock(), _open_store(home, genesis, must_be_whole=must_be_whole) as store:
         async with start_executor(executor_setup(home, config, genesis)) as executor:
             try:
                 await _run_parts(home, config, genesis, store, executor, stop, recover)
             except ExceptionGroup as failures:
                 raise _first(failures) from None
     log.info("stopped")
-
-
-def executor_setup(home: Home, config: Config, genesis: Genesis) -> Setup:
-    chain = ChainInfo(
-        chain_id=genesis.chain_id,
-        time_ms=genesis.time_ms,
-        validators=tuple(validator.verify_key for validator in genesis.validators),
-        t_s=genesis.thresholds.t_s,
-        t_a=genesis.thresholds.t_a,
-    )
-    return Setup(
-        app_spec=config.app,
-        app_dir=str(home.app_dir),
-        receipts_dir=str(home.receipts_dir),
-        snapshots_dir=str(home.snapshots_dir),
-        chain=chain,
-        app_state_json=json.dumps(genesis.app_state),
-        genesis_hash=genesis.hash,
-        validators_hash=genesis.committee().validators_hash,
-        log_level=config.log.level,
-        log_format=config.log.format,
-    )
 
 
 async def _run_parts(
@@ -72,35 +52,39 @@ async def _run_parts(
     metrics, progress = Metrics(), Signal()
     archive = Archive(genesis.committee(), store)
     mempool = Mempool(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
-    role = Validator(home, config, genesis, store, mempool, progress, metrics, recover=recover)
+    role: Role
+    if config.observer.upstreams:
+        role = Observer(config.observer, genesis, store, archive, mempool, executor, progress)
+    else:
+        role = Validator(home, config, genesis, store, mempool, progress, metrics, recover=recover)
     execution = Execution(genesis, archive, role, mempool, executor, progress, metrics)
     service = NodeService(genesis, archive, role, mempool, executor, execution, progress)
+    housekeeping = Housekeeping(config.storage, store, archive, executor, execution)
     async with asyncio.TaskGroup() as group, serving_api(service, config, metrics, _failer(group)):
-        log.info("%s of chain %s serves %s", role.name, genesis.chain_id, config.api.listen)
-        tasks = [group.create_task(part.run()) for part in (executor, execution, mempool, role)]
+        name = role.name or "an observer"
+        log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
+        jobs = (executor.run(), execution.run(), mempool.run(), role.run(), housekeeping.run())
+        tasks = [group.create_task(job) for job in jobs]
         await stop.wait()
         for task in tasks:
             task.cancel()
 
 
-def _open_validator_store(home: Home, genesis: Genesis, recover: bool) -> Tables:
+def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
     """A validator that has forgotten what it signed could sign the opposite, and cause a fork."""
+    if not must_be_whole:
+        return open_or_create_chain_store(home.chain_dir, genesis.hash)
     try:
         store = open_chain_store(home.chain_dir, genesis.hash)
     except MissingStoreError:
         doubt = f"its data in {home.chain_dir} is missing"
-        if not recover:
-            raise _refusal_to_sign(doubt) from None
-        create_chain_store(home.chain_dir, genesis.hash, incomplete=doubt)
-        return open_chain_store(home.chain_dir, genesis.hash)
-    if (label := store.label(INCOMPLETE_LABEL)) and not recover:
+    else:
+        label = store.label(INCOMPLETE_LABEL)
+        if label is None:
+            return store
         store.close()
-        raise _refusal_to_sign(label.decode())
-    return store
-
-
-def _refusal_to_sign(doubt: str) -> LedgerError:
-    return LedgerError(
+        doubt = label.decode()
+    raise LedgerError(
         f"this validator refuses to sign: {doubt}, so it may have signed things that it does not "
         "remember. Make sure that no other copy of it runs, then start it once with `--recover`."
     )

@@ -19,6 +19,7 @@ from ledger.execution import Execution
 from ledger.executor import messages
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Outcome, Reply, Request
+from ledger.following.feed import Checkpoint, FeedPage, read_page
 from ledger.genesis import Genesis
 from ledger.mempool import Mempool, Wait
 from ledger.models import (
@@ -29,6 +30,7 @@ from ledger.models import (
     Receipt,
     ReceiptProof,
     SignedHeader,
+    SnapshotInfo,
     StateProof,
     Status,
     ValidatorInfo,
@@ -189,7 +191,10 @@ class NodeService:
                 raise RefusedError(f"the application has no proof for the query {path}")
             await self._progress.until(lambda: self.height >= answer.height, CATCH_UP_WAIT_S)
             proof = StateProof(header=await self.header(answer.height), path=result.proof)
-        return QueryAnswer(value=result.value, height=answer.height, proof=proof)
+        reply = QueryAnswer(value=result.value, height=answer.height, proof=proof)
+        if result.log:
+            reply.log = result.log
+        return reply
 
     async def follow(
         self, first: int, heartbeat_s: float | None = None
@@ -212,6 +217,29 @@ class NodeService:
                     yield None
         finally:
             self._subscribers -= 1
+
+    async def feed(self, first: int) -> FeedPage:
+        """The certified blocks from a height on; none if the first does not come in time."""
+        self._require_kept(max(first, 1))
+        await self._progress.until(partial(self._archive.certified_header, first), CATCH_UP_WAIT_S)
+        return read_page(self._archive, first)
+
+    async def snapshots(self) -> list[SnapshotInfo]:
+        snapshots = []
+        for summary in await self._read(messages.ListSnapshots()):
+            decision = self._archive.decision(summary.height)
+            header = self._archive.certified_header(summary.height)
+            if decision and header:
+                checkpoint = msgspec.msgpack.encode(Checkpoint(decision, header))
+                fields = msgspec.structs.asdict(summary)
+                snapshots.append(SnapshotInfo(**fields, checkpoint=checkpoint))
+        return snapshots
+
+    async def snapshot_chunk(self, height: int, index: int) -> bytes:
+        chunk = await self._read(messages.ReadChunk(height, index))
+        if chunk is None:
+            raise NotFoundError(f"this node has no chunk {index} of a snapshot at height {height}")
+        return chunk
 
     def evidence(self) -> list[Equivocation]:
         return [
@@ -301,11 +329,13 @@ class NodeService:
         self._reads_waiting += 1
         try:
             async with self._read_turns:
-                return await self._executor.call(request)
+                reply = await self._executor.call(request)
         except ApplicationUnavailableError as error:
             raise UnavailableError(str(error)) from None
         finally:
             self._reads_waiting -= 1
+        self._require_running()
+        return reply
 
     async def _executed_block(self, height: int) -> tuple[CommittedBlock, Outcome]:
         outcome = await self._read(messages.Recall(height)) if height >= 1 else None

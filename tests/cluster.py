@@ -15,6 +15,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from urllib.parse import urlencode
 
+from ledger.home import Home
 from ledger.testnet import PORTS_PER_NODE, create_testnet
 
 LEDGER = [sys.executable, "-P", "-m", "ledger_command"]
@@ -81,6 +82,20 @@ class Cluster:
 
     def peer_port(self, index):
         return self.base_port + PORTS_PER_NODE * index - 1
+
+    def add_observer(self, upstreams, settings=None):
+        """Make an observer's home, and return the index that the other methods know it by."""
+        index, port = len(self.homes), free_base_port(1)
+        home = Home(self.directory / f"observer{index}")
+        defaults = {
+            "app": self.homes[0].load_config().app,
+            "observer.upstreams": upstreams,
+            "api.listen": f"127.0.0.1:{port}",
+        }
+        home.create_observer(self.homes[0].load_genesis(), defaults | (settings or {}))
+        self.homes.append(home)
+        self.urls.append(f"http://127.0.0.1:{port}")
+        return index
 
     def launch(self, index, *flags, env=None):
         """Start a node without waiting for it."""

@@ -69,3 +69,12 @@ class QueryParams(Params):
 class EventParams(Params):
     first: Height | None = Field(None, alias="from", description="The next block by default")
     limit: int | None = Field(None, ge=0, description="Transactions to include for each block")
+
+
+class FeedParams(Params):
+    first: Height = Field(alias="from")
+
+
+class ChunkParams(Params):
+    height: Height
+    index: Height

@@ -2,6 +2,7 @@
 
 from urllib.parse import parse_qs
 
+import msgspec
 from aiohttp import web
 
 from app.interface import MAX_TX_BYTES
@@ -10,6 +11,7 @@ from ledger.api.events import EVENT_STREAM, stream_events
 from ledger.api.guards import read_body, require_token
 from ledger.api.route import JSON, SERVICE, Route, parse_body
 from ledger.errors import RefusedError, UnavailableError, WaitTimeoutError
+from ledger.following.feed import FEED_MEDIA_TYPE
 from ledger.models import (
     MAX_BODY_BYTES,
     Block,
@@ -19,6 +21,7 @@ from ledger.models import (
     Receipt,
     Receipts,
     SignedHeader,
+    SnapshotList,
     Status,
     TxBatch,
 )
@@ -95,6 +98,23 @@ async def query(request: web.Request, given: params.QueryParams) -> QueryAnswer:
     )
 
 
+async def get_feed(request: web.Request, given: params.FeedParams) -> web.Response:
+    """For observers: blocks with their certificates. Waits a few seconds for the first."""
+    page = await request.app[SERVICE].feed(given.first)
+    return web.Response(body=msgspec.msgpack.encode(page), content_type=FEED_MEDIA_TYPE)
+
+
+async def get_snapshots(request: web.Request, _: params.Params) -> SnapshotList:
+    """For `ledger join`: the snapshots that this node holds."""
+    return SnapshotList(snapshots=await request.app[SERVICE].snapshots())
+
+
+async def get_snapshot_chunk(request: web.Request, given: params.ChunkParams) -> web.Response:
+    """For `ledger join`: one chunk of a snapshot."""
+    chunk = await request.app[SERVICE].snapshot_chunk(given.height, given.index)
+    return web.Response(body=chunk, content_type=BYTES)
+
+
 async def get_status(request: web.Request, _: params.Params) -> Status:
     """Say where this node stands, and what it is waiting for."""
     return request.app[SERVICE].status()
@@ -132,6 +152,9 @@ ROUTES = [
     Route("GET", "/v1/headers/{height}", get_header, SignedHeader, params.HeaderParams),
     Route("GET", "/v1/query", query, QueryAnswer, params.QueryParams),
     Route("GET", "/v1/events", stream_events, EVENT_STREAM, params.EventParams),
+    Route("GET", "/v1/feed", get_feed, FEED_MEDIA_TYPE, params.FeedParams),
+    Route("GET", "/v1/snapshots", get_snapshots, SnapshotList),
+    Route("GET", "/v1/snapshots/{height}/{index}", get_snapshot_chunk, BYTES, params.ChunkParams),
     Route("GET", "/v1/status", get_status, Status),
     Route("GET", "/v1/genesis", get_genesis, JSON),
     Route("GET", "/v1/evidence", get_evidence, EvidenceList),

@@ -11,6 +11,7 @@ from ledger.api.openapi import openapi_document
 from ledger.api.params import Params
 from ledger.api.route import JSON, SERVICE, Route
 from ledger.api.routes import ROUTES
+from ledger.comet.routes import COMET_ROUTES
 from ledger.config import Config
 from ledger.errors import LedgerError
 from ledger.listening import listening
@@ -33,6 +34,7 @@ async def get_openapi(request: web.Request, _: Params) -> web.Response:
 
 ALL_ROUTES = [
     *ROUTES,
+    *COMET_ROUTES,
     Route("GET", "/metrics", get_metrics, "text/plain"),
     Route("GET", "/openapi.json", get_openapi, JSON),
 ]

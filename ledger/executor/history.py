@@ -10,7 +10,7 @@ from app.interface import OK, TxResult
 from consensus.header import Header
 from ledger.executor.messages import Count, Found, Locate, LocateBlock, Outcome, Search
 from ledger.results import result_digest
-from storage.list_tree import list_proof
+from storage.list_tree import list_proof, list_root
 from storage.receipts import BlockRecord, ReceiptLog
 
 _CACHED_BLOCKS = 8
@@ -56,6 +56,10 @@ class History:
         if first is None or last is None or not first <= height <= last:
             return None
         return self._stored(height)[0]
+
+    def results_root(self, height: int) -> bytes:
+        outcome, covers_log = self._stored(height)
+        return list_root(result_leaves(outcome.results, covers_log))
 
     def succeeded(self, hashes: Sequence[bytes]) -> dict[int, Found]:
         places = self.log.succeeded(hashes)

@@ -5,6 +5,8 @@ is level with the results or behind them, and what it replays is compared with w
 """
 
 import json
+import logging
+from collections.abc import Iterable
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -15,7 +17,7 @@ from msgspec.structs import replace
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication
 from app.loader import load_application
-from consensus.header import Header
+from consensus.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
 from ledger.executor.history import History, result_leaves
 from ledger.executor.messages import (
@@ -28,13 +30,18 @@ from ledger.executor.messages import (
     Outcome,
     Prepare,
     Setup,
+    Tidied,
+    Tidy,
     Verdicts,
 )
+from ledger.executor.snapshots import Snapshots
+from storage.errors import InvalidSnapshotError
 from ledger.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from storage.list_tree import list_root
 
-MAX_APP_HASH_BYTES = 64
 _REPLAY_ADVICE = "Once the application is right, run `ledger replay` to execute the blocks again."
+
+log = logging.getLogger(__name__)
 
 
 class ApplicationHost:
@@ -45,6 +52,9 @@ class ApplicationHost:
         self._application: RawApplication | None = None
         self._absence = "the application is not open yet"
         self._height = 0
+        self._flushed_height = 0
+        self._snapshot_interval = setup.snapshot_interval
+        self.snapshots = Snapshots(Path(setup.snapshots_dir))
 
     @property
     def application(self) -> RawApplication:
@@ -53,14 +63,9 @@ class ApplicationHost:
         return self._application
 
     def open(self) -> Opened:
-        self.close()
-        directory = Path(self._setup.app_dir)
-        directory.mkdir(parents=True, exist_ok=True)
-        application = load_application(self._setup.app_spec)
-        application.open(directory, self._chain)
-        self._application = application
+        application = self._load()
         info = application.info()
-        self._height = info.height
+        self._height, self._flushed_height = info.height, 0
         header = self._stored_header(info.app_hash) if info.height else self._initialize()
         return Opened(
             header,
@@ -68,11 +73,22 @@ class ApplicationHost:
             rewrites_batches=type(application).prepare_batch is not RawApplication.prepare_batch,
         )
 
+    def restore(self, certified: Header, chunks: Iterable[bytes]) -> None:
+        """Start from a snapshot, where `open` would start from the genesis."""
+        app_hash = self._load().import_snapshot(certified.height, chunks)
+        if app_hash != certified.app_hash:
+            raise InvalidSnapshotError(
+                f"it has the app hash {app_hash.hex()}, but the validators certified "
+                f"{certified.app_hash.hex()} at height {certified.height}"
+            )
+        self._history.append(Outcome(certified, b"", [], []), covers_log=True)
+
     def drop(self, cause: ApplicationUnavailableError) -> None:
         self._absence = str(cause)
         self.close()
 
     def close(self) -> None:
+        self.snapshots.abandon()
         application, self._application = self._application, None
         if application:
             with suppress(ApplicationUnavailableError):
@@ -81,11 +97,20 @@ class ApplicationHost:
     def flush(self) -> None:
         with suppress(ApplicationUnavailableError):
             self.application.flush()
-        self._history.log.flush()
 
     def rest(self) -> None:
         self.application.flush()
         self.application.info()
+
+    def tidy(self, request: Tidy) -> Tidied:
+        self.snapshots.write_some()
+        if self.snapshots.is_writing:
+            return Tidied(done=False, needed_from=0)
+        needed_from = min([request.prune_before, self._height, *self.snapshots.heights()])
+        if needed_from > self._flushed_height:
+            self.application.flush()
+            self._flushed_height = self._height
+        return Tidied(self._history.log.prune(needed_from), needed_from)
 
     def check(self, request: Check) -> Verdicts:
         succeeded = self._history.succeeded(request.hashes)
@@ -118,6 +143,8 @@ class ApplicationHost:
         outcome = self._record(block, self.application.finalize_block(block), batch_sizes)
         self.application.commit()
         self._height = block.height
+        if self._snapshot_interval and block.height % self._snapshot_interval == 0:
+            self._begin_snapshot()
         return outcome
 
     def ask(self, request: Ask) -> Answer:
@@ -125,6 +152,26 @@ class ApplicationHost:
 
     def describe(self, request: Describe) -> list[bytes]:
         return [self._description(tx) for tx in request.txs]
+
+    def _load(self) -> RawApplication:
+        self.close()
+        directory = Path(self._setup.app_dir)
+        directory.mkdir(parents=True, exist_ok=True)
+        application = load_application(self._setup.app_spec)
+        application.open(directory, self._chain)
+        self._application = application
+        return application
+
+    def _begin_snapshot(self) -> None:
+        if self.snapshots.is_writing:
+            return
+        try:
+            chunks = self.application.export_snapshot()
+        except ApplicationError as error:
+            log.error("storage.snapshot_interval has no effect: %s", error)
+            self._snapshot_interval = 0
+        else:
+            self.snapshots.begin(self._height, chunks)
 
     def _description(self, tx: bytes) -> bytes:
         application = self.application

@@ -22,6 +22,7 @@ class Setup(msgspec.Struct):
     app_dir: str
     receipts_dir: str
     snapshots_dir: str
+    snapshot_interval: int
     chain: ChainInfo
     #: Apart from `chain`, because it may hold integers too large for MessagePack.
     app_state_json: str
@@ -86,6 +87,19 @@ class Answer(msgspec.Struct):
     result: QueryResult
 
 
+class SnapshotSummary(msgspec.Struct):
+    height: int
+    chunks: int = 0
+    size_bytes: int = 0
+
+
+class Tidied(msgspec.Struct):
+    """The blocks before `needed_from` are needed neither for a replay nor after a snapshot."""
+
+    done: bool
+    needed_from: int
+
+
 class Request(msgspec.Struct, Generic[Reply], tag=True):
     """A request whose reply has the type `Reply`."""
 
@@ -147,6 +161,21 @@ class Search(Request[list[Found]]):
 class Count(Request[int]):
     term: str
     at_most: int
+
+
+class Tidy(Request[Tidied]):
+    """Do a little of the open snapshot, and of pruning the receipts before a height."""
+
+    prune_before: int
+
+
+class ListSnapshots(Request[list[SnapshotSummary]]):
+    pass
+
+
+class ReadChunk(Request[bytes | None]):
+    height: int
+    index: int
 
 
 def frame(message: object) -> bytes:

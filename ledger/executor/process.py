@@ -80,6 +80,9 @@ def _handlers(host: ApplicationHost, history: History) -> dict[type, Callable[[A
         messages.LocateBlock: history.locate_block,
         messages.Search: history.search,
         messages.Count: history.count,
+        messages.Tidy: host.tidy,
+        messages.ListSnapshots: lambda _: host.snapshots.summaries(),
+        messages.ReadChunk: lambda request: host.snapshots.chunk(request.height, request.index),
     }
 
 

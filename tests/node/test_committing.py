@@ -120,8 +120,8 @@ def test_a_slow_application_does_not_hold_up_consensus(tmp_path):
     gate = tmp_path / "gate"
     (tmp_path / "app.py").write_text(
         "import os, time\n"
-        "from app.kvstore import KVStore\n"
-        "class Gated(KVStore):\n"
+        "from app.kvstore import KvStore\n"
+        "class Gated(KvStore):\n"
         "    def finalize_block(self, block):\n"
         "        while not os.path.exists(os.environ['GATE']):\n"
         "            time.sleep(0.05)\n"

@@ -1,0 +1,95 @@
+"""Snapshots of the application's state: each a store of numbered chunks, named after its height.
+
+One is written a chunk at a time between blocks, and gets its name only when it is whole.
+"""
+
+import logging
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from ledger.executor.messages import SnapshotSummary
+from storage.tables import Tables
+
+SNAPSHOT_VERSION = 1
+#: Two, so that a node that is fetching one has time to finish after the next appears.
+SNAPSHOTS_KEPT = 2
+
+_CHUNKS = "chunks"
+_SUMMARY = "summary"
+
+log = logging.getLogger(__name__)
+
+
+class Snapshots:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._draft_path = directory / "unfinished"
+        self._draft: tuple[Tables, SnapshotSummary, Iterator[bytes]] | None = None
+        shutil.rmtree(self._draft_path, ignore_errors=True)
+
+    @property
+    def is_writing(self) -> bool:
+        return self._draft is not None
+
+    def heights(self) -> list[int]:
+        return sorted(int(path.name) for path in self._directory.glob("[0-9]*"))
+
+    def summaries(self) -> list[SnapshotSummary]:
+        summaries = []
+        for height in self.heights():
+            with _open(self._path(height)) as store:
+                summary = store.label(_SUMMARY) or b""
+            summaries.append(msgspec.msgpack.decode(summary, type=SnapshotSummary))
+        return summaries
+
+    def chunk(self, height: int, index: int) -> bytes | None:
+        if not self._path(height).exists():
+            return None
+        with _open(self._path(height)) as store:
+            return store.get(_CHUNKS, index.to_bytes(8))
+
+    def begin(self, height: int, chunks: Iterator[bytes]) -> None:
+        if not self._path(height).exists():
+            self._directory.mkdir(exist_ok=True)
+            self._draft = _open(self._draft_path, create=True), SnapshotSummary(height), chunks
+
+    def write_some(self) -> None:
+        if self._draft is None:
+            return
+        store, summary, chunks = self._draft
+        if (chunk := next(chunks, None)) is not None:
+            store.write([(_CHUNKS, summary.chunks.to_bytes(8), chunk)])
+            summary.chunks += 1
+            summary.size_bytes += len(chunk)
+            return
+        store.set_label(_SUMMARY, msgspec.msgpack.encode(summary))
+        store.close()
+        self._draft = None
+        self._draft_path.rename(self._path(summary.height))
+        log.info("took a snapshot at height %d, of %d bytes", summary.height, summary.size_bytes)
+        for height in self.heights()[:-SNAPSHOTS_KEPT]:
+            # Renamed first, so that a crash cannot leave half a snapshot under a height's name.
+            shutil.rmtree(self._path(height).rename(self._draft_path))
+
+    def abandon(self) -> None:
+        if self._draft:
+            self._draft[0].close()
+            self._draft = None
+            shutil.rmtree(self._draft_path)
+
+    def _path(self, height: int) -> Path:
+        return self._directory / str(height)
+
+
+def _open(path: Path, *, create: bool = False) -> Tables:
+    return Tables(
+        path,
+        kind="snapshot",
+        version=SNAPSHOT_VERSION,
+        tables=(_CHUNKS,),
+        create=create,
+        readonly=not create,
+    )

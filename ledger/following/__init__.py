@@ -1,0 +1,1 @@
+"""Following a chain through other nodes' HTTP APIs, with no vote and no trust in them."""

@@ -1,0 +1,31 @@
+"""Executes a node's own blocks again from the genesis, as after a fix to its application."""
+
+from consensus.archive import Archive
+from consensus.header import Header, divergence
+from ledger.chain_store import open_chain_store
+from ledger.errors import LedgerError
+from ledger.execution import execute_request, stored_block
+from ledger.home import Home
+from ledger.maintenance.rebuilding import Progress, rebuilding
+
+
+def replay(home: Home, progress: Progress) -> Header:
+    """Return the last header. Nothing changes unless every certified header is reproduced."""
+    config, genesis = home.load_config(), home.load_genesis()
+    with home.lock(), open_chain_store(home.chain_dir, genesis.hash, readonly=True) as store:
+        archive = Archive(genesis.committee(), store)
+        last = archive.complete_height
+        with rebuilding(home, config, genesis) as host:
+            header = host.open().header
+            _require_certified(archive, header)
+            for height in range(1, last + 1):
+                header = host.execute(execute_request(stored_block(archive, height))).header
+                _require_certified(archive, header)
+                progress(height, last)
+    return header
+
+
+def _require_certified(archive: Archive, header: Header) -> None:
+    certified = archive.certified_header(header.height)
+    if certified and certified.header != header:
+        raise LedgerError(f"nothing was changed: {divergence(header, certified.header)}")
