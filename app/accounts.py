@@ -86,7 +86,7 @@ class Accounts(SignedApplication):
     query_paths: tuple[str, ...] = ("/balance", "/kv", "/owner", "/supply")
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
-        self._fee = read_accounts_genesis(chain.app_state).fee
+        self.__fee = read_accounts_genesis(chain.app_state).fee
         super().open(directory, chain)
 
     def genesis(self, app_state: Any) -> None:
@@ -96,10 +96,10 @@ class Accounts(SignedApplication):
         self.state.set_int(b"supply", sum(balances.values()))
 
     def charge(self, sender: str, tx_bytes: int) -> None:
-        if self._fee is None:
+        if self.__fee is None:
             return
         try:
-            self.move_tokens(sender, self._fee.collector, self._fee.per_byte * tx_bytes)
+            self.move_tokens(sender, self.__fee.collector, self.__fee.per_byte * tx_bytes)
         except Refused as refusal:
             raise Refused(f"cannot pay the fee: {refusal.log}", Code.FEE_UNPAID) from None
 
@@ -110,13 +110,13 @@ class Accounts(SignedApplication):
 
     @handles(SetKey)
     def set_key(self, sender: str, message: SetKey) -> None:
-        if not self._exists_and_belongs_to(sender, message.key):
+        if not self.__exists_and_belongs_to(sender, message.key):
             self.state.set(_OWNER + message.key, sender)
         self.state.set(_VALUE + message.key, message.value)
 
     @handles(DeleteKey)
     def delete_key(self, sender: str, message: DeleteKey) -> None:
-        if not self._exists_and_belongs_to(sender, message.key):
+        if not self.__exists_and_belongs_to(sender, message.key):
             raise Refused("there is no such key", Code.NO_SUCH_KEY)
         self.state.delete(_OWNER + message.key)
         self.state.delete(_VALUE + message.key)
@@ -148,7 +148,7 @@ class Accounts(SignedApplication):
         self.state.set_int(payer_key, balance - amount)
         self.state.set_int(payee_key, self.state.get_int(payee_key) + amount)
 
-    def _exists_and_belongs_to(self, sender: str, key: bytes) -> bool:
+    def __exists_and_belongs_to(self, sender: str, key: bytes) -> bool:
         """False for a key that is free. Refuses if it is someone else's."""
         owner = self.state.get(_OWNER + key)
         if owner is not None and owner.decode() != sender:

@@ -37,6 +37,10 @@ class Refused(Exception):  # noqa: N818
     `log` goes into the receipt, so it must be the same on every node.
     """
 
+    # For a subclass that has its own `__init__`.
+    log = "refused"
+    code = Code.REFUSED.value
+
     def __init__(self, log: str, code: int = Code.REFUSED) -> None:
         if not isinstance(log, str):
             raise TypeError(f"a refusal's log is a str, not {type(log).__name__}")

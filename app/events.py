@@ -42,6 +42,10 @@ class EventBuffer:
         self.events.append(Event(_checked_name(event_type), tuple(pairs)))
         self._size_bytes = size_bytes
 
+    def add_own(self, event: Event) -> None:
+        """Add one of the kit's events, which needs no checking."""
+        self.events.append(event)
+
     def settle(self) -> None:
         """Keep the events so far even if the transaction is refused."""
         self._settled = tuple(self.events)

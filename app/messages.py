@@ -1,10 +1,11 @@
 """Typed messages, the payload of signed transactions."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from app.address import parse_address
+from app.values import readable
 
 _MAX_SHOWN_PROBLEMS = 5
 
@@ -27,6 +28,12 @@ class Message(BaseModel):
         ser_json_bytes="base64",
         val_json_bytes="base64",
     )
+
+
+def describe_message(message: Message) -> dict[str, Any]:
+    """A message as JSON for people, who would rather see a bytes field as text than as base64."""
+    texts = {name: readable(value) for name, value in message if isinstance(value, bytes)}
+    return message.model_dump(mode="json") | texts
 
 
 def describe_problems(error: ValidationError) -> str:

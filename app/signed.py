@@ -14,16 +14,16 @@ from app.application import Application
 from app.codes import Code, Refused
 from app.envelope import Envelope, EnvelopeError, read_tx
 from app.failures import halt_on_machine_failure
-from app.interface import ChainInfo
-from app.marks import Method, find_marked, marker
-from app.messages import Message, describe_problems
+from app.interface import ChainInfo, Event
+from app.marks import Mark, Method
+from app.messages import Message, describe_message, describe_problems
 from app.signatures import SignatureCache
-from app.values import decimal
 
 #: How far past a sender's next nonce a node admits, so that many transactions can be in flight.
 NONCE_WINDOW = 65_536
 
 _NONCE_PREFIX = b"nonce/"
+_HANDLES = Mark("handles", ("sender", "message"))
 
 
 def handles(message_class: type[Message], *, from_height: int = 0) -> Callable[[Method], Method]:
@@ -33,7 +33,7 @@ def handles(message_class: type[Message], *, from_height: int = 0) -> Callable[[
     """
     if not (isinstance(message_class, type) and issubclass(message_class, Message)):
         raise TypeError("write @handles(SomeMessage), naming a subclass of ledger.Message")
-    return marker("handles", message_class.__name__, (message_class, from_height))
+    return _HANDLES.put(message_class.__name__, (message_class, from_height))
 
 
 class _Handler(NamedTuple):
@@ -45,40 +45,39 @@ class _Handler(NamedTuple):
 class SignedApplication(Application):
     """Subclass this and mark a method with `@handles` for each kind of message."""
 
-    _reserved_prefixes = (_NONCE_PREFIX,)
-
     def charge(self, sender: str, tx_bytes: int) -> None:
         """Take a fee, or raise `Refused`. The fee stays paid even if the handler refuses."""
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
-        marked = find_marked(type(self), "handles", SignedApplication)
-        self._handlers = {
-            message_type: _Handler(getattr(self, name), *detail)
-            for message_type, (name, detail) in marked.items()
+        marked = _HANDLES.find(self, SignedApplication)
+        self.__handlers = {
+            message_type: _Handler(method, *detail)
+            for message_type, (method, detail) in marked.items()
         }
-        self._signatures = SignatureCache()
+        self.__signatures = SignatureCache()
         if self.query_paths is not None:
             self.query_paths = (*self.query_paths, "/nonce")
         super().open(directory, chain)
+        self._runtime.draft.reserve(_NONCE_PREFIX)
 
     def check(self, tx: bytes) -> None:
         # The handler does not run: the sender's earlier transactions may still be in flight.
-        envelope, _ = self._authenticate(tx, NONCE_WINDOW)
+        envelope, _ = self.__authenticate(tx, NONCE_WINDOW)
         self.charge(envelope.sender, len(tx))
-        message_class = self._handler(envelope, self._height + 1).message_class
+        message_class = self.__handler(envelope, self.height + 1).message_class
         try:
             message_class.model_validate_json(envelope.body)
         except ValidationError as error:
             raise _invalid(envelope, f": {describe_problems(error)}") from None
 
     def execute(self, tx: bytes) -> Any:
-        envelope, nonce_key = self._authenticate(tx, 0)
-        self._draft.set_reserved(nonce_key, decimal(envelope.nonce + 1))
-        self.emit("tx", sender=envelope.sender)
-        self._settle()
+        envelope, nonce_key = self.__authenticate(tx, 0)
+        self._runtime.draft.set_reserved(nonce_key, b"%d" % (envelope.nonce + 1))
+        self._runtime.events.add_own(Event("tx", (("sender", envelope.sender),)))
+        self._runtime.settle()
         self.charge(envelope.sender, len(tx))
-        self._settle()
-        handler = self._handler(envelope, self._height)
+        self._runtime.settle()
+        handler = self.__handler(envelope, self.height)
         try:
             message = handler.message_class.model_validate_json(envelope.body)
         except ValidationError:
@@ -96,18 +95,18 @@ class SignedApplication(Application):
             "chain_id": envelope.chain_id,
             "nonce": envelope.nonce,
             "expires_ms": envelope.expires_ms,
-            "message": self._describe_message(envelope),
+            "message": self.__describe_message(envelope),
         }
 
-    def _describe_message(self, envelope: Envelope) -> dict[str, Any] | None:
+    def __describe_message(self, envelope: Envelope) -> dict[str, Any] | None:
         try:
-            message_class = self._handler(envelope, self._height + 1).message_class
-            return message_class.model_validate_json(envelope.body).model_dump(mode="json")
+            message_class = self.__handler(envelope, self.height + 1).message_class
+            return describe_message(message_class.model_validate_json(envelope.body))
         except BaseException as error:  # validators are the author's code
             halt_on_machine_failure(error)
             return None
 
-    def _authenticate(self, tx: bytes, window: int) -> tuple[Envelope, bytes]:
+    def __authenticate(self, tx: bytes, window: int) -> tuple[Envelope, bytes]:
         """Check the envelope, and return it with the key of its sender's nonce."""
         try:
             envelope = read_tx(tx)
@@ -116,30 +115,27 @@ class SignedApplication(Application):
         if envelope.chain_id != self.chain.chain_id:
             log = f"signed for the chain {envelope.chain_id!a}, not {self.chain.chain_id!a}"
             raise Refused(log, Code.WRONG_CHAIN)
-        if not self._signatures.verify(tx):
+        if not self.__signatures.verify(tx):
             raise Refused("the signature is not valid", Code.BAD_SIGNATURE)
         nonce_key = _NONCE_PREFIX + envelope.sender.encode()
-        expected = self._draft.get_int(nonce_key)
+        expected = self.state.get_int(nonce_key)
         if envelope.nonce < expected:
             log = f"nonce {envelope.nonce} is used; the sender's next is {expected}"
             raise Refused(log, Code.NONCE_USED)
         if envelope.nonce > expected + window:
             log = f"nonce {envelope.nonce} is too early; the sender's next is {expected}"
             raise Refused(log, Code.NONCE_AHEAD)
-        if envelope.expires_ms is not None and envelope.expires_ms < self._time_ms:
-            log = f"expired at {envelope.expires_ms} ms; the chain's time is {self._time_ms} ms"
+        time_ms = self._runtime.time_ms
+        if envelope.expires_ms is not None and envelope.expires_ms < time_ms:
+            log = f"expired at {envelope.expires_ms} ms; the chain's time is {time_ms} ms"
             raise Refused(log, Code.EXPIRED)
         return envelope, nonce_key
 
-    def _handler(self, envelope: Envelope, height: int) -> _Handler:
-        handler = self._handlers.get(envelope.type)
+    def __handler(self, envelope: Envelope, height: int) -> _Handler:
+        handler = self.__handlers.get(envelope.type)
         if handler is None or height < handler.from_height:
             raise Refused(f"unknown message type {envelope.type!a}", Code.UNKNOWN_MESSAGE)
         return handler
-
-    def _settle(self) -> None:
-        self._draft.settle()
-        self._events.settle()
 
 
 def _invalid(envelope: Envelope, detail: str = "") -> Refused:

@@ -111,14 +111,17 @@ class State:
 class Draft(State):
     """The side of the state that the kit uses: it decides what becomes of the writes."""
 
-    def __init__(self, store: AuthenticatedState, reserved_prefixes: tuple[bytes, ...]) -> None:
+    def __init__(self, store: AuthenticatedState) -> None:
         super().__init__(store)
-        self._reserved_prefixes = reserved_prefixes
         self._settled: dict[bytes, bytes | None] | None = None
 
     def lift_limits(self) -> None:
-        """Allow any number of writes until the next `apply`."""
+        """Allow any number of writes until the next `take`."""
         self._is_limited = False
+
+    def reserve(self, prefix: bytes) -> None:
+        """Let only `set_reserved` write the keys that start with `prefix`."""
+        self._reserved_prefixes += (prefix,)
 
     def set_reserved(self, key: bytes, value: bytes) -> None:
         self._writes[key] = value
@@ -131,24 +134,15 @@ class Draft(State):
         """Forget the writes since `settle`, or all if it was not called."""
         self._writes = self._settled or {}
 
-    def apply(self) -> None:
-        """Pass the writes to the store, and start a new draft."""
-        writes = self._writes
-        self.discard()
-        for key, value in writes.items():
-            if value is None:
-                self._store.delete(key)
-            else:
-                self._store.set(key, value)
-
-    def discard(self) -> None:
-        """Start a new draft. Raises a failure of the store that the author's code has caught."""
+    def take(self) -> dict[bytes, bytes | None]:
+        """Return the writes and start a new draft, or raise a failure that the author caught."""
         if self._store_failure is not None:
             raise self._store_failure
-        self._writes = {}
+        writes, self._writes = self._writes, {}
         self._settled = None
         self._written_bytes = 0
         self._is_limited = True
+        return writes
 
 
 def _over_limit(log: str) -> Refused:

@@ -126,7 +126,10 @@ def _refuse_hidden_siblings(file: Path, folder: Path) -> None:
 
 
 def _imported_names(file: Path) -> Iterator[str]:
-    for node in ast.walk(ast.parse(file.read_bytes(), str(file))):
+    source = file.read_bytes()
+    if b"\x00" in source:
+        raise ApplicationError(f"Python cannot read {file}, which may be UTF-16: save it as UTF-8")
+    for node in ast.walk(ast.parse(source, str(file))):
         if isinstance(node, ast.Import):
             yield from (alias.name.partition(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module and node.level == 0:

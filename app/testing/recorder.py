@@ -1,6 +1,7 @@
 """Drives an application as a node would, and records what each step of each block did."""
 
 from collections import deque
+from functools import partial
 from pathlib import Path
 
 from msgspec import Struct
@@ -8,7 +9,7 @@ from msgspec import Struct
 from app.application import Application
 from app.errors import ApplicationError
 from app.interface import Block, ChainInfo, RawApplication, TxResult
-from storage.state import AuthenticatedState
+from app.runtime import Runtime
 
 Writes = dict[bytes, bytes | None]
 
@@ -61,7 +62,9 @@ class Recorder:
 
     def _start(self) -> None:
         """Open a new instance, and replay the blocks that it lacks."""
-        self.application = self._watched_class()()
+        self.application = self.application_class()
+        if isinstance(self.application, Application):
+            self.application._runtime_class = partial(_WatchedRuntime, self)
         self.application.open(self._directory, self.chain)
         try:
             info = self.application.info()
@@ -79,45 +82,19 @@ class Recorder:
         """A raw application's writes cannot be seen; its app hash stands for them."""
         return self.writes_by_step.popleft() if self.writes_by_step else {}
 
-    def _watched_class(self) -> type[RawApplication]:
-        base = self.application_class
-        if not issubclass(base, Application):
-            return base
-        return type(base.__name__, (_Watched, base), {"_recorder": self})
 
+class _WatchedRuntime(Runtime):
+    """Shows the recorder each step's writes and exceptions."""
 
-class _RecordingStore(AuthenticatedState):
-    writes: Writes
+    def __init__(
+        self, recorder: Recorder, application: Application, directory: Path, chain: ChainInfo
+    ) -> None:
+        super().__init__(application, directory, chain)
+        self._recorder = recorder
 
-    def set(self, key: bytes, value: bytes) -> None:
-        self.writes[key] = value
-        super().set(key, value)
-
-    def delete(self, key: bytes) -> None:
-        self.writes[key] = None
-        super().delete(key)
-
-
-class _Watched(Application):
-    """Mixed into the application under test, to see its writes and its exceptions."""
-
-    _recorder: Recorder
-    _store: _RecordingStore
-
-    def _open_store(self, directory: Path) -> AuthenticatedState:
-        return _RecordingStore(directory)
-
-    def _run_tx(self, tx: bytes) -> TxResult:
-        self._begin_step()
-        return super()._run_tx(tx)
-
-    def _run_hook(self, hook: str, *arguments: object) -> None:
-        self._begin_step()
-        super()._run_hook(hook, *arguments)
+    def _apply(self, writes: Writes) -> None:
+        self._recorder.writes_by_step.append(writes)
+        super()._apply(writes)
 
     def _report_crash(self, error: BaseException) -> None:
         self._recorder.crashes.append(error)
-
-    def _begin_step(self) -> None:
-        self._store.writes = {}
-        self._recorder.writes_by_step.append(self._store.writes)

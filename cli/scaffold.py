@@ -1,0 +1,34 @@
+"""`ledger app`: starting an application of one's own."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from app.scaffold import create_application
+from cli.output import note, printable
+
+
+@click.group()
+def app() -> None:
+    """Write your own application."""
+
+
+@app.command()
+@click.argument("name", type=click.Path(path_type=Path))
+def new(name: Path) -> None:
+    """Make the folder NAME, with a working application and its test."""
+    scaffold = create_application(name)
+    for file in (scaffold.application_file, scaffold.test_file):
+        click.echo(printable(str(file)))
+    for line in (
+        "",
+        "Test it (this needs `pip install pytest`), then run it on four nodes:",
+        f"  cd {shlex.quote(str(name))}",
+        "  pytest",
+        f"  ledger testnet --app {scaffold.application_file.name}:{scaffold.class_name}",
+        "and in another terminal:",
+        """  ledger submit --type Claim '{"name": "home"}'""",
+        "  ledger query /owner home --verify",
+    ):
+        note(line)
