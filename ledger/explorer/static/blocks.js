@@ -1,0 +1,167 @@
+// Blocks: a page of them, one in detail, and the tiles that the overview shows.
+
+import { ConnectionError, NodeError } from "./api.js";
+import { txList } from "./decoded.js";
+import { h } from "./dom.js";
+import { age, count, integer, shortened, text, timestamp } from "./format.js";
+import {
+  badge, blockLink, card, facts, heading, href, identifier, message, note, pager, prunedNote,
+} from "./parts.js";
+
+const BLOCKS_PER_PAGE = 20;
+const TXS_PER_PAGE = 25;
+// The node holds a request for a header until it is certified; the page does not wait that long.
+const CERTIFICATE_TIMEOUT_MS = 2000;
+
+const PATHS = {
+  fast: {
+    tone: "accent",
+    label: "Fast path",
+    story: (node) =>
+      `A leader proposed it and at least ${node.n - node.t_a} of ${count(node.n, "validator")} ` +
+      "confirmed it, with no timer to wait for.",
+  },
+  subset: {
+    tone: "warn",
+    label: "Common subset",
+    story: () =>
+      "The fast path was abandoned or is turned off, so the validators ran block agreement and " +
+      "then the common subset, which need no single leader.",
+  },
+};
+
+export function blockTile(block, node) {
+  const { height, path, time, tx_count: txCount } = block;
+  return h(
+    `li.${PATHS[path].tone}`,
+    { "data-key": height },
+    h(
+      "a",
+      { href: href(`block/${height}`) },
+      h("strong", integer(height)),
+      h("span.path", PATHS[path].label),
+      h("span", count(txCount, "tx")),
+      h("span.foot", contributorPips(block, node), age(time, node)),
+    ),
+  );
+}
+
+function contributorPips({ contributors }, node) {
+  const label = `Made from the buffers of ${contributors.length} of ${count(node.n, "validator")}`;
+  const pips = node.validators.map((_, index) => h(contributors.includes(index) ? "i.on" : "i"));
+  return h("span.pips", { role: "img", title: label, "aria-label": label }, pips);
+}
+
+function pathBadge({ path }) {
+  return badge(PATHS[path].tone, PATHS[path].label);
+}
+
+export async function blocksPage({ node, reader, params }) {
+  const top = Math.min(positive(params.get("from")) ?? Infinity, node.height);
+  const blocks = await reader.blocksDownFrom(top, BLOCKS_PER_PAGE);
+  const [newer, older] = [top + BLOCKS_PER_PAGE, top - BLOCKS_PER_PAGE];
+  const hasOlder = older >= node.first_height;
+  const links = pager(
+    "Pages",
+    ["← Newer", top < node.height && href("blocks", { from: newer < node.height ? newer : null })],
+    ["Older →", hasOlder && href("blocks", { from: older })],
+  );
+  return [
+    heading("Blocks", links),
+    h(
+      "section.card",
+      h("ol.rows.blocks", blocks.map((block) => blockRow(block, node))),
+      node.height === 0 && note("There are no blocks yet."),
+      !hasOlder && prunedNote(node, "Blocks"),
+    ),
+  ];
+}
+
+function blockRow(block, node) {
+  return h(
+    `li.${PATHS[block.path].tone}`,
+    { "data-key": block.height },
+    h("strong", blockLink(block.height)),
+    pathBadge(block),
+    h("span.wide-only", contributorPips(block, node)),
+    h("span.wide-only.mono.muted", shortened(block.hash)),
+    h("span.right", count(block.tx_count, "tx")),
+    h("span.right.muted", age(block.time, node)),
+  );
+}
+
+export async function blockPage({ node, reader, params, subject }) {
+  if (subject === "0") return genesisMessage(node);
+  const page = positive(params.get("page")) ?? 1;
+  const range = { offset: (page - 1) * TXS_PER_PAGE, limit: TXS_PER_PAGE, body: true };
+  const block = await reader.get(`v1/blocks/${subject}`, range, {
+    holds: ({ height }) => subject !== "latest" || height >= node.height,
+  });
+  const { height } = block;
+  const neighbours = pager(
+    "Neighbouring blocks",
+    ["← Previous", height > 1 && href(`block/${height - 1}`)],
+    ["Next →", height < node.height && href(`block/${height + 1}`)],
+  );
+  return [
+    heading(`Block ${integer(height)}`, pathBadge(block), neighbours),
+    h("section.card", blockFacts(block, node, await signers(height, node, reader))),
+    transactionsCard(block, page),
+  ];
+}
+
+function genesisMessage(node) {
+  const link = h("a", { href: "v1/genesis" }, "The genesis file");
+  const hash = [link, " has the hash ", identifier(node.genesis_hash), "."];
+  return message("Genesis", "Height 0 is the state before the first block.", hash);
+}
+
+async function signers(height, node, reader) {
+  try {
+    const header = await reader.get(`v1/headers/${height}`, {}, {
+      timeoutMs: CERTIFICATE_TIMEOUT_MS,
+    });
+    return names(header.signatures.map((each) => each.signer), node);
+  } catch (error) {
+    if (!(error instanceof NodeError || error instanceof ConnectionError)) throw error;
+    return h("span.muted", "The node has given no certificate yet.");
+  }
+}
+
+function names(indexes, node) {
+  const chip = (index) => h("span.chip", text(node.validators[index].name));
+  return h("span.chips", indexes.toSorted((a, b) => a - b).map(chip));
+}
+
+function blockFacts(block, node, signedBy) {
+  return facts(
+    ["Time", [timestamp(block.time), h("span.muted", " · ", age(block.time, node))]],
+    ["How it was decided", PATHS[block.path].story(node)],
+    ["Contributors", names(block.contributors, node)],
+    ["Result signed by", signedBy],
+    ["Hash", identifier(block.hash)],
+    ["Previous hash", block.previous_hash ? identifier(block.previous_hash) : "Pruned"],
+    ["App hash", block.app_hash ? identifier(block.app_hash) : h("span.muted", "empty")],
+  );
+}
+
+function transactionsCard({ height, receipts, tx_count: total }, page) {
+  const last = Math.max(Math.ceil(total / TXS_PER_PAGE), 1);
+  const to = (number) => href(`block/${height}`, { page: number });
+  const links = pager(
+    "Pages",
+    ["First", page > 1 && to(1)],
+    ["Back", page > 1 && to(Math.min(page - 1, last))],
+    ["More", page < last && to(page + 1)],
+    ["Last", page < last && to(last)],
+  );
+  const paged = last > 1 || page > 1;
+  const position = paged ? ` · page ${integer(page)} of ${integer(last)}` : "";
+  const nothing = note(total ? "The block has no such page." : "This block is empty.");
+  const title = count(total, "transaction") + position;
+  return card(title, paged && links, receipts.length ? txList(receipts) : nothing);
+}
+
+function positive(digits) {
+  return /^[1-9]\d{0,13}$/.test(digits) ? Number(digits) : null;
+}

@@ -1,0 +1,42 @@
+// Works out, from one node's status, how many more faults the network can take.
+//
+// A validator is faulty if it is unreachable, catching up, or was caught signing conflicting
+// messages. One that is merely slower than Δ uses up t_s, whose promise needs timely messages
+// among the rest, but not t_a, whose promise holds under any delays.
+
+// The share of Δ at which the node's log warns too.
+const THIN_MARGIN = 0.5;
+const FAULTY = ["caught", "down", "behind"];
+
+/** Why this node cannot see who is up, or null if it can. */
+export function blindness(node) {
+  if (node.lost) return "lost";
+  if (node.name === null) return "observer";
+  return node.state === "halted" || node.state === "starting" ? node.state : null;
+}
+
+/** Each validator with its `standing`, and its `delayMs` if that is known. */
+export function standings(node) {
+  return node.validators.map((validator, index) => {
+    const peer = blindness(node) ? undefined : node.peers.find((each) => each.index === index);
+    const delayMs = peer?.connected ? peer.delay_ms : null;
+    return { ...validator, delayMs, standing: standing(node, index, peer) };
+  });
+}
+
+function standing(node, index, peer) {
+  if (node.evidence.some((each) => each.validator === index)) return "caught";
+  if (blindness(node)) return "unknown";
+  if (!peer) return node.state === "behind" ? "behind" : "self";
+  if (!peer.connected) return "down";
+  if (peer.delay_ms >= node.delta_ms) return "slow";
+  return peer.delay_ms > THIN_MARGIN * node.delta_ms ? "thin" : "up";
+}
+
+/** The faults still to spare under each promise. Below zero, that promise no longer applies. */
+export function spareFaults(node) {
+  const all = standings(node);
+  const faulty = all.filter((each) => FAULTY.includes(each.standing)).length;
+  const slow = all.filter((each) => each.standing === "slow").length;
+  return { timely: node.t_s - faulty - slow, anyDelays: node.t_a - faulty };
+}

@@ -1,0 +1,128 @@
+// Runs the explorer: reads the node's status, draws the current page from it, and does so again.
+//
+// Polling, unlike a stream, costs the node the same however fast the chain grows, takes none of
+// its subscribers' places, and has nothing to make up for after a lost connection.
+
+import { ConnectionError, NodeError, Reader, fetchJson } from "./api.js";
+import { h, show } from "./dom.js";
+import { text } from "./format.js";
+import { href, message } from "./parts.js";
+import { buildPage, currentRoute } from "./router.js";
+
+const POLL_INTERVAL_MS = 750;
+const STATUS_TIMEOUT_MS = 5000;
+const LINK_LABELS = { live: "Live", paused: "Paused", lost: "Offline" };
+
+const element = (id) => document.getElementById(id);
+
+/** What is on the screen: the node's status, the answers that went into it, and the page's path. */
+let drawn = { node: null, answers: new Map(), path: null };
+let following = new AbortController();
+let paused = false;
+
+/** Start over, dropping any reads under way. A paused or hidden page asks the node nothing. */
+async function follow() {
+  following.abort();
+  following = new AbortController();
+  const { signal } = following;
+  if (paused) showLink("paused");
+  while (!signal.aborted && !paused) {
+    await refresh(signal).catch((error) => signal.aborted || showFailure(error));
+    if (document.hidden) return;
+    await new Promise((resolve) => setTimeout(resolve, POLL_INTERVAL_MS));
+  }
+}
+
+async function refresh(signal) {
+  try {
+    await draw(await readNode(signal), signal);
+    showLink("live");
+  } catch (error) {
+    if (!(error instanceof ConnectionError || error instanceof NodeError)) throw error;
+    showLink("lost");
+    if (!drawn.node) throw error;
+    await draw({ ...drawn.node, lost: true }, signal);
+  }
+}
+
+async function readNode(signal) {
+  const status = await fetchJson("v1/status", signal, STATUS_TIMEOUT_MS);
+  // A testnet that was made anew answers at the same URL, with other blocks at the same heights.
+  if (status.genesis_hash !== drawn.node?.genesis_hash) {
+    drawn = { ...drawn, node: null, answers: new Map() };
+  }
+  const known = drawn.node?.evidence ?? [];
+  const changed = status.evidence_count !== known.length;
+  const evidence = changed ? (await fetchJson("v1/evidence", signal)).evidence : known;
+  return { ...status, evidence, lost: false };
+}
+
+async function draw(node, signal) {
+  const route = currentRoute();
+  const reader = new Reader(node, drawn.answers, signal);
+  const content = await buildPage(route, node, reader);
+  signal.throwIfAborted();
+  if (content instanceof URL) return location.replace(content);
+  showPage(route.path, content);
+  drawn = { ...drawn, node, answers: reader.answers };
+  const role = node.name === null ? "an observer" : text(node.name);
+  show(element("source"), "As told by ", role, ", Ledger ", text(node.version), ".");
+}
+
+function showPage(path, content) {
+  const page = element("page");
+  show(page, h("div.stack", { "data-key": path }, content));
+  page.removeAttribute("aria-busy");
+  document.title = `${page.querySelector("h1").textContent} · Ledger`;
+  if (path === drawn.path) return;
+  for (const link of document.querySelectorAll(".top nav a")) {
+    link.ariaCurrent = link.hash === href(path) ? "page" : null;
+  }
+  if (drawn.path !== null) {
+    page.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+  drawn = { ...drawn, path };
+}
+
+function showFailure(error) {
+  const offline = error instanceof ConnectionError || error instanceof NodeError;
+  const content = offline
+    ? message("Waiting for the node", "This page loads as soon as the node answers.")
+    : message("The explorer failed to draw this page", text(String(error)));
+  showPage(currentRoute().path, content);
+  if (!offline) reportError(error);
+}
+
+function showLink(state) {
+  document.body.dataset.link = state;
+  show(element("live"), LINK_LABELS[state]);
+  const warning = "The connection to the node is lost, so this may be out of date. Trying again…";
+  show(element("lost"), state === "lost" && warning);
+}
+
+function navigated() {
+  paused = false;
+  element("page").setAttribute("aria-busy", "true");
+  follow();
+}
+
+element("search").addEventListener("submit", (event) => {
+  event.preventDefault();
+  location.hash = href("search", { q: element("query").value });
+  element("query").select();
+});
+element("live").addEventListener("click", () => {
+  paused = !paused;
+  follow();
+});
+addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.target === element("query")) return;
+  if (event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  element("query").focus();
+  element("query").select();
+});
+addEventListener("hashchange", navigated);
+document.addEventListener("visibilitychange", () => document.hidden || follow());
+follow();

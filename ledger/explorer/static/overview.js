@@ -1,0 +1,82 @@
+// The front page: what the node is doing, the newest blocks and transactions, and the validators.
+
+import { unless } from "./api.js";
+import { blockTile } from "./blocks.js";
+import { txList } from "./decoded.js";
+import { h } from "./dom.js";
+import { age, integer, text } from "./format.js";
+import { badge, card, figures, href, note, orExcuse, sentence } from "./parts.js";
+import { toleranceCard, validatorsCard } from "./validators.js";
+
+const RECENT_BLOCKS = 8;
+const RECENT_TXS = 8;
+
+const STATES = {
+  idle: ["good", "Idle"],
+  active: ["good", "Committing"],
+  starting: ["warn", "Starting"],
+  behind: ["warn", "Catching up"],
+  short_of_peers: ["bad", "Short of peers"],
+  stalled: ["bad", "Stalled"],
+  halted: ["bad", "Halted"],
+};
+const HEALTHY_BECAUSE = {
+  idle: "Nothing is waiting. The next block comes with the next transaction.",
+  active: "The validators are deciding the next block.",
+};
+
+export async function overviewPage({ node, reader }) {
+  const blocks = reader.blocksDownFrom(node.height, RECENT_BLOCKS);
+  const [chain, transactions] = await Promise.all([
+    orExcuse(blocks.then((each) => chainOf(each, node))),
+    orExcuse(blocks.then((each) => recentTransactions(each, reader))),
+  ]);
+  const all = h("a", { href: href("blocks") }, "All blocks →");
+  return [
+    hero(node),
+    h("section.latest", h("div.card-head", h("h2", "Latest blocks"), all), chain),
+    h(
+      "div.columns",
+      card("Latest transactions", null, transactions),
+      h("div.stack", toleranceCard(node), validatorsCard(node)),
+    ),
+  ];
+}
+
+function hero(node) {
+  const [tone, label] = node.lost ? ["plain", "Unknown"] : STATES[node.state];
+  const reason = node.lost
+    ? "The node does not answer."
+    : (HEALTHY_BECAUSE[node.state] ?? sentence(node.waiting_for));
+  return h(
+    "section.hero",
+    h("div", h("h1", text(node.chain_id)), h("p.state", badge(tone, label), h("span", reason))),
+    figures(
+      ["Height", integer(node.height)],
+      node.state === "behind" && ["Network height", integer(node.network_height)],
+      ["Last block", node.height ? age(node.block_time, node) : "none"],
+      ["In the mempool", integer(node.mempool_txs)],
+    ),
+  );
+}
+
+function chainOf(blocks, node) {
+  if (blocks.length === 0) {
+    return h("div.card", note("No blocks yet. Submit a transaction, and it appears here."));
+  }
+  return h("ol.chain", blocks.map((block) => blockTile(block, node)));
+}
+
+async function recentTransactions(blocks, reader) {
+  const reads = [];
+  let wanted = RECENT_TXS;
+  for (const { height, tx_count: total } of blocks) {
+    if (wanted <= 0 || total === 0) continue;
+    const tail = { offset: Math.max(total - RECENT_TXS, 0), body: true };
+    reads.push(unless("pruned", reader.get(`v1/blocks/${height}`, tail)));
+    wanted -= total;
+  }
+  const receipts = (await Promise.all(reads)).flatMap((each) => each?.receipts.toReversed() ?? []);
+  if (receipts.length === 0) return note("None in the latest blocks.");
+  return txList(receipts.slice(0, RECENT_TXS));
+}

@@ -1,0 +1,109 @@
+// The validators as this node sees them, and the faults that the network has to spare.
+
+import { h, svg } from "./dom.js";
+import { blindness, spareFaults, standings } from "./faults.js";
+import { count, integer, milliseconds, text } from "./format.js";
+import { badge, card, facts, heading, identifier, note } from "./parts.js";
+
+const STANDINGS = {
+  self: ["accent", "This node"],
+  up: ["good", "Up"],
+  thin: ["warn", "Thin margin"],
+  slow: ["bad", "Slower than Δ"],
+  down: ["bad", "Unreachable"],
+  behind: ["warn", "Catching up"],
+  caught: ["bad", "Equivocated"],
+  unknown: ["plain", "Unknown"],
+};
+const BLIND_BECAUSE = {
+  lost: "The node does not answer",
+  observer: "An observer has no links to the validators",
+  halted: "This node has halted",
+  starting: "This node is starting",
+};
+
+export function validatorsPage({ node }) {
+  const keys = node.validators.map((each) => [text(each.name), identifier(each.verify_key)]);
+  return [
+    heading("Validators"),
+    h("div.columns", validatorsCard(node), toleranceCard(node)),
+    card("Evidence", null, evidence(node)),
+    card("Public keys", null, facts(...keys)),
+  ];
+}
+
+export function toleranceCard(node) {
+  const spare = spareFaults(node);
+  const blind = blindness(node);
+  const tiles = [
+    spareTile("While the network is timely", "s", node.t_s, spare.timely, blind),
+    spareTile("Under any delays", "a", node.t_a, spare.anyDelays, blind),
+  ];
+  const verdict = blind
+    ? `${BLIND_BECAUSE[blind]}, so this page cannot tell who is down. These are upper limits.`
+    : verdictOn(node, spare);
+  return card("Faults the network can still take", null, h("div.spare", tiles), note(verdict));
+}
+
+function spareTile(condition, subscript, limit, spare, blind) {
+  const left = Math.max(spare, 0);
+  const tone = spare < 0 ? "bad" : blind ? "plain" : spare === 0 ? "warn" : "good";
+  const pips = Array.from({ length: limit }, (_, index) => h(index < left ? "i.on" : "i"));
+  const words = spare < 0 ? `${-spare} over the limit` : blind ? "at most" : "more";
+  return h(
+    `div.${tone}`,
+    h("h3", condition),
+    h("p", h("strong", left), " ", words),
+    h("div.limit", h("span.pips", pips), h("span", "t", h("sub", subscript), ` = ${limit}`)),
+  );
+}
+
+function verdictOn(node, spare) {
+  if (spare.anyDelays < node.t_a - node.t_s) {
+    return (
+      "Too many validators are out, or this node is cut off from them. " +
+      "Blocks wait until enough return; crashes alone cannot fork the chain."
+    );
+  }
+  if (spare.timely < 0) {
+    return spare.anyDelays < 0
+      ? "Delays are over Δ and too many validators are out for that, so blocks may have to wait."
+      : "Delays are over Δ, so only the limit for any delays applies.";
+  }
+  if (spare.anyDelays < 0) {
+    return "Too many are out for the fast path. Blocks keep coming while messages arrive within Δ.";
+  }
+  return "Counted from this node's links and evidence. A fault that it cannot see counts too.";
+}
+
+export function validatorsCard(node) {
+  const scale = h("span.muted", `delay against Δ = ${integer(node.delta_ms)} ms`);
+  const rows = standings(node).map((each) => validatorRow(each, node.delta_ms));
+  return card(count(node.n, "validator"), scale, h("ol.rows.validators", rows));
+}
+
+function validatorRow({ name, standing, delayMs }, deltaMs) {
+  const [tone, label] = STANDINGS[standing];
+  const measured = delayMs !== null;
+  const share = Math.min(Math.max(delayMs / deltaMs, 0.03), 1);
+  const bar = measured && svg("rect", { width: `${100 * share}%`, height: "100%", rx: 3 });
+  return h(
+    "li",
+    h("span.name", text(name)),
+    badge(tone, label),
+    svg(`svg.meter.${tone}`, { "aria-hidden": "true" }, bar),
+    h("span.delay", measured ? milliseconds(delayMs) : "–"),
+  );
+}
+
+function evidence(node) {
+  if (node.evidence.length === 0) {
+    return note("This node has caught no validator signing conflicting messages.");
+  }
+  const row = ({ name, kind, slot }) => [
+    text(name),
+    ["Signed conflicting messages: ", text(kind), `, at ${integer(slot)}`],
+  ];
+  const link = h("a", { href: "v1/evidence" }, "The signed messages, as JSON");
+  return [facts(...node.evidence.map(row)), note(link)];
+}
