@@ -1,7 +1,8 @@
 """An LMDB environment on disk: creating it, opening it safely, and naming its failures.
 
 A store's file appears under its name only once it is complete, so an empty or unreadable file is
-always damage, and never a reason to start afresh.
+always damage, and never a reason to start afresh. LMDB trusts its pages, and a missing or mangled
+one can kill the process, so they are checked first if the file looks cut or that is quick to do.
 """
 
 import errno
@@ -21,9 +22,14 @@ MAX_STORE_BYTES = 1 << 40
 MAX_TABLES = 64
 DATA_FILE = "data.mdb"
 
+#: Walking this much takes up to a third of a second.
+MAX_WALKED_AT_START_BYTES = 16 * 1024 * 1024
+
 #: What a call into LMDB or the file system may raise. `explain` turns it into a `StoreError`.
 FAILURES = (lmdb.Error, OSError)
 
+#: A walk that starts in the middle of another process's commit can fail on a sound file.
+_WALK_ATTEMPTS = 3
 _NEARLY_FULL_BYTES = 1024 * 1024
 _SIGNS_OF_DAMAGE = (
     lmdb.BadTxnError,
@@ -76,7 +82,8 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
     file = directory / DATA_FILE
     if not file.exists():
         raise MissingStoreError(f"there is no store at {directory}")
-    if file.stat().st_size == 0:
+    size_bytes = file.stat().st_size
+    if size_bytes == 0:
         raise DamagedStoreError(directory, "its file is empty")
     environment = lmdb.open(
         str(directory),
@@ -88,7 +95,8 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
         mode=0o644,
     )
     try:
-        _require_whole_file(environment, directory)
+        if size_bytes <= MAX_WALKED_AT_START_BYTES or _missing_bytes(environment, directory) > 0:
+            require_sound_pages(environment, directory)
         environment.reader_check()  # A killed reader would keep old pages from being reused.
     except BaseException:
         environment.close()
@@ -106,21 +114,17 @@ def cover_last_page(environment: lmdb.Environment, directory: Path) -> None:
                 os.truncate(file, max(file.stat().st_size, _needed_bytes(environment)))
 
 
-def _require_whole_file(environment: lmdb.Environment, directory: Path) -> None:
-    """Touching a mapped page past the end of the file would kill the process."""
-    if _missing_bytes(environment, directory) <= 0 or _is_well_formed(directory):
-        return
-    # Measured again, because a running writer may have been caught before `cover_last_page`.
-    if (missing_bytes := _missing_bytes(environment, directory)) > 0:
-        raise DamagedStoreError(directory, f"its file is cut short by {missing_bytes} bytes")
-
-
-def _is_well_formed(directory: Path) -> bool:
+def require_sound_pages(environment: lmdb.Environment, directory: Path) -> None:
     """Walk every page with plain reads, which is slow but safe on any file."""
-    try:
-        return not verify(str(directory))
-    except VerifyError:
-        return False
+    with environment.begin():  # Keeps a running writer from reusing the pages being walked.
+        for _ in range(_WALK_ATTEMPTS):
+            try:
+                findings = verify(str(directory))  # type: ignore[no-untyped-call]
+            except VerifyError as error:
+                findings = [str(error)]
+            if not findings:
+                return
+    raise DamagedStoreError(directory, findings[0])
 
 
 def _needed_bytes(environment: lmdb.Environment) -> int:

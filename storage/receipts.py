@@ -6,18 +6,19 @@ and each match is confirmed in the record. Pruning deletes records at once; read
 left behind, and each posting pruned pays for looking at a few rows of its index to delete them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from hashlib import sha256
 from heapq import merge
-from itertools import groupby, islice
+from itertools import groupby, islice, repeat
+from operator import itemgetter
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from msgspec import Struct, msgpack
 
 from storage.errors import DamagedStoreError, StoreError
 from storage.list_tree import HASH_BYTES
-from storage.postings import SHARDS, Location, Postings, location_number, split_location
+from storage.postings import LOCATION, SHARDS, Location, Postings
 from storage.tables import LABELS, Tables
 from storage.transactions import View
 
@@ -34,13 +35,15 @@ _ROWS_PURGED_PER_POSTING = 3
 _HASH_TOKEN_BYTES = 8
 _TERM_TOKEN_BYTES = 16
 _HEIGHT_BYTES = 8
+#: Above any position in a block, and its successor still fits a packed location.
+_MAX_POSITION = 1 << 31
 
 _RECORDS = "records"
 _INDEXES = ("successes", "failures", "terms")
 _SWEPT_KEY = b"swept"
 
 # A record is three adjacent rows, so that a reader pays only for the part that it needs.
-_HASHES, _TAGS, _CONTENT = _PARTS = b"\0", b"\1", b"\2"
+_HASHES, _TAGS, _CONTENT = _PARTS = range(3)
 _decode_tags = msgpack.Decoder(tuple[tuple[int, ...], list[tuple[str, int]]]).decode
 _decode_content = msgpack.Decoder(tuple[bytes, bytes]).decode
 
@@ -56,8 +59,14 @@ class BlockRecord(Struct, frozen=True):
     body: bytes
 
 
-#: A block's postings for each index.
-_Postings = tuple[list[tuple[bytes, int]], ...]
+class _NewPostings(NamedTuple):
+    """A block's postings for one index."""
+
+    tokens: list[bytes]
+    locations: list[bytes]
+
+    def pairs(self) -> Iterator[tuple[bytes, bytes]]:
+        return zip(self.tokens, self.locations, strict=True)
 
 
 class ReceiptLog:
@@ -74,6 +83,9 @@ class ReceiptLog:
         )
         self._indexes = [Postings(self._tables, table) for table in _INDEXES]
         self._successes, self._failures, self._terms = self._indexes
+        #: On disk, shard i of the indexes covers the heights below `_swept_heights[i]`.
+        self._swept_heights = [0] * SHARDS
+        self._postings_since_sweep = 0
         self._cached_hashes: tuple[int, bytes] | None = None
         try:
             with self._tables.view() as view:
@@ -97,18 +109,15 @@ class ReceiptLog:
             raise StoreError(f"the receipts end at height {self.last_height}; {height} is not next")
         postings = _postings(height, record.tx_hashes, record.failed, record.terms)
         self._sweep_due()  # First, so that an error always means that the record was not stored.
-        rows = [
-            (_key(height, _HASHES), record.tx_hashes),
-            (_key(height, _TAGS), msgpack.encode((record.failed, record.terms))),
-            (_key(height, _CONTENT), msgpack.encode((record.header, record.body))),
-        ]
+        tags = msgpack.encode((record.failed, record.terms))
+        content = msgpack.encode((record.header, record.body))
         with self._tables.writer() as writer:
-            writer.put(_RECORDS, rows, append=True)
+            writer.put(_RECORDS, _keys(height), [record.tx_hashes, tags, content], append=True)
         if self.first_height is None:
             self.first_height = height
         self.last_height = height
         for index, new in zip(self._indexes, postings, strict=True):
-            index.add(new)
+            index.add(new.pairs())
         self._postings_since_sweep += _weight(postings)
 
     def record(self, height: int) -> BlockRecord | None:
@@ -142,13 +151,17 @@ class ReceiptLog:
     ) -> list[Location]:
         """Transactions with any of `terms`, from just past `after` in the direction asked."""
         low, high = self._kept_locations()
-        if after is not None and descending:
-            high = min(high, location_number(*after))
-        elif after is not None:
-            low = max(low, location_number(*after) + 1)
+        if after is not None:
+            height, position = after[0], min(max(after[1], -1), _MAX_POSITION)
+            if descending:
+                high = min(high, (height, max(position, 0)))
+            else:
+                low = max(low, (height, position + 1))
+        if low >= high:
+            return []
         found = [self._terms.find(_token(t), low, high, descending=descending) for t in terms]
         distinct = groupby(merge(*found, reverse=descending))
-        return [split_location(number) for number, _ in islice(distinct, limit)]
+        return [location for location, _ in islice(distinct, limit)]
 
     def count(self, term: str, at_most: int) -> int:
         found = self._terms.find(_token(term), *self._kept_locations(), descending=False)
@@ -164,14 +177,13 @@ class ReceiptLog:
         with self._tables.writer() as writer:
             for height in doomed:
                 postings = _stored_postings(writer, height)
-                counts = [count + len(new) for count, new in zip(counts, postings, strict=True)]
-                writer.delete(_RECORDS, [_key(height, part) for part in _PARTS])
+                counts = [n + len(new.tokens) for n, new in zip(counts, postings, strict=True)]
+                writer.delete(_RECORDS, _keys(height))
                 weight += _weight(postings)
                 if weight >= PRUNE_POSTINGS:
                     break
-            floor = location_number(height + 1, 0)
             for index, count in zip(self._indexes, counts, strict=True):
-                index.purge(writer, floor, count * _ROWS_PURGED_PER_POSTING)
+                index.purge(writer, height + 1, count * _ROWS_PURGED_PER_POSTING)
         self.first_height = height + 1
         return self.first_height == doomed.stop
 
@@ -197,14 +209,13 @@ class ReceiptLog:
             return range(0)
         return range(self.first_height, self.last_height + 1)
 
-    def _kept_locations(self) -> tuple[int, int]:
+    def _kept_locations(self) -> tuple[Location, Location]:
         kept = self._heights()
-        return location_number(kept.start, 0), location_number(kept.stop, 0)
+        return (kept.start, 0), (kept.stop, 0)
 
     def _confirmed(self, index: Postings, tx_hash: bytes, *, descending: bool) -> Location | None:
         token = tx_hash[:_HASH_TOKEN_BYTES]
-        for number in index.find(token, *self._kept_locations(), descending=descending):
-            height, position = split_location(number)
+        for height, position in index.find(token, *self._kept_locations(), descending=descending):
             if self._cached_hashes is None or self._cached_hashes[0] != height:
                 self._cached_hashes = height, _part(self._tables, height, _HASHES)
             if self._cached_hashes[1].startswith(tx_hash, position * HASH_BYTES):
@@ -223,61 +234,67 @@ class ReceiptLog:
         with self._tables.writer() as writer:
             for index in self._indexes:
                 index.sweep(writer, shard)
-            writer.put(LABELS, [(_SWEPT_KEY, msgpack.encode(swept_heights))])
+            writer.update(LABELS, {_SWEPT_KEY: msgpack.encode(swept_heights)})
         self._swept_heights = swept_heights
         for index in self._indexes:
             index.forget(shard)
 
     def _index_unswept(self, view: View) -> None:
-        """On disk, shard i of the indexes covers the heights below `_swept_heights[i]`."""
-        stored = view.get(LABELS, _SWEPT_KEY)
-        swept = [0] * SHARDS if stored is None else msgpack.decode(stored, type=list[int])
-        self._swept_heights: list[int] = swept
-        self._postings_since_sweep = 0
+        if (stored := view.get(LABELS, _SWEPT_KEY)) is not None:
+            self._swept_heights = msgpack.decode(stored, type=list[int])
+        swept = self._swept_heights
         kept = self._heights()
         for height in range(max(kept.start, min(swept)), kept.stop):
             postings = _stored_postings(view, height)
             for index, new in zip(self._indexes, postings, strict=True):
-                index.add([posting for posting in new if swept[posting[0][0] >> 4] <= height])
+                index.add(
+                    (token, at) for token, at in new.pairs() if swept[token[0] >> 4] <= height
+                )
             if height >= max(swept):
                 self._postings_since_sweep += _weight(postings)
 
 
 def _postings(
     height: int, tx_hashes: bytes, failed: Sequence[int], terms: Sequence[tuple[str, int]]
-) -> _Postings:
-    base = location_number(height, 0)
+) -> list[_NewPostings]:
+    """A block's postings for each of `_INDEXES`."""
     starts = range(0, len(tx_hashes), HASH_BYTES)
     tokens = [tx_hashes[start : start + _HASH_TOKEN_BYTES] for start in starts]
-    successes = list(zip(tokens, range(base, base + len(tokens)), strict=True))
-    failed_set = set(failed)
-    failures = [successes[position] for position in sorted(failed_set)]
-    if failures:
-        successes = [posting for posting in successes if posting[1] - base not in failed_set]
-    term_tokens = {term: _token(term) for term in {term for term, _ in terms}}
-    by_position = sorted(set(terms), key=lambda pair: pair[1])
-    return successes, failures, [(term_tokens[term], base + at) for term, at in by_position]
+    locations = list(map(LOCATION.pack, repeat(height), range(len(tokens))))
+
+    def hashes_at(positions: list[int]) -> _NewPostings:
+        return _NewPostings([tokens[at] for at in positions], [locations[at] for at in positions])
+
+    successes = _NewPostings(tokens, locations)
+    if failed:
+        successes = hashes_at(sorted(set(range(len(tokens))).difference(failed)))
+    tagged = sorted(dict.fromkeys(terms), key=itemgetter(1))
+    term_tokens = {term: _token(term) for term in {term for term, _ in tagged}}
+    mentions = _NewPostings(
+        [term_tokens[term] for term, _ in tagged], [locations[at] for _, at in tagged]
+    )
+    return [successes, hashes_at(sorted(set(failed))), mentions]
 
 
-def _stored_postings(view: View, height: int) -> _Postings:
+def _stored_postings(view: View, height: int) -> list[_NewPostings]:
     failed, terms = _decode_tags(_part(view, height, _TAGS))
     return _postings(height, _part(view, height, _HASHES), failed, terms)
 
 
-def _weight(postings: _Postings) -> int:
-    return POSTINGS_PER_RECORD + sum(map(len, postings))
+def _weight(postings: list[_NewPostings]) -> int:
+    return POSTINGS_PER_RECORD + sum(len(new.tokens) for new in postings)
 
 
 def _token(term: str) -> bytes:
     return sha256(term.encode(errors="surrogatepass")).digest()[:_TERM_TOKEN_BYTES]
 
 
-def _key(height: int, part: bytes) -> bytes:
-    return height.to_bytes(_HEIGHT_BYTES) + part
+def _keys(height: int) -> list[bytes]:
+    return [height.to_bytes(_HEIGHT_BYTES) + bytes([part]) for part in _PARTS]
 
 
-def _part(source: Tables | View, height: int, part: bytes) -> bytes:
-    stored = source.get(_RECORDS, _key(height, part))
+def _part(source: Tables | View, height: int, part: int) -> bytes:
+    stored = source.get(_RECORDS, _keys(height)[part])
     if stored is None:
         raise DamagedStoreError(source.path, f"the receipts of height {height} are missing")
     return stored

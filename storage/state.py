@@ -41,6 +41,11 @@ _UNWRITTEN = _Unwritten.KEY
 class AuthenticatedState:
     """A missing store is created, empty and at height 0, unless `readonly` is set."""
 
+    _block: Overlay
+    #: What the open block held for each key when the transaction began.
+    _undo: dict[bytes, bytes | _Unwritten | None]
+    _sealed: SealedBlock | None
+
     def __init__(self, directory: Path, *, readonly: bool = False) -> None:
         self._store = StateStore(directory, readonly=readonly)
         self._scan_epoch = 0
@@ -116,8 +121,8 @@ class AuthenticatedState:
     def discard(self) -> None:
         """Drop the open block, sealed or not."""
         self._block = Overlay()
-        self._undo: dict[bytes, bytes | _Unwritten | None] = {}
-        self._sealed: SealedBlock | None = None
+        self._undo = {}
+        self._sealed = None
 
     def flush(self) -> None:
         """Put every committed block on disk."""

@@ -5,7 +5,8 @@ A committed change passes through three layers. It is `recent` while only in mem
 key's index entry at that row, stores the changed nodes of the trie, and deletes replaced rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from hashlib import sha256
 from itertools import groupby
 
@@ -13,7 +14,7 @@ from msgspec import msgpack
 
 from storage.errors import DamagedStoreError
 from storage.overlay import Overlay, flatten
-from storage.state_tree import DIGITS, Nodes
+from storage.state_tree import Nodes, TreeUpdate
 from storage.tables import Tables, prefix_end
 from storage.transactions import View, Writer
 
@@ -30,12 +31,13 @@ decode_change = msgpack.Decoder(tuple[bytes, bytes | None]).decode
 
 class Shard:
     def __init__(self, number: int) -> None:
-        self.digit = DIGITS[number]
+        self.digit = b"%x" % number
         #: Values by key.
         self.recent = Overlay()
         #: Journal rows by key.
         self.unswept = Overlay()
         self.dirty_nodes: Nodes = {}
+        #: Journal rows that later ones have replaced, or that record a deletion.
         self._dead_rows: list[bytes] = []
 
     def get(self, source: Source, key: bytes) -> bytes | None:
@@ -57,28 +59,31 @@ class Shard:
             raise DamagedStoreError(source.path, "a node of the Merkle trie is missing")
         return node
 
-    def note_row(self, key: bytes, value: bytes | None, row: bytes) -> None:
-        """Record that the journal holds a change in `row`."""
+    def start_update(self, view: View) -> TreeUpdate:
+        return TreeUpdate(self.dirty_nodes, partial(self.node, view))
+
+    def note_rows(
+        self, changes: Iterable[tuple[bytes, bytes | None]], rows: Iterable[bytes]
+    ) -> None:
+        """Record that the journal holds each change in the next of `rows`."""
         unswept = self.unswept.changes
-        if replaced := unswept.get(key):
-            self._dead_rows.append(replaced)
-        if value is None:
-            unswept[key] = None
-            self._dead_rows.append(row)
-        else:
-            unswept[key] = row
+        for (key, value), row in zip(changes, rows, strict=False):
+            if replaced := unswept.get(key):
+                self._dead_rows.append(replaced)
+            if value is None:
+                unswept[key] = None
+                self._dead_rows.append(row)
+            else:
+                unswept[key] = row
 
     def sweep(self, writer: Writer) -> None:
         """Write what is unswept. Once that is on disk, a new `Shard` takes this one's place."""
-        rows = {self._index_key(key): row for key, row in self.unswept.changes.items()}
-        keys = sorted(rows)
-        writer.delete(JOURNAL, sorted(self._dead_rows + writer.existing_values(INDEX, keys)))
-        writer.delete(INDEX, [key for key in keys if rows[key] is None])
-        writer.put(INDEX, [(key, row) for key in keys if (row := rows[key])])
-        nodes = self.dirty_nodes
-        positions = sorted(nodes)
-        writer.delete(TREE, [position for position in positions if not nodes[position]])
-        writer.put(TREE, ((position, nodes[position]) for position in positions if nodes[position]))
+        unswept = self.unswept.changes
+        rows = dict(zip(map(self._index_key, unswept), unswept.values(), strict=True))
+        replaced_rows = writer.existing_values(INDEX, sorted(rows))
+        writer.update(INDEX, rows)
+        writer.delete(JOURNAL, sorted(self._dead_rows + replaced_rows))
+        writer.update(TREE, {position: node or None for position, node in self.dirty_nodes.items()})
 
     def _index_key(self, key: bytes) -> bytes:
         if len(key) <= _STEM_BYTES:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from functools import partial
 from hashlib import sha256
 from heapq import merge
+from itertools import chain
 from pathlib import Path
 from struct import Struct as Layout
 
@@ -30,7 +31,7 @@ from storage.state_proof import (
     child_hash,
 )
 from storage.state_shard import INDEX, JOURNAL, TREE, Shard, decode_change, encode_change
-from storage.state_tree import Nodes, TreeUpdate, nodes_on_path, walk
+from storage.state_tree import Nodes, nodes_on_path, walk
 from storage.tables import LABELS, Tables
 from storage.transactions import View
 
@@ -39,7 +40,7 @@ STATE_VERSION = 1
 SWEEP_ROWS = 12_000
 #: Large rows use up one row number for this many bytes, so that sweeps bound bytes too.
 BYTES_PER_ROW = 512
-MAX_DIRTY_NODE_BYTES = 96 * 1024 * 1024
+MAX_DIRTY_NODE_BYTES = 80 * 1024 * 1024
 
 Changes = dict[bytes, bytes | None]
 
@@ -65,6 +66,12 @@ class SealedBlock(Struct, frozen=True):
 
 
 class StateStore:
+    height: int
+    _top: bytes
+    _head: _Head
+    _shards: list[Shard]
+    _rows_since_sweep: int
+
     def __init__(self, directory: Path, *, readonly: bool) -> None:
         self.tables = Tables(
             directory,
@@ -106,10 +113,10 @@ class StateStore:
         hashes, touched = [], []
         with self.tables.view() as view:
             for number, shard in enumerate(self._shards):
-                digest = child_hash(self._top, number)
+                digest = child_hash(self._top, shard.digit)
                 if entries[number]:
-                    update = TreeUpdate(partial(shard.node, view))
-                    digest = update.apply(shard.digit, digest, sorted(entries[number]))
+                    update = shard.start_update(view)
+                    digest = update.apply(shard.digit, digest, entries[number])
                     touched.append((number, by_shard[number], update.written))
                 hashes.append(digest)
         return SealedBlock(height, BRANCH_TAG + b"".join(hashes), touched)
@@ -171,23 +178,22 @@ class StateStore:
         return self._shards[int(position[:1], FAN_OUT)].node(self.tables, position)
 
     def _append_to_journal(self) -> None:
-        changes = [change for shard in self._shards for change in shard.recent.changes.items()]
-        if not changes and self.height == self._head.height:
-            return
+        changes = chain.from_iterable(shard.recent.changes.items() for shard in self._shards)
         records = list(map(encode_change, changes))
+        if not records and self.height == self._head.height:
+            return
         first_row = self._head.next_row
         rows = list(map(_pack_row, range(first_row, first_row + len(records))))
         span = max(len(records), sum(map(len, records)) // BYTES_PER_ROW)
         head = replace(self._head, height=self.height, root=self.root, next_row=first_row + span)
         with self.tables.writer() as writer:
-            writer.put(JOURNAL, zip(rows, records, strict=True), append=True)
-            writer.put(LABELS, [(_HEAD_KEY, msgpack.encode(head))])
+            writer.put(JOURNAL, rows, records, append=True)
+            writer.update(LABELS, {_HEAD_KEY: msgpack.encode(head)})
         self._head = head
         self._rows_since_sweep += span
         unclaimed_rows = iter(rows)
         for shard in self._shards:
-            for key, value in shard.recent.changes.items():
-                shard.note_row(key, value, next(unclaimed_rows))
+            shard.note_rows(shard.recent.changes.items(), unclaimed_rows)
             shard.recent = Overlay()
 
     def _sweep_oldest(self) -> None:
@@ -197,7 +203,7 @@ class StateStore:
         head = replace(self._head, swept_rows=tuple(swept_rows))
         with self.tables.writer() as writer:
             self._shards[number].sweep(writer)
-            writer.put(LABELS, [(_HEAD_KEY, msgpack.encode(head))])
+            writer.update(LABELS, {_HEAD_KEY: msgpack.encode(head)})
         self._head, self._shards[number] = head, Shard(number)
 
     def _dirty_node_bytes(self) -> int:
@@ -224,7 +230,7 @@ class StateStore:
             path = sha256(key).digest()
             number = path[0] >> 4
             if row >= first_rows[number]:
-                self._shards[number].note_row(key, value, row)
+                self._shards[number].note_rows([(key, value)], [row])
                 entries[number][path] = path if value is None else path + sha256(value).digest()
         return entries
 
@@ -235,7 +241,7 @@ def _catch_up(view: View, shard: Shard, entries: dict[bytes, bytes]) -> bytes:
     old_hash = EMPTY_HASH if stored is None else sha256(stored).digest()
     if not entries:
         return old_hash
-    update = TreeUpdate(partial(shard.node, view))
-    digest = update.apply(shard.digit, old_hash, sorted(entries.values()))
+    update = shard.start_update(view)
+    digest = update.apply(shard.digit, old_hash, list(entries.values()))
     shard.dirty_nodes = update.written
     return digest

@@ -4,6 +4,7 @@ The store records its kind and format version, and opens only as what it is. `ge
 no reader between calls, so that a slow caller cannot make the file grow.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
@@ -20,6 +21,7 @@ from storage.environment import (
     create_environment,
     explain,
     open_environment,
+    require_sound_pages,
 )
 from storage.errors import DamagedStoreError, StoreVersionError
 from storage.transactions import Row, Table, View, Writer
@@ -113,9 +115,7 @@ class Tables:
         """Apply `writes` in order, atomically and durably."""
         with self.writer() as writer:
             for table, run in groupby(writes, key=lambda write: write[0]):
-                final = {key: value for _, key, value in run}
-                writer.delete(table, (key for key, value in final.items() if value is None))
-                writer.put(table, ((k, value) for k, value in final.items() if value is not None))
+                writer.update(table, {key: value for _, key, value in run})
 
     def label(self, name: str) -> bytes | None:
         return self.get(LABELS, name.encode())
@@ -131,17 +131,18 @@ class Tables:
             raise explain(Path(path), error) from error
 
     def audit(self) -> None:
-        """Read every row, and raise `DamagedStoreError` if one is altered or lost."""
+        """Read every page and row, and raise `DamagedStoreError` if one is altered or lost."""
+        with self._explained():
+            require_sound_pages(self._environment, self.path)
         with self.view() as view:
             for table in self._tables:
-                if sum(1 for _ in view.between(table)) != view.count(table):
-                    raise DamagedStoreError(self.path, f"table {table!r} has lost rows")
+                deque(view.between(table), maxlen=0)
 
     def _lay_out(self, new: lmdb.Environment, store_format: str, names: Sequence[str]) -> None:
         tables = {name: Table.open(new, name, create=True) for name in (LABELS, *names)}
         with new.begin(write=True) as transaction:
             writer = Writer(self.path, tables, transaction)
-            writer.put(LABELS, [(_FORMAT_KEY, store_format.encode())])
+            writer.update(LABELS, {_FORMAT_KEY: store_format.encode()})
 
     def _open_tables(self, names: Sequence[str]) -> None:
         with self._explained():

@@ -5,7 +5,9 @@ damaged key pass for an absent one. But a search that was led astray ends next t
 so every search also checks that the rows on both sides of its end are sound and in order.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import repeat
+from operator import add
 from pathlib import Path
 from struct import Struct
 from typing import NamedTuple
@@ -92,12 +94,6 @@ class View:
         except FAILURES as error:
             raise explain(self.path, error) from error
 
-    def count(self, table: str) -> int:
-        try:
-            return self._transaction.stat(self._tables[table].database)["entries"]
-        except FAILURES as error:
-            raise explain(self.path, error) from error
-
     def _up(self, table: str, cursor: "lmdb.Cursor[bytes]", low: bytes) -> Iterable[Row]:
         if low and not (self._seek(table, cursor, low) and cursor.set_range(low)):
             return ()
@@ -133,13 +129,26 @@ class View:
 class Writer(View):
     """Changes that take effect together. Rows are written fastest in the order of their keys."""
 
-    def put(self, table: str, rows: Iterable[Row], *, append: bool = False) -> None:
+    def put(
+        self, table: str, keys: Sequence[bytes], values: Sequence[bytes], *, append: bool = False
+    ) -> None:
         """`append` is faster still, for ascending keys above all that the table has."""
         database, seed = self._tables[table]
-        stored = ((k, value + _pack_checksum(crc32(value, crc32(k, seed)))) for k, value in rows)
-        offered, added = self._transaction.cursor(database).putmulti(stored, append=append)
+        # Chained maps run without the interpreter, which halves the cost of a row.
+        checksums = map(_pack_checksum, map(crc32, values, map(crc32, keys, repeat(seed))))
+        rows = zip(keys, map(add, values, checksums), strict=True)
+        offered, added = self._transaction.cursor(database).putmulti(rows, append=append)
         if added != offered:
             raise self._damage(table)
+
+    def update(self, table: str, changes: Mapping[bytes, bytes | None]) -> None:
+        """Put each value, or delete its key if it is None."""
+        keys = sorted(changes)
+        values = [value for key in keys if (value := changes[key]) is not None]
+        if len(values) < len(keys):
+            self.delete(table, [key for key in keys if changes[key] is None])
+            keys = [key for key in keys if changes[key] is not None]
+        self.put(table, keys, values)
 
     def existing_values(self, table: str, keys: list[bytes]) -> list[bytes]:
         """The values of those of `keys` that are found. Absence is not checked, unlike in `get`."""
