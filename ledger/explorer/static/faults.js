@@ -6,7 +6,6 @@
 
 // The share of Δ at which the node's log warns too.
 const THIN_MARGIN = 0.5;
-const FAULTY = ["caught", "down", "behind"];
 
 /** Why this node cannot see who is up, or null if it can. */
 export function blindness(node) {
@@ -33,10 +32,17 @@ function standing(node, index, peer) {
   return peer.delay_ms > THIN_MARGIN * node.delta_ms ? "thin" : "up";
 }
 
-/** The faults still to spare under each promise. Below zero, that promise no longer applies. */
+/**
+ * The faults still to spare under each promise. Below zero, that promise no longer applies.
+ * `byzantine` is for the promise of no fork alone, which any number of crashes leaves standing.
+ */
 export function spareFaults(node) {
   const all = standings(node);
-  const faulty = all.filter((each) => FAULTY.includes(each.standing)).length;
-  const slow = all.filter((each) => each.standing === "slow").length;
-  return { timely: node.t_s - faulty - slow, anyDelays: node.t_a - faulty };
+  const howMany = (...kinds) => all.filter((each) => kinds.includes(each.standing)).length;
+  const faulty = howMany("caught", "down", "behind");
+  return {
+    timely: node.t_s - faulty - howMany("slow"),
+    anyDelays: node.t_a - faulty,
+    byzantine: node.t_a - howMany("caught"),
+  };
 }

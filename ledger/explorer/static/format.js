@@ -56,7 +56,7 @@ export function milliseconds(value) {
 }
 
 export function shortened(identifier) {
-  return `${identifier.slice(0, 8)}…${identifier.slice(-4)}`;
+  return `${identifier.slice(0, 10)}…${identifier.slice(-6)}`;
 }
 
 export function timestamp(iso) {

@@ -46,13 +46,16 @@ export function note(...content) {
 
 /** Rows of `[label, value]`. Those that are not arrays are left out. */
 export function facts(...rows) {
-  const row = ([label, value]) => h("div", h("dt", label), h("dd", value));
-  return h("dl.facts", rows.filter(Array.isArray).map(row));
+  return h("dl.facts", definitions(rows));
 }
 
 export function figures(...rows) {
-  const figure = ([label, value]) => h("div", h("dt", label), h("dd", value));
-  return h("dl.figures", rows.filter(Array.isArray).map(figure));
+  return h("dl.figures", definitions(rows));
+}
+
+function definitions(rows) {
+  const definition = ([label, value]) => h("div", h("dt", label), h("dd", value));
+  return rows.filter(Array.isArray).map(definition);
 }
 
 /** Links of `[label, target]`. One without a target is shown, but leads nowhere. */

@@ -24,7 +24,7 @@ export async function transactionPage({ reader, subject }) {
     heading("Transaction", outcomeBadge(receipt)),
     h("section.card", receiptFacts(receipt)),
     decoded !== null && card("Decoded by the application", null, h("div.tree", tree(decoded))),
-    events && card("Events", null, h("div.tree", tree(events.map(eventFields)))),
+    events && card("Events", null, h("div.tree", tree(eventFields(events)))),
     tx !== undefined && card(count(byteLength(tx), "raw byte"), whole, h("pre", bytes(tx))),
   ];
 }
@@ -36,16 +36,18 @@ function receiptFacts({ hash, status, height, index, code, log, data, replaced_b
       ? ["Block", [blockLink(height), h("span.muted", ` · position ${integer(index)}`)]]
       : ["Status", NOT_IN_A_BLOCK[status]],
     replacedBy && ["Replaced by", shortLink("tx", replacedBy)],
-    code && ["Result code", code],
+    code && ["Result code", String(code)],
     log && ["Log", text(log)],
     data && ["Returned", h("span.mono", bytes(data))],
   );
 }
 
-/** As search terms name them. A key that an event repeats gets a list of its values. */
-function eventFields({ type, attributes }) {
-  if (attributes.length === 0) return type;
-  const byTerm = Map.groupBy(attributes, ([key]) => `${type}.${key}`);
-  const values = (pairs) => (pairs.length === 1 ? pairs[0][1] : pairs.map(([, value]) => value));
-  return Object.fromEntries([...byTerm].map(([term, pairs]) => [term, values(pairs)]));
+/** Attributes by their search terms. A term that occurs more than once gets a list of values. */
+function eventFields(events) {
+  const pairs = events.flatMap(({ type, attributes }) =>
+    attributes.length ? attributes.map(([key, value]) => [`${type}.${key}`, value]) : [[type, ""]],
+  );
+  const values = (group) => (group.length === 1 ? group[0][1] : group.map(([, value]) => value));
+  const groups = [...Map.groupBy(pairs, ([term]) => term)];
+  return Object.fromEntries(groups.map(([term, group]) => [term, values(group)]));
 }

@@ -46,19 +46,21 @@ export function toleranceCard(node) {
 }
 
 function spareTile(condition, subscript, limit, spare, blind) {
-  const left = Math.max(spare, 0);
   const tone = spare < 0 ? "bad" : blind ? "plain" : spare === 0 ? "warn" : "good";
-  const pips = Array.from({ length: limit }, (_, index) => h(index < left ? "i.on" : "i"));
-  const words = spare < 0 ? `${-spare} over the limit` : blind ? "at most" : "more";
+  const pips = Array.from({ length: limit }, (_, index) => h(index < spare ? "i.on" : "i"));
+  const words = spare < 0 ? "over the limit" : blind ? "at most" : "more";
   return h(
     `div.${tone}`,
     h("h3", condition),
-    h("p", h("strong", left), " ", words),
+    h("p", h("strong", Math.abs(spare)), " ", words),
     h("div.limit", h("span.pips", pips), h("span", "t", h("sub", subscript), ` = ${limit}`)),
   );
 }
 
 function verdictOn(node, spare) {
+  if (spare.timely < 0 && spare.byzantine < 0) {
+    return "Both limits are passed, and not by crashes alone, so a fork cannot be ruled out.";
+  }
   if (spare.anyDelays < node.t_a - node.t_s) {
     return (
       "Too many validators are out, or this node is cut off from them. " +
@@ -71,9 +73,9 @@ function verdictOn(node, spare) {
       : "Delays are over Δ, so only the limit for any delays applies.";
   }
   if (spare.anyDelays < 0) {
-    return "Too many are out for the fast path. Blocks keep coming while messages arrive within Δ.";
+    return "The fast path needs more validators. Blocks keep coming while messages arrive within Δ.";
   }
-  return "Counted from this node's links and evidence. A fault that it cannot see counts too.";
+  return "Counted from this node's links and evidence. Faults that it cannot see leave fewer.";
 }
 
 export function validatorsCard(node) {
