@@ -109,8 +109,8 @@ def read_secret(path: Path | None, variable: str) -> str | None:
     if path is None:
         return os.environ.get(variable)
     secret = read_text(input_path(path)).strip()
-    if "\n" in secret:
-        raise LedgerError(f"{path} has several lines, and must hold just one")
+    if not secret or "\n" in secret:
+        raise LedgerError(f"{path} must hold one line, and has {'several' if secret else 'none'}")
     return secret
 
 

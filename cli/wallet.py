@@ -119,7 +119,7 @@ def _key_file_json(key_file: KeyFile) -> dict[str, object]:
 @click.argument("account", metavar="NAME_OR_ADDRESS")
 @pass_target
 def balance(target: Target, account: str) -> None:
-    """Show an account's balance, and the nonce and chain id to sign with offline."""
+    """Show an account's balance and next nonce."""
     address = target.keyring.address(account)
     with target.connect() as client:
         tokens, height = read_number(client, "/balance", address)
@@ -146,9 +146,10 @@ def send(
     wait: Wait,
     again: bool,
 ) -> None:
-    """Pay AMOUNT to TO, a wallet's name or an address, and print the receipt.
+    """Pay AMOUNT to TO, and print the receipt.
 
-    If the same payment ended with an unknown outcome, this finishes it and does not pay twice.
+    TO is a wallet's name or an address. If the same payment ended with an unknown outcome, this
+    finishes it and does not pay twice.
     """
     transfer = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
     with target.connect() as client:

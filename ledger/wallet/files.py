@@ -27,11 +27,11 @@ def read_file(path: Path, content_type: type[_Content], what: str) -> _Content:
     try:
         fields = msgspec.json.decode(read_text(path), type=dict[str, object])
         version = fields.pop("version", None)
-        if version is None:
-            raise WalletError(f"{path} is not {what}: it has no version")
+        if not isinstance(version, int):
+            raise WalletError(f"{path} is not {what}: it has no version, as a whole number")
         if version != FORMAT_VERSION:
             raise WalletError(
-                f"{path} has format version {version!r}, and this Ledger reads {FORMAT_VERSION}"
+                f"{path} has format version {version}, and this Ledger reads {FORMAT_VERSION}"
             )
         return msgspec.convert(fields, content_type)
     except (msgspec.DecodeError, RecursionError) as error:

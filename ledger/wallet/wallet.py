@@ -23,7 +23,7 @@ from ledger.wallet.testnet import find_testnet
 
 
 class Wallet:
-    """Get one by `open`, `new` or `restore`. `directory` defaults as `--wallets` does."""
+    """Get one by `open`, `new` or `restore`. By default it is the user's own or a testnet's."""
 
     def __init__(self, key_file: KeyFile, passphrase: str | None) -> None:
         self.name = key_file.name
