@@ -29,7 +29,3 @@ class StoreVersionError(StoreError):
 
 class InvalidSnapshotError(StoreError):
     """The chunks offered as a snapshot are not one."""
-
-
-class StateLimitError(ValueError):
-    """A key or value is too long. Unlike a `StoreError`, this is the same on every node."""

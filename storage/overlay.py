@@ -18,17 +18,11 @@ _MAX_INSERTIONS = 64
 
 
 class Overlay:
-    """None in `changes` marks a deleted key. Only `forget` may take a key out."""
+    """None in `changes` marks a deleted key. No key may be taken out of it."""
 
     def __init__(self) -> None:
         self.changes: dict[bytes, bytes | None] = {}
         self._sorted_keys: list[bytes] = []
-
-    def forget(self, key: bytes) -> None:
-        del self.changes[key]
-        index = bisect_left(self._sorted_keys, key)
-        if self._sorted_keys[index : index + 1] == [key]:
-            del self._sorted_keys[index]
 
     def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes | None]]:
         """The overlay must not change until the scan ends."""
@@ -41,12 +35,11 @@ class Overlay:
 
     def _sort(self) -> list[bytes]:
         new_count = len(self.changes) - len(self._sorted_keys)
-        new_keys = islice(reversed(self.changes), new_count)
+        new_keys = list(islice(reversed(self.changes), new_count))
         if new_count > _MAX_INSERTIONS:
-            self._sorted_keys.extend(new_keys)
-            self._sorted_keys.sort()
+            self._sorted_keys = sorted(self._sorted_keys + new_keys)
         else:
-            for key in new_keys:
+            for key in reversed(new_keys):  # Oldest first, so that an interruption does no harm.
                 insort(self._sorted_keys, key)
         return self._sorted_keys
 

@@ -271,7 +271,7 @@ def _postings(
     tagged = sorted(dict.fromkeys(terms), key=itemgetter(1))
     term_tokens = {term: _token(term) for term in {term for term, _ in tagged}}
     mentions = _NewPostings(
-        [term_tokens[term] for term, _ in tagged], [locations[at] for _, at in tagged]
+        [term_tokens[term] for term, _ in tagged], [LOCATION.pack(height, at) for _, at in tagged]
     )
     return [successes, hashes_at(sorted(set(failed))), mentions]
 

@@ -1,19 +1,17 @@
 """An application's keys and values under a Merkle root.
 
-Writes collect in the open block, where reads see them and a transaction's can be undone. `seal`
-works out the root that they lead to, and `commit` makes them the committed state. That is written
-behind, many blocks at a time: after a crash the state is that of some earlier block, whole, and the
-node executes the later ones again.
+Writes collect in the open block, where reads see them. `seal` works out the root that they lead to,
+and `commit` makes them the committed state. That is written behind, many blocks at a time: after a
+crash the state is that of some earlier block, whole, and the node executes the later ones again.
 """
 
-from collections.abc import Iterable, Iterator
-from enum import Enum
+from collections.abc import Iterable, Iterator, Mapping
 from hashlib import sha256
 from pathlib import Path
 from time import monotonic
-from typing import NoReturn, Self
+from typing import Self
 
-from storage.errors import InvalidSnapshotError, StateLimitError, StoreError
+from storage.errors import InvalidSnapshotError, StoreError
 from storage.overlay import Overlay, flatten
 from storage.state_snapshot import decode_chunk, encode_chunks
 from storage.state_store import SealedBlock, StateStore
@@ -31,26 +29,17 @@ FLUSH_AGE_S = 1.0
 _IMPORTING = -1
 
 
-class _Unwritten(Enum):
-    KEY = "the open block had not written this key"
-
-
-_UNWRITTEN = _Unwritten.KEY
-
-
 class AuthenticatedState:
     """A missing store is created, empty and at height 0, unless `readonly` is set."""
 
     _block: Overlay
-    #: What the open block held for each key when the transaction began.
-    _undo: dict[bytes, bytes | _Unwritten | None]
     _sealed: SealedBlock | None
 
     def __init__(self, directory: Path, *, readonly: bool = False) -> None:
         self._store = StateStore(directory, readonly=readonly)
         self._scan_epoch = 0
         self._reset_backlog()
-        self.discard()
+        self._open_block()
         if self.height == _IMPORTING and not readonly:
             self.clear()
 
@@ -71,16 +60,19 @@ class AuthenticatedState:
         return self._store.root
 
     def get(self, key: bytes) -> bytes | None:
-        value = self._block.changes.get(key, _UNWRITTEN)
-        return self._store.get(key) if value is _UNWRITTEN else value
+        changes = self._block.changes
+        return changes[key] if key in changes else self._store.get(key)
+
+    def update(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Set each key, or delete it if its value is None. The caller has checked the limits."""
+        self._block.changes.update(changes)
+        self._sealed = None
 
     def set(self, key: bytes, value: bytes) -> None:
-        if type(value) is not bytes or len(value) > MAX_VALUE_BYTES:
-            _refuse("value", value, MAX_VALUE_BYTES)
-        self._write(key, value)
+        self.update({key: value})
 
     def delete(self, key: bytes) -> None:
-        self._write(key, None)
+        self.update({key: None})
 
     def scan(self, prefix: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
         """The keys that begin with `prefix`, in order, with their values as of this call.
@@ -90,21 +82,8 @@ class AuthenticatedState:
         items = flatten(list(self._block.scan(prefix)), self._store.scan(prefix))
         return self._within_epoch(items, self._scan_epoch)
 
-    def begin_tx(self) -> None:
-        """Mark the point to which `rollback_tx` returns."""
-        self._undo.clear()
-
-    def rollback_tx(self) -> None:
-        for key, earlier in self._undo.items():
-            if earlier is _UNWRITTEN:
-                self._block.forget(key)
-            else:
-                self._block.changes[key] = earlier
-        self._undo.clear()
-
     def seal(self, height: int) -> bytes:
         """Return the root that committing the open block will give."""
-        self._undo.clear()
         self._sealed = self._store.seal(height, self._block.changes)
         return sha256(self._sealed.top).digest()
 
@@ -114,15 +93,9 @@ class AuthenticatedState:
         self._store.commit(self._sealed)
         self._scan_epoch += 1
         self._add_to_backlog(self._block.changes)
-        self.discard()
+        self._open_block()
         if self._backlog_is_due():
             self.flush()
-
-    def discard(self) -> None:
-        """Drop the open block, sealed or not."""
-        self._block = Overlay()
-        self._undo = {}
-        self._sealed = None
 
     def flush(self) -> None:
         """Put every committed block on disk."""
@@ -136,7 +109,7 @@ class AuthenticatedState:
         self._store.clear()
         self._scan_epoch += 1
         self._reset_backlog()
-        self.discard()
+        self._open_block()
 
     def prove(self, key: bytes) -> bytes:
         """Prove, against `root`, what `key` holds in the committed state, or that it is absent."""
@@ -182,13 +155,8 @@ class AuthenticatedState:
         finally:
             self._store.tables.close()
 
-    def _write(self, key: bytes, value: bytes | None) -> None:
-        if type(key) is not bytes or len(key) > MAX_KEY_BYTES:
-            _refuse("key", key, MAX_KEY_BYTES)
-        changes = self._block.changes
-        if key not in self._undo:
-            self._undo[key] = changes.get(key, _UNWRITTEN)
-        changes[key] = value
+    def _open_block(self) -> None:
+        self._block = Overlay()
         self._sealed = None
 
     def _within_epoch(
@@ -201,11 +169,10 @@ class AuthenticatedState:
         raise RuntimeError("a scan cannot go on after the block in which it began")
 
     def _import_chunk(self, chunk: bytes) -> None:
-        try:
-            for key, value in decode_chunk(chunk):
-                self.set(key, value)
-        except StateLimitError as error:
-            raise InvalidSnapshotError(f"a snapshot chunk is malformed: {error}") from error
+        items = decode_chunk(chunk)
+        if any(len(key) > MAX_KEY_BYTES or len(value) > MAX_VALUE_BYTES for key, value in items):
+            raise InvalidSnapshotError("a snapshot chunk holds a key or value that is too long")
+        self.update(dict(items))
         self.seal(_IMPORTING)
         self.commit()
 
@@ -229,11 +196,3 @@ class AuthenticatedState:
             or self._backlog_blocks >= FLUSH_BLOCKS
             or monotonic() - self._backlog_since_s >= FLUSH_AGE_S
         )
-
-
-def _refuse(what: str, given: object, limit_bytes: int) -> NoReturn:
-    if type(given) is not bytes:
-        raise TypeError(f"a state {what} must be bytes, not {type(given).__name__}")
-    raise StateLimitError(
-        f"a state {what} of {len(given)} bytes is over the limit of {limit_bytes}"
-    )

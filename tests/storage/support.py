@@ -37,11 +37,7 @@ def crowding_keys(digits, how_many):
 
 
 def commit_block(store, changes):
-    for key, value in changes.items():
-        if value is None:
-            store.delete(key)
-        else:
-            store.set(key, value)
+    store.update(changes)
     root = store.seal(store.height + 1)
     store.commit()
     return root

@@ -89,6 +89,11 @@ def test_hashes_that_begin_alike_are_told_apart(log):
     assert log.locate(first[:8]) is None
 
 
+def test_a_block_with_no_transactions_can_have_a_term(log):
+    log.append(block_record(1, [], terms=[("block", 0)]))
+    assert log.search(["block"], after=None, descending=False, limit=9) == [(1, 0)]
+
+
 def test_a_search_takes_any_bound_and_any_text(log):
     log.append(block_record(1, ["tx"], terms=[("a", 0)]))
     for after, is_past in [

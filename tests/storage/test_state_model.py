@@ -39,33 +39,18 @@ class StateMachine(RuleBasedStateMachine):
         shutil.rmtree(self.directory)
 
     def start_block(self):
-        self.model, self.marked = dict(self.history[-1]), dict(self.history[-1])
+        self.model = dict(self.history[-1])
 
     @rule(changes=st.dictionaries(keys, values, max_size=6), then_commit=st.booleans())
     def write(self, changes, then_commit):
-        for key, value in changes.items():
-            if value is None:
-                self.state.delete(key)
-                self.model.pop(key, None)
-            else:
-                self.state.set(key, value)
-                self.model[key] = value
+        self.state.update(changes)
+        self.model = {k: v for k, v in (self.model | changes).items() if v is not None}
         if then_commit:
             self.commit()
 
     @rule(how_many=st.sampled_from([1, 29, 30, 31, 60, 61, 90]), value=st.none() | st.just(b"c"))
     def write_crowd(self, how_many, value):
         self.write(dict.fromkeys(CROWD[:how_many], value), then_commit=True)
-
-    @rule()
-    def begin_tx(self):
-        self.state.begin_tx()
-        self.marked = dict(self.model)
-
-    @rule()
-    def rollback_tx(self):
-        self.state.rollback_tx()
-        self.model = dict(self.marked)
 
     @rule(key=keys)
     def read(self, key):
@@ -83,10 +68,8 @@ class StateMachine(RuleBasedStateMachine):
         self.start_block()
 
     @rule()
-    def seal_and_discard(self):
+    def seal_without_commit(self):
         assert self.state.seal(len(self.history)) == rebuilt_root(self.model)
-        self.state.discard()
-        self.start_block()
 
     @rule()
     def flush(self):
