@@ -10,8 +10,16 @@ from typing import Annotated
 import msgspec
 
 from consensus.committee import Committee, Count, Digest, Record, Signature, Signatures, Statement
+from consensus.quorum import is_quorum
 
-__all__ = ["MAX_APP_HASH_BYTES", "CertifiedHeader", "Header", "Signature", "is_certified"]
+__all__ = [
+    "MAX_APP_HASH_BYTES",
+    "CertifiedHeader",
+    "Header",
+    "Signature",
+    "divergence",
+    "is_certified",
+]
 
 MAX_APP_HASH_BYTES = 64
 
@@ -36,10 +44,24 @@ class CertifiedHeader(Record, frozen=True):
 
 
 def is_certified(committee: Committee, certified: CertifiedHeader) -> bool:
-    header, signatures = certified.header, certified.signatures
-    signers = {each.signer for each in signatures}
-    return (
-        header.validators_hash == committee.validators_hash
-        and len(signatures) == len(signers) >= committee.thresholds.one_honest
-        and all(committee.verify(s.signer, header.statement, s.signature) for s in signatures)
+    header, size = certified.header, committee.thresholds.one_honest
+    return header.validators_hash == committee.validators_hash and is_quorum(
+        committee.verify, header.statement, certified.signatures, size
     )
+
+
+def divergence(own: Header, certified: Header) -> str:
+    """Say where two headers of one height differ, with both values."""
+    differences = (
+        f"{name} is {_show(getattr(own, name))} here and {_show(getattr(certified, name))} there"
+        for name in own.__struct_fields__
+        if getattr(own, name) != getattr(certified, name)
+    )
+    return (
+        f"this node's header for height {own.height} differs from the one that the network "
+        f"certified: {'; '.join(differences)}"
+    )
+
+
+def _show(value: bytes | int) -> str:
+    return (value.hex() or "empty") if isinstance(value, bytes) else str(value)

@@ -1,7 +1,39 @@
-"""A named limit on everything that a peer or a long run could make grow."""
+"""A named limit on everything that a peer or a long run could make grow.
 
-MAX_PAYLOAD_BYTES = 1024 * 1024 + 1024
-"""One batch's payload: a transaction of 1 MiB and its framing."""
+Times that end in `_DELTAS` are multiples of the committee's Δ. The times on which block agreement's
+safety rests are not limits, and stand beside their rules.
+"""
 
-WINDOW = 8
-"""How far an origin's batch numbers may run ahead of its last executed one."""
+# Batches
+MAX_PAYLOAD_BYTES = 1024 * 1024 + 1024  # a transaction of 1 MiB and its framing
+WINDOW = 8  # how far an origin's batch numbers may run ahead of its last executed one
+LOOKAHEAD = 2 * WINDOW  # how far past the committed number gossip waits for the window to move
+MAX_BRANCHES = 3  # incarnations whose batches are held for one origin and number
+RELAY_DELTAS = 5  # before an uncommitted batch is passed to peers that have not acknowledged it
+
+# One slot
+ITERATION_MARGIN = 2  # iterations remembered on each side of the current one, besides 1..kappa
+MAX_ROUNDS = 128  # of a binary agreement; it needs more with probability below 2**-50
+EARLY_MESSAGES_MARGIN = 16  # n plus this many of a peer's messages wait for their slot to open
+
+# Catching up
+MAX_DECISIONS_AHEAD = 256  # announced decisions that wait for their predecessors
+MAX_OPEN_BLOCKS = 128  # decided blocks whose batches are being gathered at once
+MAX_REPLY_ITEMS = 512  # batches in a reply; for decisions and headers, this divided by n
+MAX_REPLY_PAYLOAD_BYTES = 2 * MAX_PAYLOAD_BYTES
+SERVE_BYTES_PER_MS = 64 * 1024  # to each peer
+SERVE_ITEMS_PER_MS = 32  # to each peer
+FETCH_PATIENCE_DELTAS = 4  # before the next peer is asked as well
+FETCH_RETRY_DELTAS = 50  # before a peer that has not answered is asked again
+HEADER_WINDOW = 256  # uncertified heights for which peers' signatures are kept
+HEADER_PATIENCE_DELTAS = 100  # before a certificate that peers have pruned is done without
+
+# Misbehaviour and recovery
+MUTE_DELTAS = 10  # for which a peer is ignored after an invalid message
+MAX_EVIDENCE_PER_VALIDATOR = 16
+NUDGE_DELTAS = 5  # between empty batches made for a recovering peer
+
+# Bookkeeping
+MAX_CACHED_SIGNATURES = 16_384  # in each of two generations
+MAX_DEFERRED_WRITES = 256
+MAX_PRUNED_BLOCKS = 256  # in one call

@@ -1,0 +1,122 @@
+"""Deciding whether this validator may sign: it must never contradict what it has forgotten.
+
+Peers greet each other with their last decision, and the last batch that they hold of the other's.
+A validator signs nothing until t_s peers have greeted it, fewer than it needs for any quorum. If
+a peer proves that it signed something that its own store lacks, the store is an old copy, and the
+validator halts.
+
+In *recovery*, which the operator chooses, it waits for n-t_s greetings. Say that the highest
+decision among them is h. Had it signed in slot s, then n-t_s validators had been in slot s-1, and
+one of them has greeted it with decision s-2 or later. So it has signed nothing from slot h+3 on,
+and resumes there, with that slot as the incarnation of its batches. On an idle chain it nudges its
+peers into making the blocks in between.
+"""
+
+import math
+
+from consensus.batch import Tip
+from consensus.certificates import Acknowledgement
+from consensus.committee import Count, Record
+from consensus.decision import Decision
+from consensus.limits import NUDGE_DELTAS
+from consensus.message import Message, require
+from consensus.runtime import Runtime
+from consensus.store import MARKS, STANDING_MARK, put, read
+
+SILENT_SLOTS = 2  # past the highest decision that peers know
+
+
+class Greeting(Message, frozen=True, tag=60):
+    first_height: Count
+    decision: Decision | None
+    your_batch: Acknowledgement | None  # signed by the receiver
+
+
+class Nudge(Message, frozen=True, tag=61):
+    """Asks for an empty batch, if the chain is idle."""
+
+
+class Standing(Record, frozen=True):
+    incarnation: int = 0
+    recovering: bool = False
+
+
+class Recovery:
+    def __init__(self, runtime: Runtime, *, recover: bool) -> None:
+        self._runtime = runtime
+        self.standing = read(runtime.store, MARKS, STANDING_MARK, Standing) or Standing()
+        self.resume_slot: int | None = None
+        self._greeted: set[int] = set()
+        self._next_nudge_ms = -math.inf
+        # A lone validator has nobody to ask, and nobody to contradict.
+        if recover and runtime.peers:
+            self._begin()
+
+    @property
+    def is_recovering(self) -> bool:
+        return self.standing.recovering
+
+    @property
+    def greetings_missing(self) -> int:
+        thresholds = self._runtime.thresholds
+        needed = thresholds.sync_quorum if self.is_recovering else thresholds.t_s
+        return max(0, needed - len(self._greeted))
+
+    def greeted(self, peer: int, network_height: int) -> None:
+        self._greeted.add(peer)
+        if self.is_recovering and self.resume_slot is None and not self.greetings_missing:
+            self.resume_slot = network_height + SILENT_SLOTS + 1
+
+    def permits_signing(self, open_slot: int) -> bool:
+        """Ends the recovery, if its time has come."""
+        if self.is_recovering and self.resume_slot is not None and open_slot >= self.resume_slot:
+            self._store(Standing(max(self.resume_slot, self.standing.incarnation + 1)))
+        return not (self.is_recovering or self.greetings_missing)
+
+    def check_decision(self, decision: Decision, last_slot_signed: int, last_batch: Tip) -> None:
+        me = self._runtime.me
+        took_part = me in decision.contributors or any(s.signer == me for s in decision.signatures)
+        if took_part and decision.height > last_slot_signed:
+            self._refuse(f"for block {decision.height}")
+        if self._is_forgotten(tip := decision.manifest.tips[me], last_batch):
+            self._refuse(f"its batch {tip.number}")
+
+    def check_batch(self, proof: Acknowledgement, last_batch: Tip) -> None:
+        runtime, tip = self._runtime, proof.tip
+        if self._is_forgotten(tip, last_batch):
+            is_genuine = runtime.crypto.verify(runtime.me, tip.statement, proof.signature)
+            require(is_genuine and tip.origin == runtime.me, "a forged batch in a greeting")
+            self._refuse(f"its batch {tip.number}")
+
+    def poll(self, network_height: int) -> float | None:
+        runtime, resume_slot = self._runtime, self.resume_slot
+        if not self.is_recovering or resume_slot is None or network_height + 1 >= resume_slot:
+            return None
+        if runtime.has_come(self._next_nudge_ms):
+            self._next_nudge_ms = runtime.after(NUDGE_DELTAS)
+            runtime.broadcast(Nudge())
+        return self._next_nudge_ms
+
+    def _begin(self) -> None:
+        if self._runtime.thresholds.t_s == 0:
+            self._runtime.halt(
+                "this validator cannot recover: with t_s = 0 the others cannot go on without it"
+            )
+        else:
+            self._store(Standing(self.standing.incarnation, recovering=True))
+
+    def _store(self, standing: Standing) -> None:
+        self.standing = standing
+        self._runtime.store.stage(put(MARKS, STANDING_MARK, standing))
+
+    def _is_forgotten(self, tip: Tip, last_batch: Tip) -> bool:
+        known = (self.standing.incarnation, last_batch.number)
+        return not self.is_recovering and (tip.incarnation, tip.number) > known
+
+    def _refuse(self, what: str) -> None:
+        if not self.is_recovering:
+            self._runtime.halt(
+                f"this validator's data is older than its peers can prove: it signed {what}, "
+                "and has no record of that. Start it in recovery mode, so that it cannot "
+                "contradict itself"
+            )

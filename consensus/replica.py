@@ -1,0 +1,360 @@
+"""The whole validator, as a state machine with no I/O.
+
+The driver feeds it inputs, each with the time, and after a burst of them takes one `Step`: it
+commits the step's writes atomically and durably, then sends, and only then feeds it again.
+
+    origin ─ pool ─ certificates ─ slot ─ chain ─ blocks ─ (the driver executes) ─ certifier
+
+A slot is open while the validator may sign and knows of no later decision. Nothing after the chain
+ever holds up a slot: slow execution only narrows the window for new batches.
+"""
+
+from dataclasses import dataclass
+
+from consensus.blocks import Batches, Blocks
+from consensus.certificates import Acknowledgement, Certificates
+from consensus.certifier import Certifier, Headers, SignedHeader
+from consensus.chain import Announcement, Chain, Decisions
+from consensus.committee import Committee, Identity
+from consensus.crypto import Crypto, Ed25519Crypto
+from consensus.decision import Decision
+from consensus.early import EarlyMessages, RepeatSlot
+from consensus.header import Header
+from consensus.journal import Journal
+from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
+from consensus.origin import Origin
+from consensus.pool import Offer, Pool
+from consensus.recovery import Greeting, Nudge, Recovery
+from consensus.runtime import Runtime
+from consensus.server import Request, Server
+from consensus.slot import Slot
+from consensus.step import Fault, Halt, Send, SlotReport, Step, Time, earliest
+from consensus.store import Store
+from consensus.wire import decode_journal_entry
+
+__all__ = [
+    "Fault",
+    "Halt",
+    "Replica",
+    "ReplicaStatus",
+    "Send",
+    "Settings",
+    "SlotReport",
+    "Step",
+    "Time",
+]
+
+
+@dataclass(frozen=True)
+class Settings:
+    fast_path: bool = True
+    empty_batch_interval_ms: int | None = None
+
+
+@dataclass(frozen=True)
+class ReplicaStatus:
+    slot: int
+    awake: bool
+    waiting_for: str
+    recovering: bool
+    network_height: int  # of the highest certified decision seen
+    pruned_away: bool  # the peers no longer hold the next block that this validator lacks
+
+
+class Replica:
+    def __init__(
+        self,
+        committee: Committee,
+        identity: Identity,
+        store: Store,
+        settings: Settings,
+        now: Time,
+        *,
+        recover: bool = False,
+        crypto: Crypto | None = None,
+    ) -> None:
+        """Go on from whatever the store holds. An empty one is a first start."""
+        crypto = crypto or Ed25519Crypto(committee, identity)
+        self._runtime = runtime = Runtime(committee, identity.index, crypto, store, now)
+        self._settings = settings
+        self._recovery = Recovery(runtime, recover=recover)
+        self._chain = Chain(runtime)
+        self._certifier = Certifier(runtime)
+        self._certificates = Certificates(runtime, runtime.archive.manifest(self._chain.height))
+        executed = runtime.archive.manifest(max(0, self._certifier.executed_height))
+        self._pool = Pool(runtime, self._certificates, executed)
+        self._origin = Origin(
+            runtime,
+            self._pool,
+            self._certificates,
+            self._recovery.standing.incarnation,
+            settings.empty_batch_interval_ms,
+        )
+        self._blocks = Blocks(runtime, self._pool, self._chain.height)
+        self._server = Server(runtime, self._pool, self._certifier)
+        self._journal = Journal(runtime.store)
+        self._journal.restore(decode_journal_entry)
+        self._early = EarlyMessages(runtime)
+        self._slot: Slot | None = None
+        self._repeated_to: set[int] = set()  # the peers that asked, in this slot
+        self._advance()
+
+    # Inputs
+
+    def receive(self, now: Time, peer: int, message: Message) -> None:
+        if self._begin(now) and self._runtime.has_come(self._runtime.peers[peer].muted_until_ms):
+            self._handle(peer, message)
+            self._advance()
+
+    def tick(self, now: Time) -> None:
+        """Fire the timers. Deliver whatever has arrived first: a wait of Δ counts on it."""
+        if self._begin(now):
+            if self._slot:
+                self._slot.tick()
+            self._advance()
+
+    def link_up(self, now: Time, peer: int, lane: Lane) -> None:
+        """A new connection. Whatever was sent on the last one may have been lost."""
+        if not self._begin(now):
+            return
+        self._forget_connection(peer, lane)
+        self._runtime.peers[peer].lanes.add(lane)
+        if lane is Lane.BULK:
+            self._pool.repeat_offers(peer)
+        else:
+            self._greet(peer)
+            self._pool.repeat_acknowledgements(peer)
+            self._repeat_slot(peer)
+            self._certifier.repeat_signatures(peer)
+
+    def link_down(self, now: Time, peer: int, lane: Lane) -> None:
+        if self._begin(now):
+            self._forget_connection(peer, lane)
+            self._advance()
+
+    def submit(self, now: Time, payload: bytes) -> None:
+        """Make a batch. Only while `can_submit`."""
+        self._begin(now)
+        self._origin.submit(payload)
+        self._advance()
+
+    def executed(self, now: Time, header: Header) -> None:
+        """Take the header of height `executed_height + 1`, or of an earlier one in a replay."""
+        if not self._begin(now):
+            return
+        height, expected = header.height, self.executed_height + 1
+        if height > min(expected, self.complete_height):
+            raise ValueError(f"height {height} cannot be executed yet")
+        self._certifier.executed(header)
+        if height == expected:
+            self._pool.release(self._runtime.archive.batch_keys(height) or [])
+        self._advance()
+
+    # Outputs
+
+    def take_step(self) -> Step:
+        if self._runtime.halted:
+            return self._runtime.take_step(None)
+        deadline_ms = earliest(
+            self._slot.deadline_ms if self._slot else None,
+            self._origin.poll(),
+            self._pool.poll(),
+            self._chain.poll(),
+            self._blocks.poll(),
+            self._certifier.poll(),
+            self._recovery.poll(self._chain.network_height),
+            self._server.poll(),
+        )
+        return self._runtime.take_step(deadline_ms)
+
+    @property
+    def decided_height(self) -> int:
+        return self._chain.height
+
+    @property
+    def complete_height(self) -> int:
+        return self._blocks.complete_height
+
+    @property
+    def executed_height(self) -> int:
+        """After a restart this falls back to the last height whose header is certified."""
+        return self._certifier.executed_height
+
+    @property
+    def can_submit(self) -> bool:
+        return self._origin.can_submit
+
+    @property
+    def own_undecided(self) -> int:
+        return self._origin.undecided
+
+    def own_pending(self) -> list[bytes]:
+        """The payloads of this validator's batches that are not executed yet."""
+        return self._origin.pending()
+
+    def status(self) -> ReplicaStatus:
+        return ReplicaStatus(
+            slot=self._chain.height + 1,
+            awake=self._slot.buffers.awake if self._slot else len(self._journal) > 0,
+            waiting_for=self._waiting_for(),
+            recovering=self._recovery.is_recovering,
+            network_height=self._chain.network_height,
+            pruned_away=self._is_pruned_away(),
+        )
+
+    # Messages
+
+    def _begin(self, now: Time) -> bool:
+        self._runtime.now = now
+        return self._runtime.halted is None
+
+    def _handle(self, peer: int, message: Message) -> None:
+        try:
+            self._dispatch(peer, message)
+        except MisbehaviourError as error:
+            self._runtime.blame(peer, str(error))
+
+    def _dispatch(self, peer: int, message: Message) -> None:
+        match message:
+            case SlotMessage():
+                if self._slot and message.slot == self._slot.number:
+                    self._slot.receive(peer, message)
+                elif message.slot > self._chain.height:
+                    self._early.hold(peer, message)
+            case Acknowledgement():
+                self._pool.receive_acknowledgement(peer, message)
+            case Announcement():
+                self._learn(peer, message.decision)
+            case SignedHeader():
+                self._certifier.receive_signature(peer, message)
+            case Offer():
+                if not self._blocks.offer(message.batch):
+                    self._pool.receive_offer(peer, message)
+            case Decisions():
+                self._chain.receive(peer, message)
+            case Batches():
+                self._blocks.receive(peer, message)
+            case Headers():
+                self._certifier.receive(peer, message)
+            case Greeting():
+                self._receive_greeting(peer, message)
+            case Nudge():
+                self._origin.nudge()
+            case RepeatSlot():
+                if message.slot == self._chain.height + 1 and peer not in self._repeated_to:
+                    self._repeated_to.add(peer)
+                    self._repeat_slot(peer)
+            case _ if isinstance(message, Request):
+                self._server.receive(peer, message)
+
+    def _greet(self, peer: int) -> None:
+        held = self._pool.acknowledged(peer)
+        last = max(held, key=lambda e: (e.batch.incarnation, e.batch.number), default=None)
+        proof = Acknowledgement(last.batch.tip, last.signature) if last else None
+        greeting = Greeting(self._runtime.archive.first_height, self._chain.last, proof)
+        self._runtime.send(peer, greeting)
+
+    def _receive_greeting(self, peer: int, greeting: Greeting) -> None:
+        self._runtime.peers[peer].first_height = greeting.first_height
+        if greeting.decision:
+            self._learn(peer, greeting.decision)
+        if greeting.your_batch:
+            self._recovery.check_batch(greeting.your_batch, self._origin.last)
+        self._recovery.greeted(peer, self._chain.network_height)
+
+    def _repeat_slot(self, peer: int) -> None:
+        if self._slot:
+            for message in self._journal.said():
+                self._runtime.send(peer, message)
+
+    def _forget_connection(self, peer: int, lane: Lane) -> None:
+        state = self._runtime.peers[peer]
+        state.lanes.discard(lane)
+        if lane is Lane.BULK:
+            for part in (self._chain, self._blocks, self._certifier):
+                part.fetcher.reset(peer)
+        else:
+            state.height = 0
+            self._early.forget(peer)
+            self._repeated_to.discard(peer)
+
+    # Slots
+
+    def _learn(self, peer: int, decision: Decision) -> None:
+        if self._chain.learn(peer, decision):
+            self._check_own_data(decision)
+
+    def _check_own_data(self, decision: Decision) -> None:
+        last_slot_signed = self._chain.height + (1 if self._journal else 0)
+        self._recovery.check_decision(decision, last_slot_signed, self._origin.last)
+
+    def _advance(self) -> None:
+        """Follow an input through, over as many slots as it decides."""
+        while not self._runtime.halted:
+            if decision := self._chain.take_next():
+                self._decide(decision)
+                continue
+            self._begin_signing()
+            self._origin.make_due_batches()
+            self._open_slot()
+            if not (self._slot and (decision := self._slot.advance())):
+                return
+            self._decide(decision)
+
+    def _begin_signing(self) -> None:
+        runtime = self._runtime
+        if runtime.may_sign or self._chain.is_behind:
+            return
+        if self._recovery.permits_signing(self._chain.height + 1):
+            runtime.may_sign = True
+            self._origin.begin_incarnation(self._recovery.standing.incarnation)
+            self._pool.begin_signing()
+            self._certifier.begin_signing()
+
+    def _open_slot(self) -> None:
+        runtime = self._runtime
+        if self._slot or not runtime.may_sign or self._chain.is_behind:
+            return
+        fast_path = self._settings.fast_path
+        self._slot = Slot(runtime, self._journal, self._certificates, fast_path=fast_path)
+        for peer, message in self._early.release(self._slot.number):
+            self._handle(peer, message)
+
+    def _decide(self, decision: Decision) -> None:
+        self._check_own_data(decision)
+        if self._runtime.halted or not self._chain.append(decision):
+            return
+        if self._slot:
+            self._runtime.step.slots.append(self._slot.report(decision.path))
+        self._slot = None
+        self._repeated_to.clear()
+        self._journal.forget(lambda _: True)
+        self._origin.commit(decision.manifest)
+        self._blocks.add(decision.manifest)
+        self._pool.commit(decision.manifest)
+        if not self._chain.is_behind:
+            self._pool.ask_for_what_was_dropped()
+
+    # Status
+
+    def _waiting_for(self) -> str:
+        recovery, chain = self._recovery, self._chain
+        if self._runtime.halted:
+            return "the operator"
+        if chain.is_behind:
+            return f"the decisions up to block {chain.network_height}"
+        if missing := recovery.greetings_missing:
+            return f"{missing} more of its peers to connect"
+        if self._slot is None:
+            return f"slot {recovery.resume_slot}, where its recovery ends"
+        if self.complete_height < chain.height and not self._slot.buffers.awake:
+            return f"the batches of block {self.complete_height + 1}"
+        return self._slot.waiting_for()
+
+    def _is_pruned_away(self) -> bool:
+        runtime, needed = self._runtime, self.complete_height + 1
+        peers = [runtime.peers[peer] for peer in runtime.connected(Lane.BULK)]
+        pruned = sum(peer.first_height > needed for peer in peers)
+        is_offered = any(peer.first_height <= needed <= peer.height for peer in peers)
+        is_lacking = needed <= self._chain.network_height
+        return is_lacking and pruned >= runtime.thresholds.one_honest and not is_offered

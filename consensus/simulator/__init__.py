@@ -1,0 +1,1 @@
+"""Production replicas on a seeded network in virtual time. Internal."""

@@ -1,0 +1,85 @@
+"""Peer messages as bytes: a MessagePack array that starts with the message's tag.
+
+Every field is typed and bounded, so whatever decodes has the right shape. The encoding is not
+canonical, so nothing is ever hashed or signed as it came off the wire.
+"""
+
+import msgspec
+
+from consensus.binary_agreement import Aux, BVal, Conf, RoundShare, Term
+from consensus.block_agreement import GiveUp, Output
+from consensus.blocks import Batches, FetchBatches
+from consensus.buffers import Wake
+from consensus.certificates import Acknowledgement
+from consensus.certifier import FetchHeaders, Headers, SignedHeader
+from consensus.chain import Announcement, Decisions, FetchDecisions
+from consensus.common_subset import Decided, Input
+from consensus.early import RepeatSlot
+from consensus.fast_path import Abandon, Confirm, Locked, Proposal, Vote
+from consensus.iteration import Commit, Forward, LeaderShare, Notify, Propose, Status, Timeout
+from consensus.limits import MAX_REPLY_PAYLOAD_BYTES
+from consensus.message import Lane, Message, SlotMessage
+from consensus.pool import Offer, RepeatGossip
+from consensus.recovery import Greeting, Nudge
+from consensus.reliable_broadcast import Echo, Echoed, Need, Ready, Supply
+
+__all__ = [
+    "MAX_MESSAGE_BYTES",
+    "PROTOCOL_VERSION",
+    "Lane",
+    "MalformedMessageError",
+    "Message",
+    "decode",
+    "decode_journal_entry",
+    "encode",
+    "lane_of",
+]
+
+PROTOCOL_VERSION = 1
+
+MAX_MESSAGE_BYTES = {
+    Lane.CONSENSUS: 1024 * 1024,  # the largest is a Propose among 64 validators
+    Lane.BULK: MAX_REPLY_PAYLOAD_BYTES + 128 * 1024,
+}
+
+_FastPath = Wake | Proposal | Vote | Confirm | Abandon
+_Agreement = Status | Propose | Forward | LeaderShare | Commit | Notify | Timeout | Output | GiveUp
+_Subset = Input | Echo | Ready | Need | Supply | BVal | Aux | Conf | RoundShare | Term | Decided
+_InSlot = _FastPath | _Agreement | _Subset
+_Gossip = Offer | Acknowledgement | RepeatGossip | Announcement | SignedHeader
+_CatchUp = FetchDecisions | Decisions | FetchBatches | Batches | FetchHeaders | Headers
+_Link = Greeting | Nudge | RepeatSlot
+
+_encoder = msgspec.msgpack.Encoder()
+_decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(
+    _InSlot | _Gossip | _CatchUp | _Link
+)
+_journal_decoder: msgspec.msgpack.Decoder[SlotMessage] = msgspec.msgpack.Decoder(
+    _InSlot | Locked | Echoed
+)
+
+
+class MalformedMessageError(ValueError):
+    """The bytes are not a message of this protocol version."""
+
+
+def encode(message: Message) -> bytes:
+    return _encoder.encode(message)
+
+
+def decode(data: bytes) -> Message:
+    try:
+        message = _decoder.decode(data)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise MalformedMessageError(f"malformed message: {error}") from error
+    if len(data) > MAX_MESSAGE_BYTES[message.lane]:
+        raise MalformedMessageError(f"oversized message: {len(data)} bytes")
+    return message
+
+
+def decode_journal_entry(data: bytes) -> SlotMessage:
+    return _journal_decoder.decode(data)
+
+
+def lane_of(message: Message) -> Lane:
+    return message.lane
