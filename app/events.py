@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from functools import lru_cache
 
 from app.codes import Code, Refused
 from app.interface import Event
@@ -59,14 +58,13 @@ class EventBuffer:
         return events
 
 
-@lru_cache(maxsize=1024)
 def _checked_name(name: str) -> str:
     if not _NAME.fullmatch(name):
         raise ValueError(
             f"{name!r} cannot name an event or attribute: use up to "
             f"{MAX_EVENT_NAME_CHARACTERS} ASCII letters, digits, _ and -"
         )
-    return encodable(name)  # a plain str, even from a StrEnum
+    return name if type(name) is str else encodable(name)
 
 
 def _attribute_text(key: str, value: object) -> str:

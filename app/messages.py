@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import VERSION, AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from app.address import parse_address
+from app.errors import ApplicationError
 from app.values import readable
 
 _MAX_SHOWN_PROBLEMS = 5
@@ -28,6 +29,40 @@ class Message(BaseModel):
         ser_json_bytes="base64",
         val_json_bytes="base64",
     )
+
+
+class _Probe(Message):
+    data: bytes = b""
+    number: int = 0
+
+
+#: Corners of JSON on which pydantic's versions differ or might, and the reading that nodes share.
+_STANDARD_READINGS = {
+    b'{"data":"","number":1,"number":2}': _Probe(number=2),
+    b'{"number":"1","number":2}': _Probe(number=2),
+    b'{"number":18446744073709551616}': _Probe(number=2**64),
+    b'{"number":1.0}': None,
+    b'{"number":true}': None,
+    b'{"number":1,}': None,
+    b'{"data":"-_8"}': _Probe(data=b"\xfb\xff"),
+    b'{"data":"+/8="}': _Probe(data=b"\xfb\xff"),
+    b'{"data":"YR=="}': None,
+    b'{"data":"Y Q=="}': None,
+}
+
+
+def require_standard_parsing() -> None:
+    """Refuse to start with a pydantic that one odd message could set apart from other nodes."""
+    for body, expected in _STANDARD_READINGS.items():
+        try:
+            read = _Probe.model_validate_json(body)
+        except ValidationError:
+            read = None
+        if read != expected:
+            raise ApplicationError(
+                f"pydantic {VERSION} reads the message {body.decode()} differently from other "
+                "nodes. Install a version that agrees: pip install 'pydantic>=2.11,<2.15'"
+            )
 
 
 def describe_message(message: Message) -> dict[str, Any]:

@@ -119,11 +119,7 @@ class Runtime:
         self._apply(self.draft.take())
 
     def _apply(self, writes: dict[bytes, bytes | None]) -> None:
-        for key, value in writes.items():
-            if value is None:
-                self.store.delete(key)
-            else:
-                self.store.set(key, value)
+        self.store.update(writes)
 
     def _forget_effects(self) -> None:
         self.draft.take()

@@ -4,7 +4,7 @@ A transaction passes the envelope's checks (signature, chain, nonce, expiry), or
 all. From there on its nonce is spent, and then its fee, whatever its handler decides.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +14,9 @@ from app.application import Application
 from app.codes import Code, Refused
 from app.envelope import Envelope, EnvelopeError, read_tx
 from app.failures import halt_on_machine_failure
-from app.interface import ChainInfo, Event
+from app.interface import Block, BlockResult, ChainInfo, Event, TxResult
 from app.marks import Mark, Method
-from app.messages import Message, describe_message, describe_problems
+from app.messages import Message, describe_message, describe_problems, require_standard_parsing
 from app.signatures import SignatureCache
 
 #: How far past a sender's next nonce a node admits, so that many transactions can be in flight.
@@ -49,6 +49,7 @@ class SignedApplication(Application):
         """Take a fee, or raise `Refused`. The fee stays paid even if the handler refuses."""
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
+        require_standard_parsing()
         marked = _HANDLES.find(self, SignedApplication)
         self.__handlers = {
             message_type: _Handler(method, *detail)
@@ -83,6 +84,14 @@ class SignedApplication(Application):
         except ValidationError:
             raise _invalid(envelope) from None  # pydantic's wording varies by version
         return handler.run(envelope.sender, message)
+
+    def check_txs(self, txs: Sequence[bytes]) -> Sequence[TxResult]:
+        self.__signatures.verify_ahead(txs)
+        return super().check_txs(txs)
+
+    def finalize_block(self, block: Block) -> BlockResult:
+        self.__signatures.verify_ahead(block.txs)
+        return super().finalize_block(block)
 
     def describe_tx(self, tx: bytes) -> dict[str, Any] | None:
         try:

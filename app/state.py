@@ -17,6 +17,10 @@ from storage.state import MAX_KEY_BYTES, MAX_VALUE_BYTES, AuthenticatedState
 
 __all__ = ["MAX_KEY_BYTES", "MAX_VALUE_BYTES", "Draft", "State"]
 
+#: About twice the frames that the store needs.
+_GET_FRAMES = 20
+_SCAN_FRAMES = 48
+
 
 class State:
     """Bytes by key, in key order. A `str` key or value stands for its UTF-8."""
@@ -27,6 +31,7 @@ class State:
         self._written_bytes = 0
         self._is_limited = True
         self._reserved_prefixes: tuple[bytes, ...] = ()
+        #: Kept so that the node halts even if the author's code catches it.
         self._store_failure: BaseException | None = None
 
     def get(self, key: bytes | str) -> bytes | None:
@@ -35,10 +40,11 @@ class State:
             key = as_bytes(key, "a key")
         if key in self._writes:
             return self._writes[key]
+        _require_room_for_the_store(_GET_FRAMES)
         try:
             return self._store.get(key) if 0 < len(key) <= MAX_KEY_BYTES else None
         except BaseException as error:
-            self._remember(error)
+            self._store_failure = error
             raise
 
     def set(self, key: bytes | str, value: bytes | str) -> None:
@@ -55,6 +61,8 @@ class State:
     def scan(self, prefix: bytes | str = b"") -> Iterator[tuple[bytes, bytes]]:
         """Yield the keys that start with `prefix`, in order, with their values as of this call."""
         prefix = as_bytes(prefix, "a prefix")
+        if len(prefix) > MAX_KEY_BYTES:
+            return iter(())
         drafted = {key: value for key, value in self._writes.items() if key.startswith(prefix)}
         stored = (item for item in self._scan_store(prefix) if item[0] not in drafted)
         added = sorted((key, value) for key, value in drafted.items() if value is not None)
@@ -95,17 +103,18 @@ class State:
         self._writes[key] = value
 
     def _scan_store(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        try:
-            if len(prefix) <= MAX_KEY_BYTES:
-                yield from self._store.scan(prefix)
-        except BaseException as error:
-            self._remember(error)
-            raise
-
-    def _remember(self, error: BaseException) -> None:
-        """Note a failure of the store, so that the node halts even if the author catches it."""
-        if not isinstance(error, RecursionError | GeneratorExit):
-            self._store_failure = error
+        items = None
+        while True:
+            _require_room_for_the_store(_SCAN_FRAMES)
+            try:
+                items = items or self._store.scan(prefix)
+                item = next(items, None)
+            except BaseException as error:
+                self._store_failure = error
+                raise
+            if item is None:
+                return
+            yield item
 
 
 class Draft(State):
@@ -143,6 +152,13 @@ class Draft(State):
         self._written_bytes = 0
         self._is_limited = True
         return writes
+
+
+def _require_room_for_the_store(frames: int) -> None:
+    """Raise RecursionError now or not at all. Inside the store it would depend on whether a key is
+    in memory or on disk, which differs between nodes."""
+    if frames:
+        _require_room_for_the_store(frames - 1)
 
 
 def _over_limit(log: str) -> Refused:

@@ -173,6 +173,25 @@ def test_the_room_to_recurse_does_not_depend_on_the_caller(tmp_path):
     assert sys.getrecursionlimit() == limit
 
 
+@pytest.mark.parametrize(
+    "read", [lambda state: state.get("tx/a"), lambda state: list(state.scan("tx/a"))]
+)
+def test_the_room_to_recurse_does_not_depend_on_where_a_key_is_kept(tmp_path, read):
+    def deepest_read(application):
+        try:
+            return deepest_read(application) + 1
+        except RecursionError:
+            assert read(application.state)
+            return 0
+
+    with opened(Scripted(deepest_read), tmp_path) as application:
+        _, in_memory = execute(application, b"a", b"script").results
+    with opened(Scripted(deepest_read), tmp_path) as application:
+        (on_disk,) = execute(application, b"script").results
+    assert in_memory.code == Code.OK
+    assert on_disk == in_memory
+
+
 def test_a_bug_is_logged_once_however_often_it_is_hit(tmp_path, caplog):
     with opened(Scripted(lambda a: 1 // 0), tmp_path) as application:
         assert codes(execute(application, *[b"script"] * 3).results) == [Code.CRASHED] * 3

@@ -150,6 +150,28 @@ def test_a_signature_is_verified_once_and_the_cache_is_bounded(chain, alice, mon
     assert verified == [a, b, c, a]
 
 
+def test_verifying_in_parallel_gives_each_transaction_its_own_verdict(alice, monkeypatch):
+    txs = [alice.sign(Put(key="a"), nonce=nonce) for nonce in range(300)]
+    txs[::7] = [tx.replace(b'"a"', b'"b"') for tx in txs[::7]]
+    cache = signatures.SignatureCache(threads=3)
+    cache.verify_ahead(txs)
+    monkeypatch.delattr(signatures, "has_valid_signature")
+    assert [cache.verify(tx) for tx in txs] == [index % 7 != 0 for index in range(300)]
+
+
+def test_a_large_block_from_one_sender_succeeds_in_order(chain, alice):
+    txs = [alice.sign(Put(key="a"), nonce=nonce) for nonce in range(200)]
+    assert codes(chain.block(*txs)) == [Code.OK] * 200
+
+
+def test_a_pydantic_that_reads_messages_differently_is_refused(monkeypatch):
+    strict = Message.model_validate_json.__func__
+    lax = classmethod(lambda cls, body: strict(cls, body, strict=False))
+    monkeypatch.setattr(Message, "model_validate_json", lax)
+    with pytest.raises(ApplicationError, match=r'reads the message \{"number":1\.0\} differently'):
+        LocalChain(Puts)
+
+
 def test_a_subclass_can_replace_a_handler():
     class Stricter(Puts):
         def put(self, sender, message):
