@@ -9,7 +9,7 @@ from tests.app.helpers import codes
 
 
 def test_the_table_of_codes_is_complete():
-    rows = re.findall(r"\| (\d+) \| `([A-Z_]+)`", (DOCS / "applications.md").read_text("utf-8"))
+    rows = re.findall(r"\| (\d+) \| `([A-Z_]+)` ", (DOCS / "applications.md").read_text("utf-8"))
     assert {name: int(number) for number, name in rows} == {code.name: code for code in Code}
 
 
