@@ -1,0 +1,1 @@
+"""The benchmark: real clusters under load, with CometBFT measured by the same code."""
