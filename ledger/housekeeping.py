@@ -39,7 +39,8 @@ class Housekeeping:
     async def _round(self) -> None:
         keep = self._config.keep_blocks
         wanted = self._execution.header.height - keep + 1 if keep else 0
-        while not (tidied := await self._executor.call(Tidy(wanted))).done:
+        request = Tidy(wanted, self._archive.first_height)
+        while not (tidied := await self._executor.call(request)).done:
             pass
         while writes := self._archive.prune(tidied.needed_from):
             self._store.write(writes)

@@ -13,12 +13,12 @@ from ledger.execution import Execution
 from ledger.executor.handle import Executor, start_executor
 from ledger.executor.setup import executor_setup
 from ledger.following.observer import Observer
-from ledger.housekeeping import Housekeeping
-from ledger.role import Role
 from ledger.genesis import Genesis
 from ledger.home import Home
+from ledger.housekeeping import Housekeeping
 from ledger.mempool import Mempool
 from ledger.metrics import Metrics
+from ledger.role import Role
 from ledger.service import NodeService
 from ledger.signal import Signal
 from ledger.validator import Validator

@@ -21,7 +21,7 @@ from ledger.testnet import PORTS_PER_NODE, create_testnet
 LEDGER = [sys.executable, "-P", "-m", "ledger_command"]
 PATIENCE_S = 90
 
-opener = urllib.request.buildopener(urllib.request.ProxyHandler({}))
+opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def wait_until(holds, timeout_s=PATIENCE_S):

@@ -14,6 +14,7 @@ from ledger.api.routes import ROUTES
 from ledger.comet.routes import COMET_ROUTES
 from ledger.config import Config
 from ledger.errors import LedgerError
+from ledger.explorer.routes import EXPLORER_ROUTES
 from ledger.listening import listening
 from ledger.metrics import Metrics
 from ledger.service import NodeService
@@ -35,6 +36,7 @@ async def get_openapi(request: web.Request, _: Params) -> web.Response:
 ALL_ROUTES = [
     *ROUTES,
     *COMET_ROUTES,
+    *EXPLORER_ROUTES,
     Route("GET", "/metrics", get_metrics, "text/plain"),
     Route("GET", "/openapi.json", get_openapi, JSON),
 ]

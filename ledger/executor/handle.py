@@ -13,7 +13,6 @@ import msgspec
 
 from app.errors import ApplicationError, ApplicationUnavailableError
 from ledger.executor.messages import FRAME, Failure, Reply, Request, Setup, frame
-from storage.errors import DamagedStoreError
 
 #: How long the application gets to write out its state when the node stops.
 STOP_TIMEOUT_S = 30
@@ -89,9 +88,9 @@ async def start_executor(setup: Setup) -> AsyncIterator[Executor]:
 
 
 def _survivable(failure: Failure) -> Exception:
-    if failure.kind == "unavailable":
+    if failure.may_come_back:
         return ApplicationUnavailableError(failure.message)
-    raise (DamagedStoreError if failure.kind == "damaged" else ApplicationError)(failure.message)
+    raise ApplicationError(failure.message)
 
 
 @cache

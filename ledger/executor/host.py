@@ -35,8 +35,8 @@ from ledger.executor.messages import (
     Verdicts,
 )
 from ledger.executor.snapshots import Snapshots
-from storage.errors import InvalidSnapshotError
 from ledger.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
+from storage.errors import InvalidSnapshotError
 from storage.list_tree import list_root
 
 _REPLAY_ADVICE = "Once the application is right, run `ledger replay` to execute the blocks again."
@@ -106,11 +106,12 @@ class ApplicationHost:
         self.snapshots.write_some()
         if self.snapshots.is_writing:
             return Tidied(done=False, needed_from=0)
-        needed_from = min([request.prune_before, self._height, *self.snapshots.heights()])
+        needed_from = min([request.wanted_from, self._height, *self.snapshots.heights()])
         if needed_from > self._flushed_height:
             self.application.flush()
             self._flushed_height = self._height
-        return Tidied(self._history.log.prune(needed_from), needed_from)
+        # The header before the first block is what the next start compares the state with.
+        return Tidied(self._history.log.prune(request.blocks_from - 1), needed_from)
 
     def check(self, request: Check) -> Verdicts:
         succeeded = self._history.succeeded(request.hashes)

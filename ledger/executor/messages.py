@@ -33,10 +33,10 @@ class Setup(msgspec.Struct):
 
 
 class Failure(msgspec.Struct):
-    """`kind` is "unavailable" if the application may come back, else "damaged" or "fatal"."""
+    """The process ends after a failure, unless the application may come back."""
 
-    kind: str
     message: str
+    may_come_back: bool = False
 
 
 class Opened(msgspec.Struct):
@@ -164,9 +164,10 @@ class Count(Request[int]):
 
 
 class Tidy(Request[Tidied]):
-    """Do a little of the open snapshot, and of pruning the receipts before a height."""
+    """Do a little of the open snapshot, and of pruning the receipts of blocks that are gone."""
 
-    prune_before: int
+    wanted_from: int
+    blocks_from: int
 
 
 class ListSnapshots(Request[list[SnapshotSummary]]):

@@ -21,7 +21,7 @@ from ledger.executor.history import History
 from ledger.executor.host import ApplicationHost
 from ledger.executor.messages import FRAME, Failure, Setup, frame
 from ledger.logs import configure_logging
-from storage.errors import DamagedStoreError, StoreError
+from storage.errors import StoreError
 
 log = logging.getLogger("ledger.executor")
 
@@ -53,14 +53,16 @@ def _serve(setup: Setup, node: socket.socket, requests: BufferedReader) -> None:
         closing(ApplicationHost(setup, history)) as host,
     ):
         handlers = _handlers(host, history)
-        decoder = msgspec.msgpack.Decoder(reduce(operator.or_, handlers))
+        decoder: msgspec.msgpack.Decoder[object] = msgspec.msgpack.Decoder(
+            reduce(operator.or_, handlers)
+        )
         while body := _read(requests):
             request = decoder.decode(body)
             try:
                 reply = handlers[type(request)](request)
             except ApplicationUnavailableError as error:
                 host.drop(error)
-                reply = Failure("unavailable", str(error))
+                reply = Failure(str(error), may_come_back=True)
             if not _send(node, reply):
                 break
         host.flush()
@@ -108,12 +110,10 @@ def _send(node: socket.socket, message: object) -> bool:
 
 
 def _as_failure(error: Exception) -> Failure:
-    if isinstance(error, DamagedStoreError):
-        return Failure("damaged", str(error))
     if isinstance(error, ApplicationError | StoreError):
-        return Failure("fatal", str(error))
+        return Failure(str(error))
     log.exception("the application failed")  # its author needs the traceback
-    return Failure("fatal", f"the application failed: {type(error).__name__}: {error}")
+    return Failure(f"the application failed: {type(error).__name__}: {error}")
 
 
 if __name__ == "__main__":

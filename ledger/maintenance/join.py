@@ -10,7 +10,7 @@ import msgspec
 
 from consensus.archive import Archive, InvalidBlockError
 from consensus.header import Header
-from ledger.chain_store import open_chain_store, open_or_create_chain_store
+from ledger.chain_store import open_or_create_chain_store
 from ledger.errors import LedgerError
 from ledger.following.feed import Checkpoint
 from ledger.following.upstream import Upstream, UpstreamError, upstream_session
