@@ -47,12 +47,11 @@ async def abci_info(service: NodeService, given: params.NoParams) -> Json:
 async def abci_query(service: NodeService, given: params.AbciQuery) -> Json:
     """Ask the application about its latest state."""
     _refuse_proof(given.prove)
-    code, log, value = 0, "", None
     try:
         answer = await service.query(given.path, given.data)
-        value, height = answer.value, answer.height
+        code, log, value, height = 0, answer.log or "", answer.value, answer.height
     except RefusedError as refusal:
-        code, log, height = refusal.result_code or 1, str(refusal), service.height
+        code, log, value, height = refusal.result_code or 1, str(refusal), None, service.height
     if given.height not in (0, height):
         raise RequestError(f"only the latest state can be queried, which is at height {height}")
     response = {
