@@ -2,8 +2,8 @@
 
 Saying a message signs it, journals it, sends it to all, and queues it for this validator itself.
 Saying a second message with the same key does nothing, so a rule may fire as often as it likes.
-Of each peer's messages only the first with a given key is heard, which bounds both memory and
-verification, and lets the rules count distinct senders by counting messages.
+Of each peer's messages only the first with a given key is heard, and none after an invalid one.
+That bounds memory and verification, and lets the rules count distinct senders by counting messages.
 """
 
 from collections import deque
@@ -15,7 +15,7 @@ import msgspec
 from consensus.committee import Signature, Statement
 from consensus.journal import Journal
 from consensus.manifest import Manifest
-from consensus.message import Key, Note, SlotMessage, require
+from consensus.message import Key, MisbehaviourError, Note, SlotMessage, require
 from consensus.quorum import is_quorum
 from consensus.runtime import Runtime, Signed
 
@@ -45,6 +45,7 @@ class SlotContext:
         self.slot = parent.slot + 1
         self.own_messages: deque[SlotMessage] = deque()
         self._journal = journal
+        self._faulty: set[int] = set()
         self._heard: dict[tuple[int, Key], Statement | None] = {}
         self._signed: dict[tuple[int, str, int], Signed] = {}
 
@@ -66,18 +67,14 @@ class SlotContext:
             self._journal.record(note)
 
     def deliver(self, part: Subprotocol, sender: int, message: SlotMessage) -> None:
-        if not part.wants(message):
+        if sender in self._faulty:
             return
-        place, statement = (sender, message.key), message.statement
-        is_first = place not in self._heard
-        if not is_first and self._heard[place] in (None, statement):
-            return
-        # One conflicting repeat is verified too, for the evidence.
-        self._heard[place] = statement if is_first else None
-        if statement:
-            self.require_signature(sender, statement, cast("_Signed", message).signature)
-        if is_first:
-            part.receive(sender, message)
+        try:
+            if part.wants(message):
+                self._hear(part, sender, message)
+        except MisbehaviourError:
+            self._faulty.add(sender)
+            raise
 
     def require_signature(self, signer: int, statement: Statement, signature: bytes) -> None:
         require(self._verify(signer, statement, signature), f"a bad {statement[0]!s} signature")
@@ -99,6 +96,18 @@ class SlotContext:
         self._signed = {
             place: each for place, each in self._signed.items() if not is_obsolete(place[2])
         }
+
+    def _hear(self, part: Subprotocol, sender: int, message: SlotMessage) -> None:
+        place, statement = (sender, message.key), message.statement
+        is_first = place not in self._heard
+        if not is_first and self._heard[place] in (None, statement):
+            return
+        # One conflicting repeat is verified too, for the evidence.
+        self._heard[place] = statement if is_first else None
+        if statement:
+            self.require_signature(sender, statement, cast("_Signed", message).signature)
+        if is_first:
+            part.receive(sender, message)
 
     def _verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
         """Every signature of the slot passes here, quoted ones too, so equivocation shows."""

@@ -30,6 +30,7 @@ class Greeting(Message, frozen=True, tag=60):
     first_height: Count
     decision: Decision | None
     your_batch: Acknowledgement | None  # signed by the receiver
+    recovering: bool  # then it may have forgotten decisions, and greets again afterwards
 
 
 class Nudge(Message, frozen=True, tag=61):

@@ -102,7 +102,7 @@ class Replica:
     # Inputs
 
     def receive(self, now: Time, peer: int, message: Message) -> None:
-        if self._begin(now) and self._runtime.has_come(self._runtime.peers[peer].muted_until_ms):
+        if self._begin(now) and self._can_matter(peer, message):
             self._handle(peer, message)
             self._advance()
 
@@ -208,6 +208,10 @@ class Replica:
         self._runtime.now = now
         return self._runtime.halted is None
 
+    def _can_matter(self, peer: int, message: Message) -> bool:
+        is_late = isinstance(message, SlotMessage) and message.slot <= self._chain.height
+        return not is_late and self._runtime.has_come(self._runtime.peers[peer].muted_until_ms)
+
     def _handle(self, peer: int, message: Message) -> None:
         try:
             self._dispatch(peer, message)
@@ -219,7 +223,7 @@ class Replica:
             case SlotMessage():
                 if self._slot and message.slot == self._slot.number:
                     self._slot.receive(peer, message)
-                elif message.slot > self._chain.height:
+                else:
                     self._early.hold(peer, message)
             case Acknowledgement():
                 self._pool.receive_acknowledgement(peer, message)
@@ -251,8 +255,8 @@ class Replica:
         held = self._pool.acknowledged(peer)
         last = max(held, key=lambda e: (e.batch.incarnation, e.batch.number), default=None)
         proof = Acknowledgement(last.batch.tip, last.signature) if last else None
-        greeting = Greeting(self._runtime.archive.first_height, self._chain.last, proof)
-        self._runtime.send(peer, greeting)
+        first_height, recovering = self._runtime.archive.first_height, self._recovery.is_recovering
+        self._runtime.send(peer, Greeting(first_height, self._chain.last, proof, recovering))
 
     def _receive_greeting(self, peer: int, greeting: Greeting) -> None:
         self._runtime.peers[peer].first_height = greeting.first_height
@@ -260,7 +264,8 @@ class Replica:
             self._learn(peer, greeting.decision)
         if greeting.your_batch:
             self._recovery.check_batch(greeting.your_batch, self._origin.last)
-        self._recovery.greeted(peer, self._chain.network_height)
+        if not greeting.recovering:
+            self._recovery.greeted(peer, self._chain.network_height)
 
     def _repeat_slot(self, peer: int) -> None:
         if self._slot:
@@ -305,8 +310,11 @@ class Replica:
         runtime = self._runtime
         if runtime.may_sign or self._chain.is_behind:
             return
+        was_recovering = self._recovery.is_recovering
         if self._recovery.permits_signing(self._chain.height + 1):
             runtime.may_sign = True
+            for peer in runtime.peers if was_recovering else ():
+                self._greet(peer)
             self._origin.begin_incarnation(self._recovery.standing.incarnation)
             self._pool.begin_signing()
             self._certifier.begin_signing()

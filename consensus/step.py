@@ -54,4 +54,5 @@ class Step:
 
 
 def earliest(*deadlines_ms: float | None) -> float | None:
-    return min((each for each in deadlines_ms if each is not None), default=None)
+    pending = [each for each in deadlines_ms if each is not None]
+    return min(pending) if pending else None
