@@ -86,6 +86,7 @@ async def audit_blocks(
     generator: Generator,
     commits: Commits,
 ) -> Audit:
+    """Read blocks until nothing is missing, or until it is not worth waiting for more."""
     audit = Audit(workload, bytes(generator.outcomes))
     height, deadline_s = commits.first_height, None
     while True:

@@ -1,4 +1,4 @@
-"""CometBFT's settings: as shipped, and the best found for throughput and for latency.
+"""CometBFT's settings: as shipped, tuned for throughput, and tuned for latency.
 
 None of them touches durability: the consensus log, the block store and the state store still
 sync, and the kvstore is the one on disk.
@@ -36,10 +36,10 @@ _TUNED: Settings = {
     "p2p.send_rate": 1_000_000_000,
     "p2p.recv_rate": 1_000_000_000,
     "p2p.max_packet_msg_payload_size": 65_536,
-    "consensus.timeout_propose": "1s",
     "consensus.timeout_commit": "0s",
     "consensus.skip_timeout_commit": True,
 }
+_FEWER_COLLECTIONS = ("GOGC=400",)
 
 # Its defaults allow 10 calls in a request and 5,000 transactions in the mempool.
 DEFAULTS = Tuning("default", {"proxy_app": "persistent_kvstore"}, max_batch=10, window=5_000)
@@ -50,22 +50,28 @@ FOR_THROUGHPUT = Tuning(
         **_TUNED,
         # The load is spread evenly, so each validator can propose just what it was sent.
         "mempool.broadcast": False,
+        # Without gossip no transaction arrives twice.
+        "mempool.cache_size": 0,
         "p2p.flush_throttle_timeout": "5ms",
         "consensus.peer_gossip_sleep_duration": "5ms",
     },
     max_batch=10_000,
     window=16_000,
+    environment=_FEWER_COLLECTIONS,
 )
 
 FOR_LATENCY = Tuning(
     "latency",
     {
         **_TUNED,
+        # Shortens the wait for a dead proposer, but large blocks on busy cores can miss it.
+        "consensus.timeout_propose": "1s",
         "p2p.flush_throttle_timeout": "0s",
         "consensus.peer_gossip_sleep_duration": "1ms",
     },
     max_batch=10_000,
     window=4_000,
+    environment=_FEWER_COLLECTIONS,
 )
 
 TUNINGS = (DEFAULTS, FOR_THROUGHPUT, FOR_LATENCY)

@@ -88,8 +88,9 @@ def run_benchmark(plan: Plan, progress: Progress) -> Results:
     async def run() -> Results:
         task = asyncio.current_task()
         assert task
+        under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) != signal.SIG_IGN:  # as SIGHUP is under nohup
+            if not (number == signal.SIGHUP and under_nohup):
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout()) as session:
             return await _Suite(plan, session, progress).run()
