@@ -187,12 +187,6 @@ class ReceiptLog:
         self.first_height = height + 1
         return self.first_height == doomed.stop
 
-    def flush(self) -> None:
-        """Write the indexes out, which only makes the next start quicker."""
-        while min(self._swept_heights) < self._heights().stop:
-            self._sweep_oldest()
-        self._postings_since_sweep = 0
-
     def audit(self) -> None:
         """Read everything, and raise `DamagedStoreError` if any of it is altered or lost."""
         self._tables.audit()

@@ -71,9 +71,6 @@ class AuthenticatedState:
     def set(self, key: bytes, value: bytes) -> None:
         self.update({key: value})
 
-    def delete(self, key: bytes) -> None:
-        self.update({key: None})
-
     def scan(self, prefix: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
         """The keys that begin with `prefix`, in order, with their values as of this call.
 
