@@ -31,7 +31,7 @@ def cluster(applications, tmp_path):
 
 
 def require_agreement(cluster, txs):
-    """Both applications hash their count of transactions, so one executed twice would show."""
+    """The applications hash their count of transactions, so one executed twice would show."""
     wait_until(lambda: all(cluster.query(i, "/store", txs[-1].split(b"=")[0]) for i in range(4)))
     assert sorted(txs_of(cluster.agreed_blocks())) == sorted(txs)
     for key, value in (tx.split(b"=") for tx in txs):
@@ -53,7 +53,7 @@ def test_nodes_agree_on_plain_rewritten_and_binary_transactions(cluster):
     require_agreement(cluster, [*txs, b"a=b"])
 
 
-def test_nodes_survive_kills_under_load(cluster, applications):
+def test_nodes_survive_kills_under_load(cluster, applications, command):
     txs, enough = [], Event()
 
     def load():
@@ -88,6 +88,12 @@ def test_nodes_survive_kills_under_load(cluster, applications):
             cluster.start(3, ready=False)
             applications[3].start()
             cluster.wait_for(3)
+
+            # CometBFT's kvstore reports a block before Commit, so it cannot outlive a busy node.
+            if command is not abci_cli_kvstore:
+                cluster.kill(1)
+                advance(cluster)
+                cluster.start(1)
         finally:
             enough.set()
         loading.result()
