@@ -143,7 +143,13 @@ class SignedApplication(Application):
     def __handler(self, envelope: Envelope, height: int) -> _Handler:
         handler = self.__handlers.get(envelope.type)
         if handler is None or height < handler.from_height:
-            raise Refused(f"unknown message type {envelope.type!a}", Code.UNKNOWN_MESSAGE)
+            log = f"unknown message type {envelope.type!a}"
+            if not self._runtime.is_executing:  # in a block, an upgrade would change old results
+                known = [
+                    name for name, each in self.__handlers.items() if each.from_height <= height
+                ]
+                log += f"; use one of {', '.join(sorted(known))}"
+            raise Refused(log, Code.UNKNOWN_MESSAGE)
         return handler
 
 

@@ -34,6 +34,8 @@ class Agreement(SignedApplication):
     query_paths = ("/decision", "/bit")
 
     def genesis(self, app_state: Any) -> None:
+        if app_state is None:
+            raise Refused('give --app-state a file with "parties" and "wait_ms"')
         terms = Terms.model_validate(app_state)
         if len(set(terms.parties)) != len(self.chain.validators):
             raise Refused(f"list {len(self.chain.validators)} different parties")

@@ -121,6 +121,12 @@ def test_only_the_check_repeats_what_pydantic_says(chain, alice):
     assert chain.block(tx)[0].log == "not a valid Put message"
 
 
+def test_only_the_check_lists_the_known_messages(chain, alice):
+    tx = alice.sign(RawMessage("Pot", b"{}"))
+    assert chain.submit(tx).log == "unknown message type 'Pot'; use one of Put"
+    assert chain.block(tx)[0].log == "unknown message type 'Pot'"
+
+
 def test_a_message_is_unknown_until_its_agreed_height(chain, alice):
     class Before(SignedApplication):
         pass
