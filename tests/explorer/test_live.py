@@ -3,7 +3,8 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.cluster import Cluster
+from app.kvstore import set_tx
+from tests.cluster import Cluster, wait_until
 from tests.explorer.chain import FundedCluster, new_address
 
 pytestmark = pytest.mark.slow
@@ -51,6 +52,36 @@ def test_a_block_that_took_the_slow_path_says_so(page, tmp_path):
         page.goto(f"{cluster.urls[0]}/#/block/{height}")
         expect(page.locator(".heading .badge")).to_have_text("Common subset")
         expect(page.locator(".facts")).to_contain_text("ran block agreement")
+
+
+def test_an_observer_shows_the_chain_but_does_not_claim_to_know_who_is_up(page, tmp_path):
+    with Cluster(tmp_path) as cluster:
+        cluster.start(0, 1, 2).submit(0, b"seen=1")
+        observer = cluster.add_observer(cluster.urls[:1])
+        page.goto(cluster.start(observer).urls[observer])
+        expect(page.locator(".txs")).to_contain_text("seen")
+        expect(page.locator(".state")).to_contain_text("cannot tell an idle network from a stalled")
+        expect(page.locator(".validators .badge")).to_have_text(["Unknown"] * 4)
+        expect(page.locator(".spare p")).to_have_text(["1 at most", "1 at most"])
+
+
+def test_pruned_blocks_are_explained(page, tmp_path):
+    env = {"LEDGER_STORAGE_KEEP_BLOCKS": "4", "LEDGER_STORAGE_SNAPSHOT_INTERVAL": "2"}
+    with Cluster(tmp_path, nodes=1, env=env) as cluster:
+        pruned = cluster.start().submit(0, b"early=1")
+
+        def has_pruned():
+            cluster.submit(0, set_tx(b"later", b"1"))
+            return cluster.get(0, "/v1/status")["first_height"] > pruned["height"]
+
+        wait_until(has_pruned)
+        page.goto(f"{cluster.urls[0]}/#/block/{pruned['height']}")
+        expect(page.locator("h1")).to_have_text("Pruned")
+        expect(page.locator(".message")).to_contain_text("keeps only recent blocks")
+        for path in ["blocks?from=1", f"search?q={pruned['hash']}"]:
+            page.goto(f"{cluster.urls[0]}/#/{path}")
+            shown = page.locator(f'main > [data-key="{path.partition("?")[0]}"] .note')
+            expect(shown).to_contain_text("were pruned")
 
 
 def test_a_lost_connection_is_shown_and_resumed(page, tmp_path):

@@ -15,9 +15,7 @@ UP, THIN, SLOW, DOWN = 1, 0.6 * DELTA_MS, DELTA_MS, None
 @pytest.fixture(scope="module")
 def cluster(browser, tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("states"), nodes=1) as cluster:
-        cluster.start()
-        for number in range(3):
-            cluster.submit(0, b"key=%d" % number)
+        cluster.start().submit(0, b"key=0")
         yield cluster
 
 
@@ -41,17 +39,12 @@ def visit(page, cluster):
     return visit
 
 
-def answer_error(page, pattern, status, code, message):
-    body = {"error": {"code": code, "message": message}}
-    page.route(pattern, lambda route: route.fulfill(status=status, json=body))
-
-
 @pytest.mark.parametrize(
     ("delays", "timely", "any_delays", "verdict"),
     [
-        ([THIN], "3 more", "1 more", "Faults that it cannot see"),
-        ([SLOW], "2 more", "1 more", "Faults that it cannot see"),
-        ([DOWN], "2 more", "0 more", "Faults that it cannot see"),
+        ([THIN], "3 more", "1 more", "may not see every fault"),
+        ([SLOW], "2 more", "1 more", "may not see every fault"),
+        ([DOWN], "2 more", "0 more", "may not see every fault"),
         ([DOWN] * 3, "0 more", "2 over the limit", "while messages arrive within Δ"),
         ([SLOW] * 4, "1 over the limit", "1 more", "only the limit for any delays applies"),
         ([SLOW, DOWN] * 2, "1 over the limit", "1 over the limit", "may have to wait"),
@@ -81,34 +74,17 @@ def test_no_safety_is_claimed_beyond_both_limits(page, visit):
     expect(page.locator(".spare + .note")).to_contain_text("a fork cannot be ruled out")
 
 
-def test_an_observer_does_not_claim_to_know_who_is_up(page, visit):
-    visit(name=None, peers=[])
-    expect(page.locator(".validators .badge")).to_have_text(["Unknown"] * 8)
-    expect(page.locator(".spare p")).to_have_text(["3 at most", "1 at most"])
-    expect(page.locator(".spare + .note")).to_contain_text("An observer has no links")
-
-
 def test_a_stalled_node_says_what_it_waits_for(page, visit):
     visit(state="stalled", waiting_for="buffers from <node2>")
     expect(page.locator(".state > *")).to_have_text(["Stalled", "Buffers from <node2>."])
 
 
 def test_a_halted_node_that_reads_no_blocks_still_says_why(page, visit):
-    answer_error(page, "**/v1/blocks/*", 503, "unavailable", "this node has halted")
+    refusal = {"error": {"code": "unavailable", "message": "this node has halted"}}
+    page.route("**/v1/blocks/*", lambda route: route.fulfill(status=503, json=refusal))
     visit(state="halted", waiting_for="header 3 differs")
     expect(page.locator(".state > *")).to_have_text(["Halted", "Header 3 differs."])
     expect(page.locator(".latest")).to_contain_text("This node has halted.")
-
-
-def test_pruned_blocks_are_explained(page, visit):
-    answer_error(page, "**/v1/blocks/1?*", 410, "pruned", "block 1 was pruned")
-    visit("blocks", first_height=2)
-    expect(page.locator(".blocks strong")).to_have_text(["3", "2"])
-    expect(page.locator(".note")).to_contain_text("Blocks before block 2 were pruned")
-    page.get_by_role("link", name="2", exact=True).click()
-    page.get_by_role("link", name="Previous").click()
-    expect(page.locator("h1")).to_have_text("Pruned")
-    expect(page.locator(".message")).to_contain_text("keeps only recent blocks")
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,8 @@ export function blockTile(block, node) {
       h("strong", integer(height)),
       h("span.path", PATHS[path].label),
       h("span", count(txCount, "tx")),
-      h("span.foot", contributorPips(block, node), age(time, node)),
+      age(time, node),
+      contributorPips(block, node),
     ),
   );
 }

@@ -11,18 +11,17 @@ import { toleranceCard, validatorsCard } from "./validators.js";
 const RECENT_BLOCKS = 8;
 const RECENT_TXS = 8;
 
+// A tone, a label and a reason. Where there is no reason here, the node gives it.
 const STATES = {
-  idle: ["good", "Idle"],
-  active: ["good", "Committing"],
+  idle: ["good", "Idle", "Nothing is waiting. The next block comes with the next transaction."],
+  active: ["good", "Committing", "The validators are deciding the next block."],
+  following: ["good", "Following", "An observer cannot tell an idle network from a stalled one."],
+  lost: ["plain", "Unknown", "The node does not answer."],
   starting: ["warn", "Starting"],
   behind: ["warn", "Catching up"],
   short_of_peers: ["bad", "Short of peers"],
   stalled: ["bad", "Stalled"],
   halted: ["bad", "Halted"],
-};
-const HEALTHY_BECAUSE = {
-  idle: "Nothing is waiting. The next block comes with the next transaction.",
-  active: "The validators are deciding the next block.",
 };
 
 export async function overviewPage({ node, reader }) {
@@ -44,10 +43,7 @@ export async function overviewPage({ node, reader }) {
 }
 
 function hero(node) {
-  const [tone, label] = node.lost ? ["plain", "Unknown"] : STATES[node.state];
-  const reason = node.lost
-    ? "The node does not answer."
-    : (HEALTHY_BECAUSE[node.state] ?? sentence(node.waiting_for));
+  const [tone, label, reason = sentence(node.waiting_for)] = STATES[stateOf(node)];
   return h(
     "section.hero",
     h("div", h("h1", text(node.chain_id)), h("p.state", badge(tone, label), h("span", reason))),
@@ -58,6 +54,11 @@ function hero(node) {
       ["In the mempool", integer(node.mempool_txs)],
     ),
   );
+}
+
+function stateOf(node) {
+  if (node.lost) return "lost";
+  return node.name === null && node.state === "idle" ? "following" : node.state;
 }
 
 function chainOf(blocks, node) {

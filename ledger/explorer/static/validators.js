@@ -75,7 +75,7 @@ function verdictOn(node, spare) {
   if (spare.anyDelays < 0) {
     return "The fast path needs more validators. Blocks keep coming while messages arrive within Δ.";
   }
-  return "Counted from this node's links and evidence. Faults that it cannot see leave fewer.";
+  return "Counted from this node's links and evidence. It may not see every fault.";
 }
 
 export function validatorsCard(node) {
