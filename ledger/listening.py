@@ -15,6 +15,8 @@ from ledger.errors import LedgerError
 
 IDLE_CONNECTION_TIMEOUT_S = 75
 TLS_HANDSHAKE_TIMEOUT_S = 15
+#: Room for the longest state key, percent-encoded.
+MAX_REQUEST_LINE_BYTES = 16 * 1024
 _SHUTDOWN_GRACE_S = 0.2
 _BUSY_BODY = b'{"error":{"code":"unavailable","message":"this node has too many connections"}}'
 _BUSY = (
@@ -53,6 +55,7 @@ async def listening(
         access_log=None,
         logger=_quiet,
         auto_decompress=False,
+        max_line_size=MAX_REQUEST_LINE_BYTES,
         keepalive_timeout=IDLE_CONNECTION_TIMEOUT_S,
         shutdown_timeout=_SHUTDOWN_GRACE_S,
     )

@@ -50,6 +50,7 @@ MAX_SUBSCRIBERS = 256
 #: A node this many blocks behind the network is not ready, and takes no transactions.
 MAX_LAG_BLOCKS = 64
 
+_PAST_LAST_INDEX = 2**23
 _VERSION = version("ledger-node")
 
 
@@ -93,7 +94,7 @@ class NodeService:
         if pending := self._mempool.pending_receipt(tx_hash):
             return pending
         found = await self._read(messages.Locate(tx_hash, prove))
-        if found is None:
+        if found is None or found.height < self._archive.first_height:
             return self._mempool.dropped_receipt(tx_hash) or self._unknown(tx_hash)
         receipt = found_receipt(found)
         if prove:
@@ -117,8 +118,12 @@ class NodeService:
         body: bool = False,
     ) -> list[Receipt]:
         """Find transactions with any of the `type.key=value` terms, past a (height, index)."""
+        # Receipts are pruned a moment after their blocks.
+        first = self._archive.first_height
+        if not descending:
+            after = max(after or (0, 0), (first - 1, _PAST_LAST_INDEX))
         hits = await self._read(messages.Search(list(terms), after, descending, limit))
-        receipts = [found_receipt(found) for found in hits]
+        receipts = [found_receipt(found) for found in hits if found.height >= first]
         if body:
             await self._attach_bodies(receipts)
         return receipts
@@ -344,8 +349,9 @@ class NodeService:
             return stored, outcome
         if height >= 1:
             self._require_kept(height)
-        latest = f"the latest is {self.height}" if self.height else "the chain has none yet"
-        raise NotFoundError(f"there is no block {height}; {latest}")
+        if not self.height:
+            raise NotFoundError("the chain has no block yet")
+        raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
 
     async def _attach_bodies(self, receipts: Sequence[Receipt]) -> None:
         bodies = []

@@ -192,7 +192,8 @@ class ApplicationHost:
         if self._height > recorded:
             raise ApplicationError(
                 f"the application is at height {self._height}, ahead of this node's {recorded}. "
-                "Its state is from another chain or a later copy: reset it, and the node replays."
+                "If it outlived this node in mid-block, restart it. Otherwise its state is from "
+                "another chain or a later copy: reset it, and the node replays."
             )
         if outcome is None:
             raise _too_far_back(self._height)

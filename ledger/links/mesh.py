@@ -27,6 +27,7 @@ from ledger.models import PeerStatus
 
 _VERSION_HEADER = "Ledger-Protocol"
 _GENESIS_HEADER = "Ledger-Genesis"
+_STOPPING = "this node is stopping"
 _PATHS = {Lane.CONSENSUS: "/consensus", Lane.BULK: "/bulk"}
 
 FIRST_REDIAL_S = 0.05
@@ -114,7 +115,7 @@ class Mesh:
                 yield
             finally:
                 for link in self._links.values():
-                    link.end("this node is stopping")
+                    link.end(_STOPPING)
 
     async def _answer(self, lane: Lane, request: web.Request) -> web.StreamResponse:
         secured = request.get_extra_info("ssl_object")
@@ -178,7 +179,9 @@ class Mesh:
                 "address is another node's"
             ) from None
         except aiohttp.ClientConnectorError as error:
-            raise LinkBrokenError(f"cannot connect: {error.strerror or 'no answer'}") from None
+            refused = isinstance(error.os_error, ConnectionRefusedError)
+            cause = "nothing listens there" if refused else error.strerror or "no answer"
+            raise LinkBrokenError(f"cannot connect: {cause}") from None
         except TimeoutError:
             raise LinkBrokenError("it does not answer") from None
         except (aiohttp.ClientError, OSError):
@@ -196,7 +199,8 @@ class Mesh:
         reason = await link.run(partial(self._deliver, peer, lane))
         if self._links.get((peer, lane)) is link:
             del self._links[peer, lane]
-            self._complain(peer, reason)
+            if reason != _STOPPING:
+                self._complain(peer, reason)
             self._listener.link_down(peer, lane)
 
     def _deliver(self, peer: int, lane: Lane, data: bytes) -> None:

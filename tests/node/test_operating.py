@@ -148,7 +148,7 @@ def test_a_forged_snapshot_is_refused_and_changes_nothing(tmp_path):
         height = snapshots.heights()[-1]
         shutil.rmtree(cluster.homes[0].snapshots_dir)
         with AuthenticatedState(tmp_path / "forged") as state:
-            state.set(b"kv/key1", b"forged")
+            state.update({b"kv/key1": b"forged"})
             state.seal(height)
             state.commit()
             snapshots.begin(height, state.export_snapshot())
