@@ -19,7 +19,7 @@ from consensus.committee import Committee, Identity
 from consensus.crypto import Crypto, Ed25519Crypto
 from consensus.decision import Decision
 from consensus.early import EarlyMessages, RepeatSlot
-from consensus.header import Header
+from consensus.header import MAX_APP_HASH_BYTES, Header
 from consensus.journal import Journal
 from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
 from consensus.origin import Origin
@@ -145,6 +145,8 @@ class Replica:
         height, expected = header.height, self.executed_height + 1
         if height > min(expected, self.complete_height):
             raise ValueError(f"height {height} cannot be executed yet")
+        if len(header.app_hash) > MAX_APP_HASH_BYTES:
+            raise ValueError(f"the app hash of height {height} is over {MAX_APP_HASH_BYTES} bytes")
         self._certifier.executed(header)
         if height == expected:
             self._pool.release(self._runtime.archive.batch_keys(height) or [])

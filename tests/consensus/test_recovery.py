@@ -189,6 +189,14 @@ def test_a_replay_is_compared_with_the_certified_headers():
     assert "height 1" in node.replica.take_step().halt.reason
 
 
+@pytest.mark.parametrize("change", [{"height": 1}, {"app_hash": bytes(65)}])
+def test_a_header_that_peers_could_not_take_is_refused(change):
+    network = network_of(1, 0, 0)
+    node = network.nodes[0]
+    with pytest.raises(ValueError, match="height"):
+        node.replica.executed(network.now, msgspec.structs.replace(node.headers[0], **change))
+
+
 def test_header_signatures_lost_with_a_link_are_sent_again():
     network = network_of(4, 1, 1, dead=(1, 2, 3))
     network.tamper = lambda _s, _r, m: [] if isinstance(m, SignedHeader) else [m]
