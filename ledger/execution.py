@@ -67,7 +67,7 @@ class Execution:
         # The last header that the role has seen is shown to it again: it may have been wrong.
         height = max(0, min(self._role.executed_height, opened.header.height))
         while True:
-            if height > self.header.height:
+            if height > min(self.header.height, self._role.complete_height):
                 self._note_replay(opened.recorded_height)
             while not await self._progress.until(partial(self._can_run, height), REST_AFTER_S):
                 await self._executor.call(Rest())

@@ -113,7 +113,7 @@ def _as_failure(error: Exception) -> Failure:
     if isinstance(error, ApplicationError | StoreError):
         return Failure(str(error))
     log.exception("the application failed")  # its author needs the traceback
-    return Failure(f"the application failed: {type(error).__name__}: {error}")
+    return Failure(f"the application failed: {error!r}")
 
 
 if __name__ == "__main__":
