@@ -19,6 +19,7 @@ from cli.receipts import (
     print_receipt,
     report_submission,
     retry_advice,
+    shortened,
     verified,
     wait_option,
 )
@@ -41,10 +42,12 @@ def status(target: Target) -> None:
     if target.as_json:
         print_json(as_json(found))
         return
+    waits = found.ready or found.state == "stalled"
     behind = f" of {found.network_height}" if found.network_height > found.height else ""
     print_fields(
         {
-            "state": f"{found.state.replace('_', ' ')}: {found.waiting_for}",
+            "state": found.state.replace("_", " "),
+            "waiting for" if waits else "reason": found.waiting_for,
             "node": f"{found.name or 'an observer'} at {client.node}, version {found.version}",
             "chain": found.chain_id,
             "height": f"{found.height}{behind}, at {moment(found.block_time)}",
@@ -52,7 +55,7 @@ def status(target: Target) -> None:
             "app hash": found.app_hash.hex(),
             "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
             "peers": _peers(found),
-            "mempool": f"{found.mempool_txs} transactions, {found.mempool_bytes} bytes",
+            "mempool": f"{found.mempool_txs} pending, {found.mempool_bytes} bytes",
             "evidence": "run `ledger evidence` to see it" if found.evidence_count else None,
             "verified": verified(target) and "the chain, thresholds, height and app hash",
         }
@@ -91,8 +94,7 @@ def block(target: Target, height: int | None) -> None:
     for receipt, body in zip(found.receipts or [], found.txs, strict=False):
         click.echo()
         print_table([(receipt.hash.hex(), outcome(receipt))])
-        text = describe_tx(body)
-        print_table([("", text[:_PREVIEW_CHARACTERS] + "…" * (len(text) > _PREVIEW_CHARACTERS))])
+        print_table([("", shortened(describe_tx(body), _PREVIEW_CHARACTERS))])
 
 
 @click.command()

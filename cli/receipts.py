@@ -7,11 +7,13 @@ from typing import Any
 
 import click
 
-from app.envelope import EnvelopeError, read_tx
+from app.accounts import DeleteKey, SetKey, Transfer
+from app.envelope import Envelope, EnvelopeError, read_tx
 from cli.options import Target
 from cli.output import note, print_fields, print_json, printable, readable
 from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
 from ledger.models import Model, Receipt
+from ledger.wallet.reading import read_accounts_message
 
 wait_option = click.option(
     "--no-wait",
@@ -33,10 +35,12 @@ def as_json(body: Model) -> dict[str, Any]:
     return body.model_dump(mode="json", exclude_unset=True)
 
 
-def report_submission(target: Target, submit: Callable[[], Receipt], advice: str = "") -> None:
+def report_submission(target: Target, submit: Callable[[], Receipt], advice: str = "") -> Receipt:
     """`advice` says what to do when the outcome is unknown."""
     try:
         receipt = submit()
+    except KeyboardInterrupt:
+        raise UnknownOutcome(f"interrupted, so the outcome is unknown\n{advice}".strip()) from None
     except FailedError as error:
         print_receipt(target, error.receipt)
         raise
@@ -53,6 +57,7 @@ def report_submission(target: Target, submit: Callable[[], Receipt], advice: str
     if receipt.duplicate:
         note("This transaction was sent before: here is its receipt, and it has no second effect.")
     print_receipt(target, receipt)
+    return receipt
 
 
 def retry_advice(again: bool) -> str:
@@ -98,8 +103,22 @@ def describe_tx(tx: bytes, decoded: object = None) -> str:
         envelope = read_tx(tx)
     except EnvelopeError:
         return readable(tx) if decoded is None else json.dumps(decoded, ensure_ascii=False)
-    message = f"{envelope.type} {readable(envelope.body)}"
-    return f"{message} from {envelope.sender}, nonce {envelope.nonce}"
+    return f"{describe_message(envelope)} (from {envelope.sender}, nonce {envelope.nonce})"
+
+
+def describe_message(envelope: Envelope) -> str:
+    match read_accounts_message(envelope):
+        case Transfer(to=to, amount=amount):
+            return f"pay {amount} to {to}"
+        case SetKey(key=key, value=value):
+            return f"set {readable(key)} = {readable(value)}"
+        case DeleteKey(key=key):
+            return f"delete {readable(key)}"
+    return f"{envelope.type} {readable(envelope.body)}"
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def moment(time: datetime) -> str:

@@ -1,8 +1,8 @@
 """`ledger wallet`: keys, balances and transfers."""
 
 import time
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -19,10 +19,12 @@ from cli.options import (
 )
 from cli.output import note, print_fields, print_json, print_table
 from cli.receipts import (
+    describe_message,
     describe_tx,
     outcome,
     report_submission,
     retry_advice,
+    shortened,
     verified,
     wait_option,
 )
@@ -34,9 +36,11 @@ from ledger.wallet.amounts import parse_amount
 from ledger.wallet.files import create_file, file_text
 from ledger.wallet.keyfile import KeyFile
 from ledger.wallet.phrase import clean_phrase
-from ledger.wallet.reading import read_history, read_number, read_transfer
+from ledger.wallet.reading import read_accounts_message, read_history, read_number
 from ledger.wallet.signed_file import SignedFile, read_signed_file
 from ledger.wallet.wallet import Wallet
+
+_HISTORY_CHARACTERS = 100
 
 _transfer_options = with_options(
     click.argument("to"),
@@ -154,14 +158,13 @@ def send(
     transfer = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
     with target.connect() as client:
         payer = open_wallet(target, signer, passphrase_file)
-
-        def pay() -> Receipt:
-            receipt = payer.send(client, transfer, wait=wait, again=again)
-            if receipt.duplicate:
-                note("No new payment was made. If you meant a second one, run this again.")
-            return receipt
-
-        report_submission(target, pay, retry_advice(again))
+        receipt = report_submission(
+            target,
+            lambda: payer.send(client, transfer, wait=wait, again=again),
+            retry_advice(again),
+        )
+    if receipt.duplicate:
+        note("If you meant a second payment, run this once more.")
 
 
 @wallet.command()
@@ -172,12 +175,12 @@ def history(target: Target, account: str, limit: int) -> None:
     """List what an account sent or was paid, newest first."""
     address = target.keyring.address(account)
     with target.connect() as client:
-        entries = [_history_entry(each) for each in read_history(client, address, limit)]
+        entries = list(read_history(client, address, limit))
         first_height = client.status().first_height
     if target.as_json:
-        print_json({"address": address, "transactions": [fields for fields, _ in entries]})
+        print_json({"address": address, "transactions": [_history_json(each) for each in entries]})
     elif entries:
-        rows = [(e["height"], _movement(e, address), e["hash"], result) for e, result in entries]
+        rows = [_history_row(each, address) for each in entries]
         print_table([("HEIGHT", "WHAT", "HASH", "RESULT"), *rows])
     else:
         note(f"{address} has no transactions.")
@@ -187,27 +190,26 @@ def history(target: Target, account: str, limit: int) -> None:
         note(f"This node has pruned the blocks below {first_height}, so older ones are missing.")
 
 
-def _history_entry(receipt: Receipt) -> tuple[dict[str, Any], str]:
-    tx = receipt.tx or b""
+def _history_json(receipt: Receipt) -> dict[str, object]:
     fields = receipt.model_dump(mode="json", include={"hash", "height", "code", "log"})
-    try:
-        envelope = read_tx(tx)
-    except EnvelopeError:
-        return {**fields, "type": "unsigned", "from": None}, outcome(receipt)
-    fields |= {"type": envelope.type, "from": envelope.sender, "nonce": envelope.nonce}
-    if transfer := read_transfer(tx):
-        fields |= transfer.model_dump()
-    return fields, outcome(receipt)
+    with suppress(EnvelopeError):
+        envelope = read_tx(receipt.tx or b"")
+        fields |= {"type": envelope.type, "from": envelope.sender, "nonce": envelope.nonce}
+        if message := read_accounts_message(envelope):
+            fields |= message.model_dump(mode="json")
+    return fields
 
 
-def _movement(entry: dict[str, Any], address: str) -> str:
-    if "amount" not in entry:
-        return str(entry["type"])
-    if entry["from"] != address:
-        return f"+{entry['amount']} from {entry['from']}"
-    if entry["to"] == address:
-        return f"{entry['amount']} to itself"
-    return f"{'' if entry['code'] else '-'}{entry['amount']} to {entry['to']}"
+def _history_row(receipt: Receipt, address: str) -> tuple[object, ...]:
+    what = "unsigned"
+    with suppress(EnvelopeError):
+        envelope = read_tx(receipt.tx or b"")
+        message = read_accounts_message(envelope)
+        if isinstance(message, Transfer) and envelope.sender != address:
+            what = f"get {message.amount} from {envelope.sender}"
+        else:
+            what = shortened(describe_message(envelope), _HISTORY_CHARACTERS)
+    return receipt.height, what, receipt.hash.hex(), outcome(receipt)
 
 
 @wallet.command(cls=TakesNegativeNumbers)

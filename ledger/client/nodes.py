@@ -7,6 +7,7 @@ Each node gets a turn, an equal share of the timeout, so one that hangs cannot u
 import asyncio
 import logging
 import os
+import re
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -64,7 +65,7 @@ def parse_url(text: str) -> str:
         url = URL(typed if "://" in typed else f"http://{typed}")
         if url.user or url.password:
             raise LedgerError("a node's URL cannot hold a user or password; use a token")
-        if url.scheme in ("http", "https") and url.host and not (url.query or url.fragment):
+        if url.scheme in ("http", "https") and url.host and not re.search(r"[\s?#]", typed):
             return str(url).rstrip("/")
     except ValueError:
         pass

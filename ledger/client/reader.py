@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from ledger.client.errors import VerificationError
 from ledger.client.nodes import Node, NodeFaultError, Params
+from ledger.errors import NotFoundError
 from ledger.models import Block, QueryAnswer, Receipt, Receipts, SignedHeader, Status
 
 if TYPE_CHECKING:
@@ -82,7 +83,10 @@ class Reader:
             return self._uncommitted(receipt)
         self._expect(None not in (receipt.height, receipt.code), "the receipt is incomplete")
         if self.verifier:
-            receipt = await self._proved(node, receipt, self.verifier)
+            try:
+                receipt = await self._proved(node, receipt, self.verifier)
+            except NotFoundError as error:
+                raise VerificationError(f"it cannot prove its receipt: {error}") from None
         self._saw(node, receipt.height or 0)
         return receipt
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from app.accounts import Transfer
-from app.envelope import read_tx
+from app.accounts import DeleteKey, SetKey, Transfer
+from app.envelope import Envelope
 from ledger.client.blocking import Client
 from ledger.models import Receipt
 from ledger.wallet.errors import WalletError
@@ -33,9 +33,9 @@ def read_history(client: Client, address: str, limit: int) -> Iterator[Receipt]:
         limit = limit - size if len(page) == size else 0
 
 
-def read_transfer(tx: bytes) -> Transfer | None:
-    with suppress(ValueError):
-        envelope = read_tx(tx)
-        if envelope.type == Transfer.__name__:
-            return Transfer.model_validate_json(envelope.body)
+def read_accounts_message(envelope: Envelope) -> Transfer | SetKey | DeleteKey | None:
+    for kind in (Transfer, SetKey, DeleteKey):
+        if envelope.type == kind.__name__:
+            with suppress(ValueError):
+                return kind.model_validate_json(envelope.body)
     return None

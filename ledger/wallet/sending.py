@@ -8,7 +8,7 @@ A retry signs nothing new: it submits the recorded bytes, and their nonce lets t
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from app.codes import Code
 from ledger.client.asynchronous import require_success
@@ -104,15 +104,15 @@ class Sending:
     def _explain_refusal(self, entry: Entry, refusal: Receipt) -> Receipt:
         if refusal.code != Code.NONCE_USED:
             raise RefusedError(f"it was sent before, and now a node refuses it: {refusal.log}")
-        try:
-            return self._client.receipt(entry.hash)
-        except NotFoundError:
-            self._outbox.mark_reported(entry)
-            raise WalletError(
-                f"the earlier attempt, {entry.hash.hex()}, has no receipt and its nonce is used: "
-                "another transaction took its place, or its block was pruned. Check the balance, "
-                "because sending this again makes a new transaction"
-            ) from None
+        with suppress(NotFoundError):
+            if (receipt := self._client.receipt(entry.hash)).status == "committed":
+                return receipt
+        self._outbox.mark_reported(entry)
+        raise WalletError(
+            f"the earlier attempt, {entry.hash.hex()}, has no receipt and its nonce is used: "
+            "another transaction took its place, or its block was pruned. Check the balance, "
+            "because sending this again makes a new transaction"
+        )
 
     def _submit(self, entry: Entry, ahead: list[Entry]) -> Receipt:
         try:

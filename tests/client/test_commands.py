@@ -5,6 +5,7 @@ import os
 import pty
 import subprocess
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -14,7 +15,18 @@ from tests.client.proxy import Reply
 from tests.cluster import LEDGER, Cluster, wait_until
 
 PHRASE = "abandon " * 23 + "art"
+TOKEN = "a-long-enough-token"
 SECRET = {"LEDGER_PASSPHRASE": "correct horse"}
+
+
+def run_example(page, names):
+    """Run a page's Python example, with `Client` connecting to the test's own nodes."""
+    text = (Path(__file__).parents[2] / "docs" / page).read_text()
+    code = text.split("```python\n")[1].split("```")[0]
+    imports, _, body = code.partition("\n")
+    scope = {}
+    exec(imports, scope)
+    exec(body, scope | names)
 
 
 def answer(result):
@@ -41,7 +53,7 @@ def test_a_new_wallet_is_funded_restored_and_spent_from(cli, alice, tmp_path):
         (300, alice.address),
         (1000, made["address"]),
     ]
-    assert f"-300 to {alice.address}" in cli("wallet", "history", "carol").stdout
+    assert f"pay 300 to {alice.address}" in cli("wallet", "history", "carol").stdout
     assert "never overwritten" in cli("wallet", "new", "carol", env=SECRET, status=1).stderr
 
 
@@ -184,6 +196,8 @@ def test_beside_a_testnet_no_flag_is_needed_and_own_keys_stay_out_of_it(run, clu
         assert answer(run("wallet", "balance", "mine", "--json", "--verify"))["balance"] == 25
         assert "exists" in run("wallet", "new", "treasury", env=SECRET, status=1).stderr
         listed = run("wallet", "list").stdout.splitlines()
+        run_example("wallet.md", {"Client": lambda: Client(cluster.urls[0])})
+        assert run("kv", "get", "motto").stdout == "once and in order\n"
     assert made["file"] == str(tmp_path / "home/ledger/wallets/mine.json")
     assert [(line.split()[0], "no passphrase" in line) for line in listed] == [
         ("mine", False),
@@ -195,16 +209,14 @@ def test_beside_a_testnet_no_flag_is_needed_and_own_keys_stay_out_of_it(run, clu
 @pytest.fixture
 def kvstore(tmp_path, monkeypatch):
     """Two validators, both needed, that want a token."""
-    with Cluster(
-        tmp_path, nodes=2, env={"LEDGER_API_SUBMIT_TOKEN": "a-long-enough-token"}
-    ) as chain:
+    with Cluster(tmp_path, nodes=2, env={"LEDGER_API_SUBMIT_TOKEN": TOKEN}) as chain:
         monkeypatch.setenv("LEDGER_NODE", chain.urls[0])
-        monkeypatch.setenv("LEDGER_TOKEN", "a-long-enough-token")
+        monkeypatch.setenv("LEDGER_TOKEN", TOKEN)
         yield chain.start()
 
 
 def test_a_day_on_kvstore(run, kvstore, tmp_path):
-    assert run("status").stdout.split()[:2] == ["state", "idle:"]
+    assert run("status").stdout.split()[:4] == ["state", "idle", "waiting", "for"]
     assert "token" in run("kv", "set", "a", 1, env={"LEDGER_TOKEN": ""}, status=1).stderr
     for value in ("1", "2", "1"):
         run("kv", "set", "a=b", value)
@@ -219,6 +231,8 @@ def test_a_day_on_kvstore(run, kvstore, tmp_path):
         assert client.query("/kv", key).value == b"\xff"
     assert "key=value" in run("submit", "no sign", status=1).stderr
     assert "empty" in run("submit", "", status=1).stderr
+
+    run_example("client.md", {"Client": lambda _: Client(kvstore.urls, token=TOKEN)})
 
     kvstore.kill(1)
     wait_until(lambda: "down: node1" in run("status").stdout)

@@ -5,6 +5,7 @@ import itertools
 import subprocess
 import sys
 import time
+from hashlib import sha256
 
 import pytest
 
@@ -13,7 +14,6 @@ from ledger import (
     Client,
     LedgerError,
     NotFoundError,
-    OutcomeUnknownError,
     RefusedError,
     Transfer,
     UnavailableError,
@@ -98,14 +98,16 @@ def test_a_pause_longer_than_the_timeout_is_kept_across_calls(proxy, retry_after
     assert len(proxy.requests) == 1
 
 
-def test_a_refusal_after_a_lost_answer_is_not_believed(make_proxy):
-    lossy, refusing = make_proxy(), make_proxy()
-    lossy.handle = lambda _: None
-    with Client([lossy.url, refusing.url], timeout_s=0.5) as client:
-        with pytest.raises(OutcomeUnknownError):
-            client.submit(b"not signed")
-        with Client(refusing.url) as direct, pytest.raises(RefusedError, match="not a signed"):
-            direct.submit(b"not signed")
+def test_a_refusal_after_a_lost_answer_is_not_believed(make_proxy, payment):
+    """The first node took the payment, so the second one's refusal is not the last word."""
+    lossy, refusing = make_proxy(0), make_proxy(1)
+    lossy.handle = lambda request: lossy.forward(request) and None
+    refusal = {"hash": sha256(payment).hexdigest(), "status": "refused", "code": 31, "log": "no"}
+    refusing.alter("/v1/txs/batch", lambda body: body.update(results=[refusal]))
+    with Client([lossy.url, refusing.url], timeout_s=PATIENCE_S) as client:
+        assert client.submit(payment).code == 0
+        with pytest.raises(RefusedError, match="no"):
+            client.submit(payment)
 
 
 def test_once_accepted_a_transaction_is_not_sent_again(make_proxy, payment):

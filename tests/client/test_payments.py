@@ -1,6 +1,7 @@
 """Payments on four real nodes: they arrive, in order, and once."""
 
 import json
+import signal
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,7 @@ from ledger import (
     UnavailableError,
     sign_tx,
 )
+from ledger.errors import UnauthorizedError
 from ledger.wallet import sending
 from ledger.wallet.errors import WalletError
 from tests.client.proxy import error_reply
@@ -161,7 +163,7 @@ def test_a_failure_or_refusal_does_not_hold_up_later_payments(client, proxy, ali
     with pytest.raises(FailedError, match="insufficient funds"):
         alice.transfer(client, bob.address, 1001)
     proxy.handle = lambda r: error_reply(401, "unauthorized") if r.submits else proxy.forward(r)
-    with Client(proxy.url) as locked_out, pytest.raises(Exception, match="scripted unauthorized"):
+    with Client(proxy.url) as locked_out, pytest.raises(UnauthorizedError):
         alice.transfer(locked_out, bob.address, 5)
     assert not alice.transfer(client, bob.address, 6).duplicate
     assert bob.balance(client) == 6
@@ -202,7 +204,8 @@ def test_a_retry_says_so_when_another_transaction_took_the_nonce(client, proxy, 
     assert bob.balance(client) == 105
 
 
-def test_a_command_killed_while_waiting_is_finished_by_the_next(cli, client, proxy, alice, bob):
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 3)])
+def test_a_stopped_command_is_finished_by_the_next(cli, client, proxy, alice, bob, stop, status):
     arrived = threading.Event()
 
     def deliver_and_hang(request):
@@ -214,12 +217,17 @@ def test_a_command_killed_while_waiting_is_finished_by_the_next(cli, client, pro
 
     proxy.handle = deliver_and_hang
     send = ["wallet", "send", "bob", "5", "--from", "alice"]
-    with subprocess.Popen([*LEDGER, *send, "--node", proxy.url, "--timeout", "5m"]) as command:
+    with subprocess.Popen(
+        [*LEDGER, *send, "--node", proxy.url, "--timeout", "5m"],
+        # A test run that was started in the background passes on an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as command:
         try:
             assert arrived.wait(PATIENCE_S)
         finally:
-            command.kill()
-    assert "No new payment" in cli(*send).stderr
+            command.send_signal(stop)
+    assert command.returncode == status
+    assert "sent before" in cli(*send).stderr
     assert bob.balance(client) == 5
 
 
