@@ -17,13 +17,13 @@ from app.interface import MAX_TX_BYTES
 from consensus.archive import CommittedBlock
 from ledger.errors import BusyError, TooLargeError
 from ledger.executor.handle import Executor
-from ledger.executor.messages import Check, Outcome, Prepare, Reply, Request
+from ledger.executor.messages import Check, Found, Outcome, Prepare, Reply, Request
 from ledger.metrics import Metrics
 from ledger.models import Receipt
 from ledger.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
 from ledger.pending import Pending, Stage, reached
 from ledger.signal import Signal
-from ledger.views import committed_receipt, found_receipt
+from ledger.views import found_receipt
 
 Wait = Literal["none", "checked", "accepted", "committed"]
 
@@ -52,6 +52,7 @@ class Mempool:
         self._queued = Signal()
         #: Notified when there is something new to take.
         self.filled = Signal()
+        self._has_overflowed = False
         self.size_bytes = 0
         self.rewrites_batches = False
 
@@ -69,6 +70,13 @@ class Mempool:
 
     def dropped_receipt(self, tx_hash: bytes) -> Receipt | None:
         return self._dropped.get(tx_hash)
+
+    def require_room_for_batches(self) -> None:
+        """After an overflow, refuse batches unread until a tenth of the mempool is free again."""
+        share = max(self.size / self._max_txs, self.size_bytes / self._max_bytes)
+        self._has_overflowed = self._has_overflowed and share > 0.9
+        if self._has_overflowed:
+            raise self._full()
 
     async def submit(self, txs: Sequence[bytes], wait: Wait, timeout_s: float) -> list[Receipt]:
         hashes = [sha256(tx).digest() for tx in txs]
@@ -145,14 +153,14 @@ class Mempool:
                 enumerate(own, start) if own else self._copies(outcome, start, size)
             ):
                 result = outcome.results[index]
-                self.settle(entry, committed_receipt(entry.hash, block.height, index, result))
+                self.settle(entry, Found(entry.hash, block.height, index, result))
             start += size
 
-    def settle(self, entry: Pending, receipt: Receipt) -> None:
+    def settle(self, entry: Pending, outcome: Receipt | Found) -> None:
         if entry.stage is not Stage.SETTLED:
             del self._pending[entry.hash]
             self.size_bytes -= len(entry.tx)
-            entry.settle(receipt)
+            entry.settle(outcome)
 
     def drop(self, receipt: Receipt) -> None:
         """Settle a pending transaction with an outcome that this node's blocks do not show."""
@@ -174,13 +182,21 @@ class Mempool:
     def _require_room(self, txs: Sequence[bytes], hashes: Sequence[bytes]) -> None:
         sizes = [len(tx) for tx, key in zip(txs, hashes, strict=True) if key not in self._pending]
         count, size_bytes = len(sizes), sum(sizes)
-        limits = f"{self._max_txs} transactions or {self._max_bytes} bytes"
         if count > self._max_txs or size_bytes > self._max_bytes:
-            raise TooLargeError(f"the request is larger than the whole mempool, of {limits}")
+            raise TooLargeError(
+                f"the request is larger than the whole mempool, of {self._limits()}"
+            )
         if count and (
             self.size + count > self._max_txs or self.size_bytes + size_bytes > self._max_bytes
         ):
-            raise BusyError(f"the mempool is full, at {limits}; nothing was queued")
+            self._has_overflowed = True
+            raise self._full()
+
+    def _full(self) -> BusyError:
+        return BusyError(f"the mempool is full, at {self._limits()}; nothing was queued")
+
+    def _limits(self) -> str:
+        return f"{self._max_txs} transactions or {self._max_bytes} bytes"
 
     def _queue(self, tx: bytes, tx_hash: bytes) -> Pending:
         entry = self._hold(tx, tx_hash)

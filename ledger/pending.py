@@ -5,7 +5,9 @@ import time
 from collections.abc import Sequence
 from enum import IntEnum
 
+from ledger.executor.messages import Found
 from ledger.models import Receipt
+from ledger.views import found_receipt
 
 
 class Stage(IntEnum):
@@ -25,7 +27,7 @@ class Pending:
         self.stage = Stage.QUEUED
         self.submitted_s = time.monotonic()
         self.waiters: list[tuple[Stage, asyncio.Future[None]]] | None = None
-        self._outcome: Receipt | None = None
+        self._outcome: Receipt | Found | None = None
 
     def advance(self, stage: Stage) -> None:
         if stage > self.stage:
@@ -34,14 +36,19 @@ class Pending:
                 if awaited <= stage:
                     _wake(wake)
 
-    def settle(self, outcome: Receipt) -> None:
+    def settle(self, outcome: Receipt | Found) -> None:
+        """Most clients have their answer by now, so a receipt is made only when asked for."""
         self._outcome = outcome
         self.advance(Stage.SETTLED)
 
     def receipt(self, duplicate: bool = False) -> Receipt:
-        receipt = self._outcome or Receipt(
-            hash=self.hash, status="accepted" if self.stage is Stage.ACCEPTED else "pending"
-        )
+        if self._outcome is None:
+            is_accepted = self.stage is Stage.ACCEPTED
+            receipt = Receipt(hash=self.hash, status="accepted" if is_accepted else "pending")
+        elif isinstance(self._outcome, Found):
+            receipt = found_receipt(self._outcome)
+        else:
+            receipt = self._outcome
         return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
 
 

@@ -11,7 +11,6 @@ from ledger.models import NodeState, PeerStatus
 class RoleStatus:
     state: NodeState
     waiting_for: str
-    network_height: int
     peers: list[PeerStatus]
 
 
@@ -31,6 +30,10 @@ class Role(Protocol):
     @property
     def complete_height(self) -> int:
         """Every block up to here is on disk, with its batches."""
+
+    @property
+    def network_height(self) -> int:
+        """A height that the network is known to have decided."""
 
     @property
     def executed_height(self) -> int:

@@ -81,12 +81,15 @@ class NodeService:
         """The last block executed."""
         return self._execution.header.height
 
+    def require_room_for_batches(self) -> None:
+        self._mempool.require_room_for_batches()
+
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
     ) -> list[Receipt]:
         """Queue transactions in order, all or none. On a timeout each is reported as it stands."""
         self._require_state()
-        if lag := self._lag(self._role.status()):
+        if lag := self._lag():
             raise UnavailableError(lag)
         return await self._mempool.submit(txs, wait, timeout_s)
 
@@ -275,7 +278,7 @@ class NodeService:
             block_hash=header.manifest_hash,
             block_time=as_datetime(header.time_ms),
             first_height=self._archive.first_height,
-            network_height=max(role.network_height, header.height),
+            network_height=max(self._role.network_height, header.height),
             clock=as_datetime(time.time_ns() // 1_000_000),
             n=thresholds.n,
             t_s=thresholds.t_s,
@@ -296,13 +299,14 @@ class NodeService:
             return "halted", self._role.halted
         if self._execution.obstacle:
             return self._execution.obstacle
-        if role.state in ("idle", "active") and (lag := self._lag(role)):
+        if role.state in ("idle", "active") and (lag := self._lag()):
             return "behind", lag
         return role.state, role.waiting_for
 
-    def _lag(self, role: RoleStatus) -> str | None:
-        if role.network_height - self.height > MAX_LAG_BLOCKS:
-            return f"catching up: at height {self.height} of {role.network_height}"
+    def _lag(self) -> str | None:
+        network_height = self._role.network_height
+        if network_height - self.height > MAX_LAG_BLOCKS:
+            return f"catching up: at height {self.height} of {network_height}"
         return None
 
     def _reached(self, height: int) -> bool:

@@ -69,6 +69,10 @@ class Validator:
     def executed_height(self) -> int:
         return self._replica.executed_height
 
+    @property
+    def network_height(self) -> int:
+        return self._replica.status().network_height
+
     def status(self) -> RoleStatus:
         return self._watch.status()
 

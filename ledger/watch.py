@@ -47,7 +47,7 @@ class Watch:
             state = "behind"
         elif time.monotonic() - self._moved_s > self._stall_after_s:
             state = "stalled"
-        return RoleStatus(state, waiting_for, replica.network_height, peers)
+        return RoleStatus(state, waiting_for, peers)
 
     def note_fault(self, peer: int, reason: str) -> None:
         name = self._genesis.validators[peer].name

@@ -47,7 +47,9 @@ async def submit_tx(request: web.Request, given: params.SubmitParams) -> Receipt
 async def submit_txs(request: web.Request, given: params.SubmitParams) -> Receipts:
     """Submit transactions in order. Each has its own receipt, as it stands if time runs out."""
     require_token(request)
-    batch = parse_body(TxBatch, await read_body(request, MAX_BODY_BYTES))
+    body = await read_body(request, MAX_BODY_BYTES)
+    request.app[SERVICE].require_room_for_batches()
+    batch = parse_body(TxBatch, body)
     return Receipts(results=await request.app[SERVICE].submit(batch.txs, given.wait, given.timeout))
 
 

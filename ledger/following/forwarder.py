@@ -15,7 +15,6 @@ from ledger.following.upstream import Upstream, UpstreamError
 from ledger.mempool import Mempool
 from ledger.models import Receipt
 from ledger.pending import Pending, Stage
-from ledger.views import found_receipt
 
 RETRY_AFTER_S = 0.5
 FOLLOW_UP_INTERVAL_S = 0.25
@@ -96,5 +95,5 @@ class Forwarder:
         found = await self._executor.call(Locate(entry.hash, prove=False))
         if found is None or (found.result.code and found.height < (since or 0)):
             return False
-        self._mempool.settle(entry, found_receipt(found))
+        self._mempool.settle(entry, found)
         return True

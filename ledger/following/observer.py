@@ -57,8 +57,12 @@ class Observer:
         self.executed_height = self.complete_height
         self.halted: str | None = None
 
+    @property
+    def network_height(self) -> int:
+        return self.complete_height
+
     def status(self) -> RoleStatus:
-        return RoleStatus(*self._standing, max(0, self.complete_height), [])
+        return RoleStatus(*self._standing, [])
 
     def executed(self, header: Header) -> None:
         self.executed_height = max(self.executed_height, header.height)

@@ -110,6 +110,19 @@ async def test_a_request_that_does_not_fit_is_refused_whole(mempool):
     assert mempool.size == 4999
 
 
+async def test_after_an_overflow_batches_wait_until_a_tenth_is_free(mempool):
+    txs = [b"%d" % n for n in range(5000)]
+    await mempool.submit(txs, "none", 60)
+    mempool.require_room_for_batches()
+    with pytest.raises(BusyError):
+        await mempool.submit([b"x"], "none", 60)
+    execute(mempool, 1, THEM, txs[:499], [OK] * 499)
+    with pytest.raises(BusyError):
+        mempool.require_room_for_batches()
+    execute(mempool, 2, THEM, txs[499:500], [OK])
+    mempool.require_room_for_batches()
+
+
 async def test_batches_keep_order_and_stay_within_their_limits(mempool):
     txs = [b"%d" % n for n in range(MAX_BATCH_TXS + 1)] + [bytes(MAX_TX_BYTES), b"last"]
     await mempool.submit(txs, "checked", 60)
