@@ -1,10 +1,10 @@
 """`ledger doctor`: what is wrong with a home, and how to mend it."""
 
 from dataclasses import asdict
-from pathlib import Path
 
 import click
 
+from cli.home_option import home_option
 from cli.output import print_json, printable
 from ledger.doctor.examine import examine
 from ledger.home import Home
@@ -13,18 +13,12 @@ _COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "skip": None}
 
 
 @click.command()
-@click.option(
-    "--home",
-    required=True,
-    envvar="LEDGER_HOME",
-    type=click.Path(path_type=Path, file_okay=False),
-    help="The node's folder.",
-)
+@home_option
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
-def doctor(home: Path, as_json: bool) -> None:
+def doctor(home: Home, as_json: bool) -> None:
     """Check a home: keys, permissions, genesis, peers, clock and disk."""
     findings = []
-    for finding in examine(Home(home)):
+    for finding in examine(home):
         findings.append(finding)
         if not as_json:
             verdict = click.style(f"{finding.verdict:4}", fg=_COLOURS[finding.verdict])

@@ -8,6 +8,7 @@ import click
 
 from app.loader import load_application, resolve_spec
 from cli.chain_options import chain_options
+from cli.home_option import home_option
 from cli.output import note, print_fields, print_table
 from ledger.ceremony import steps
 from ledger.ceremony.papers import Draft
@@ -16,17 +17,17 @@ from ledger.home import Home
 from ledger.hostport import Address
 from ledger.trial import try_application
 
-_PATH = click.Path(path_type=Path, file_okay=False)
-_home_option = click.option(
-    "--home", required=True, envvar="LEDGER_HOME", type=_PATH, help="The node's folder."
-)
 _folder_option = click.option(
-    "--dir", "folder", default=".", type=_PATH, help="Where the exchanged files are [default: .]."
+    "--dir",
+    "folder",
+    default=".",
+    type=click.Path(path_type=Path, file_okay=False),
+    help="Where the exchanged files are [default: .].",
 )
 
 
 @click.command()
-@_home_option
+@home_option
 @click.option(
     "--name", type=check_name, metavar="NAME", help="A validator's name: a-z, 0-9, - and _."
 )
@@ -37,7 +38,7 @@ _folder_option = click.option(
 @click.option("--app", default="accounts", show_default=True, help="The application to run.")
 @click.option("--api-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:26657]")
 def init(
-    home: Path,
+    home: Home,
     name: str | None,
     address: str | None,
     folder: Path,
@@ -59,14 +60,14 @@ def init(
         settings["api.listen"] = api_listen
     if name and address and not (genesis_path or upstream):
         load_application(app)
-        card = steps.introduce(Home(home), folder, name, Address.parse_dialable(address), settings)
-        print_fields({"home": home, "card": card})
+        card = steps.introduce(home, folder, name, Address.parse_dialable(address), settings)
+        print_fields({"home": home.path, "card": card})
         note("Send the card to whoever runs `ledger genesis draft`. Keep the home to yourself.")
     elif genesis_path and upstream and not (name or address):
         chain = Genesis.load(genesis_path)
         try_application(app, chain, chain.validators)
-        Home(home).create_observer(chain, settings | {"observer.upstreams": list(upstream)})
-        print_fields({"home": home, "chain": chain.chain_id, "genesis hash": chain.hash.hex()})
+        home.create_observer(chain, settings | {"observer.upstreams": list(upstream)})
+        print_fields({"home": home.path, "chain": chain.chain_id, "genesis hash": chain.hash.hex()})
         _suggest_run(home)
     else:
         raise click.UsageError(
@@ -99,34 +100,34 @@ def draft(folder: Path, **terms: Any) -> None:
 
 
 @genesis.command()
-@_home_option
+@home_option
 @_folder_option
-def deal(home: Path, folder: Path) -> None:
+def deal(home: Home, folder: Path) -> None:
     """Deal your part of the coin key."""
-    proposed, path = steps.write_deal(Home(home), folder)
+    proposed, path = steps.write_deal(home, folder)
     _print_draft(proposed)
     note("Check the terms, and compare the draft hash with each operator, in person or by voice.")
     note(f"Send {path} to everyone. With all the deals here: `ledger genesis sign`.")
 
 
 @genesis.command()
-@_home_option
+@home_option
 @_folder_option
-def sign(home: Path, folder: Path) -> None:
+def sign(home: Home, folder: Path) -> None:
     """Check every deal, and sign the genesis that they give."""
-    chain, path = steps.write_approval(Home(home), folder)
+    chain, path = steps.write_approval(home, folder)
     print_fields({"chain": chain.chain_id, "genesis hash": chain.hash.hex()})
     note(f"Send {path} to everyone. With all the approvals here: `ledger genesis finish`.")
 
 
 @genesis.command()
-@_home_option
+@home_option
 @_folder_option
-def finish(home: Path, folder: Path) -> None:
+def finish(home: Home, folder: Path) -> None:
     """Check every signature, and put the genesis in your home."""
-    chain = steps.finish(Home(home), folder)
+    chain = steps.finish(home, folder)
     print_fields(
-        {"chain": chain.chain_id, "genesis hash": chain.hash.hex(), "file": Home(home).genesis_path}
+        {"chain": chain.chain_id, "genesis hash": chain.hash.hex(), "file": home.genesis_path}
     )
     _suggest_run(home)
 
@@ -158,5 +159,5 @@ def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
     click.echo()
 
 
-def _suggest_run(home: Path) -> None:
-    note(f"Start the node: ledger run --home {shlex.quote(str(home))}")
+def _suggest_run(home: Home) -> None:
+    note(f"Start the node: ledger run --home {shlex.quote(str(home.path))}")

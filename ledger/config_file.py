@@ -15,10 +15,11 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from ledger.config import CONFIG_VERSION, Config
-from ledger.documents import Record, reason_of, suggestion
+from ledger.documents import Record, reason_of, require_version, suggestion
 from ledger.errors import LedgerError
 from ledger.textfile import read_text
 
+_TYPOGRAPHY = set("\u201c\u201d\u2018\u2019\xa0")  # what a word processor or web page leaves
 _FLAGS = "the command line"
 _PREAMBLE = f"""\
 # Settings of a Ledger node. A line that is commented out shows the default, or an example.
@@ -75,15 +76,11 @@ def _read_file(path: Path) -> dict[str, object]:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = "; use straight quotes" if set(text) & set("\u201c\u201d\u2018\u2019") else ""
+        hint = "; use straight quotes and plain spaces" if set(text) & _TYPOGRAPHY else ""
         raise LedgerError(f"{path} is not valid TOML: {error}{hint}") from None
     if not document:
         raise LedgerError(f"{path} is empty; it needs at least `version = {CONFIG_VERSION}`")
-    version = document.pop("version", CONFIG_VERSION)
-    if version != CONFIG_VERSION:
-        raise LedgerError(
-            f"{path} has version {version!r}, and this release reads version {CONFIG_VERSION}"
-        )
+    require_version(path, document.pop("version", CONFIG_VERSION), CONFIG_VERSION)
     values: dict[str, object] = {}
     for key, value in document.items():
         if key in _SECTIONS and isinstance(value, dict):

@@ -66,11 +66,7 @@ class Document(Record):
         if found != cls.FORMAT:
             instead = f"its format is {found!r}" if found else 'it has no "format" key'
             raise LedgerError(f"{path} is not a {cls.FORMAT} file: {instead}")
-        version = fields.pop("version", None)
-        if version != cls.VERSION:
-            raise LedgerError(
-                f"{path} has version {version!r}, and this release reads version {cls.VERSION}"
-            )
+        require_version(path, fields.pop("version", None), cls.VERSION)
         return cls._validate(fields, str(path))
 
     @classmethod
@@ -94,6 +90,13 @@ class Document(Record):
 
     def _as_saved(self) -> dict[str, Any]:
         return {"format": self.FORMAT, "version": self.VERSION, **self.model_dump(mode="json")}
+
+
+def require_version(path: Path | str, found: object, known: int) -> None:
+    if not isinstance(found, int | float):
+        raise LedgerError(f"{path}: version must be the number {known}, without quotes")
+    if found != known:
+        raise LedgerError(f"{path} has version {found}, and this release reads version {known}")
 
 
 def _describe(problem: Any, known_keys: list[str]) -> str:

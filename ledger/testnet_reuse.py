@@ -42,8 +42,9 @@ def _conflicts(
             yield f"{flag} {present}{unit}, not {asked[argument]}{unit}"
     if asked.get("fast_path") is False and any(config.fast_path for config in configs):
         yield "the fast path on (fast_path in each node's config.toml), not --no-fast-path"
-    if "app" in asked and asked.get("nodes", len(homes)) == len(homes):
-        pairs = zip(configs, apps_by_node(asked["app"], len(homes)), strict=True)
+    if "app" in asked:
+        specs = apps_by_node(asked["app"], asked.get("nodes", len(homes)))
+        pairs = zip(configs, specs, strict=False)
         yield from dict.fromkeys(
             f"--app {config.app}, not {spec}" for config, spec in pairs if config.app != spec
         )

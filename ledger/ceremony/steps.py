@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from consensus.thresholds import Thresholds
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, Paper
 from ledger.ceremony.rules import Founder
+from ledger.documents import Document
 from ledger.errors import LedgerError
 from ledger.files import write_once
 from ledger.genesis import Genesis
@@ -65,7 +66,7 @@ def write_draft(
         app_state=app_state,
         cards=cards,
     )
-    write_once(folder / DRAFT_FILE, draft.to_json())
+    _publish(draft, folder / DRAFT_FILE)
     return draft
 
 
@@ -154,9 +155,10 @@ def _keep_first(home: Home, draft: Draft, paper: P) -> P:
     return type(paper).load(path)
 
 
-def _publish(paper: Paper, path: Path) -> Path:
+def _publish(paper: Document, path: Path) -> Path:
     if not path.exists():
-        write_once(path, paper.to_json())
+        # Not write_once: the folder may be on a USB stick, which has no hard links.
+        path.write_text(paper.to_json())
     elif type(paper).load(path) != paper:
         raise CeremonyError(f"{path} is not yours for this draft; remove it and try again")
     return path

@@ -70,7 +70,7 @@ def _check_own_node(config: Config, genesis: Genesis) -> Iterator[Finding]:
     if status.genesis_hash != genesis.hash:
         yield Finding("fail", "node", f"a node of another genesis holds {config.api_url}")
         return
-    summary = f"{status.state} at height {status.height}: {status.waiting_for}"
+    summary = f"{status.state} at height {status.height} (waiting for: {status.waiting_for})"
     stuck = status.state in ("stalled", "halted")
     yield Finding("ok" if status.ready else "fail" if stuck else "warn", "node", summary)
     for peer in status.peers:

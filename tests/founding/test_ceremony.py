@@ -216,6 +216,17 @@ def test_founding_needs_every_signature(dealt, name):
     assert not alice.home.chain_dir.exists()
 
 
+def test_the_same_homes_can_start_again_without_a_cheat(dealt):
+    everyone(dealt, "sign")
+    honest = dealt[:3]
+    for operator in honest:
+        for path in operator.folder.glob("*.json"):
+            if ".card." not in path.name or path.name == "dave.card.json":
+                path.unlink()
+    found(honest)
+    assert {operator.home.load_genesis().thresholds.n for operator in honest} == {3}
+
+
 def test_a_repeated_step_gives_the_same_file(dealt):
     alice = dealt[0]
     for step, file in (("deal", "alice.deal.json"), ("sign", "alice.approval.json")):

@@ -23,7 +23,9 @@ def test_a_new_file_gives_the_defaults(load):
 
 def test_every_line_of_a_new_file_works_without_its_comment_sign(load, tmp_path):
     text, count = re.subn(r"(?m)^# (\w+ = )", r"\1", render_config({}))
-    config = load(text)
+    with pytest.raises(LedgerError, match="submit_token"):
+        load(text)  # a token that everyone knows would guard nothing
+    config = load(text.replace("put a long random text here", "c2VjcmV0"))
     assert count == len(SETTINGS)
     assert config.empty_block_interval_ms == 30_000
     assert config.mempool == Config().mempool
@@ -80,6 +82,8 @@ def test_a_relative_application_file_is_found_from_the_home(load, tmp_path):
         ('[api]\ncors_origins = ["https://a.example/shop"]', "with no path"),
         ("app = kvstore", "line 1, column 7"),
         ("app = \u201ckvstore\u201d", "use straight quotes"),
+        ("app =\xa0'kvstore'", "plain spaces"),
+        ('version = "1"', "must be the number 1, without quotes"),
         ("version = 2", "has version 2"),
         ("", "is empty"),
     ],
