@@ -93,6 +93,8 @@ class Observer:
                 self._take(page.items)
             except InvalidBlockError as error:
                 raise UpstreamError(upstream.url, f"it sent an invalid block: {error}") from None
+            if not page.items and not (status := await upstream.status()).ready:
+                raise UpstreamError(upstream.url, f"it is {status.state}: {status.waiting_for}")
             self._problems.pop(upstream.url, None)
             if len(page.items) == MAX_PAGE_BLOCKS:
                 self._standing = ("behind", f"catching up from {upstream.url}")

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from ledger.errors import LedgerError
 from ledger.following.feed import FEED_VERSION, FeedPage
-from ledger.models import ErrorBody, Receipt, Receipts, SnapshotInfo, SnapshotList, TxBatch
+from ledger.models import ErrorBody, Receipt, Receipts, SnapshotInfo, SnapshotList, Status, TxBatch
 
 REQUEST_TIMEOUT_S = 60
 #: Longer than an upstream holds a request for the feed or for a transaction's acceptance.
@@ -61,6 +61,9 @@ class Upstream:
 
     async def receipt(self, tx_hash: bytes) -> Receipt:
         return self._parse(Receipt, await self._request(f"/v1/txs/{tx_hash.hex()}"))
+
+    async def status(self) -> Status:
+        return self._parse(Status, await self._request("/v1/status"))
 
     async def snapshots(self) -> list[SnapshotInfo]:
         return self._parse(SnapshotList, await self._request("/v1/snapshots")).snapshots

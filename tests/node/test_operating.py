@@ -105,6 +105,15 @@ def test_an_observer_reports_a_failure_and_halts_on_a_result_of_its_own(tmp_path
         assert http(f"{cluster.urls[observer]}/v1/blocks/2")[0] == 503
 
 
+@pytest.mark.slow
+def test_an_observer_is_not_ready_when_its_upstream_is_not(tmp_path):
+    with Cluster(tmp_path, nodes=3) as cluster:
+        observer = cluster.add_observer(cluster.urls[:1])
+        cluster.start(0, 1, observer).kill(1)
+        wait_until(lambda: http(f"{cluster.urls[observer]}/readyz")[0] == 503)
+        assert "it is short_of_peers" in cluster.get(observer, "/v1/status")["waiting_for"]
+
+
 def test_an_observer_ignores_an_upstream_on_another_chain(tmp_path):
     with Cluster(tmp_path / "a", nodes=1) as ours, Cluster(tmp_path / "b", nodes=1) as theirs:
         theirs.start().submit(0, b"a=theirs")
