@@ -11,6 +11,7 @@ from collections import OrderedDict, deque
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
 from typing import Literal
+from weakref import WeakValueDictionary
 
 from app.errors import ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES
@@ -18,10 +19,11 @@ from consensus.archive import CommittedBlock
 from ledger.errors import BusyError, TooLargeError
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Check, Found, Outcome, Prepare, Reply, Request
+from ledger.fairness import current_client, in_pieces, is_fair_share
 from ledger.metrics import Metrics
 from ledger.models import Receipt
 from ledger.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
-from ledger.pending import Pending, Stage, reached
+from ledger.pending import Pending, Share, Stage, reached
 from ledger.signal import Signal
 from ledger.views import found_receipt
 
@@ -49,10 +51,10 @@ class Mempool:
         self._checked: deque[Pending] = deque()
         self._batches: dict[bytes, list[Pending]] = {}
         self._dropped: OrderedDict[bytes, Receipt] = OrderedDict()
+        self._shares: WeakValueDictionary[str, Share] = WeakValueDictionary()
         self._queued = Signal()
         #: Notified when there is something new to take.
         self.filled = Signal()
-        self._has_overflowed = False
         self.size_bytes = 0
         self.rewrites_batches = False
 
@@ -72,23 +74,28 @@ class Mempool:
         return self._dropped.get(tx_hash)
 
     def require_room_for_batches(self) -> None:
-        """After an overflow, refuse batches unread until a tenth of the mempool is free again."""
-        share = max(self.size / self._max_txs, self.size_bytes / self._max_bytes)
-        self._has_overflowed = self._has_overflowed and share > 0.9
-        if self._has_overflowed:
-            raise self._full()
+        """Refuse a client's batches unread from a refusal until a tenth of what it held is gone."""
+        share = self._shares.get(current_client())
+        if share and share.refused_at_txs:
+            if share.txs > 0.9 * share.refused_at_txs:
+                raise self._full()
+            share.refused_at_txs = 0
 
     async def submit(self, txs: Sequence[bytes], wait: Wait, timeout_s: float) -> list[Receipt]:
         hashes = [sha256(tx).digest() for tx in txs]
-        self._require_room(txs, hashes)
+        share = self._shares.setdefault(current_client(), Share())
+        self._require_room(txs, hashes, share)
         entries, repeats = [], []
         for tx, tx_hash in zip(txs, hashes, strict=True):
             entry = self._pending.get(tx_hash)
             repeats.append(entry is not None)
-            entries.append(entry or self._queue(tx, tx_hash))
+            entries.append(entry or self._queue(tx, tx_hash, share))
         self._queued.notify()
         await reached(entries, _STAGES[wait], timeout_s)
-        return [entry.receipt(repeat) for entry, repeat in zip(entries, repeats, strict=True)]
+        receipts: list[Receipt] = []
+        async for piece in in_pieces(range(len(entries))):
+            receipts += map(Pending.receipt, entries[piece], repeats[piece])
+        return receipts
 
     async def run(self) -> None:
         """Check what is queued. What arrives during one check goes into the next, all together."""
@@ -160,6 +167,8 @@ class Mempool:
         if entry.stage is not Stage.SETTLED:
             del self._pending[entry.hash]
             self.size_bytes -= len(entry.tx)
+            entry.share.txs -= 1
+            entry.share.size_bytes -= len(entry.tx)
             entry.settle(outcome)
 
     def drop(self, receipt: Receipt) -> None:
@@ -179,27 +188,31 @@ class Mempool:
             if tx_hash in pending and not results[index].code
         ]
 
-    def _require_room(self, txs: Sequence[bytes], hashes: Sequence[bytes]) -> None:
+    def _require_room(self, txs: Sequence[bytes], hashes: Sequence[bytes], share: Share) -> None:
         sizes = [len(tx) for tx, key in zip(txs, hashes, strict=True) if key not in self._pending]
         count, size_bytes = len(sizes), sum(sizes)
         if count > self._max_txs or size_bytes > self._max_bytes:
             raise TooLargeError(
                 f"the request is larger than the whole mempool, of {self._limits()}"
             )
-        if count and (
-            self.size + count > self._max_txs or self.size_bytes + size_bytes > self._max_bytes
+        if count and not (
+            is_fair_share(share.txs, count, self._max_txs - self.size)
+            and is_fair_share(share.size_bytes, size_bytes, self._max_bytes - self.size_bytes)
         ):
-            self._has_overflowed = True
+            share.refused_at_txs = share.txs
             raise self._full()
 
     def _full(self) -> BusyError:
-        return BusyError(f"the mempool is full, at {self._limits()}; nothing was queued")
+        return BusyError(
+            f"the mempool is full, or your address has its share of {self._limits()}; "
+            "nothing was queued"
+        )
 
     def _limits(self) -> str:
         return f"{self._max_txs} transactions or {self._max_bytes} bytes"
 
-    def _queue(self, tx: bytes, tx_hash: bytes) -> Pending:
-        entry = self._hold(tx, tx_hash)
+    def _queue(self, tx: bytes, tx_hash: bytes, share: Share) -> Pending:
+        entry = self._hold(tx, tx_hash, share)
         if 0 < len(tx) <= MAX_TX_BYTES:
             self._unchecked.append(entry)
         else:
@@ -207,9 +220,11 @@ class Mempool:
             self.drop(Receipt(hash=tx_hash, status="refused", log=f"the transaction is {fault}"))
         return entry
 
-    def _hold(self, tx: bytes, tx_hash: bytes) -> Pending:
-        entry = self._pending[tx_hash] = Pending(tx, tx_hash)
+    def _hold(self, tx: bytes, tx_hash: bytes, share: Share) -> Pending:
+        entry = self._pending[tx_hash] = Pending(tx, tx_hash, share)
         self.size_bytes += len(tx)
+        share.txs += 1
+        share.size_bytes += len(tx)
         return entry
 
     def _adopt(self, txs: Iterable[bytes]) -> list[Pending]:
@@ -217,7 +232,7 @@ class Mempool:
         entries = []
         for tx in txs:
             tx_hash = sha256(tx).digest()
-            entry = self._pending.get(tx_hash) or self._hold(tx, tx_hash)
+            entry = self._pending.get(tx_hash) or self._hold(tx, tx_hash, Share())
             entry.advance(Stage.BATCHED)
             entries.append(entry)
         return entries

@@ -18,12 +18,21 @@ class Stage(IntEnum):
     SETTLED = 4
 
 
-class Pending:
-    __slots__ = ("_outcome", "hash", "stage", "submitted_s", "tx", "waiters")
+class Share:
+    """What one client has in the mempool."""
 
-    def __init__(self, tx: bytes, tx_hash: bytes) -> None:
+    txs = 0
+    size_bytes = 0
+    refused_at_txs = 0
+
+
+class Pending:
+    __slots__ = ("_outcome", "hash", "share", "stage", "submitted_s", "tx", "waiters")
+
+    def __init__(self, tx: bytes, tx_hash: bytes, share: Share) -> None:
         self.tx = tx
         self.hash = tx_hash
+        self.share = share
         self.stage = Stage.QUEUED
         self.submitted_s = time.monotonic()
         self.waiters: list[tuple[Stage, asyncio.Future[None]]] | None = None

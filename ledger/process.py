@@ -13,6 +13,7 @@ from ledger.config import Config
 from ledger.home import Home
 from ledger.logs import configure_logging
 from ledger.node import run_node
+from storage.postmortem import report_crashes
 
 WANTED_OPEN_FILES = 65_536
 #: A collection pauses consensus, and at the default pace it would run several times a batch.
@@ -24,6 +25,7 @@ def run_until_signalled(
 ) -> None:
     """Return after SIGTERM or Ctrl-C, once the node has stopped cleanly."""
     configure_logging(config.log.level, config.log.format)
+    report_crashes()
     _allow_many_connections()
     gc.freeze()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)

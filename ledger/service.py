@@ -5,20 +5,24 @@ Every method raises `RequestError` for what it cannot serve.
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import version
+from weakref import WeakValueDictionary
 
 import msgspec
 
 from app.errors import ApplicationUnavailableError
 from app.interface import Query
-from consensus.archive import Archive, CommittedBlock
-from ledger.errors import BusyError, NotFoundError, PrunedError, RefusedError, UnavailableError
+from consensus.archive import Archive
+from ledger.blocks import BlockReader, describe, with_bodies
+from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableError
 from ledger.execution import Execution
 from ledger.executor import messages
 from ledger.executor.handle import Executor
-from ledger.executor.messages import Outcome, Reply, Request
+from ledger.executor.messages import Reply, Request
+from ledger.fairness import PIECE_ITEMS, Quota, current_client, give_way
 from ledger.following.feed import Checkpoint, FeedPage, read_page
 from ledger.genesis import Genesis
 from ledger.mempool import Mempool, Wait
@@ -38,7 +42,7 @@ from ledger.models import (
 )
 from ledger.role import Role, RoleStatus
 from ledger.signal import Signal
-from ledger.views import committed_receipt, executed_txs, found_receipt, signed_header
+from ledger.views import found_receipt, signed_header
 
 DEFAULT_WAIT_S = 30
 #: How long a read waits for a height or a certificate that should be about to come.
@@ -47,6 +51,10 @@ CATCH_UP_WAIT_S = 10
 MAX_READS_IN_FLIGHT = 8
 MAX_READS_WAITING = 1024
 MAX_SUBSCRIBERS = 256
+#: Transactions that requests wait for. Repeats of pending ones take no room in the mempool.
+MAX_TXS_AWAITED = 500_000
+#: Large blocks being put together whole, for CometBFT's RPC.
+MAX_BLOCKS_ASSEMBLED = 2
 #: A node this many blocks behind the network is not ready, and takes no transactions.
 MAX_LAG_BLOCKS = 64
 
@@ -73,8 +81,11 @@ class NodeService:
         self._execution = execution
         self._progress = progress
         self._read_turns = asyncio.Semaphore(MAX_READS_IN_FLIGHT)
-        self._reads_waiting = 0
-        self._subscribers = 0
+        self._read_turns_of: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
+        self._reads = Quota(MAX_READS_WAITING, "reads")
+        self._subscribers = Quota(MAX_SUBSCRIBERS, "subscribers")
+        self._awaited_txs = Quota(MAX_TXS_AWAITED, "transactions that requests wait for")
+        self._assemblies = asyncio.Semaphore(MAX_BLOCKS_ASSEMBLED)
 
     @property
     def height(self) -> int:
@@ -91,7 +102,8 @@ class NodeService:
         self._require_state()
         if lag := self._lag():
             raise UnavailableError(lag)
-        return await self._mempool.submit(txs, wait, timeout_s)
+        with self._awaited_txs.hold(len(txs)) if len(txs) > 1 else nullcontext():
+            return await self._mempool.submit(txs, wait, timeout_s)
 
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
         if pending := self._mempool.pending_receipt(tx_hash):
@@ -108,7 +120,8 @@ class NodeService:
                 covers_log=found.covers_log,
             )
         if body:
-            await self._attach_bodies([receipt])
+            tx = await (await self.open_block(found.height)).tx(found.index)
+            await describe(self._read, [receipt], [tx])
         return receipt
 
     async def search(
@@ -118,7 +131,6 @@ class NodeService:
         after: tuple[int, int] | None = None,
         descending: bool = False,
         limit: int,
-        body: bool = False,
     ) -> list[Receipt]:
         """Find transactions with any of the `type.key=value` terms, past a (height, index)."""
         # Receipts are pruned a moment after their blocks.
@@ -126,41 +138,36 @@ class NodeService:
         if not descending:
             after = max(after or (0, 0), (first - 1, _PAST_LAST_INDEX))
         hits = await self._read(messages.Search(list(terms), after, descending, limit))
-        receipts = [found_receipt(found) for found in hits if found.height >= first]
-        if body:
-            await self._attach_bodies(receipts)
-        return receipts
+        return [found_receipt(found) for found in hits if found.height >= first]
+
+    def with_bodies(self, receipts: Sequence[Receipt]) -> AsyncIterator[list[Receipt]]:
+        """Yield copies of committed receipts, a few at a time, each with its transaction."""
+        return with_bodies(self._read, self._paired_with_txs(receipts))
 
     async def count(self, term: str, at_most: int) -> int:
         return await self._read(messages.Count(term, at_most))
 
+    async def open_block(self, height: int) -> BlockReader:
+        summary = await self._read(messages.Excerpt(height, 0, 0)) if height >= 1 else None
+        if height >= 1:
+            self._require_kept(height)
+        if summary:
+            return BlockReader(self._archive, self._read, summary, self.genesis.hash)
+        if not self.height:
+            raise NotFoundError("the chain has no block yet")
+        raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
+
     async def block(
-        self, height: int, *, part: slice = slice(None), receipts: bool = False, body: bool = False
+        self, height: int, *, part: slice = slice(None), receipts: bool = False
     ) -> Block:
-        """`part` picks the transactions; `body` puts each, decoded, in its receipt too."""
-        stored, outcome = await self._executed_block(height)
-        txs = executed_txs(stored, outcome)
-        block = Block(
-            height=height,
-            hash=stored.hash,
-            time=as_datetime(stored.time_ms),
-            app_hash=outcome.header.app_hash,
-            path=stored.path,
-            contributors=list(stored.contributors),
-            tx_count=len(txs),
-            txs=txs[part],
-        )
-        if height == 1:
-            block.previous_hash = self.genesis.hash
-        elif previous := self._archive.decision(height - 1):
-            block.previous_hash = previous.hash
-        if receipts or body:
-            block.receipts = [
-                committed_receipt(outcome.tx_hash(index), height, index, outcome.results[index])
-                for index in range(len(txs))[part]
-            ]
-            if body:
-                await self._describe(block.receipts, block.txs)
+        """The whole of `part` in memory, for a caller that cannot work piece by piece."""
+        reader = await self.open_block(height)
+        block = reader.head
+        is_large = len(range(block.tx_count)[part]) > PIECE_ITEMS
+        async with self._assemblies if is_large else nullcontext():
+            block.txs = [tx async for txs in reader.txs(part) for tx in txs]
+            if receipts:
+                block.receipts = [each async for piece in reader.receipts(part) for each in piece]
         return block
 
     async def height_of(self, block_hash: bytes) -> int:
@@ -211,25 +218,25 @@ class NodeService:
 
         Subscribers read blocks at their own pace, so nothing is buffered for them.
         """
-        if self._subscribers >= MAX_SUBSCRIBERS:
-            raise BusyError(f"this node already has its {MAX_SUBSCRIBERS} subscribers")
         self._require_kept(first)
-        self._subscribers += 1
-        try:
+        with self._subscribers.hold():
             yield None
             while True:
                 if await self._progress.until(partial(self._reached, first), heartbeat_s):
+                    await give_way()
                     yield first
                     first += 1
                 else:
                     yield None
-        finally:
-            self._subscribers -= 1
 
     async def feed(self, first: int) -> FeedPage:
         """The certified blocks from a height on; none if the first does not come in time."""
         self._require_kept(max(first, 1))
-        await self._progress.until(partial(self._archive.certified_header, first), CATCH_UP_WAIT_S)
+        stored = partial(self._archive.certified_header, first)
+        if stored() is None:
+            # Every waiter is asked at each block, so most must be answered without the store.
+            await self._progress.until(lambda: self.height >= first and stored(), CATCH_UP_WAIT_S)
+            await give_way()
         return read_page(self._archive, first)
 
     async def snapshots(self) -> list[SnapshotInfo]:
@@ -332,44 +339,31 @@ class NodeService:
         raise NotFoundError(f"this node knows no transaction {tx_hash.hex()}{scope}")
 
     async def _read(self, request: Request[Reply]) -> Reply:
+        """Each client queues behind its own reads first, so others never wait behind many."""
         self._require_running()
-        if self._reads_waiting >= MAX_READS_WAITING:
-            raise BusyError(f"{MAX_READS_WAITING} reads are waiting already")
-        self._reads_waiting += 1
+        own = self._read_turns_of.setdefault(
+            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT)
+        )
         try:
-            async with self._read_turns:
-                reply = await self._executor.call(request)
+            with self._reads.hold():
+                async with own:
+                    await self._read_turns.acquire()
+                    sent = self._executor.call(request)
+                    # A client that hangs up does not take its read back from the application.
+                    sent.add_done_callback(lambda _: self._read_turns.release())
+                    reply = await asyncio.shield(sent)
         except ApplicationUnavailableError as error:
             raise UnavailableError(str(error)) from None
-        finally:
-            self._reads_waiting -= 1
+        await give_way()
         self._require_running()
         return reply
 
-    async def _executed_block(self, height: int) -> tuple[CommittedBlock, Outcome]:
-        outcome = await self._read(messages.Recall(height)) if height >= 1 else None
-        stored = self._archive.block(height) if outcome else None
-        if outcome and stored:
-            return stored, outcome
-        if height >= 1:
-            self._require_kept(height)
-        if not self.height:
-            raise NotFoundError("the chain has no block yet")
-        raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
-
-    async def _attach_bodies(self, receipts: Sequence[Receipt]) -> None:
-        bodies = []
-        height, txs = None, []
+    async def _paired_with_txs(
+        self, receipts: Sequence[Receipt]
+    ) -> AsyncIterator[tuple[Receipt, bytes]]:
+        block = None
         for receipt in receipts:
             assert receipt.height is not None and receipt.index is not None
-            if receipt.height != height:
-                height = receipt.height
-                txs = executed_txs(*await self._executed_block(height))
-            bodies.append(txs[receipt.index])
-        await self._describe(receipts, bodies)
-
-    async def _describe(self, receipts: Sequence[Receipt], txs: list[bytes]) -> None:
-        descriptions = await self._read(messages.Describe(txs))
-        for receipt, tx, description in zip(receipts, txs, descriptions, strict=True):
-            receipt.tx = tx
-            receipt.decoded = msgspec.json.decode(description)
+            if block is None or block.head.height != receipt.height:
+                block = await self.open_block(receipt.height)
+            yield receipt.model_copy(), await block.tx(receipt.index)

@@ -3,6 +3,7 @@
 A store's file appears under its name only once it is complete, so an empty or unreadable file is
 always damage, and never a reason to start afresh. LMDB trusts its pages, and a missing or mangled
 one can kill the process, so they are checked first if the file looks cut or that is quick to do.
+For the other cases there is `postmortem`.
 """
 
 import errno
@@ -27,6 +28,9 @@ MAX_WALKED_AT_START_BYTES = 16 * 1024 * 1024
 
 #: What a call into LMDB or the file system may raise. `explain` turns it into a `StoreError`.
 FAILURES = (lmdb.Error, OSError)
+
+#: The directory of each store that this process has opened, for `postmortem`.
+opened_stores: set[str] = set()
 
 #: A walk that starts in the middle of another process's commit can fail on a sound file.
 _WALK_ATTEMPTS = 3
@@ -85,6 +89,7 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
     size_bytes = file.stat().st_size
     if size_bytes == 0:
         raise DamagedStoreError(directory, "its file is empty")
+    opened_stores.add(str(directory.absolute()))
     environment = lmdb.open(
         str(directory),
         map_size=MAX_STORE_BYTES,
@@ -115,16 +120,21 @@ def cover_last_page(environment: lmdb.Environment, directory: Path) -> None:
 
 
 def require_sound_pages(environment: lmdb.Environment, directory: Path) -> None:
-    """Walk every page with plain reads, which is slow but safe on any file."""
     with environment.begin():  # Keeps a running writer from reusing the pages being walked.
-        for _ in range(_WALK_ATTEMPTS):
-            try:
-                findings = verify(str(directory))  # type: ignore[no-untyped-call]
-            except VerifyError as error:
-                findings = [str(error)]
-            if not findings:
-                return
-    raise DamagedStoreError(directory, findings[0])
+        if fault := first_bad_page(directory):
+            raise DamagedStoreError(directory, fault)
+
+
+def first_bad_page(directory: Path) -> str | None:
+    """Walk every page with plain reads, which is slow but safe on any file."""
+    for _ in range(_WALK_ATTEMPTS):
+        try:
+            findings = verify(str(directory))  # type: ignore[no-untyped-call]
+        except VerifyError as error:
+            findings = [str(error)]
+        if not findings:
+            return None
+    return str(findings[0])
 
 
 def _needed_bytes(environment: lmdb.Environment) -> int:

@@ -11,6 +11,7 @@ from aiohttp.typedefs import Handler
 from ledger.api.route import json_response
 from ledger.config import Config
 from ledger.errors import RefusedError, RequestError, TooLargeError, UnauthorizedError
+from ledger.fairness import give_way
 from ledger.models import ErrorBody, ErrorDetail
 from storage.errors import StoreError
 
@@ -100,6 +101,7 @@ async def _read_rest(request: web.Request, body: bytearray, max_bytes: int) -> b
         raise RequestError(f"the body did not arrive within {BODY_TIMEOUT_S} s") from None
     except web.RequestPayloadError as error:
         raise RequestError(f"the body is malformed: {error}") from None
+    await give_way()
     return bytes(body)
 
 

@@ -1,5 +1,6 @@
 """The routes of the HTTP API. Each handler's docstring is its description in /openapi.json."""
 
+from functools import cache
 from urllib.parse import parse_qs
 
 import msgspec
@@ -7,10 +8,12 @@ from aiohttp import web
 
 from app.interface import MAX_TX_BYTES
 from ledger.api import params
+from ledger.api.answers import answer_json, block_json, receipts_json
 from ledger.api.events import EVENT_STREAM, stream_events
 from ledger.api.guards import read_body, require_token
 from ledger.api.route import JSON, SERVICE, Route, parse_body
 from ledger.errors import RefusedError, UnavailableError, WaitTimeoutError
+from ledger.fairness import in_pieces
 from ledger.following.feed import FEED_MEDIA_TYPE
 from ledger.models import (
     MAX_BODY_BYTES,
@@ -25,6 +28,7 @@ from ledger.models import (
     Status,
     TxBatch,
 )
+from ledger.service import NodeService
 
 BYTES = "application/octet-stream"
 
@@ -44,13 +48,15 @@ async def submit_tx(request: web.Request, given: params.SubmitParams) -> Receipt
     return receipt
 
 
-async def submit_txs(request: web.Request, given: params.SubmitParams) -> Receipts:
+async def submit_txs(request: web.Request, given: params.SubmitParams) -> web.StreamResponse:
     """Submit transactions in order. Each has its own receipt, as it stands if time runs out."""
     require_token(request)
     body = await read_body(request, MAX_BODY_BYTES)
     request.app[SERVICE].require_room_for_batches()
     batch = parse_body(TxBatch, body)
-    return Receipts(results=await request.app[SERVICE].submit(batch.txs, given.wait, given.timeout))
+    results = await request.app[SERVICE].submit(batch.txs, given.wait, given.timeout)
+    pieces = (results[piece] async for piece in in_pieces(range(len(results))))
+    return await answer_json(request, receipts_json(pieces))
 
 
 async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Receipt:
@@ -58,20 +64,24 @@ async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Rece
     return await request.app[SERVICE].receipt(given.hash, prove=given.prove, body=given.body)
 
 
-async def search_txs(request: web.Request, given: params.SearchParams) -> Receipts:
+async def search_txs(
+    request: web.Request, given: params.SearchParams
+) -> Receipts | web.StreamResponse:
     """Find committed transactions by the events that they emitted."""
     height, _, index = (given.after or "").partition(":")
-    results = await request.app[SERVICE].search(
+    service = request.app[SERVICE]
+    results = await service.search(
         given.event,
         after=(int(height), int(index)) if given.after else None,
         descending=given.order == "desc",
         limit=given.limit,
-        body=given.body,
     )
+    if given.body:
+        return await answer_json(request, receipts_json(service.with_bodies(results)))
     return Receipts(results=results)
 
 
-async def get_block(request: web.Request, given: params.BlockParams) -> Block:
+async def get_block(request: web.Request, given: params.BlockParams) -> web.StreamResponse:
     """Read an executed block."""
     service = request.app[SERVICE]
     if given.height == "latest":
@@ -81,7 +91,10 @@ async def get_block(request: web.Request, given: params.BlockParams) -> Block:
     else:
         height = int(given.height)
     part = slice(given.offset, None if given.limit is None else given.offset + given.limit)
-    return await service.block(height, part=part, receipts=given.receipts, body=given.body)
+    block = await service.open_block(height)
+    return await answer_json(
+        request, block_json(block, part, receipts=given.receipts, body=given.body)
+    )
 
 
 async def get_header(request: web.Request, given: params.HeaderParams) -> SignedHeader:
@@ -124,7 +137,12 @@ async def get_status(request: web.Request, _: params.Params) -> Status:
 
 async def get_genesis(request: web.Request, _: params.Params) -> web.Response:
     """Return the genesis file. To verify this node's answers, get the file from elsewhere."""
-    return web.Response(text=request.app[SERVICE].genesis.to_json(), content_type=JSON)
+    return web.Response(body=_genesis_json(request.app[SERVICE]), content_type=JSON)
+
+
+@cache
+def _genesis_json(service: NodeService) -> bytes:
+    return service.genesis.to_json().encode()
 
 
 async def get_evidence(request: web.Request, _: params.Params) -> EvidenceList:

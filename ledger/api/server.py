@@ -1,8 +1,10 @@
 """Puts the API together: every route, the guards, and TLS if it is asked for."""
 
+import json
 import ssl
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from functools import cache
 
 from aiohttp import web
 
@@ -11,6 +13,7 @@ from ledger.api.openapi import openapi_document
 from ledger.api.params import Params
 from ledger.api.route import JSON, SERVICE, Route
 from ledger.api.routes import ROUTES
+from ledger.api.sharing import share_among_clients
 from ledger.comet.routes import COMET_ROUTES
 from ledger.config import Config
 from ledger.errors import LedgerError
@@ -30,7 +33,12 @@ async def get_metrics(request: web.Request, _: Params) -> web.Response:
 
 async def get_openapi(request: web.Request, _: Params) -> web.Response:
     """Return this document."""
-    return web.json_response(openapi_document(ALL_ROUTES))
+    return web.Response(body=_openapi_json(), content_type=JSON)
+
+
+@cache
+def _openapi_json() -> bytes:
+    return json.dumps(openapi_document(ALL_ROUTES)).encode()
 
 
 ALL_ROUTES = [
@@ -46,6 +54,7 @@ def build_api(
     service: NodeService, config: Config, metrics: Metrics, fail: Callable[[Exception], object]
 ) -> web.Application:
     api = web.Application(middlewares=[guards.answer_errors])
+    api.middlewares.append(share_among_clients(api))
     api[SERVICE], api[_METRICS] = service, metrics
     api[guards.CONFIG], api[guards.FAIL] = config, fail
     if config.api.cors_origins:

@@ -1,6 +1,5 @@
 """The events that a subscription's query picks out of one block."""
 
-import asyncio
 from collections.abc import AsyncIterator
 
 from ledger.comet import shapes
@@ -8,6 +7,7 @@ from ledger.comet.conditions import EVENT_KIND, Attributes, matches, parse_query
 from ledger.comet.methods import header_at
 from ledger.comet.shapes import Json
 from ledger.errors import RequestError
+from ledger.fairness import give_way
 from ledger.models import Block
 from ledger.service import NodeService
 
@@ -53,7 +53,7 @@ class EventFilter:
     async def _tx_events(self, block: Block) -> AsyncIterator[Json]:
         for index, (tx, receipt) in enumerate(zip(block.txs, block.receipts or (), strict=True)):
             if index % _TXS_PER_TURN == 0:
-                await asyncio.sleep(0)
+                await give_way()
             attributes = tx_attributes(receipt)
             if matches(self.conditions, attributes):
                 result = shapes.tx_result(receipt)

@@ -11,6 +11,7 @@ from ledger.comet.methods import METHODS, Method
 from ledger.comet.params import InvalidParamsError, NoParams, from_json
 from ledger.comet.shapes import Json
 from ledger.errors import NotFoundError, RequestError
+from ledger.fairness import give_way
 
 CallId: TypeAlias = int | str
 
@@ -74,6 +75,7 @@ async def answer(request: web.Request, call: Call) -> Json:
 async def run(request: web.Request, method: Method, given: NoParams) -> Json:
     if method.needs_token:
         require_token(request)
+    await give_way()
     return await method.handler(request.app[SERVICE], given)
 
 

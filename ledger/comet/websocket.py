@@ -19,6 +19,7 @@ from ledger.comet.events import EventFilter
 from ledger.comet.jsonrpc import Call, CallId
 from ledger.comet.shapes import Json
 from ledger.errors import BusyError, NotFoundError, RequestError
+from ledger.fairness import give_way
 from ledger.models import MAX_BODY_BYTES
 from storage.errors import StoreError
 
@@ -90,6 +91,7 @@ class _Client:
 
     async def _answer(self, data: bytes | str) -> None:
         call = None
+        await give_way()
         try:
             call = jsonrpc.parse_call(jsonrpc.parse_json(data))
             if call.method == "subscribe":

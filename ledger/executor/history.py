@@ -8,7 +8,16 @@ import msgspec
 
 from app.interface import OK, TxResult
 from consensus.header import Header
-from ledger.executor.messages import Count, Found, Locate, LocateBlock, Outcome, Search
+from ledger.executor.messages import (
+    HASH_BYTES,
+    Count,
+    Excerpt,
+    Found,
+    Locate,
+    LocateBlock,
+    Outcome,
+    Search,
+)
 from ledger.results import result_digest
 from storage.list_tree import list_proof, list_root
 from storage.receipts import BlockRecord, ReceiptLog
@@ -56,6 +65,13 @@ class History:
         if first is None or last is None or not first <= height <= last:
             return None
         return self._stored(height)[0]
+
+    def excerpt(self, request: Excerpt) -> Outcome | None:
+        whole, start, stop = self.outcome(request.height), request.start, request.stop
+        if whole is None:
+            return None
+        hashes = whole.tx_hashes[start * HASH_BYTES : stop * HASH_BYTES]
+        return Outcome(whole.header, hashes, whole.results[start:stop], whole.batch_sizes)
 
     def results_root(self, height: int) -> bytes:
         outcome, covers_log = self._stored(height)

@@ -142,6 +142,14 @@ class Recall(Request[Outcome | None]):
     height: int
 
 
+class Excerpt(Request[Outcome | None]):
+    """Like `Recall`, with only the hashes and results from `start` up to `stop`."""
+
+    height: int
+    start: int
+    stop: int
+
+
 class Locate(Request[Found | None]):
     hash: bytes
     prove: bool

@@ -22,6 +22,7 @@ from ledger.executor.host import ApplicationHost
 from ledger.executor.messages import FRAME, Failure, Setup, frame
 from ledger.logs import configure_logging
 from storage.errors import StoreError
+from storage.postmortem import report_crashes
 
 log = logging.getLogger("ledger.executor")
 
@@ -33,6 +34,7 @@ def main() -> None:
     # The node decides when to stop, so that a block is never cut off half-way.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    report_crashes()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     with socket.socket(fileno=int(sys.argv[1])) as node, node.makefile("rb") as requests:
         node.set_inheritable(False)
@@ -78,6 +80,7 @@ def _handlers(host: ApplicationHost, history: History) -> dict[type, Callable[[A
         messages.Ask: host.ask,
         messages.Describe: host.describe,
         messages.Recall: lambda request: history.outcome(request.height),
+        messages.Excerpt: history.excerpt,
         messages.Locate: history.locate,
         messages.LocateBlock: history.locate_block,
         messages.Search: history.search,

@@ -77,7 +77,9 @@ class Link:
         tasks.append(asyncio.create_task(self._ping()))
         try:
             done, _ = await asyncio.wait([self._ended, *tasks], return_when="FIRST_COMPLETED")
-            return str(done.pop().result())
+            for finished in done:
+                finished.result()
+            return self._ended.result()
         except (LinkBrokenError, ConnectionError) as error:
             return str(error)
         except (MalformedMessageError, msgspec.DecodeError) as error:
@@ -89,8 +91,10 @@ class Link:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _read(self, deliver: Callable[[bytes], None]) -> None:
-        while not self._ended.done():
+        while True:
             frame = await self._socket.receive()
+            if self._ended.done():  # its successor may be delivering already
+                return
             self._heard_s = time.monotonic()
             if frame.type is WSMsgType.BINARY:
                 for message in _decode_frame(frame.data):

@@ -6,6 +6,7 @@ the genesis pins, and then compare their protocol version and genesis hash.
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -18,6 +19,7 @@ from consensus import wire
 from consensus.wire import Lane, MalformedMessageError, Message
 from ledger import tls
 from ledger.config import Address, Config
+from ledger.connections import Connection
 from ledger.genesis import Genesis
 from ledger.home import Home
 from ledger.links.link import Link, LinkBrokenError, Socket, max_frame_bytes
@@ -34,6 +36,9 @@ FIRST_REDIAL_S = 0.05
 LONGEST_REDIAL_S = 1
 #: A link is given up after this much silence, or 20Δ if that is longer.
 SILENCE_LIMIT_S = 15
+#: Each new link costs a repeat of all that is open, so a peer gets one a lane this often.
+RELINK_INTERVAL_S = 0.25
+#: Connections that are not links yet.
 MAX_INBOUND_CONNECTIONS = 512
 
 log = logging.getLogger(__name__)
@@ -65,6 +70,7 @@ class Mesh:
         self._sent_bytes = {lane: metrics.peer_bytes.labels(lane.name.lower()) for lane in Lane}
         self._others = [peer for peer in range(genesis.thresholds.n) if peer != index]
         self._links: dict[tuple[int, Lane], Link] = {}
+        self._answered_s: dict[tuple[int, Lane], float] = {}
         self._complaints: dict[int, str] = {}
         self._silence_limit_s = max(SILENCE_LIMIT_S, 20 * genesis.delta_ms / 1000)
         self._greeting = {
@@ -74,9 +80,12 @@ class Mesh:
 
     def send(self, peer: int | None, message: Message) -> None:
         """Send to one peer, or to all. What is sent to a link that is down is dropped."""
-        lane, data = wire.lane_of(message), wire.encode(message)
+        lane = wire.lane_of(message)
         peers = self._others if peer is None else (peer,)
         links = [link for each in peers if (link := self._links.get((each, lane)))]
+        if not links:
+            return
+        data = wire.encode(message)
         for link in links:
             link.send(data)
         self._sent_bytes[lane].inc(len(data) * len(links))
@@ -125,16 +134,21 @@ class Mesh:
         if mismatch := self._mismatch(request.headers):
             self._complain(peer, mismatch)
             raise web.HTTPConflict(headers=self._greeting)
+        now_s = time.monotonic()
+        if now_s - self._answered_s.get((peer, lane), -RELINK_INTERVAL_S) < RELINK_INTERVAL_S:
+            raise web.HTTPTooManyRequests
+        self._answered_s[peer, lane] = now_s
+        connection = Connection.of(request)
         socket = web.WebSocketResponse(
             autoping=False, compress=False, max_msg_size=max_frame_bytes(lane), timeout=1
         )
         socket.headers.update(self._greeting)
         with suppress(ConnectionError):
             await socket.prepare(request)
+            connection.release_place()
             # In our task group a failure ends the node; aiohttp would only log it.
             await asyncio.wait([self._tasks.create_task(self._carry(peer, lane, socket))])
-        if request.transport:
-            request.transport.abort()
+        connection.drop()
         return socket
 
     async def _keep_dialling(self, peer: int, lane: Lane) -> None:
@@ -149,7 +163,7 @@ class Mesh:
             dialled_s = loop.time()
             # A session for each attempt: closing it drops the socket with no farewell to wait for.
             async with aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(ssl=context)
+                connector=aiohttp.TCPConnector(ssl=context), middlewares=[_refuse_redirects]
             ) as session:
                 try:
                     socket = await self._dial(session, address, lane)
@@ -227,3 +241,14 @@ class Mesh:
 
     def _name(self, peer: int) -> str:
         return self._genesis.validators[peer].name
+
+
+async def _refuse_redirects(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """Following one would let a peer send this node to any address, and without TLS."""
+    response = await send(request)
+    if 300 <= response.status < 400:
+        response.close()
+        raise LinkBrokenError("it answered with a redirect")
+    return response
