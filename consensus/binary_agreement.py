@@ -22,6 +22,7 @@ from typing import Annotated
 
 import msgspec
 
+from consensus.committee import Statement
 from consensus.context import SlotContext
 from consensus.limits import MAX_ROUNDS
 from consensus.message import Key
@@ -29,6 +30,10 @@ from consensus.reliable_broadcast import InstanceMessage
 from consensus.toss import Share, Toss
 
 FIXED_COINS = {1: True, 2: False}  # unanimous inputs finish without tossing
+
+
+def round_coin_name(slot: int, instance: int, number: int) -> Statement:
+    return ("round", slot, instance, number)
 
 
 class RoundMessage(InstanceMessage, frozen=True):
@@ -116,7 +121,7 @@ class BinaryAgreement:
 
     def _at(self, number: int) -> Round:
         if number not in self._rounds:
-            name = ("round", self._context.slot, self._instance, number)
+            name = round_coin_name(self._context.slot, self._instance, number)
             self._rounds[number] = Round(Toss(self._context.runtime, name))
         return self._rounds[number]
 

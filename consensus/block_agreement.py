@@ -12,6 +12,8 @@ validators down the common subset could not reconcile different inputs, but then
 not form, and iterations go on until the network is timely again.
 """
 
+from collections.abc import Callable, Sequence
+
 from consensus.committee import Signatures
 from consensus.context import SlotContext
 from consensus.iteration import (
@@ -29,6 +31,7 @@ from consensus.iteration import (
 from consensus.limits import ITERATION_MARGIN
 from consensus.message import SlotMessage
 from consensus.ranked import RankedValue, Values
+from consensus.thresholds import Thresholds
 
 
 class Output(SlotMessage, frozen=True, tag=27):
@@ -40,6 +43,24 @@ class Output(SlotMessage, frozen=True, tag=27):
 class GiveUp(SlotMessage, frozen=True, tag=28):
     value: RankedValue
     timeouts: Signatures  # n-t_a of iteration κ
+
+
+def elect_leader(
+    thresholds: Thresholds,
+    contributors: Sequence[int],
+    iteration: int,
+    coin_of: Callable[[int], int | None],
+) -> int | None:
+    """Up to κ, a contributor to the previous block who has not led yet; afterwards anyone."""
+    if iteration > thresholds.kappa:
+        coin = coin_of(iteration)
+        return None if coin is None else coin % thresholds.n
+    candidates, leader = list(contributors), None
+    for earlier in range(1, iteration + 1):
+        if (coin := coin_of(earlier)) is None:
+            return None
+        leader = candidates.pop(coin % len(candidates))
+    return leader
 
 
 class BlockAgreement:
@@ -126,17 +147,8 @@ class BlockAgreement:
         return self._at(self.iteration).deadline_ms if self._is_iterating else None
 
     def leader(self, number: int) -> int | None:
-        """Up to κ, a contributor to the previous block who has not led yet; afterwards anyone."""
-        thresholds = self._context.thresholds
-        if number > thresholds.kappa:
-            coin = self._at(number).coin.value()
-            return None if coin is None else coin % thresholds.n
-        candidates, leader = list(self._context.parent.contributors), None
-        for earlier in range(1, number + 1):
-            if (coin := self._at(earlier).coin.value()) is None:
-                return None
-            leader = candidates.pop(coin % len(candidates))
-        return leader
+        thresholds, contributors = self._context.thresholds, self._context.parent.contributors
+        return elect_leader(thresholds, contributors, number, lambda i: self._at(i).coin.value())
 
     @property
     def _is_iterating(self) -> bool:

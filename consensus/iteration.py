@@ -57,6 +57,10 @@ def notify_statement(slot: int, iteration: int, manifest_hash: bytes) -> Stateme
     return ("notify", slot, iteration, manifest_hash)
 
 
+def leader_coin_name(slot: int, iteration: int) -> Statement:
+    return ("leader", slot, iteration)
+
+
 class IterationMessage(SlotMessage, frozen=True):
     iteration: IterationNumber
 
@@ -139,7 +143,7 @@ class Iteration:
         self._context = context
         self._values = values
         self.number = number
-        self.coin = Toss(context.runtime, ("leader", context.slot, number))
+        self.coin = Toss(context.runtime, leader_coin_name(context.slot, number))
         self.clean: dict[int, bytes] = {}  # manifest hashes, by proposer
         self._statuses: list[tuple[SignedStatus, RankedValue]] = []
         self._proposals: dict[int, Forward] = {}

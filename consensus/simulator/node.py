@@ -23,14 +23,17 @@ class Node:
     ) -> None:
         self.committee = committee
         self.identity = identity
+        self.validator = identity.index
         self.settings = settings
         self.crypto = crypto
         self.store = MemoryStore()
         self.replica: Replica | None = None  # None while the node is down
         self.mempool: deque[bytes] = deque()
         self.is_executing = True
+        self.clock_offset_ms = 0  # of its wall clock
         self.headers: dict[int, Header] = {}
         # What its steps have shown, over all its lives.
+        self.lives = 0
         self.syncs = 0
         self.sent: list[Message] = []
         self.accepted: list[bytes] = []
@@ -45,6 +48,7 @@ class Node:
 
     def start(self, now: Time, *, recover: bool) -> None:
         self.halt = None
+        self.lives += 1
         self.replica = Replica(
             self.committee,
             self.identity,

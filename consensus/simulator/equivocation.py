@@ -1,0 +1,161 @@
+"""Corrupt validators that tell different honest validators different things.
+
+Besides showing rival values, they *flatter*: whatever an honest validator votes for, they vote
+for too, to it alone. That brings each one as near to a quorum for its own view as it can get.
+"""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import ClassVar
+
+import msgspec
+
+from consensus.batch import Batch
+from consensus.binary_agreement import Aux, BVal, Conf, Term
+from consensus.certificates import Acknowledgement
+from consensus.common_subset import Decided, Input
+from consensus.fast_path import Abandon, Confirm, Proposal, Vote
+from consensus.iteration import Commit, Forward, Notify, Propose
+from consensus.message import Message, SlotMessage
+from consensus.pool import Offer
+from consensus.reliable_broadcast import Echo, Ready
+from consensus.simulator.behaviour import Behaviour, occasion
+from consensus.step import Step
+
+
+class Flatterer(Behaviour):
+    kinds: ClassVar[tuple[type[SlotMessage], ...]]
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        if isinstance(message, self.kinds):
+            return ()
+        return (self.two_faced(sender, receiver, message) or message,)
+
+    def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
+        if not isinstance(message, self.kinds):
+            return ()
+        topic = ("flatter", speaker, type(message), occasion(message))
+        is_flattered = self.plot.settle(topic, partial(self.stage.chance, 0.8))
+        return (self.forger.sign(sender, message),) if is_flattered else ()
+
+    def two_faced(self, sender: int, receiver: int, message: Message) -> Message | None:
+        """The other version of a message, if this receiver is to get one."""
+        raise NotImplementedError
+
+
+class Leader(Flatterer):
+    """Proposes two manifests on the fast path, and never admits to a lock."""
+
+    kinds = (Vote, Confirm)
+
+    def two_faced(self, sender: int, receiver: int, message: Message) -> Message | None:
+        if isinstance(message, Abandon):
+            return self.forger.sign(sender, Abandon(message.slot, None))
+        if isinstance(message, Proposal) and self.plot.singles_out(receiver, occasion(message)):
+            forge = partial(self.forger.rival_basis, message.slot, message.basis)
+            if rival := self.plot.settle(("proposal", message.slot), forge):
+                return Proposal(message.slot, rival[1])
+        return None
+
+
+class Proposer(Flatterer):
+    """Proposes two values in block agreement, or shows some only the header of a second."""
+
+    kinds = (Commit, Notify)
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        if isinstance(message, Forward):
+            return ()
+        if isinstance(message, Propose) and self.plot.settle(
+            ("header only", occasion(message)), partial(self.stage.chance, 0.3)
+        ):
+            if rival := self.two_faced(sender, receiver, message):
+                place = (rival.slot, rival.iteration, sender)
+                return message, Forward(*place, rival.value.hash, rival.signature)
+            return (message,)
+        return super().rewrite(sender, receiver, message)
+
+    def two_faced(self, sender: int, receiver: int, message: Message) -> Propose | None:
+        if not (
+            isinstance(message, Propose) and self.plot.singles_out(receiver, occasion(message))
+        ):
+            return None
+        forge = partial(self.forger.rival_value, message.slot, message.value.hash)
+        value = self.plot.settle(("propose", occasion(message), message.value.hash), forge)
+        if value is None:
+            return None
+        return self.forger.propose(sender, message.slot, message.iteration, value)
+
+
+class Broadcaster(Flatterer):
+    """Broadcasts two inputs in the common subset, and takes both sides in every agreement."""
+
+    kinds = (Echo, Ready, BVal, Aux, Conf, Term, Decided)
+
+    def two_faced(self, sender: int, receiver: int, message: Message) -> Message | None:
+        if isinstance(message, Input) and self.plot.singles_out(receiver, (message.slot, sender)):
+            forge = partial(self.forger.rival_value, message.slot, message.value.hash)
+            if value := self.plot.settle(("input", message.slot, message.value.hash), forge):
+                return Input(message.slot, value)
+        return None
+
+
+class Origin(Behaviour):
+    """Keeps two branches of batches, both acknowledged by all the corrupt validators."""
+
+    def prepare(self) -> None:
+        self._rivals: dict[bytes, Batch] = {}  # by the digest of the batch that it stands in for
+        self._incarnation_shift = self.random.choice((0, 0, 1))
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        validator = self.network.nodes[sender].validator
+        if not (isinstance(message, Offer) and message.batch.origin == validator):
+            return (message,)
+        is_singled_out = self.plot.singles_out(receiver, ("origin", validator))
+        rival = self._rival(message.batch)
+        for member in self.plot.members():
+            signature = self.network.nodes[member].crypto.sign(rival.tip.statement)
+            self.plot.send(member, receiver, Acknowledgement(rival.tip, signature))
+        offer = Offer(rival, self.network.nodes[sender].crypto.sign(rival.tip.statement))
+        return (offer, message) if is_singled_out else (message,)
+
+    def _rival(self, batch: Batch) -> Batch:
+        before = self._rivals.get(batch.previous)
+        self._rivals[batch.tip.digest] = rival = msgspec.structs.replace(
+            batch,
+            incarnation=batch.incarnation + self._incarnation_shift,
+            previous=before.tip.digest if before else batch.previous,
+            payload=b"rival of " + batch.payload,
+        )
+        return rival
+
+
+class Twins(Behaviour):
+    """Runs each corrupt validator twice, and each copy speaks to a side of its own.
+
+    A copy that halts, having learnt of the other's signatures, is replaced by a clone of that one.
+    """
+
+    def prepare(self) -> None:
+        self._other: dict[int, int] = {}
+        for index in self.stage.scenario.corrupt:
+            twin = self.network.add_twin(index)
+            self._other |= {index: twin, twin: index}
+        self.network.observers.append(self._observe)
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        is_second = sender != self.network.nodes[sender].validator
+        is_its_side = self.plot.singles_out(receiver, ("twins", occasion(message)[0])) == is_second
+        return (message,) if is_its_side else ()
+
+    def _observe(self, index: int, step: Step) -> None:
+        if step.halt and index in self._other:
+            self.network.at(self.network.now_ms, partial(self._clone, index))
+
+    def _clone(self, index: int) -> None:
+        node, other = self.network.nodes[index], self.network.nodes[self._other[index]]
+        if node.halt and not other.halt and node.lives <= self.stage.scenario.slots:
+            self.stage.trace.note(index, "is replaced by a clone of its twin")
+            self.network.crash(index)
+            node.store, node.headers = other.store.copy(), dict(other.headers)
+            self.network.start(index)

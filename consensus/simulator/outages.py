@@ -1,0 +1,76 @@
+"""Honest validators that go down: for good, to restart from their disks, or to lose those too.
+
+An outage strikes just after one of its victim's steps, when some of that step's messages have
+arrived and others never will.
+"""
+
+from functools import partial
+
+from consensus.simulator.scenario import DELTA_MS
+from consensus.simulator.stage import Stage
+from consensus.step import Step
+
+DOWN_DELTAS = (0, 0, 0.5, 2, 10, 30)
+
+
+class Outages:
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._network, self._random, self._scenario = stage.network, stage.random, stage.scenario
+        self._steps_left: dict[int, int] = {}  # by victim
+        once = stage.scenario.crashed + stage.scenario.wiped
+        self._wave_of = {index: self._random.randrange(stage.scenario.slots) for index in once}
+        self._network.observers.append(self._count_step)
+
+    def start(self) -> None:
+        """Some of those that crash for good never even start."""
+        stillborn = [index for index in self._scenario.crashed if self._stage.chance(0.3)]
+        self._network.start(*(i for i in range(len(self._network.nodes)) if i not in stillborn))
+
+    def disturb(self, wave: int) -> None:
+        """Plan what befalls the slot that begins now."""
+        due = [index for index, its_wave in self._wave_of.items() if its_wave == wave]
+        restarted = self._scenario.restarted
+        if restarted and self._stage.chance(0.15):
+            self._stage.after(self._random.uniform(0, 12), partial(self._strike, *restarted))
+        for index in (*due, *restarted):
+            self._arm(index)
+
+    def revive(self) -> bool:
+        """Bring back those that had crashed for good, and say whether there were any."""
+        down = [i for i in self._scenario.crashed if not self._network.nodes[i].replica]
+        self._start(*down)
+        return bool(down)
+
+    def _arm(self, index: int) -> None:
+        """A fast slot takes a validator about five steps that send, and a slow one dozens."""
+        most = self._random.choice((4, 8, 8, 10 * self._scenario.thresholds.n))
+        self._steps_left[index] = self._random.randint(1, most)
+
+    def _count_step(self, index: int, step: Step) -> None:
+        if step.sends and index in self._steps_left:
+            self._steps_left[index] -= 1
+            if self._steps_left[index] == 0:
+                del self._steps_left[index]
+                deltas = self._random.choice((0, 2 / DELTA_MS, self._random.random()))
+                self._stage.after(deltas, partial(self._strike, index))
+
+    def _strike(self, *victims: int) -> None:
+        stage, nodes = self._stage, self._network.nodes
+        running = [index for index in victims if nodes[index].replica]
+        self._network.crash(*running)
+        for index in running:
+            is_wiped = index in self._scenario.wiped
+            stage.trace.note(index, "crashes and loses its disk" if is_wiped else "crashes")
+            if is_wiped:
+                nodes[index].wipe()
+            if index not in self._scenario.crashed:
+                stage.after(self._random.choice(DOWN_DELTAS), partial(self._start, index))
+
+    def _start(self, *indexes: int) -> None:
+        for index in indexes:
+            recover = index in self._scenario.wiped
+            self._stage.trace.note(index, "starts in recovery mode" if recover else "starts again")
+            self._network.start(index, recover=recover)
+            if index in self._scenario.restarted and self._stage.chance(0.4):
+                self._arm(index)

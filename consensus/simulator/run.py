@@ -1,0 +1,181 @@
+"""One run: clients submit in waves, the adversary does its worst, and the checks watch.
+
+A wave is a few payloads and the disturbances that go with them; the next begins when a block is
+decided. The run ends when every honest validator that is up has executed everything, when a check
+fails, or when nothing has been decided for so long that nothing will be.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+from traceback import extract_tb
+
+from consensus.simulator import liveness
+from consensus.simulator.adversary import Adversary
+from consensus.simulator.coverage import Landmark, reached
+from consensus.simulator.lemmas import Lemmas
+from consensus.simulator.outages import Outages
+from consensus.simulator.safety import Safety
+from consensus.simulator.scenario import DELTA_MS, Scenario, Wishes, draw_scenario
+from consensus.simulator.stage import Stage
+from consensus.simulator.verdict import Check, Violation
+from consensus.simulator.weather import Weather
+from consensus.step import Step
+
+# In units of the longest delay. Forty iterations in a row fail with probability under 2**-40.
+PATIENCE = 600
+UNPROMISED_PATIENCE = 40  # where no progress is promised, waiting longer shows nothing
+MAX_EVENTS_AT_ONE_TIME = 1_000_000
+
+
+class Ending(StrEnum):
+    FINISHED = "finished"
+    STALLED = "stalled, as the faults allow"
+    EXCEPTION = "waited for faulty validators after giving up"
+    BROKEN = "broke, with more faults than any promise covers"
+    FAILED = "broke a promise"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    scenario: Scenario
+    ending: Ending
+    check: Check | None
+    detail: str
+    slots: int
+    landmarks: tuple[Landmark, ...]
+    fingerprint: str
+    trace: tuple[str, ...]  # if it failed, or was asked for
+
+
+def simulate_seed(seed: int, wishes: Wishes | None = None, *, keep_trace: bool = False) -> Outcome:
+    return Run(draw_scenario(seed, wishes)).play(keep_trace=keep_trace)
+
+
+class Run:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.stage = stage = Stage(scenario)
+        self.network = stage.network
+        self._safety = Safety(stage)
+        if scenario.promises.no_fork_after_fast_path:
+            Lemmas(stage)
+        if scenario.misdeeds:
+            Adversary(stage)
+        self._weather = Weather(stage)
+        self._outages = Outages(stage)
+        self._waves = 0
+        self._height_at_wave = 0
+        self._decided_at_ms = 0.0
+        self._submitted: set[bytes] = set()  # to honest validators
+        self._events_left = 0
+        self.network.observers.append(self._follow_chain)
+
+    def play(self, *, keep_trace: bool = False) -> Outcome:
+        check = None
+        try:
+            ending, detail = self._play()
+        except Exception as error:
+            violation = error if isinstance(error, Violation) else _as_violation(error)
+            check, detail = violation.check, violation.detail
+            ending = Ending.FAILED if self._is_promised(check) else Ending.BROKEN
+        trace = self.stage.trace
+        lines = tuple(trace.lines()) if keep_trace or ending is Ending.FAILED else ()
+        slots, landmarks = len(self._safety.decisions), reached(self.stage)
+        return Outcome(
+            self.scenario, ending, check, detail, slots, landmarks, trace.fingerprint(), lines
+        )
+
+    def _play(self) -> tuple[Ending, str]:
+        self._outages.start()
+        self._begin_wave()
+        ending, waiting = Ending.FINISHED, self._run_to_rest()
+        if waiting and self._is_the_exception():
+            ending = Ending.EXCEPTION
+            if self._outages.revive() and self._can_finish_any_subset():
+                self._decided_at_ms = self.network.now_ms
+                if still := self._run_to_rest():
+                    raise still
+        elif waiting and self.scenario.promises.progress:
+            raise waiting
+        elif waiting:
+            ending = Ending.STALLED
+        liveness.check_chains(self.stage, self._submitted)
+        if not waiting:
+            liveness.check_memory_at_rest(self.stage)
+        return ending, waiting.detail if waiting else ""
+
+    def _run_to_rest(self) -> Violation | None:
+        """Run until all is done or patience ends, and return what is still undone."""
+        stage, network = self.stage, self.network
+        patience = PATIENCE if self.scenario.promises.progress else UNPROMISED_PATIENCE
+        while True:
+            self._events_left, height = MAX_EVENTS_AT_ONE_TIME, len(self._safety.decisions)
+            network.run_until(self._count_event, self._weather.bound_ms)
+            if len(self._safety.decisions) > height:
+                liveness.check_blocks_are_of_use(stage)
+            if network.now_ms >= stage.calm_from_ms:
+                undone = self._undone()
+                quiet_ms = network.now_ms - max(stage.calm_from_ms, self._decided_at_ms)
+                if undone is None or quiet_ms > patience * self._weather.bound_ms:
+                    return undone
+
+    def _count_event(self) -> bool:
+        self._events_left -= 1
+        if self._events_left < 0:
+            raise Violation(Check.SOUNDNESS, "the replicas are busy without end")
+        return False
+
+    def _undone(self) -> Violation | None:
+        if waiting := liveness.unfinished(self.stage):
+            return Violation(Check.PROGRESS, waiting)
+        if lost := liveness.uncommitted(self.stage):
+            return Violation(Check.EXACTLY_ONCE, lost)
+        return None
+
+    def _is_the_exception(self) -> bool:
+        """More than t_a are faulty, and one of them helped the others to give up in this slot."""
+        has_given_up = len(self._safety.decisions) + 1 in self._safety.gave_up
+        faulty = self.scenario.thresholds.n - len(self.scenario.lasting)
+        return self.scenario.promises.progress and has_given_up and faulty > self._t_a
+
+    def _can_finish_any_subset(self) -> bool:
+        return len(self.scenario.corrupt) + len(self.scenario.wiped) <= self._t_a
+
+    @property
+    def _t_a(self) -> int:
+        return self.scenario.thresholds.t_a
+
+    def _is_promised(self, check: Check) -> bool:
+        promises = self.scenario.promises
+        if check is Check.FORK:
+            return promises.no_fork
+        return promises.no_fork_after_fast_path
+
+    def _follow_chain(self, _index: int, _step: Step) -> None:
+        if (height := len(self._safety.decisions)) > self._height_at_wave:
+            self._height_at_wave, self._decided_at_ms = height, self.network.now_ms
+            if self._waves < self.scenario.slots:
+                self.stage.after(self.stage.random.choice((0, 0, 2)), self._begin_wave)
+
+    def _begin_wave(self) -> None:
+        """One payload goes to a validator that lasts, so a block is always due."""
+        stage, scenario, random = self.stage, self.scenario, self.stage.random
+        wave, self._waves = self._waves, self._waves + 1
+        self._weather.disturb(wave)
+        self._outages.disturb(wave)
+        others = (i for i in range(len(self.network.nodes)) if stage.chance(0.45))
+        burst = random.choice((1, 1, 1, 2, 12 if scenario.thresholds.n <= 4 else 3))
+        origins = [random.choice(scenario.lasting)] * burst + list(others)
+        spread = random.choice((0, 0, 1))
+        for serial, index in enumerate(origins):
+            payload = f"payload {wave}.{serial}".encode()
+            if index in scenario.honest:
+                self._submitted.add(payload)
+            deltas = spread * random.random() * self._weather.bound_ms / DELTA_MS
+            stage.after(deltas, partial(self.network.submit, index, payload))
+
+
+def _as_violation(error: Exception) -> Violation:
+    frame = extract_tb(error.__traceback__)[-1]
+    return Violation(Check.SOUNDNESS, f"{error!r} in {frame.name}, line {frame.lineno}")

@@ -1,0 +1,253 @@
+"""What one run is made of, and what the protocol promises for it.
+
+A seed draws a row of the table of promises, and then a committee, faults and weather that go to
+the edge of that row. Whatever the user wishes takes the place of the draw, and may lie outside
+the table: the promises are worked out from the scenario, never from the row.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property, partial
+from random import Random
+from typing import TypeVar
+
+from consensus.crypto import Ed25519Crypto
+from consensus.replica import Settings
+from consensus.simulator.network import Network
+from consensus.simulator.stand_in import StandInCrypto
+from consensus.thresholds import Thresholds
+
+DELTA_MS = 100
+SIZE_WEIGHTS = {3: 46, 4: 66, 5: 36, 6: 24, 7: 14, 8: 6, 9: 4, 10: 4}  # a slot costs about n³
+REAL_SIGNATURES_EVERY = 50  # seeds
+
+Item = TypeVar("Item")
+
+
+class ScenarioError(ValueError):
+    """The wishes cannot be met."""
+
+
+class Timing(StrEnum):
+    TIMELY = "timely"
+    ASYNCHRONOUS = "asynchronous"
+    SPELL = "slow-spell"
+
+
+class Hazard(StrEnum):
+    PARTITIONS = "partitions"
+    ONE_WAY_PARTITIONS = "one-way-partitions"
+    LINK_RESETS = "link-resets"
+    COIN_AWARE = "coin-aware-scheduler"
+    SLOW_BULK = "slow-bulk"
+    SLOW_EXECUTION = "slow-execution"
+
+
+class Misdeed(StrEnum):
+    TURNCOAT = "turncoat"
+    SILENT = "silent"
+    LATE = "late"
+    HASTY = "hasty"
+    TWINS = "twins"
+    LEADER = "equivocating-leader"
+    PROPOSER = "equivocating-proposer"
+    ORIGIN = "equivocating-origin"
+    BROADCASTER = "equivocating-broadcaster"
+    WITHHOLDING = "withholding"
+    CENSORING = "censoring"
+    FALSE_TIME = "false-time"
+    BAD_SHARES = "bad-shares"
+    STALE = "stale"
+    FUTURE = "far-future"
+    GARBAGE = "garbage"
+    FLOOD = "flood"
+
+
+# These soon get a validator ignored, which blunts its other misdeeds, so they are drawn less often.
+_BLATANT = (Misdeed.BAD_SHARES, Misdeed.STALE, Misdeed.FUTURE, Misdeed.GARBAGE, Misdeed.FLOOD)
+_EQUIVOCATIONS = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has fixed. None, or no misdeeds, leaves it to the seed."""
+
+    n: int | None = None
+    t_s: int | None = None
+    t_a: int | None = None
+    timing: Timing | None = None
+    corrupt: int | None = None
+    crashed: int | None = None
+    restarted: int | None = None
+    misdeeds: tuple[Misdeed, ...] = ()
+    slots: int | None = None
+    fast_path: bool | None = None
+    real_signatures: bool | None = None
+
+
+@dataclass(frozen=True)
+class Promises:
+    timely: bool  # the first row: then nobody gives up, either
+    no_fork: bool
+    no_fork_after_fast_path: bool
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Scenario:
+    seed: int
+    thresholds: Thresholds
+    timing: Timing
+    hazards: tuple[Hazard, ...] = ()
+    corrupt: tuple[int, ...] = ()
+    misdeeds: tuple[Misdeed, ...] = ()
+    crashed: tuple[int, ...] = ()  # for good
+    wiped: tuple[int, ...] = ()  # lose their disks, and come back in recovery mode
+    restarted: tuple[int, ...] = ()
+    slots: int = 2  # at least: so many times, the clients wait for a block and submit more
+    fast_path: bool = True
+    real_signatures: bool = False
+
+    @cached_property
+    def honest(self) -> tuple[int, ...]:
+        return tuple(i for i in range(self.thresholds.n) if i not in self.corrupt)
+
+    @cached_property
+    def lasting(self) -> tuple[int, ...]:
+        """The honest validators that keep their data and are up in the end."""
+        return tuple(i for i in self.honest if i not in self.crashed + self.wiped)
+
+    @cached_property
+    def steady(self) -> tuple[int, ...]:
+        """The honest validators that are never down."""
+        return tuple(i for i in self.lasting if i not in self.restarted)
+
+    @cached_property
+    def promises(self) -> Promises:
+        """Outside a timely network, a restart is only one more delay."""
+        n, t_s, t_a = self.thresholds.n, self.thresholds.t_s, self.thresholds.t_a
+        timely = self.timing is Timing.TIMELY and n - len(self.steady) <= t_s
+        no_fork = timely or len(self.corrupt) <= t_a
+        tolerated = t_a if self.timing is Timing.ASYNCHRONOUS else t_s
+        progress = no_fork and n - len(self.lasting) <= tolerated
+        return Promises(timely, no_fork, no_fork or len(self.corrupt) <= t_s, progress)
+
+    def make_network(self) -> Network:
+        return Network(
+            self.thresholds,
+            seed=self.seed,
+            delta_ms=DELTA_MS,
+            settings=Settings(fast_path=self.fast_path),
+            crypto=Ed25519Crypto if self.real_signatures else partial(StandInCrypto, {}),
+        )
+
+    def describe(self) -> dict[str, str]:
+        thresholds = self.thresholds
+        described = {
+            "validators": f"{thresholds.n} (t_s={thresholds.t_s}, t_a={thresholds.t_a})",
+            "network": ", ".join((self.timing, *self.hazards)),
+            "corrupt": _listed(self.corrupt),
+            "behaviours": ", ".join(self.misdeeds),
+            "crashed": _listed(self.crashed),
+            "wiped": _listed(self.wiped),
+            "restarted": _listed(self.restarted),
+            "fast path": "on" if self.fast_path else "off",
+            "signatures": "real" if self.real_signatures else "stand-in",
+        }
+        return {name: text for name, text in described.items() if text}
+
+
+def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
+    wishes, random = wishes or Wishes(), Random(f"scenario {seed}")
+    thresholds = _draw_thresholds(random, wishes)
+    timing = wishes.timing or random.choices(list(Timing), (42, 40, 18))[0]
+    corrupt, crashed, wiped, restarted = _cast(
+        random, thresholds.n, _count_faults(random, thresholds, timing, wishes)
+    )
+    most_slots = 12 if thresholds.n <= 4 and random.random() < 0.04 else max(2, 7 - thresholds.n)
+    return Scenario(
+        seed=seed,
+        thresholds=thresholds,
+        timing=timing,
+        hazards=_draw_hazards(random, timing),
+        corrupt=corrupt,
+        misdeeds=(wishes.misdeeds or _draw_misdeeds(random)) if corrupt else (),
+        crashed=crashed,
+        wiped=wiped,
+        restarted=restarted,
+        slots=_either(wishes.slots, random.randint(1, most_slots)),
+        fast_path=_either(wishes.fast_path, random.random() < 0.8),
+        real_signatures=_either(wishes.real_signatures, seed % REAL_SIGNATURES_EVERY == 0),
+    )
+
+
+def _draw_thresholds(random: Random, wishes: Wishes) -> Thresholds:
+    if wishes.n is not None:
+        return Thresholds.choose(wishes.n, wishes.t_s, wishes.t_a)
+    if (wishes.t_s, wishes.t_a) != (None, None):
+        raise ScenarioError("thresholds need a number of validators as well")
+    fewest = _wished_faults(wishes) + 1
+    sizes = {n: weight for n, weight in SIZE_WEIGHTS.items() if n >= fewest} or {fewest: 1}
+    [n] = random.choices(list(sizes), list(sizes.values()))
+    # Below n // 3 a larger t_s costs nothing, so those choices are of little interest.
+    t_s = random.randint(1 if random.random() < 0.1 else n // 3, (n - 1) // 2)
+    return Thresholds(n, t_s, min(t_s, n - 1 - 2 * t_s))
+
+
+def _wished_faults(wishes: Wishes) -> int:
+    return (wishes.corrupt or 0) + (wishes.crashed or 0) + (wishes.restarted or 0)
+
+
+def _count_faults(
+    random: Random, thresholds: Thresholds, timing: Timing, wishes: Wishes
+) -> tuple[int, int, int, int]:
+    """How many are corrupt, crashed, wiped and restarted."""
+    n, t_s, t_a = thresholds.n, thresholds.t_s, thresholds.t_a
+    if (wishes.corrupt, wishes.crashed, wishes.restarted) != (None, None, None):
+        if (wishes.corrupt or 0) + (wishes.crashed or 0) >= n or _wished_faults(wishes) > n:
+            raise ScenarioError(f"{n} validators are too few for these faults: none would be left")
+        if wishes.misdeeds and not wishes.corrupt:
+            raise ScenarioError("behaviours need at least one corrupt validator")
+        return wishes.corrupt or 0, wishes.crashed or 0, 0, wishes.restarted or 0
+    most_corrupt, most = (t_s if timing is Timing.TIMELY else t_a), t_s
+    if timing is Timing.ASYNCHRONOUS:
+        rows = [(t_a, t_a), (t_a, n - 1), (t_s, t_s)]
+        [(most_corrupt, most)] = random.choices(rows, (65, 10, 25))
+    is_all_corrupt = wishes.misdeeds or random.random() < 0.65
+    corrupt = most_corrupt if is_all_corrupt else random.randint(0, most_corrupt)
+    left = most - corrupt
+    wiped = int(left > 0 and corrupt < t_s and random.random() < 0.3)
+    crashed = random.randint(0, left - wiped)
+    if timing is Timing.TIMELY:
+        return corrupt, crashed, wiped, left - wiped - crashed
+    others = n - corrupt - crashed - wiped
+    return corrupt, crashed, wiped, random.randint(1, others) if random.random() < 0.4 else 0
+
+
+def _cast(random: Random, n: int, counts: Sequence[int]) -> list[tuple[int, ...]]:
+    """The first validators lead the first slots, so they are the faulty ones more often."""
+    order = iter(sorted(range(n), key=lambda index: random.random() * (1 + index)))
+    return [tuple(sorted(next(order) for _ in range(count))) for count in counts]
+
+
+def _draw_hazards(random: Random, timing: Timing) -> tuple[Hazard, ...]:
+    partitions = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS)
+    possible = [each for each in Hazard if timing is not Timing.TIMELY or each not in partitions]
+    return tuple(each for each in possible if random.random() < 0.3)
+
+
+def _draw_misdeeds(random: Random) -> tuple[Misdeed, ...]:
+    def chance(misdeed: Misdeed) -> float:
+        return 0.07 if misdeed in _BLATANT else 0.5 if misdeed in _EQUIVOCATIONS else 0.18
+
+    drawn = tuple(each for each in Misdeed if random.random() < chance(each))
+    return drawn or _draw_misdeeds(random)
+
+
+def _either(wished: Item | None, drawn: Item) -> Item:
+    return drawn if wished is None else wished
+
+
+def _listed(validators: Sequence[int]) -> str:
+    return ", ".join(f"v{each}" for each in validators)

@@ -1,0 +1,33 @@
+"""What the parts of one run share: the scenario, the network, the trace and the known coins."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from consensus.simulator.coins import CoinWatcher
+from consensus.simulator.scenario import DELTA_MS, Scenario
+from consensus.simulator.trace import Trace
+
+Item = TypeVar("Item")
+
+
+class Stage:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.network = scenario.make_network()
+        self.random = self.network.random
+        self.trace = Trace(self.network)
+        self.coins = CoinWatcher(self.network, scenario.corrupt)
+        self.calm_from_ms = 0.0  # when the last passing disturbance will be over
+
+    def after(self, deltas: float, action: Callable[[], object]) -> None:
+        """Schedule a disturbance, or its end. The run is not over before it."""
+        time_ms = self.network.now_ms + deltas * DELTA_MS
+        self.calm_from_ms = max(self.calm_from_ms, time_ms)
+        self.network.at(time_ms, action)
+
+    def chance(self, probability: float) -> bool:
+        return self.random.random() < probability
+
+    def some(self, items: Sequence[Item]) -> list[Item]:
+        """At least one of them and, if there are several, not all."""
+        return self.random.sample(items, self.random.randint(1, max(1, len(items) - 1)))

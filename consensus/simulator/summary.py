@@ -1,0 +1,45 @@
+"""Many runs added up: how they ended, what they were made of, and what they reached."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from consensus.simulator.coverage import Landmark
+from consensus.simulator.run import Ending, Outcome
+from consensus.simulator.scenario import Hazard, Misdeed, Timing
+
+MAX_KEPT = 20  # outcomes of each ending that is worth a look
+
+
+@dataclass
+class Summary:
+    runs: int = 0
+    slots: int = 0
+    real_signatures: int = 0  # runs
+    sizes: Counter[int] = field(default_factory=Counter)
+    endings: Counter[Ending] = field(default_factory=lambda: Counter(dict.fromkeys(Ending, 0)))
+    reached: Counter[Landmark] = field(default_factory=lambda: Counter(dict.fromkeys(Landmark, 0)))
+    conditions: Counter[str] = field(
+        default_factory=lambda: Counter(
+            dict.fromkeys((*Timing, *Hazard, "crashed", "wiped", "restarted", *Misdeed), 0)
+        )
+    )
+    failed: list[Outcome] = field(default_factory=list)
+    broken: list[Outcome] = field(default_factory=list)
+
+    def add(self, outcome: Outcome) -> None:
+        scenario = outcome.scenario
+        self.runs += 1
+        self.slots += outcome.slots
+        self.real_signatures += scenario.real_signatures
+        self.sizes[scenario.thresholds.n] += 1
+        self.endings[outcome.ending] += 1
+        self.reached.update(outcome.landmarks)
+        self.conditions.update((scenario.timing, *scenario.hazards, *scenario.misdeeds))
+        self.conditions.update(
+            crashed=bool(scenario.crashed),
+            wiped=bool(scenario.wiped),
+            restarted=bool(scenario.restarted),
+        )
+        kept = {Ending.FAILED: self.failed, Ending.BROKEN: self.broken}.get(outcome.ending)
+        if kept is not None and len(kept) < MAX_KEPT:
+            kept.append(outcome)
