@@ -3,7 +3,7 @@
 A message's tag is its first element on the wire, and can never be given another meaning.
 """
 
-from enum import Enum
+from enum import StrEnum
 from typing import ClassVar, NamedTuple
 
 from consensus.committee import Count, Record, Statement
@@ -20,7 +20,7 @@ class Key(NamedTuple):
     place: tuple[int, ...] = ()  # such as an instance and a round
 
 
-class Lane(Enum):
+class Lane(StrEnum):
     """Each pair of validators has two connections, so that Δ never has to cover bulk data."""
 
     CONSENSUS = "consensus"

@@ -174,6 +174,10 @@ class Replica:
         return self._chain.height
 
     @property
+    def network_height(self) -> int:
+        return self._chain.network_height
+
+    @property
     def complete_height(self) -> int:
         return self._blocks.complete_height
 
@@ -181,6 +185,14 @@ class Replica:
     def executed_height(self) -> int:
         """After a restart this falls back to the last height whose header is certified."""
         return self._certifier.executed_height
+
+    @property
+    def is_awake(self) -> bool:
+        return self._slot.buffers.awake if self._slot else len(self._journal) > 0
+
+    @property
+    def is_slot_closing(self) -> bool:
+        return self._slot is not None and self._slot.is_closing
 
     @property
     def can_submit(self) -> bool:
@@ -197,7 +209,7 @@ class Replica:
     def status(self) -> ReplicaStatus:
         return ReplicaStatus(
             slot=self._chain.height + 1,
-            awake=self._slot.buffers.awake if self._slot else len(self._journal) > 0,
+            awake=self.is_awake,
             waiting_for=self._waiting_for(),
             recovering=self._recovery.is_recovering,
             network_height=self._chain.network_height,

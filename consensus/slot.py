@@ -13,7 +13,7 @@ from consensus.certificates import Certificates
 from consensus.common_subset import CommonSubset, Decided, Input
 from consensus.context import SlotContext, Subprotocol
 from consensus.decision import Decision, Path
-from consensus.fast_path import FastPath
+from consensus.fast_path import FastPath, Vote
 from consensus.iteration import IterationMessage
 from consensus.journal import Journal
 from consensus.message import SlotMessage
@@ -62,6 +62,13 @@ class Slot:
     @property
     def deadline_ms(self) -> float | None:
         return earliest(self.fast_path.deadline_ms, self.agreement.deadline_ms)
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether the decision is probably no further off than a new batch's certificate."""
+        if self.fast_path.abandoned:
+            return self.agreement.result is not None
+        return self._context.has_said(Vote)
 
     def report(self, path: Path) -> SlotReport:
         agreement = self.agreement

@@ -95,7 +95,7 @@ class Genesis(Terms):
         require_committee(self, self.validators)
         return self
 
-    @property
+    @cached_property
     def thresholds(self) -> Thresholds:
         return Thresholds(len(self.validators), self.t_s, self.t_a)
 

@@ -53,7 +53,7 @@ class Mempool:
         self._dropped: OrderedDict[bytes, Receipt] = OrderedDict()
         self._shares: WeakValueDictionary[str, Share] = WeakValueDictionary()
         self._queued = Signal()
-        #: Notified when there is something new to take.
+        #: Notified when there is something new to take, or a new reason to take it.
         self.filled = Signal()
         self.size_bytes = 0
         self.rewrites_batches = False

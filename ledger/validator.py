@@ -11,6 +11,7 @@ import time
 from consensus.header import Header
 from consensus.replica import Replica, Settings, Step, Time
 from consensus.wire import Lane, Message
+from ledger.batcher import Batcher
 from ledger.chain_store import INCOMPLETE_LABEL
 from ledger.config import Config
 from ledger.genesis import Genesis
@@ -22,10 +23,6 @@ from ledger.role import RoleStatus
 from ledger.signal import Signal
 from ledger.watch import Watch
 from storage.tables import Tables
-
-#: While a batch of ours awaits a decision, another is made only for this many transactions.
-#: Each batch costs every validator n signatures, so few large ones beat many small ones.
-EAGER_BATCH_TXS = 1024
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +52,7 @@ class Validator:
         self._metrics = metrics
         self._mesh = Mesh(home, config, genesis, identity.index, self, metrics)
         self._watch = Watch(genesis, self._replica, self._mesh)
+        self._batcher = Batcher(self._replica, mempool, genesis.delta_ms, self._submit)
         self._step_due = asyncio.Event()
         self._deadline_ms: float | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -71,7 +69,7 @@ class Validator:
 
     @property
     def network_height(self) -> int:
-        return self._replica.status().network_height
+        return self._replica.network_height
 
     def status(self) -> RoleStatus:
         return self._watch.status()
@@ -95,10 +93,11 @@ class Validator:
     async def run(self) -> None:
         """Take part in consensus. Returns, with the links closed, if the replica halts."""
         self._carry_out(self._replica.take_step())
-        if self._store.label(INCOMPLETE_LABEL):  # the replica now remembers that it is recovering
+        if self._store.label(INCOMPLETE_LABEL) and not self.halted:
+            # From here on the replica itself remembers that it is recovering.
             self._store.set_label(INCOMPLETE_LABEL, None)
         async with asyncio.TaskGroup() as group:
-            jobs = (self._mesh.run(), self._watch.run(), self._make_batches())
+            jobs = (self._mesh.run(), self._watch.run(), self._batcher.run())
             tasks = [group.create_task(job) for job in jobs]
             while not self.halted:
                 await self._step_due.wait()
@@ -121,8 +120,7 @@ class Validator:
         if step.certified or step.halt or self._replica.complete_height != self.complete_height:
             self.complete_height = self._replica.complete_height
             self._progress.notify()
-        if self._batch_is_due():
-            self._mempool.filled.notify()
+        self._mempool.filled.notify()
         self._wake_at(step.deadline_ms)
 
     def _report(self, step: Step) -> None:
@@ -139,6 +137,8 @@ class Validator:
             log.error("halted: %s", self.halted)
 
     def _wake_at(self, deadline_ms: float | None) -> None:
+        if deadline_ms == self._deadline_ms and (deadline_ms or 0) > time.monotonic() * 1000 + 2:
+            return  # its timer is still running
         self._deadline_ms = deadline_ms
         if self._timer:
             self._timer.cancel()
@@ -147,18 +147,9 @@ class Validator:
             delay_ms = deadline_ms - time.monotonic() * 1000 + 1
             self._timer = asyncio.get_running_loop().call_later(delay_ms / 1000, self._step_due.set)
 
-    def _batch_is_due(self) -> bool:
-        enough = EAGER_BATCH_TXS if self._replica.own_undecided else 1
-        return self._mempool.unbatched >= enough and self._replica.can_submit
-
-    async def _make_batches(self) -> None:
-        while True:
-            await self._mempool.filled.until(self._batch_is_due)
-            if payload := await self._mempool.take_batch():
-                # The window can have closed while the application prepared the batch.
-                await self._progress.until(lambda: self._replica.can_submit)
-                self._replica.submit(_now(), payload)
-                self._step_due.set()
+    def _submit(self, payload: bytes) -> None:
+        self._replica.submit(_now(), payload)
+        self._step_due.set()
 
 
 def _now() -> Time:

@@ -142,7 +142,8 @@ def _needed_bytes(environment: lmdb.Environment) -> int:
 
 
 def _missing_bytes(environment: lmdb.Environment, directory: Path) -> int:
-    return _needed_bytes(environment) - (directory / DATA_FILE).stat().st_size
+    # This runs after every commit, where building a `Path` costs more than the system call.
+    return _needed_bytes(environment) - os.path.getsize(f"{directory}/{DATA_FILE}")  # noqa: PTH202
 
 
 def _publish(directory: Path, build: Callable[[Path], None]) -> None:

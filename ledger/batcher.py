@@ -1,0 +1,43 @@
+"""Decides when a validator's checked transactions become a batch.
+
+A batch costs every validator a sync and n messages, so one for each slot is enough. It is best made
+as the open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
+"""
+
+from collections.abc import Callable
+
+from consensus.replica import Replica
+from ledger.mempool import Mempool
+
+#: This many transactions are worth a batch at any time.
+FULL_BATCH_TXS = 1024
+
+
+class Batcher:
+    def __init__(
+        self, replica: Replica, mempool: Mempool, delta_ms: int, submit: Callable[[bytes], None]
+    ) -> None:
+        self._replica = replica
+        self._mempool = mempool
+        self._patience_s = delta_ms / 1000  # so that a long slot does not hold up acceptance
+        self._submit = submit
+        self._batched_at_height = -1
+
+    async def run(self) -> None:
+        changed = self._mempool.filled
+        while True:
+            await changed.until(lambda: self._mempool.unbatched and self._replica.can_submit)
+            await changed.until(self._is_good_moment, self._patience_s)
+            if payload := await self._mempool.take_batch():
+                # The window can have closed in the meantime.
+                await changed.until(lambda: self._replica.can_submit)
+                self._batched_at_height = self._replica.decided_height
+                self._submit(payload)
+
+    def _is_good_moment(self) -> bool:
+        replica = self._replica
+        if self._mempool.unbatched >= FULL_BATCH_TXS:
+            return True
+        if replica.is_slot_closing:
+            return replica.decided_height != self._batched_at_height
+        return not (replica.is_awake or replica.own_undecided)
