@@ -18,6 +18,9 @@ from consensus.quorum import are_enough
 
 CertificateList = Annotated[tuple[Certificate, ...], PER_VALIDATOR]
 
+CLOCK_SKEW_MS = 1000  # between honest validators; more can cost a slot Δ, and nothing else
+EXCHANGE_DELTAS = 2  # one buffer wakes the others, and theirs come back
+
 
 def buffer_statement(slot: int, time_ms: int, tips: tuple[Tip, ...]) -> Statement:
     return ("buffer", slot, 0, time_ms, digest_of("tips", tips))
@@ -90,6 +93,13 @@ class Buffers:
         buffers = tuple(nearest[: context.thresholds.sync_quorum])
         manifest = build_manifest(context.parent, buffers, context.thresholds)
         return manifest, self._basis(manifest, buffers)
+
+    def may_mend(self, manifest: Manifest) -> bool:
+        """Whether its time lags, and more buffers may come. Liars can always be the first."""
+        runtime = self._context.runtime
+        tolerance_ms = CLOCK_SKEW_MS + EXCHANGE_DELTAS * runtime.committee.delta_ms
+        is_lagging = runtime.now.wall_ms - manifest.time_ms > tolerance_ms
+        return is_lagging and len(self._buffers) < runtime.thresholds.n
 
     def check(self, basis: Basis) -> tuple[Manifest, Basis]:
         """The manifest that a peer's basis gives, and that basis with certificates known good."""

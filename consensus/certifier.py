@@ -17,10 +17,16 @@ import msgspec
 from consensus.committee import Count, Signature, SignatureBytes
 from consensus.fetch import Fetcher, Reply
 from consensus.header import CertifiedHeader, Header, divergence
-from consensus.limits import HEADER_PATIENCE_DELTAS, HEADER_WINDOW, MAX_REPLY_ITEMS
+from consensus.limits import (
+    HEADER_PATIENCE_DELTAS,
+    HEADER_WINDOW,
+    MAX_REPLY_ITEMS,
+    MAX_UNCERTIFIED_HEADERS,
+)
 from consensus.message import BulkMessage, Message, require
 from consensus.quorum import is_quorum
 from consensus.runtime import Runtime
+from consensus.step import earliest
 from consensus.store import HEADERS, MARKS, SETTLED_HEIGHT_MARK, height_key, put
 
 SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
@@ -104,7 +110,14 @@ class Certifier:
         if not self._runtime.has_come(oldest.fetch_from_ms):
             return oldest.fetch_from_ms
         sources = self.fetcher.sources(height + 1)
-        return self.fetcher.poll(sources, lambda: FetchHeaders(height))
+        return earliest(
+            self.fetcher.poll(sources, lambda: FetchHeaders(height)),
+            oldest.give_up_from_ms if self._is_pruned(height) else None,
+        )
+
+    @property
+    def last_executable_height(self) -> int:
+        return self._settled_height + MAX_UNCERTIFIED_HEADERS
 
     @property
     def _settled_height(self) -> int:
@@ -156,7 +169,8 @@ class Certifier:
                 )
                 self._keep(each)
         for signed in reply.signed:
-            self.receive_signature(peer, signed)
+            if not runtime.is_muted(peer):
+                self.receive_signature(peer, signed)
         return self._settled_height > settled
 
     def _keep(self, certified: CertifiedHeader) -> None:
@@ -178,12 +192,12 @@ class Certifier:
 
     def _give_up_on_pruned_heights(self) -> None:
         """Else a node that executed slowly would wait for ever, and could never prune."""
-        runtime = self._runtime
         while self._own:
             height, oldest = next(iter(self._own.items()))
-            if not runtime.has_come(oldest.give_up_from_ms):
-                return
-            pruned = sum(peer.first_height > height + 1 for peer in runtime.peers.values())
-            if pruned < runtime.thresholds.one_honest:
+            if not (self._runtime.has_come(oldest.give_up_from_ms) and self._is_pruned(height)):
                 return
             self._close(height)
+
+    def _is_pruned(self, height: int) -> bool:
+        pruned = sum(peer.first_height > height + 1 for peer in self._runtime.peers.values())
+        return pruned >= self._runtime.thresholds.one_honest

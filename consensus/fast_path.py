@@ -19,8 +19,10 @@ from consensus.decision import Decision, commit_quorum, commit_statement
 from consensus.manifest import Manifest
 from consensus.message import UNSIGNED, Lane, Note, SlotMessage, require
 from consensus.quorum import Tally
+from consensus.step import earliest
 
 PATIENCE_DELTAS = 3  # from waking. No back-off, which one idle voter could grow without end.
+LAG_PATIENCE_DELTAS = 1  # for which a leader waits for buffers that give a better time
 
 
 def abandon_statement(slot: int, locked: bytes | None) -> Statement:
@@ -88,7 +90,8 @@ class FastPath:
         self.leader = context.parent.next_leader
         self.abandoned = False
         self.abandons: dict[int, Abandon] = {}
-        self.deadline_ms: float | None = None
+        self._abandon_at_ms: float | None = None
+        self._propose_by_ms: float | None = None
         self._proposed: Manifest | None = None
         self._lock: Lock | None = None
         self._votes: Tally[bytes] = Tally()
@@ -123,20 +126,24 @@ class FastPath:
             self.abandon()
         if self.abandoned:
             return
-        if self._buffers.awake and self.deadline_ms is None:
-            self.deadline_ms = self._context.runtime.after(PATIENCE_DELTAS)
+        if self._buffers.awake and self._abandon_at_ms is None:
+            self._abandon_at_ms = self._context.runtime.after(PATIENCE_DELTAS)
         if self._enabled:
             self._propose()
             self._vote()
             self._confirm()
 
+    @property
+    def deadline_ms(self) -> float | None:
+        return None if self.abandoned else earliest(self._abandon_at_ms, self._propose_by_ms)
+
     def tick(self) -> None:
-        if self.deadline_ms is not None and self._context.runtime.has_come(self.deadline_ms):
+        if self._abandon_at_ms is not None and self._context.runtime.has_come(self._abandon_at_ms):
             self.abandon()
 
     def abandon(self) -> None:
         if not self.abandoned:
-            self.abandoned, self.deadline_ms = True, None
+            self.abandoned = True
             self._context.say(Abandon(self._context.slot, self._lock_to_name()))
 
     def decision(self) -> Decision | None:
@@ -151,8 +158,13 @@ class FastPath:
     def _propose(self) -> None:
         context = self._context
         is_due = self.leader == context.runtime.me and self._buffers.are_enough
-        if is_due and not context.has_said(Proposal):
-            _, basis = self._buffers.choose()
+        if not is_due or context.has_said(Proposal):
+            return
+        manifest, basis = self._buffers.choose()
+        if self._propose_by_ms is None:
+            self._propose_by_ms = context.runtime.after(LAG_PATIENCE_DELTAS)
+        if context.runtime.has_come(self._propose_by_ms) or not self._buffers.may_mend(manifest):
+            self._propose_by_ms = None
             context.say(Proposal(context.slot, basis))
 
     def _vote(self) -> None:

@@ -5,10 +5,18 @@ counts whenever it comes. A peer that had nothing useful rests for a while.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+from consensus.batch import Batch
 from consensus.committee import Count
-from consensus.limits import FETCH_PATIENCE_DELTAS, FETCH_RETRY_DELTAS, MAX_REPLY_ITEMS
+from consensus.limits import (
+    FETCH_PATIENCE_DELTAS,
+    FETCH_RETRY_DELTAS,
+    MAX_REPLY_ITEMS,
+    MAX_REPLY_PAYLOAD_BYTES,
+    SERVE_BYTES_PER_MS,
+    SERVE_ITEMS_PER_MS,
+)
 from consensus.message import BulkMessage, Lane
 from consensus.runtime import Runtime
 
@@ -20,6 +28,24 @@ class Reply(BulkMessage, frozen=True):
 def heights_per_reply(runtime: Runtime) -> int:
     """Certificates grow with the committee, so replies hold fewer of them."""
     return MAX_REPLY_ITEMS // runtime.thresholds.n
+
+
+def first_page(batches: Iterable[Batch]) -> list[Batch]:
+    """As many of them as may be sent to a peer at once."""
+    page: list[Batch] = []
+    size = 0
+    for batch in batches:
+        size += len(batch.payload)
+        if size > MAX_REPLY_PAYLOAD_BYTES or len(page) == MAX_REPLY_ITEMS:
+            break
+        page.append(batch)
+    return page
+
+
+def pause_ms(lookups: int, batches: Sequence[Batch] = ()) -> float:
+    """How long a peer waits after being served, in proportion to the work."""
+    size = sum(len(batch.payload) for batch in batches)
+    return 1 + (lookups + len(batches)) / SERVE_ITEMS_PER_MS + size / SERVE_BYTES_PER_MS
 
 
 class Fetcher:

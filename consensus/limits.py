@@ -9,6 +9,7 @@ MAX_PAYLOAD_BYTES = 1024 * 1024 + 1024  # a transaction of 1 MiB and its framing
 WINDOW = 8  # how far an origin's batch numbers may run ahead of its last executed one
 LOOKAHEAD = 2 * WINDOW  # how far past the committed number gossip waits for the window to move
 MAX_BRANCHES = 3  # incarnations whose batches are held for one origin and number
+MAX_LOST_BATCHES = WINDOW  # of one origin, that lost their numbers and wait to go back to it
 RELAY_DELTAS = 5  # before an uncommitted batch is passed to peers that have not acknowledged it
 
 # One slot
@@ -26,6 +27,7 @@ SERVE_ITEMS_PER_MS = 32  # to each peer
 FETCH_PATIENCE_DELTAS = 4  # before the next peer is asked as well
 FETCH_RETRY_DELTAS = 50  # before a peer that has not answered is asked again
 HEADER_WINDOW = 256  # uncertified heights for which peers' signatures are kept
+MAX_UNCERTIFIED_HEADERS = 4096  # by which execution may run ahead of the certificates
 HEADER_PATIENCE_DELTAS = 100  # before a certificate that peers have pruned is done without
 
 # Misbehaviour and recovery

@@ -1,8 +1,8 @@
 """This validator as an origin: numbering its own batches, and seeing each of them through.
 
-After a recovery, a batch of an earlier incarnation may still win a number. The payload that lost
-is then batched again. Empty batches make blocks on an idle chain, for applications that need time
-to pass and for a peer that is recovering.
+After a recovery, batches of two incarnations may compete for a number. The payload that lost is
+then batched again. Empty batches make blocks on an idle chain, for applications that need time to
+pass and for a peer that is recovering.
 """
 
 import math
@@ -74,9 +74,7 @@ class Origin:
 
     def make_due_batches(self) -> None:
         while self._pool.displaced and self._has_room:
-            batch = self._pool.displaced.popleft()
-            self._pool.discard(batch)
-            self._publish(batch.payload)
+            self._publish(self._pool.take_displaced().payload)
         due_ms = self._empty_batch_due_ms()
         if due_ms is not None and self._runtime.has_come(due_ms):
             self._publish(b"")

@@ -6,23 +6,24 @@ for its number. One that comes a little too early waits in memory. One that come
 dropped, and its sender is asked to repeat itself once this validator has caught up.
 
 An acknowledged batch that stays uncommitted is passed on to the peers that have not acknowledged
-it, so its origin may die.
+it, so its origin may die. One that loses its number to another goes back to its origin, which may
+have lost its disk after telling a client that the batch was accepted. `relay` does the sending.
 """
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 
-from consensus.batch import Batch, position_of
+from consensus.batch import Batch, Tip, position_of
 from consensus.certificates import Acknowledgement, Certificates
 from consensus.committee import SignatureBytes
-from consensus.limits import LOOKAHEAD, MAX_BRANCHES, RELAY_DELTAS, WINDOW
+from consensus.limits import LOOKAHEAD, MAX_BRANCHES, MAX_LOST_BATCHES, RELAY_DELTAS, WINDOW
 from consensus.manifest import Manifest, new_tips
 from consensus.message import BulkMessage, require
 from consensus.runtime import Runtime
-from consensus.store import ACKNOWLEDGED, BATCHES, delete, put
+from consensus.store import ACKNOWLEDGED, BATCHES, MARKS, REBATCHED_MARK, delete, put
 
 
 class Offer(BulkMessage, frozen=True, tag=1):
@@ -41,6 +42,8 @@ class Entry:
     acknowledged: bool = False  # and therefore stored
     relayed: bool = False
     disputed: bool = False
+    offered_to: set[int] = field(default_factory=set)  # on their present connections
+    acknowledgement: Acknowledgement | None = None  # this validator's, signed once
 
 
 class Pool:
@@ -52,6 +55,8 @@ class Pool:
         self._relays: deque[tuple[float, Entry]] = deque()
         self._dropped_from: set[int] = set()
         self.displaced: deque[Batch] = deque()  # own batches whose number went to another
+        self._lost: list[list[Entry]] = [[] for _ in executed.tips]  # others' batches, likewise
+        self.owed: set[int] = set()  # the peers to which something may be due
         self._restore()
 
     def window_end(self, origin: int) -> int:
@@ -71,15 +76,19 @@ class Pool:
         entry = Entry(batch, self._runtime.crypto.sign(batch.tip.statement))
         self._hold(entry)
         self._store(entry)
+        entry.offered_to.update(self._runtime.peers)
         self._runtime.broadcast(Offer(batch, entry.signature))
 
     def receive_offer(self, peer: int, offer: Offer) -> None:
         batch = offer.batch
+        if batch.origin == self._runtime.me:
+            self._take_back(peer, offer)
+            return
         if not self._is_in_reach(peer, batch.origin, batch.number):
             return
         # A batch just committed may still be on its way, and is needed for the block.
         floor = max(self._executed[batch.origin], self._committed(batch.origin) - WINDOW)
-        if batch.number <= floor or batch.origin == self._runtime.me:
+        if batch.number <= floor:
             return
         rivals = self._entries[batch.origin].get(batch.number, [])
         if twin := next((e for e in rivals if e.batch.incarnation == batch.incarnation), None):
@@ -92,6 +101,9 @@ class Pool:
     def receive_acknowledgement(self, peer: int, message: Acknowledgement) -> None:
         if self._is_in_reach(peer, message.tip.origin, message.tip.number):
             self._certificates.acknowledge(peer, message.tip, message.signature)
+            for entry in [each for each in self._lost[peer] if each.batch.tip == message.tip]:
+                self._lost[peer].remove(entry)
+                self._discard(entry.batch)
 
     def begin_signing(self) -> None:
         for entry in self._uncommitted():
@@ -99,15 +111,27 @@ class Pool:
         for origin in self._runtime.peers:
             self._acknowledge_what_is_ready(origin)
 
-    def repeat_offers(self, peer: int) -> list[Batch]:
-        due = [e for e in self._uncommitted() if e.relayed or e.batch.origin == self._runtime.me]
-        return [entry.batch for entry in due if self._pass_on(entry, peer)]
+    def repeat_offers(self, peer: int) -> None:
+        for entry in (*self._uncommitted(), *self._lost[peer]):
+            entry.offered_to.discard(peer)
+        self.owed.add(peer)
 
     def repeat_acknowledgements(self, peer: int) -> None:
-        runtime = self._runtime
-        for entry in self._uncommitted() if runtime.may_sign else ():
-            tip = entry.batch.tip
-            runtime.send(peer, Acknowledgement(tip, runtime.crypto.sign(tip.statement)))
+        for entry in self._uncommitted() if self._runtime.may_sign else ():
+            self._runtime.send(peer, self._acknowledgement(entry))
+
+    def due_to(self, peer: int) -> list[Entry]:
+        """Own batches first, and then the origins in turn, so that none can crowd another out."""
+        me, has_acknowledged = self._runtime.me, self._certificates.has_acknowledged
+
+        def turn(entry: Entry) -> tuple[bool, int]:
+            origin = entry.batch.origin
+            return origin != me, entry.batch.number - self._committed(origin)
+
+        ripe = (each for each in self._uncommitted() if each.relayed or each.batch.origin == me)
+        lacking = [each for each in ripe if not has_acknowledged(peer, each.batch.tip)]
+        due = (each for each in lacking + self._lost[peer] if peer not in each.offered_to)
+        return sorted(due, key=turn)
 
     def commit(self, manifest: Manifest) -> None:
         moved = new_tips(self._certificates.committed, manifest)
@@ -132,35 +156,36 @@ class Pool:
             self._executed[origin] = number
             for entry in self._entries[origin].pop(number, ()):
                 if entry.acknowledged:
-                    self._retire(entry.batch, won=entry.batch.tip.key == key)
+                    self._retire(entry, won=entry.batch.tip.key == key)
         for origin in sorted({position_of(key)[0] for key in executed_keys}):
             self._acknowledge_what_is_ready(origin)
 
-    def discard(self, batch: Batch) -> None:
-        for table in (ACKNOWLEDGED, BATCHES):
-            self._runtime.store.defer(delete(table, batch.tip.key))
+    def take_displaced(self) -> Batch:
+        """The caller batches its payload again, which must never happen twice."""
+        batch = self.displaced.popleft()
+        self._discard(batch)
+        self._runtime.store.stage(put(MARKS, REBATCHED_MARK + batch.tip.key, True))
+        return batch
 
     def poll(self) -> float | None:
-        """Relay what is due, and return when there is more."""
+        """Mark what has waited long enough to be relayed, and return when there is more."""
         while self._relays:
             due_ms, entry = self._relays[0]
             if self._certificates.is_open(entry.batch.tip):
                 if not self._runtime.has_come(due_ms):
                     return due_ms
                 entry.relayed = True
-                if entry.batch.origin != self._runtime.me:
-                    for peer in self._runtime.peers:
-                        self._pass_on(entry, peer)
+                self.owed.update(self._runtime.peers)
             self._relays.popleft()
         return None
 
     def _restore(self) -> None:
         for key, value in list(self._runtime.store.scan(ACKNOWLEDGED)):
             if batch := self._runtime.archive.batch(key):
-                if batch.number <= self._executed[batch.origin]:
-                    self.displaced.append(batch)  # nothing else outlives its number
-                    continue
                 entry = Entry(batch, msgspec.msgpack.decode(value, type=bytes), acknowledged=True)
+                if batch.number <= self._executed[batch.origin]:
+                    self._retire(entry, won=False)  # nothing else outlives its number
+                    continue
                 self._hold(entry)
                 self._relays.append((self._runtime.after(RELAY_DELTAS), entry))
 
@@ -230,21 +255,52 @@ class Pool:
         self._relays.append((self._runtime.after(RELAY_DELTAS), entry))
 
     def _announce(self, entry: Entry) -> None:
-        tip, runtime = entry.batch.tip, self._runtime
-        signature = runtime.crypto.sign(tip.statement)
-        runtime.broadcast(Acknowledgement(tip, signature))
-        self._certificates.acknowledge(runtime.me, tip, signature)
+        message = self._acknowledgement(entry)
+        self._runtime.broadcast(message)
+        self._certificates.acknowledge(self._runtime.me, message.tip, message.signature)
 
-    def _pass_on(self, entry: Entry, peer: int) -> bool:
-        is_lacking = not self._certificates.has_acknowledged(peer, entry.batch.tip)
-        if is_lacking:
-            self._runtime.send(peer, Offer(entry.batch, entry.signature))
-        return is_lacking
+    def _acknowledgement(self, entry: Entry) -> Acknowledgement:
+        if entry.acknowledgement is None:
+            tip = entry.batch.tip
+            entry.acknowledgement = Acknowledgement(tip, self._runtime.crypto.sign(tip.statement))
+        return entry.acknowledgement
 
-    def _retire(self, batch: Batch, *, won: bool) -> None:
+    def _retire(self, entry: Entry, *, won: bool) -> None:
+        """A batch that lost stays on disk until it is batched again, or its origin has it."""
+        batch = entry.batch
         if won:
             self._runtime.store.defer(delete(ACKNOWLEDGED, batch.tip.key))
-        elif batch.origin == self._runtime.me and batch.payload:
-            self.displaced.append(batch)  # it stays on disk until it is batched again
+        elif not batch.payload:
+            self._discard(batch)
+        elif batch.origin == self._runtime.me:
+            self.displaced.append(batch)
         else:
-            self.discard(batch)
+            lost = self._lost[batch.origin]
+            lost.append(entry)
+            self.owed.add(batch.origin)
+            if len(lost) > MAX_LOST_BATCHES:
+                self._discard(lost.pop(0).batch)
+
+    def _take_back(self, peer: int, offer: Offer) -> None:
+        """Keep one of this validator's own batches, if it has forgotten it."""
+        self._check_signature(offer)
+        batch = offer.batch
+        if self._is_forgotten(batch.tip):
+            entry = Entry(batch, offer.signature)
+            self._store(entry)
+            if batch.number > self._executed[batch.origin]:
+                self._hold(entry)
+            else:
+                self._retire(entry, won=False)
+        self._runtime.send(peer, Acknowledgement(batch.tip, offer.signature))
+
+    def _is_forgotten(self, tip: Tip) -> bool:
+        """Of a batch from before the blocks that are kept, nobody can say that it lost."""
+        store, archive = self._runtime.store, self._runtime.archive
+        if store.get(BATCHES, tip.key) or store.get(MARKS, REBATCHED_MARK + tip.key):
+            return False
+        return tip.number > archive.manifest(archive.first_height - 1).tips[tip.origin].number
+
+    def _discard(self, batch: Batch) -> None:
+        for table in (ACKNOWLEDGED, BATCHES):
+            self._runtime.store.defer(delete(table, batch.tip.key))

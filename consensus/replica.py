@@ -25,6 +25,7 @@ from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
 from consensus.origin import Origin
 from consensus.pool import Offer, Pool
 from consensus.recovery import Greeting, Nudge, Recovery
+from consensus.relay import PageEnd, PageRead, Relay
 from consensus.runtime import Runtime
 from consensus.server import Request, Server
 from consensus.slot import Slot
@@ -92,6 +93,7 @@ class Replica:
         )
         self._blocks = Blocks(runtime, self._pool, self._chain.height)
         self._server = Server(runtime, self._pool, self._certifier)
+        self._relay = Relay(runtime, self._pool)
         self._journal = Journal(runtime.store)
         self._journal.restore(decode_journal_entry)
         self._early = EarlyMessages(runtime)
@@ -143,7 +145,7 @@ class Replica:
         if not self._begin(now):
             return
         height, expected = header.height, self.executed_height + 1
-        if height > min(expected, self.complete_height):
+        if height > min(expected, self.executable_height):
             raise ValueError(f"height {height} cannot be executed yet")
         if len(header.app_hash) > MAX_APP_HASH_BYTES:
             raise ValueError(f"the app hash of height {height} is over {MAX_APP_HASH_BYTES} bytes")
@@ -166,6 +168,7 @@ class Replica:
             self._certifier.poll(),
             self._recovery.poll(self._chain.network_height),
             self._server.poll(),
+            self._relay.poll(),
         )
         return self._runtime.take_step(deadline_ms)
 
@@ -180,6 +183,11 @@ class Replica:
     @property
     def complete_height(self) -> int:
         return self._blocks.complete_height
+
+    @property
+    def executable_height(self) -> int:
+        """The last complete block, unless too many headers before it still lack certificates."""
+        return min(self.complete_height, self._certifier.last_executable_height)
 
     @property
     def executed_height(self) -> int:
@@ -224,7 +232,7 @@ class Replica:
 
     def _can_matter(self, peer: int, message: Message) -> bool:
         is_late = isinstance(message, SlotMessage) and message.slot <= self._chain.height
-        return not is_late and self._runtime.has_come(self._runtime.peers[peer].muted_until_ms)
+        return not (is_late or self._runtime.is_muted(peer))
 
     def _handle(self, peer: int, message: Message) -> None:
         try:
@@ -248,6 +256,8 @@ class Replica:
             case Offer():
                 if not self._blocks.offer(message.batch):
                     self._pool.receive_offer(peer, message)
+            case PageEnd() | PageRead():
+                self._relay.receive(peer, message)
             case Decisions():
                 self._chain.receive(peer, message)
             case Batches():
@@ -292,6 +302,7 @@ class Replica:
         if lane is Lane.BULK:
             for part in (self._chain, self._blocks, self._certifier):
                 part.fetcher.reset(peer)
+            self._relay.reset(peer)
         else:
             state.height = 0
             self._early.forget(peer)
@@ -371,6 +382,8 @@ class Replica:
             return f"slot {recovery.resume_slot}, where its recovery ends"
         if self.complete_height < chain.height and not self._slot.buffers.awake:
             return f"the batches of block {self.complete_height + 1}"
+        if self.executable_height < self.complete_height and not self._slot.buffers.awake:
+            return "other validators to sign the headers that it has executed"
         return self._slot.waiting_for()
 
     def _is_pruned_away(self) -> bool:

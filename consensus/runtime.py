@@ -64,6 +64,9 @@ class Runtime:
         self.peers[peer].muted_until_ms = self.after(MUTE_DELTAS)
         self.step.faults.append(Fault(peer, reason))
 
+    def is_muted(self, peer: int) -> bool:
+        return self.now.monotonic_ms < self.peers[peer].muted_until_ms
+
     def accuse(self, validator: int, slot: int, first: Signed, second: Signed) -> None:
         """Keep two verified statements that conflict."""
         proofs = (

@@ -11,13 +11,8 @@ from consensus.batch import Batch
 from consensus.blocks import Batches, FetchBatches, Run
 from consensus.certifier import Certifier, FetchHeaders, Headers
 from consensus.chain import Decisions, FetchDecisions
-from consensus.fetch import heights_per_reply
-from consensus.limits import (
-    MAX_REPLY_ITEMS,
-    MAX_REPLY_PAYLOAD_BYTES,
-    SERVE_BYTES_PER_MS,
-    SERVE_ITEMS_PER_MS,
-)
+from consensus.fetch import first_page, heights_per_reply, pause_ms
+from consensus.limits import MAX_REPLY_ITEMS
 from consensus.pool import Pool, RepeatGossip
 from consensus.runtime import Runtime
 from consensus.step import earliest
@@ -52,40 +47,26 @@ class Server:
                 heights = self._heights_from(request.from_height)
                 decisions = tuple(filter(None, map(archive.decision, heights)))
                 runtime.send(peer, Decisions(archive.first_height, decisions))
-                return _cost_ms(len(heights), [])
+                return pause_ms(len(heights))
             case FetchHeaders():
                 heights = self._heights_from(request.from_height)
                 certified = tuple(filter(None, map(archive.certified_header, heights)))
                 signed = tuple(filter(None, map(self._certifier.own_signature, heights)))
                 runtime.send(peer, Headers(archive.first_height, certified, signed))
-                return _cost_ms(len(heights), [])
+                return pause_ms(len(heights))
             case FetchBatches():
-                batches = self._gather(request.runs)
+                batches = first_page(batch for run in request.runs for batch in self._walk(run))
                 runtime.send(peer, Batches(archive.first_height, tuple(batches)))
-                return _cost_ms(len(request.runs), batches)
+                return pause_ms(len(request.runs), batches)
             case RepeatGossip():
                 self._pool.repeat_acknowledgements(peer)
-                return _cost_ms(MAX_REPLY_ITEMS, self._pool.repeat_offers(peer))
+                self._pool.repeat_offers(peer)
+                return pause_ms(MAX_REPLY_ITEMS)
 
     def _heights_from(self, height: int) -> range:
         return range(height, height + heights_per_reply(self._runtime))
-
-    def _gather(self, runs: tuple[Run, ...]) -> list[Batch]:
-        batches: list[Batch] = []
-        size = 0
-        for batch in (batch for run in runs for batch in self._walk(run)):
-            size += len(batch.payload)
-            if size > MAX_REPLY_PAYLOAD_BYTES or len(batches) == MAX_REPLY_ITEMS:
-                break
-            batches.append(batch)
-        return batches
 
     def _walk(self, run: Run) -> Iterator[Batch]:
         while run.number > run.floor and (batch := self._runtime.archive.batch(run.key)):
             yield batch
             run = run.before(batch)
-
-
-def _cost_ms(lookups: int, batches: list[Batch]) -> float:
-    size = sum(len(batch.payload) for batch in batches)
-    return 1 + (lookups + len(batches)) / SERVE_ITEMS_PER_MS + size / SERVE_BYTES_PER_MS

@@ -39,6 +39,7 @@ TABLES = (DECISIONS, BLOCKS, BATCHES, ACKNOWLEDGED, HEADERS, JOURNAL, EVIDENCE, 
 FIRST_HEIGHT_MARK = b"first_height"
 SETTLED_HEIGHT_MARK = b"settled_height"
 STANDING_MARK = b"standing"
+REBATCHED_MARK = b"rebatched/"  # and the key of an own batch that lost its number in a recovery
 
 Write = tuple[str, bytes, bytes | None]
 """A table, a key, and the new value or None to delete it."""

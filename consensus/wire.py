@@ -21,6 +21,7 @@ from consensus.limits import MAX_REPLY_PAYLOAD_BYTES
 from consensus.message import Lane, Message, SlotMessage
 from consensus.pool import Offer, RepeatGossip
 from consensus.recovery import Greeting, Nudge
+from consensus.relay import PageEnd, PageRead
 from consensus.reliable_broadcast import Echo, Echoed, Need, Ready, Supply
 
 __all__ = [
@@ -46,7 +47,7 @@ _FastPath = Wake | Proposal | Vote | Confirm | Abandon
 _Agreement = Status | Propose | Forward | LeaderShare | Commit | Notify | Timeout | Output | GiveUp
 _Subset = Input | Echo | Ready | Need | Supply | BVal | Aux | Conf | RoundShare | Term | Decided
 _InSlot = _FastPath | _Agreement | _Subset
-_Gossip = Offer | Acknowledgement | RepeatGossip | Announcement | SignedHeader
+_Gossip = Offer | Acknowledgement | RepeatGossip | PageEnd | PageRead | Announcement | SignedHeader
 _CatchUp = FetchDecisions | Decisions | FetchBatches | Batches | FetchHeaders | Headers
 _Link = Greeting | Nudge | RepeatSlot
 

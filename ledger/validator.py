@@ -58,7 +58,7 @@ class Validator:
         self._timer: asyncio.TimerHandle | None = None
         self.index = identity.index
         self.name = self._names[identity.index]
-        self.complete_height = self._replica.complete_height
+        self.complete_height = self._replica.executable_height
         self.halted: str | None = None
         for payload in self._replica.own_pending():
             mempool.restore_batch(payload)
@@ -117,8 +117,8 @@ class Validator:
         for payload_hash in step.accepted:
             self._mempool.accept_batch(payload_hash)
         self._report(step)
-        if step.certified or step.halt or self._replica.complete_height != self.complete_height:
-            self.complete_height = self._replica.complete_height
+        if step.certified or step.halt or self._replica.executable_height != self.complete_height:
+            self.complete_height = self._replica.executable_height
             self._progress.notify()
         self._mempool.filled.notify()
         self._wake_at(step.deadline_ms)

@@ -111,8 +111,12 @@ class Origin(Behaviour):
         validator = self.network.nodes[sender].validator
         if not (isinstance(message, Offer) and message.batch.origin == validator):
             return (message,)
+        # The replica batches a payload again when it loses, which would go on for ever.
+        batch = message.batch
+        if self.plot.settle(("first batch of", batch.payload), lambda: batch) != batch:
+            return (message,)
         is_singled_out = self.plot.singles_out(receiver, ("origin", validator))
-        rival = self._rival(message.batch)
+        rival = self._rival(batch)
         for member in self.plot.members():
             signature = self.network.nodes[member].crypto.sign(rival.tip.statement)
             self.plot.send(member, receiver, Acknowledgement(rival.tip, signature))

@@ -10,6 +10,7 @@ from consensus.simulator.stage import Stage
 from consensus.simulator.verdict import Check, Violation
 
 MAX_EMPTY_BLOCKS_IN_A_ROW = 2
+MAX_BLOCKS_PER_PAYLOAD = 30  # rival branches and a recovery's empty batches take blocks too
 
 
 def resting_footprint_limit(n: int) -> int:
@@ -58,8 +59,10 @@ def check_chains(stage: Stage, submitted: set[bytes]) -> None:
                 raise Violation(Check.FORK, f"v{index} executed another block {height}")
 
 
-def check_blocks_are_of_use(stage: Stage) -> None:
+def check_blocks_are_of_use(stage: Stage, payloads: int) -> None:
     archive, empty = stage.network.nodes[stage.scenario.lasting[0]].archive, 0
+    if archive.decided_height > MAX_BLOCKS_PER_PAYLOAD * payloads:
+        raise Violation(Check.PROGRESS, "the chain grows without end")
     for height in range(1, archive.decided_height + 1):
         empty = 0 if new_tips(archive.manifest(height - 1), archive.manifest(height)) else empty + 1
         if empty > MAX_EMPTY_BLOCKS_IN_A_ROW:

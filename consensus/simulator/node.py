@@ -84,7 +84,7 @@ class Node:
         if replica is None or self.halt:
             return False
         height = replica.executed_height + 1
-        if self.is_executing and height <= replica.complete_height:
+        if self.is_executing and height <= replica.executable_height:
             if height not in self.headers:
                 self.headers[height] = self.execute(height)
             replica.executed(now, self.headers[height])

@@ -113,7 +113,7 @@ class Run:
             self._events_left, height = MAX_EVENTS_AT_ONE_TIME, len(self._safety.decisions)
             network.run_until(self._count_event, self._weather.bound_ms)
             if len(self._safety.decisions) > height:
-                liveness.check_blocks_are_of_use(stage)
+                liveness.check_blocks_are_of_use(stage, len(self._submitted))
             if network.now_ms >= stage.calm_from_ms:
                 undone = self._undone()
                 quiet_ms = network.now_ms - max(stage.calm_from_ms, self._decided_at_ms)
@@ -155,12 +155,13 @@ class Run:
     def _follow_chain(self, _index: int, _step: Step) -> None:
         if (height := len(self._safety.decisions)) > self._height_at_wave:
             self._height_at_wave, self._decided_at_ms = height, self.network.now_ms
-            if self._waves < self.scenario.slots:
-                self.stage.after(self.stage.random.choice((0, 0, 2)), self._begin_wave)
+            self.stage.after(self.stage.random.choice((0, 0, 2)), self._begin_wave)
 
     def _begin_wave(self) -> None:
         """One payload goes to a validator that lasts, so a block is always due."""
         stage, scenario, random = self.stage, self.scenario, self.stage.random
+        if self._waves == scenario.slots:
+            return
         wave, self._waves = self._waves, self._waves + 1
         self._weather.disturb(wave)
         self._outages.disturb(wave)

@@ -20,6 +20,7 @@ from consensus.thresholds import Thresholds
 
 DELTA_MS = 100
 SIZE_WEIGHTS = {3: 46, 4: 66, 5: 36, 6: 24, 7: 14, 8: 6, 9: 4, 10: 4}  # a slot costs about n³
+MOST_SLOTS = {3: 3, 4: 2, 5: 2}  # otherwise one; most runs decide a slot or two more
 REAL_SIGNATURES_EVERY = 50  # seeds
 
 Item = TypeVar("Item")
@@ -165,7 +166,7 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
     corrupt, crashed, wiped, restarted = _cast(
         random, thresholds.n, _count_faults(random, thresholds, timing, wishes)
     )
-    most_slots = 12 if thresholds.n <= 4 and random.random() < 0.04 else max(2, 7 - thresholds.n)
+    most_slots = MOST_SLOTS.get(thresholds.n, 1) * (5 if random.random() < 0.03 else 1)
     return Scenario(
         seed=seed,
         thresholds=thresholds,

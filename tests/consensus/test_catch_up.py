@@ -4,12 +4,11 @@ import msgspec
 import pytest
 
 from consensus.blocks import Batches
-from consensus.certifier import Headers
-from consensus.chain import Announcement, Decisions
+from consensus.certifier import FetchHeaders, Headers, SignedHeader
+from consensus.chain import Announcement, Decisions, FetchDecisions
 from consensus.early import RepeatSlot
 from consensus.fast_path import Abandon
 from consensus.fetch import Reply
-from consensus.message import Lane
 from consensus.pool import Offer
 from tests.consensus.scenario import (
     DELTA_MS,
@@ -162,9 +161,9 @@ def test_a_slow_executor_does_without_the_certificates_that_its_peers_pruned():
         prune(node, 6)
     late.is_executing = True
     network.drive(3)
-    settle(network)
+    network.run(99 * DELTA_MS)
     assert late.archive.prune(6) == []
-    network.run(100 * DELTA_MS)
+    settle(network)
     load(network, 1)
     settle(network)
     assert late.archive.certified_header(9)
@@ -176,10 +175,43 @@ def test_a_flood_of_requests_is_answered_at_a_limited_pace():
     network, _ = chain_without_node_3(2)
     network.start(3)
     settle(network)
-    request = next(m for m in network.nodes[3].sent if m.lane is Lane.BULK)
+    request = next(m for m in network.nodes[3].sent if isinstance(m, FetchDecisions))
     server = network.nodes[0]
     answered = len(sent_by(server, Reply))
     for _ in range(500):
-        network.transmit(3, 0, request)
+        server.replica.receive(network.now, 3, request)
+        network.drive(0)
     settle(network)
     assert len(sent_by(server, Reply)) == answered + 2
+
+
+def test_execution_waits_when_too_many_headers_lack_certificates(monkeypatch):
+    monkeypatch.setattr("consensus.certifier.MAX_UNCERTIFIED_HEADERS", 3)
+    network = network_of(4, 1, 1)
+    for node in network.nodes[1:]:
+        node.is_executing = False
+    payloads = load(network, 6, gap_ms=2 * DELTA_MS)
+    replica = network.nodes[0].replica
+    assert (replica.executed_height, replica.complete_height) == (3, 6)
+    assert "sign the headers" in replica.status().waiting_for
+    for index, node in enumerate(network.nodes):
+        node.is_executing = True
+        network.drive(index)
+    assert_committed(network, payloads)
+
+
+def test_a_reply_full_of_forged_headers_costs_one_check():
+    network = network_of(4, 1, 1)
+    for node in network.nodes[1:]:
+        node.is_executing = False
+    load(network, 1, gap_ms=4 * DELTA_MS)
+    node = network.nodes[0]
+    assert sent_by(node, FetchHeaders)
+    forged = SignedHeader(node.headers[1], bytes(64))
+    network.disconnect(0, 2)
+    network.disconnect(0, 3)
+    network.tamper = lambda _s, _r, m: [
+        Headers(1, (), (forged,) * 500) if isinstance(m, Headers) else m
+    ]
+    network.run(9 * DELTA_MS)
+    assert node.faults == [(1, "a header with a bad signature")]

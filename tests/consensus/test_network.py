@@ -3,6 +3,7 @@
 import pytest
 
 from consensus.archive import check_block
+from consensus.buffers import Wake
 from consensus.committee import Committee
 from consensus.fast_path import Abandon
 from consensus.limits import MAX_PAYLOAD_BYTES, WINDOW
@@ -215,3 +216,26 @@ def test_a_seed_reproduces_a_run():
         return [node.sent for node in network.nodes]
 
     assert run(1) == run(1) != run(2)
+
+
+@pytest.mark.parametrize("thresholds, liars", [((6, 2, 1), (4, 5)), ((3, 1, 0), (2,))])
+def test_liars_whose_buffers_come_first_cannot_stop_an_honest_leaders_clock(thresholds, liars):
+    network = network_of(*thresholds)
+    network.tamper = lambda sender, _r, m: [] if sender in liars and isinstance(m, Wake) else [m]
+    for slot in (1, 2):
+        for liar in liars:
+            wake = Wake(slot, 0, ())
+            signed = Wake(slot, 0, (), network.nodes[liar].crypto.sign(wake.statement))
+            for honest in range(min(liars)):
+                network.transmit(liar, honest, signed)
+        network.run(60_000)
+        submitted_ms = network.now.wall_ms
+        load(network, 1, gap_ms=10 * DELTA_MS)
+        assert network.nodes[0].archive.decision(slot).time_ms >= submitted_ms
+
+
+def test_a_leader_whose_clock_is_ahead_waits_for_better_buffers_only_so_long():
+    network = network_of(4, 1, 1, dead=(3,))
+    network.nodes[0].clock_offset_ms = 60_000
+    assert_committed(network, load(network, 1))
+    assert paths(network.nodes[0]) == {"fast"}

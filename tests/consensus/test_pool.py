@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from consensus.batch import NO_DIGEST, Batch
 from consensus.certificates import Acknowledgement, Certificates
-from consensus.limits import LOOKAHEAD, RELAY_DELTAS, WINDOW
+from consensus.limits import LOOKAHEAD, MAX_LOST_BATCHES, RELAY_DELTAS, WINDOW
 from consensus.message import MisbehaviourError
 from consensus.pool import Offer, Pool
 from consensus.step import Time
@@ -82,12 +82,16 @@ def test_only_a_higher_incarnation_is_acknowledged_again_and_only_a_few_times(re
     assert receiver.host.archive.evidence() == []
 
 
-def test_a_losing_branch_is_kept_until_its_number_is_executed(receiver):
+def test_a_losing_branch_is_kept_until_its_origin_has_it_back(receiver):
     [winner], [loser] = run_of(1), run_of(1, incarnation=3)
     receiver.offer(winner, loser)
     receiver.commit(winner)
     assert receiver.host.archive.batch(loser.tip.key) == loser
     receiver.pool.release([winner.tip.key])
+    assert [entry.batch for entry in receiver.pool.due_to(0)] == [loser]
+    receiver.acknowledge(1, loser)
+    assert receiver.host.archive.batch(loser.tip.key) == loser
+    receiver.acknowledge(0, loser)
     assert receiver.host.archive.batch(loser.tip.key) is None
     assert receiver.host.archive.batch(winner.tip.key) == winner
 
@@ -120,5 +124,16 @@ def test_an_uncommitted_batch_is_passed_to_those_who_have_not_acknowledged_it(re
     assert receiver.pool.poll() == RELAY_DELTAS * 100
     receiver.host.now = Time(RELAY_DELTAS * 100, 0)
     assert receiver.pool.poll() is None
-    offers = [(peer, m.batch) for peer, m in receiver.host.step.sends if isinstance(m, Offer)]
+    offers = [(peer, each.batch) for peer in range(4) for each in receiver.pool.due_to(peer)]
     assert offers == [(1, uncommitted), (3, uncommitted)]
+
+
+def test_only_so_many_lost_batches_wait_for_an_origin(receiver):
+    count = MAX_LOST_BATCHES + 3
+    losers = run_of(count, incarnation=3)
+    for winner, loser in zip(run_of(count), losers, strict=True):
+        receiver.offer(winner, loser)
+        receiver.commit(winner)
+        receiver.pool.release([winner.tip.key])
+    assert [entry.batch for entry in receiver.pool.due_to(0)] == losers[3:]
+    assert receiver.host.archive.batch(losers[2].tip.key) is None
