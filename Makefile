@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-slow lint
+.PHONY: install run test test-slow chaos lint
 
 install: .venv/installed
 
@@ -19,6 +19,9 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -q -m slow
+
+chaos: install
+	$(BIN)/python -m tests.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)
 
 lint: install
 	$(BIN)/ruff check .

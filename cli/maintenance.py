@@ -12,6 +12,7 @@ from ledger.maintenance import join as joining
 from ledger.maintenance import replay as replaying
 from ledger.maintenance.audit import audit
 from ledger.maintenance.backup import back_up
+from storage.postmortem import report_crashes
 
 
 @click.command()
@@ -25,6 +26,7 @@ from ledger.maintenance.backup import back_up
 )
 def join(home: Home, urls: tuple[str, ...]) -> None:
     """Bring a stopped node up to date from a snapshot."""
+    report_crashes()
     with progress_bar("Fetching the snapshot") as progress:
         header = joining.join(home, urls, progress)
     click.echo(
@@ -37,6 +39,7 @@ def join(home: Home, urls: tuple[str, ...]) -> None:
 @click.argument("destination", type=click.Path(path_type=Path))
 def backup(home: Home, destination: Path) -> None:
     """Copy a node, running or not, into the new folder DESTINATION."""
+    report_crashes()
     made = back_up(home, destination)
     click.echo(f"Backed up to height {made.height}.")
     if not made.has_state:
@@ -49,6 +52,7 @@ def backup(home: Home, destination: Path) -> None:
 @home_option
 def verify(home: Home) -> None:
     """Audit a stopped node's blocks, certificates, receipts and state."""
+    report_crashes()
     with progress_bar("Verifying") as progress:
         found = audit(home, progress)
     blocks = f"blocks {found.first_height} to {found.last_height}"
@@ -63,6 +67,7 @@ def verify(home: Home) -> None:
 @home_option
 def replay(home: Home) -> None:
     """Rebuild a stopped node's application state from its own blocks."""
+    report_crashes()
     with progress_bar("Replaying") as progress:
         header = replaying.replay(home, progress)
     click.echo(f"Replayed to height {header.height}, with app hash {header.app_hash.hex()}.")

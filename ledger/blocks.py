@@ -61,10 +61,16 @@ class BlockReader:
     async def receipts(self, part: slice, *, body: bool = False) -> AsyncIterator[list[Receipt]]:
         """`body` puts each transaction, also decoded, in its receipt."""
         for key, start, indexes in self._by_batch(part):
-            async for piece in in_pieces(indexes):
-                receipts = await self._receipts(piece)
+            excerpt = await self._read(Excerpt(self._height, indexes.start, indexes.stop))
+            if excerpt is None:
+                raise self._pruned()
+            async for piece in in_pieces(range(len(indexes))):
+                receipts = [
+                    committed_receipt(excerpt.tx_hash(at), self._height, indexes[at], result)
+                    for at, result in enumerate(excerpt.results[piece], piece.start)
+                ]
                 if body:
-                    txs = self._txs_of(key)[piece.start - start : piece.stop - start]
+                    txs = self._txs_of(key)[indexes.start - start :][piece]
                     await describe(self._read, receipts, txs)
                 yield receipts
 
@@ -89,15 +95,6 @@ class BlockReader:
                 raise self._pruned()
             self._unpacked = (key, unpack_txs(batch.payload))
         return self._unpacked[1]
-
-    async def _receipts(self, piece: slice) -> list[Receipt]:
-        excerpt = await self._read(Excerpt(self._height, piece.start, piece.stop))
-        if excerpt is None:
-            raise self._pruned()
-        return [
-            committed_receipt(excerpt.tx_hash(offset), self._height, piece.start + offset, result)
-            for offset, result in enumerate(excerpt.results)
-        ]
 
     def _pruned(self) -> PrunedError:
         return PrunedError(f"block {self._height} was pruned")

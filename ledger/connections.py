@@ -38,7 +38,7 @@ class Connection(web.RequestHandler):
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
-            access_log=None,
+            access_log=_quiet,
             logger=_quiet,
             auto_decompress=False,
             max_line_size=MAX_REQUEST_LINE_BYTES,

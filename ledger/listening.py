@@ -66,7 +66,7 @@ async def _bind(
         found = await asyncio.get_running_loop().getaddrinfo(
             address.host or None, address.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
         )
-        listeners = []
+        listeners: list[socket.socket] = []
         for family, place in dict.fromkeys((each[0], each[4]) for each in found):
             try:
                 listener = socket.create_server(place, family=family, backlog=max(backlog, 128))

@@ -49,7 +49,10 @@ DEFAULT_WAIT_S = 30
 CATCH_UP_WAIT_S = 10
 #: Reads at the application process at once. Few, so that blocks never queue behind many.
 MAX_READS_IN_FLIGHT = 8
+MAX_READS_IN_FLIGHT_PER_CLIENT = 4
 MAX_READS_WAITING = 1024
+#: Each hit of a search can cost the application process the reading of a large block.
+HITS_PER_READ = 10
 MAX_SUBSCRIBERS = 256
 #: Transactions that requests wait for. Repeats of pending ones take no room in the mempool.
 MAX_TXS_AWAITED = 500_000
@@ -137,7 +140,13 @@ class NodeService:
         first = self._archive.first_height
         if not descending:
             after = max(after or (0, 0), (first - 1, _PAST_LAST_INDEX))
-        hits = await self._read(messages.Search(list(terms), after, descending, limit))
+        hits: list[messages.Found] = []
+        while wanted := min(HITS_PER_READ, limit - len(hits)):
+            more = await self._read(messages.Search(list(terms), after, descending, wanted))
+            hits += more
+            if len(more) < wanted:
+                break
+            after = (more[-1].height, more[-1].index)
         return [found_receipt(found) for found in hits if found.height >= first]
 
     def with_bodies(self, receipts: Sequence[Receipt]) -> AsyncIterator[list[Receipt]]:
@@ -342,7 +351,7 @@ class NodeService:
         """Each client queues behind its own reads first, so others never wait behind many."""
         self._require_running()
         own = self._read_turns_of.setdefault(
-            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT)
+            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT_PER_CLIENT)
         )
         try:
             with self._reads.hold():

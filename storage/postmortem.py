@@ -18,10 +18,7 @@ _FATAL_SIGNALS = (signal.SIGBUS, signal.SIGSEGV, signal.SIGABRT)
 #: A crash can leave a lock held that the handler needs. Then an alarm ends the process.
 _HANDLER_TIMEOUT_S = 10
 
-_Handler = ctypes.CFUNCTYPE(None, ctypes.c_int)
 
-
-@_Handler
 def _on_crash(number: int) -> None:
     signal.alarm(_HANDLER_TIMEOUT_S)
     try:
@@ -32,12 +29,15 @@ def _on_crash(number: int) -> None:
         os._exit(128 + number)  # returning would run into the same fault again
 
 
+_HANDLER = ctypes.CFUNCTYPE(None, ctypes.c_int)(_on_crash)
+
+
 def report_crashes() -> None:
     """For a program's entry point, since it takes over three signals of the whole process."""
     # Python's own handlers run only after the C code returns, which here it never does.
     install = ctypes.CDLL(None).signal
     for number in _FATAL_SIGNALS:
-        install(int(number), _on_crash)
+        install(int(number), _HANDLER)
 
 
 def _examine(crash: signal.Signals, stores: list[str]) -> None:

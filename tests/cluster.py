@@ -97,12 +97,12 @@ class Cluster:
         self.urls.append(f"http://127.0.0.1:{port}")
         return index
 
-    def launch(self, index, *flags, env=None):
+    def launch(self, index, *flags, env=None, program=LEDGER):
         """Start a node without waiting for it."""
         home = self.homes[index]
         with home.log_path.open("ab") as log:
             self.processes[index] = subprocess.Popen(
-                [*LEDGER, "run", "--home", home.path, "--exit-with-stdin", *flags],
+                [*program, "run", "--home", home.path, "--exit-with-stdin", *flags],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

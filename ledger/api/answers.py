@@ -48,11 +48,14 @@ async def receipts_json(pieces: AsyncIterator[list[Receipt]]) -> AsyncIterator[b
     yield b"}"
 
 
-async def answer_json(request: web.Request, texts: AsyncIterator[bytes]) -> web.StreamResponse:
+async def answer_json(
+    request: web.Request, texts: AsyncIterator[bytes], held_bytes: int = _PIECE_BYTES
+) -> web.StreamResponse:
+    """`held_bytes` is about how much memory the making of the texts holds meanwhile."""
     first = await gather_chunk(texts)
     if len(first) < CHUNK_BYTES:
         return web.Response(body=first, content_type=JSON)
-    return await _send(request, {hdrs.CONTENT_TYPE: JSON}, first, texts, _PIECE_BYTES)
+    return await _send(request, {hdrs.CONTENT_TYPE: JSON}, first, texts, held_bytes)
 
 
 async def send_large(request: web.Request, response: web.Response) -> web.StreamResponse:

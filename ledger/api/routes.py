@@ -31,6 +31,8 @@ from ledger.models import (
 from ledger.service import NodeService
 
 BYTES = "application/octet-stream"
+#: Roughly what a receipt takes in memory.
+_RECEIPT_BYTES = 1024
 
 
 async def submit_tx(request: web.Request, given: params.SubmitParams) -> Receipt:
@@ -56,7 +58,7 @@ async def submit_txs(request: web.Request, given: params.SubmitParams) -> web.St
     batch = parse_body(TxBatch, body)
     results = await request.app[SERVICE].submit(batch.txs, given.wait, given.timeout)
     pieces = (results[piece] async for piece in in_pieces(range(len(results))))
-    return await answer_json(request, receipts_json(pieces))
+    return await answer_json(request, receipts_json(pieces), len(results) * _RECEIPT_BYTES)
 
 
 async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Receipt:

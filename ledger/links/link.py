@@ -8,7 +8,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 from aiohttp import ClientWebSocketResponse, WSMsgType, web
@@ -76,7 +76,8 @@ class Link:
         tasks = [asyncio.create_task(job) for job in (self._read(deliver), self._write())]
         tasks.append(asyncio.create_task(self._ping()))
         try:
-            done, _ = await asyncio.wait([self._ended, *tasks], return_when="FIRST_COMPLETED")
+            ends: list[asyncio.Future[Any]] = [self._ended, *tasks]
+            done, _ = await asyncio.wait(ends, return_when="FIRST_COMPLETED")
             for finished in done:
                 finished.result()
             return self._ended.result()
@@ -131,7 +132,9 @@ class Link:
             if self._pinged_s is None:
                 self._pinged_s = time.monotonic()
                 try:
-                    await asyncio.wait_for(self._socket.ping(), self._silence_limit_s)
+                    # Python 3.11's `wait_for` can swallow the cancellation that ends this task.
+                    async with asyncio.timeout(self._silence_limit_s):
+                        await self._socket.ping()
                 except TimeoutError:
                     break
             await asyncio.sleep(PING_INTERVAL_S)
