@@ -92,6 +92,8 @@ class Mempool:
             entries.append(entry or self._queue(tx, tx_hash, share))
         self._queued.notify()
         await reached(entries, _STAGES[wait], timeout_s)
+        if len(entries) == 1:  # too little work to be worth another turn
+            return [entries[0].receipt(repeats[0])]
         receipts: list[Receipt] = []
         async for piece in in_pieces(range(len(entries))):
             receipts += map(Pending.receipt, entries[piece], repeats[piece])
