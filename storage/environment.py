@@ -8,6 +8,7 @@ For the other cases there is `postmortem`.
 
 import errno
 import os
+import resource
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
@@ -169,7 +170,10 @@ def _sync(path: Path) -> None:
 
 
 def _is_nearly_full(directory: Path) -> bool:
+    limit_bytes, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
     try:
-        return shutil.disk_usage(directory).free < _NEARLY_FULL_BYTES
+        if shutil.disk_usage(directory).free < _NEARLY_FULL_BYTES:
+            return True
+        return 0 <= limit_bytes <= (directory / DATA_FILE).stat().st_size
     except OSError:
         return False

@@ -76,6 +76,16 @@ def test_a_crash_with_sound_stores_is_not_blamed_on_them(store):
     assert "damaged" not in result.stderr
 
 
+def test_a_write_cut_short_by_a_file_size_limit_is_no_damage_but_a_full_disk(store):
+    limit = (store / DATA_FILE).stat().st_size + 50_001
+    write = (
+        f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))\n"
+        "tables.write([('rows', b'large', bytes(200_000))])"
+    )
+    assert "StoreFullError: the disk has no room" in run_reader(store, write).stderr
+    assert run_reader(store, "tables.audit()").returncode == 0
+
+
 def read_until_it_stops(cluster, index, truths):
     """Ask for everything. Each answer is true or an error, and the node ends with a report."""
     seen = len(cluster.log(index))
