@@ -74,7 +74,7 @@ def test_an_altered_header_is_caught_wherever_it_comes(wary, proxy, facts, lie):
 
 
 @pytest.mark.parametrize(
-    "lie", [{"value": b64(b"999")}, {"value": None}, {"proof": None}, {"height": 10**6}], ids=str
+    "lie", [{"value": b64(b"1001")}, {"value": None}, {"proof": None}, {"height": 10**6}], ids=str
 )
 def test_an_altered_value_is_caught(wary, proxy, facts, lie):
     proxy.alter("/v1/query", lambda answer: answer.update(lie))
