@@ -194,7 +194,6 @@ def test_a_node_thousands_of_blocks_behind_catches_up_past_a_liar_and_a_staller(
 
         assert "node0 sent an invalid message" in cluster.log(3)
         assert "withheld a reply" in cluster.log(1)
-        cluster.kill(0, 1)
         assert b"forged=1" not in txs_of(cluster.agreed_blocks())
 
 
