@@ -1,5 +1,6 @@
 """`ledger simulate`: the production consensus code against an adversary, in virtual time."""
 
+import gc
 import shlex
 import signal
 import textwrap
@@ -26,6 +27,7 @@ TRACE_TAIL_LINES = 60
 TRAFFIC_SIZES = (4, 7, 10, 16)
 MAX_JOBS = 256
 MAX_SLOTS = 1000
+WORKER_GC_ALLOCATIONS = 50_000  # a run keeps nearly all that it makes, so collect seldom
 
 _FAULTS = click.IntRange(0, MAX_VALIDATORS - 1)
 
@@ -111,12 +113,14 @@ def _search(
     draw_scenario(seed, wishes)  # refuses impossible wishes before any process starts
     summary, shown = Summary(), None
     with progress_bar("Simulating") as show_progress:
-        for outcome in _outcomes(range(seed, seed + runs), wishes, jobs, keep_trace=trace):
+        for outcome in _outcomes(range(seed, seed + runs), wishes, jobs, keep_trace=runs == 1):
             summary.add(outcome)
             shown = outcome if runs == 1 else None
             show_progress(summary.runs, runs)
     if as_json:
-        print_json(_summary_json(summary, shown))
+        print_json(
+            _summary_json(summary) | {"run": shown and _outcome_json(shown, whole_trace=trace)}
+        )
     elif shown:
         _print_outcome(shown, whole_trace=trace)
     else:
@@ -130,9 +134,13 @@ def _outcomes(seeds: range, wishes: Wishes, jobs: int, *, keep_trace: bool) -> I
     if jobs == 1:
         yield from map(run, seeds)
         return
-    # Only this process answers Ctrl-C, and leaving the block ends the others.
-    with get_context("spawn").Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+    with get_context("spawn").Pool(jobs, _prepare_worker) as pool:
         yield from pool.imap(run, seeds, chunksize=4)
+
+
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and ends its pool
+    gc.set_threshold(WORKER_GC_ALLOCATIONS)
 
 
 def _command_for(seed: int) -> str:
@@ -153,9 +161,15 @@ def _verdict(outcome: Outcome) -> str:
     return f'"{outcome.check}": {outcome.detail}' if outcome.check else outcome.detail
 
 
+def _trace_shown(outcome: Outcome, *, whole_trace: bool) -> tuple[str, ...]:
+    if whole_trace:
+        return outcome.trace
+    return outcome.trace[-TRACE_TAIL_LINES:] if outcome.check else ()
+
+
 def _print_outcome(outcome: Outcome, *, whole_trace: bool) -> None:
-    lines = outcome.trace if whole_trace else outcome.trace[-TRACE_TAIL_LINES:]
-    if len(lines) < len(outcome.trace):
+    lines = _trace_shown(outcome, whole_trace=whole_trace)
+    if 0 < len(lines) < len(outcome.trace):
         click.echo(f"({len(outcome.trace) - len(lines)} earlier lines: add --trace to see them)")
     if lines:
         click.echo("\n".join(lines) + "\n")
@@ -194,7 +208,7 @@ def _print_summary(summary: Summary) -> None:
         click.echo("\nNo promise was broken.")
 
 
-def _outcome_json(outcome: Outcome) -> dict[str, object]:
+def _outcome_json(outcome: Outcome, *, whole_trace: bool = False) -> dict[str, object]:
     return {
         "scenario": asdict(outcome.scenario),
         "outcome": outcome.ending.name.lower(),
@@ -202,11 +216,11 @@ def _outcome_json(outcome: Outcome) -> dict[str, object]:
         "detail": outcome.detail,
         "fingerprint": outcome.fingerprint,
         "command": _command_for(outcome.scenario.seed),
-        "trace": outcome.trace,
+        "trace": _trace_shown(outcome, whole_trace=whole_trace),
     }
 
 
-def _summary_json(summary: Summary, only: Outcome | None) -> dict[str, object]:
+def _summary_json(summary: Summary) -> dict[str, object]:
     return {
         "version": REPORT_VERSION,
         "runs": summary.runs,
@@ -218,7 +232,6 @@ def _summary_json(summary: Summary, only: Outcome | None) -> dict[str, object]:
         "outcomes": {each.name.lower(): summary.endings[each] for each in Ending},
         "failed": [_outcome_json(each) for each in summary.failed],
         "broken": [_outcome_json(each) for each in summary.broken],
-        "run": _outcome_json(only) if only else None,
     }
 
 

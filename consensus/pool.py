@@ -285,7 +285,7 @@ class Pool:
         """Keep one of this validator's own batches, if it has forgotten it."""
         self._check_signature(offer)
         batch = offer.batch
-        if self._is_forgotten(batch.tip):
+        if batch.payload and self._is_forgotten(batch.tip):
             entry = Entry(batch, offer.signature)
             self._store(entry)
             if batch.number > self._executed[batch.origin]:

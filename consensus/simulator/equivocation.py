@@ -4,6 +4,7 @@ Besides showing rival values, they *flatter*: whatever an honest validator votes
 for too, to it alone. That brings each one as near to a quorum for its own view as it can get.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from typing import ClassVar
@@ -35,7 +36,7 @@ class Flatterer(Behaviour):
         if not isinstance(message, self.kinds):
             return ()
         topic = ("flatter", speaker, type(message), occasion(message))
-        is_flattered = self.plot.settle(topic, partial(self.stage.chance, 0.8))
+        is_flattered = self.plot.settle(topic, partial(self.stage.chance, 0.85))
         return (self.forger.sign(sender, message),) if is_flattered else ()
 
     def two_faced(self, sender: int, receiver: int, message: Message) -> Message | None:
@@ -88,12 +89,44 @@ class Proposer(Flatterer):
 
 
 class Broadcaster(Flatterer):
-    """Broadcasts two inputs in the common subset, and takes both sides in every agreement."""
+    """Broadcasts two inputs in the common subset, and takes both sides in every agreement.
+
+    It may hold its input back until the other agreements have begun, and then help only some to
+    deliver it, so that they enter its agreement with 1 and the others with 0.
+    """
 
     kinds = (Echo, Ready, BVal, Aux, Conf, Term, Decided)
 
+    def prepare(self) -> None:
+        self._holds_back = self.stage.chance(0.6)
+        self._begun: Counter[tuple[int, int, int]] = Counter()  # agreements, keyed like `_held`
+        self._held: dict[tuple[int, int, int], Message] = {}  # by slot, validator and receiver
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        if not (self._holds_back and isinstance(message, Input)):
+            return super().rewrite(sender, receiver, message)
+        place = (message.slot, self.network.nodes[sender].validator, receiver)
+        self._held[place] = self.two_faced(sender, receiver, message) or message
+        return ()
+
+    def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
+        place = (message.slot, sender, speaker)
+        is_own_ready = isinstance(message, Ready) and message.instance == sender
+        if not (self._holds_back and is_own_ready and self.plot.singles_out(speaker, place[:2])):
+            yield from super().answer(sender, speaker, message)
+        if self._holds_back and isinstance(message, BVal):
+            yield msgspec.structs.replace(message, value=not message.value)
+            self._begun[place] += message.round == 1
+            is_time = self._begun[place] >= self.stage.scenario.thresholds.async_quorum
+            if is_time and (held := self._held.pop(place, None)):
+                yield held
+
     def two_faced(self, sender: int, receiver: int, message: Message) -> Message | None:
-        if isinstance(message, Input) and self.plot.singles_out(receiver, (message.slot, sender)):
+        if not isinstance(message, Input):
+            return None
+        # A rival shown to everyone is delivered, and makes the set's values differ.
+        is_for_all = self.plot.settle(("all", message.slot), partial(self.stage.chance, 0.5))
+        if is_for_all or self.plot.singles_out(receiver, (message.slot, sender)):
             forge = partial(self.forger.rival_value, message.slot, message.value.hash)
             if value := self.plot.settle(("input", message.slot, message.value.hash), forge):
                 return Input(message.slot, value)

@@ -24,6 +24,8 @@ class Lemmas:
         self._few_are_corrupt = len(scenario.corrupt) <= scenario.thresholds.t_a
         self._first: dict[Hashable, tuple[int, Message, object]] = {}
         self._notified: dict[int, Notify] = {}  # the latest, by slot
+        self._confirmers: dict[int, set[int]] = {}  # by slot
+        self._values: dict[int, set[bytes]] = {}  # that were confirmed or shown, by slot
         stage.network.observers.append(self._observe)
 
     def _observe(self, index: int, step: Step) -> None:
@@ -39,6 +41,10 @@ class Lemmas:
         match message:
             case Confirm():
                 self._agree("a slot has one lock", message.slot, index, message, message.statement)
+                self._confirmers.setdefault(message.slot, set()).add(index)
+                self._check_lock(message.slot, message.manifest_hash)
+            case Status():
+                self._check_lock(message.slot, message.value.hash)
             case Ready() if self._few_are_corrupt:
                 topic = (message.slot, message.instance)
                 self._agree("a broadcast has one value", topic, index, message, message)
@@ -48,6 +54,15 @@ class Lemmas:
             case Decided() if self._scenario.promises.no_fork:
                 rule = "the common subset has one output"
                 self._agree(rule, message.slot, index, message, message.manifest)
+
+    def _check_lock(self, slot: int, value: bytes) -> None:
+        """The corrupt validators may hold a commit certificate that they have shown to nobody."""
+        values = self._values.setdefault(slot, set())
+        values.add(value)
+        confirmers = len(self._confirmers.get(slot, ())) + len(self._scenario.corrupt)
+        if len(values) > 1 and confirmers >= self._scenario.thresholds.async_quorum:
+            detail = f"slot {slot} can be certified on the fast path, yet has another valid value"
+            raise Violation(Check.LEMMA, detail)
 
     def _check_timely(self, index: int, message: Message) -> None:
         match message:

@@ -18,7 +18,16 @@ def resting_footprint_limit(n: int) -> int:
     return 200 + 40 * n
 
 
-def unfinished(stage: Stage) -> str | None:
+def undone(stage: Stage) -> Violation | None:
+    """What fails if the run ends now."""
+    if waiting := _unfinished(stage):
+        return Violation(Check.PROGRESS, waiting)
+    if lost := _uncommitted(stage):
+        return Violation(Check.EXACTLY_ONCE, lost)
+    return None
+
+
+def _unfinished(stage: Stage) -> str | None:
     """What an honest validator that is up still waits for, if any does."""
     nodes = [stage.network.nodes[index] for index in stage.scenario.honest]
     replicas = [(node, node.replica) for node in nodes if node.replica]
@@ -36,7 +45,7 @@ def unfinished(stage: Stage) -> str | None:
     return None
 
 
-def uncommitted(stage: Stage) -> str | None:
+def _uncommitted(stage: Stage) -> str | None:
     """An accepted batch that is not in the chain, if there is one."""
     nodes = stage.network.nodes
     committed = {sha256(each).digest() for each in nodes[stage.scenario.lasting[0]].payloads()}

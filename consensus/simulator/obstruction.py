@@ -6,13 +6,31 @@ from functools import partial
 from consensus.blocks import Batches
 from consensus.buffers import Wake
 from consensus.certificates import Acknowledgement
-from consensus.fast_path import Abandon, Confirm, Proposal, Vote
-from consensus.iteration import Commit, Notify, Propose, Status, Timeout
+from consensus.fast_path import PATIENCE_DELTAS, Abandon, Confirm, Proposal, Vote
+from consensus.iteration import (
+    CLEAN_DELTAS,
+    NOTIFY_DELTAS,
+    TIMEOUT_DELTAS,
+    Commit,
+    Notify,
+    Propose,
+    Status,
+    Timeout,
+)
 from consensus.message import Message, SlotMessage
 from consensus.pool import Offer
 from consensus.simulator.behaviour import Behaviour, occasion
 from consensus.simulator.keys import GENESIS_TIME_MS
 from consensus.simulator.scenario import DELTA_MS
+
+_DEADLINES_DELTAS: dict[type[Message], tuple[int, ...]] = {
+    Proposal: (PATIENCE_DELTAS,),
+    Vote: (PATIENCE_DELTAS,),
+    Confirm: (PATIENCE_DELTAS, TIMEOUT_DELTAS),
+    Propose: (1, NOTIFY_DELTAS - CLEAN_DELTAS),
+    Commit: (NOTIFY_DELTAS, TIMEOUT_DELTAS),
+    Notify: (TIMEOUT_DELTAS, TIMEOUT_DELTAS + 1),
+}
 
 
 class Turncoat(Behaviour):
@@ -38,18 +56,29 @@ class Silent(Behaviour):
 
 
 class Late(Behaviour):
-    """Holds back what decides a step, and releases it to a few around their deadlines."""
+    """Holds back what decides a step, and releases it to a few just around their deadlines."""
+
+    def prepare(self) -> None:
+        self._began_ms: dict[tuple[int, tuple[int, int]], float] = {}  # by validator and occasion
+
+    def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
+        if isinstance(message, Wake | Status):
+            self._began_ms.setdefault((speaker, occasion(message)), self.network.now_ms)
+        return ()
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
-        if not isinstance(message, Proposal | Vote | Confirm | Propose | Commit | Notify):
+        if (deadlines := _DEADLINES_DELTAS.get(type(message))) is None:
             return (message,)
         topic = ("late", type(message), occasion(message))
         if self.plot.settle(topic, partial(self.stage.chance, 0.4)):
             return (message,)
-        if self.plot.singles_out(receiver, topic):
-            most_deltas = 3 if isinstance(message, Proposal | Vote | Confirm) else 7
-            hold = partial(self.random.uniform, 0, most_deltas)
-            self.plot.send(sender, receiver, message, self.plot.settle((topic, receiver), hold))
+        if self.plot.singles_out(receiver, ("late", occasion(message))):
+            now_ms = self.network.now_ms
+            spent = (now_ms - self._began_ms.get((receiver, occasion(message)), now_ms)) / DELTA_MS
+            due = self.plot.settle(
+                (topic, receiver), lambda: self.random.choice(deadlines) - self.random.random() ** 3
+            )
+            self.plot.send(sender, receiver, message, due - spent)
         return ()
 
 

@@ -39,6 +39,8 @@ class Outages:
     def revive(self) -> bool:
         """Bring back those that had crashed for good, and say whether there were any."""
         down = [i for i in self._scenario.crashed if not self._network.nodes[i].replica]
+        self._steps_left.clear()
+        self._wave_of.clear()
         self._start(*down)
         return bool(down)
 

@@ -44,8 +44,9 @@ class Outcome:
     detail: str
     slots: int
     landmarks: tuple[Landmark, ...]
+    # These two are empty unless the run failed, or they were asked for.
     fingerprint: str
-    trace: tuple[str, ...]  # if it failed, or was asked for
+    trace: tuple[str, ...]
 
 
 def simulate_seed(seed: int, wishes: Wishes | None = None, *, keep_trace: bool = False) -> Outcome:
@@ -79,12 +80,10 @@ class Run:
             violation = error if isinstance(error, Violation) else _as_violation(error)
             check, detail = violation.check, violation.detail
             ending = Ending.FAILED if self._is_promised(check) else Ending.BROKEN
-        trace = self.stage.trace
-        lines = tuple(trace.lines()) if keep_trace or ending is Ending.FAILED else ()
+        trace, is_kept = self.stage.trace, keep_trace or ending is Ending.FAILED
+        fingerprint, lines = (trace.fingerprint(), tuple(trace.lines())) if is_kept else ("", ())
         slots, landmarks = len(self._safety.decisions), reached(self.stage)
-        return Outcome(
-            self.scenario, ending, check, detail, slots, landmarks, trace.fingerprint(), lines
-        )
+        return Outcome(self.scenario, ending, check, detail, slots, landmarks, fingerprint, lines)
 
     def _play(self) -> tuple[Ending, str]:
         self._outages.start()
@@ -115,7 +114,7 @@ class Run:
             if len(self._safety.decisions) > height:
                 liveness.check_blocks_are_of_use(stage, len(self._submitted))
             if network.now_ms >= stage.calm_from_ms:
-                undone = self._undone()
+                undone = liveness.undone(stage)
                 quiet_ms = network.now_ms - max(stage.calm_from_ms, self._decided_at_ms)
                 if undone is None or quiet_ms > patience * self._weather.bound_ms:
                     return undone
@@ -125,13 +124,6 @@ class Run:
         if self._events_left < 0:
             raise Violation(Check.SOUNDNESS, "the replicas are busy without end")
         return False
-
-    def _undone(self) -> Violation | None:
-        if waiting := liveness.unfinished(self.stage):
-            return Violation(Check.PROGRESS, waiting)
-        if lost := liveness.uncommitted(self.stage):
-            return Violation(Check.EXACTLY_ONCE, lost)
-        return None
 
     def _is_the_exception(self) -> bool:
         """More than t_a are faulty, and one of them helped the others to give up in this slot."""

@@ -16,10 +16,10 @@ from consensus.crypto import Ed25519Crypto
 from consensus.replica import Settings
 from consensus.simulator.network import Network
 from consensus.simulator.stand_in import StandInCrypto
-from consensus.thresholds import Thresholds
+from consensus.thresholds import MAX_VALIDATORS, Thresholds
 
 DELTA_MS = 100
-SIZE_WEIGHTS = {3: 46, 4: 66, 5: 36, 6: 24, 7: 14, 8: 6, 9: 4, 10: 4}  # a slot costs about n³
+SIZE_WEIGHTS = {3: 26, 4: 29, 5: 11, 6: 7, 7: 3, 8: 2, 9: 1, 10: 1}  # a slot costs about n³
 MOST_SLOTS = {3: 3, 4: 2, 5: 2}  # otherwise one; most runs decide a slot or two more
 REAL_SIGNATURES_EVERY = 50  # seeds
 
@@ -166,6 +166,8 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
     corrupt, crashed, wiped, restarted = _cast(
         random, thresholds.n, _count_faults(random, thresholds, timing, wishes)
     )
+    if wishes.misdeeds and not corrupt:
+        raise ScenarioError("behaviours need at least one corrupt validator")
     most_slots = MOST_SLOTS.get(thresholds.n, 1) * (5 if random.random() < 0.03 else 1)
     return Scenario(
         seed=seed,
@@ -188,7 +190,7 @@ def _draw_thresholds(random: Random, wishes: Wishes) -> Thresholds:
         return Thresholds.choose(wishes.n, wishes.t_s, wishes.t_a)
     if (wishes.t_s, wishes.t_a) != (None, None):
         raise ScenarioError("thresholds need a number of validators as well")
-    fewest = _wished_faults(wishes) + 1
+    fewest = min(_wished_faults(wishes) + 1, MAX_VALIDATORS)
     sizes = {n: weight for n, weight in SIZE_WEIGHTS.items() if n >= fewest} or {fewest: 1}
     [n] = random.choices(list(sizes), list(sizes.values()))
     # Below n // 3 a larger t_s costs nothing, so those choices are of little interest.
@@ -208,15 +210,15 @@ def _count_faults(
     if (wishes.corrupt, wishes.crashed, wishes.restarted) != (None, None, None):
         if (wishes.corrupt or 0) + (wishes.crashed or 0) >= n or _wished_faults(wishes) > n:
             raise ScenarioError(f"{n} validators are too few for these faults: none would be left")
-        if wishes.misdeeds and not wishes.corrupt:
-            raise ScenarioError("behaviours need at least one corrupt validator")
         return wishes.corrupt or 0, wishes.crashed or 0, 0, wishes.restarted or 0
     most_corrupt, most = (t_s if timing is Timing.TIMELY else t_a), t_s
     if timing is Timing.ASYNCHRONOUS:
         rows = [(t_a, t_a), (t_a, n - 1), (t_s, t_s)]
         [(most_corrupt, most)] = random.choices(rows, (65, 10, 25))
-    is_all_corrupt = wishes.misdeeds or random.random() < 0.65
-    corrupt = most_corrupt if is_all_corrupt else random.randint(0, most_corrupt)
+    corrupt = most_corrupt if random.random() < 0.65 else random.randint(0, most_corrupt)
+    if wishes.misdeeds:
+        corrupt = most_corrupt or min(1, t_s)
+        most = max(most, corrupt)
     left = most - corrupt
     wiped = int(left > 0 and corrupt < t_s and random.random() < 0.3)
     crashed = random.randint(0, left - wiped)

@@ -17,7 +17,7 @@ from consensus.simulator.stage import Stage
 
 SHORTEST_MS = 0.001 * DELTA_MS
 TIMELY_MS = 0.999 * DELTA_MS
-SLOW_DELTAS = (1.5, 2.5, 4, 8, 20)
+SLOW_DELTAS = (1.5, 2.5, 4, 8, 12, 20)
 
 Pattern = Callable[[int, int], float]  # a link's delay, as a share of the bound
 
