@@ -283,8 +283,11 @@ class Pool:
 
     def _take_back(self, peer: int, offer: Offer) -> None:
         """Keep one of this validator's own batches, if it has forgotten it."""
-        self._check_signature(offer)
         batch = offer.batch
+        if batch.number > self._executed[batch.origin] + LOOKAHEAD:
+            self._dropped_from.add(peer)
+            return
+        self._check_signature(offer)
         if batch.payload and self._is_forgotten(batch.tip):
             entry = Entry(batch, offer.signature)
             self._store(entry)

@@ -86,7 +86,7 @@ class Recovery:
         runtime, tip = self._runtime, proof.tip
         if self._is_forgotten(tip, last_batch):
             is_genuine = runtime.crypto.verify(runtime.me, tip.statement, proof.signature)
-            require(is_genuine and tip.origin == runtime.me, "a forged batch in a greeting")
+            require(is_genuine and tip.origin == runtime.me, "a forged batch of this validator")
             self._refuse(f"its batch {tip.number}")
 
     def poll(self, network_height: int) -> float | None:

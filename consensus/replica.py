@@ -152,6 +152,8 @@ class Replica:
         self._certifier.executed(header)
         if height == expected:
             self._pool.release(self._runtime.archive.batch_keys(height) or [])
+        if height == self._chain.network_height:
+            self._pool.ask_for_what_was_dropped()
         self._advance()
 
     # Outputs
@@ -254,8 +256,7 @@ class Replica:
             case SignedHeader():
                 self._certifier.receive_signature(peer, message)
             case Offer():
-                if not self._blocks.offer(message.batch):
-                    self._pool.receive_offer(peer, message)
+                self._receive_offer(peer, message)
             case PageEnd() | PageRead():
                 self._relay.receive(peer, message)
             case Decisions():
@@ -274,6 +275,13 @@ class Replica:
                     self._repeat_slot(peer)
             case _ if isinstance(message, Request):
                 self._server.receive(peer, message)
+
+    def _receive_offer(self, peer: int, offer: Offer) -> None:
+        if offer.batch.origin == self._runtime.me:
+            proof = Acknowledgement(offer.batch.tip, offer.signature)
+            self._recovery.check_batch(proof, self._origin.last)
+        if not (self._runtime.halted or self._blocks.offer(offer.batch)):
+            self._pool.receive_offer(peer, offer)
 
     def _greet(self, peer: int) -> None:
         held = self._pool.acknowledged(peer)

@@ -133,3 +133,28 @@ def test_a_batch_that_comes_back_twice_or_had_won_is_not_batched_again():
     for offer in (lost, won):
         network.transmit(3, 0, offer)
     assert_committed(network, payloads)
+
+
+def test_a_lost_batch_far_past_what_its_origin_has_executed_is_asked_for_again(monkeypatch):
+    network, lost = lose_an_accepted_batch(restart_holder=False)
+    network.crash(0, 1)
+    origin = network.nodes[0]
+    origin.wipe()
+    origin.is_executing = False
+    monkeypatch.setattr("consensus.pool.LOOKAHEAD", 0)
+    network.start(0, recover=True)
+    network.start(1)
+    network.run(5 * DELTA_MS)
+    assert origin.archive.batch(lost.batch.tip.key) is None
+    origin.is_executing = True
+    network.drive(0)
+    network.run(DELTA_MS)
+    assert origin.replica.own_pending() == [b"accepted"]
+
+
+def test_an_old_copy_halts_when_handed_a_batch_that_it_does_not_remember():
+    network = network_of(4, 1, 1)
+    batch = Batch(0, 0, 1, NO_DIGEST, b"forgotten")
+    network.transmit(1, 0, Offer(batch, network.nodes[0].crypto.sign(batch.tip.statement)))
+    network.run(DELTA_MS)
+    assert "its batch 1" in network.nodes[0].halt.reason
