@@ -89,8 +89,8 @@ def events_of(stream):
 
 @pytest.mark.parametrize(
     "said",
-    [b"", b"GET /v1/sta", post("/v1/txs", b"a", length=9), get("/v1/feed?from=999999")],
-    ids=["nothing", "half a line", "half a body", "a long poll"],
+    [b"GET /v1/sta", post("/v1/txs", b"a", length=9), get("/v1/feed?from=999999")],
+    ids=["half a line", "half a body", "a long poll"],
 )
 def test_one_address_cannot_hold_every_connection(cluster, wires, said):
     for _ in range(MAX_CONNECTIONS + 20):

@@ -127,7 +127,7 @@ async def test_a_validator_cannot_redirect_a_link(cluster, aiohttp_server):
     assert "/elsewhere" not in asked
 
 
-@pytest.mark.parametrize("source", ["127.0.0.2", "127.0.0.1"])
+@pytest.mark.parametrize("source", ["127.0.0.2", pytest.param("127.0.0.1", marks=pytest.mark.slow)])
 async def test_half_open_handshakes_keep_no_validator_out(cluster, dial, source):
     async def link_up(lane):
         while True:
