@@ -4,7 +4,7 @@ import click
 
 from cli.home_option import home_option
 from ledger.home import Home
-from ledger.process import run_until_signalled
+from ledger.node.process import run_until_signalled
 
 
 @click.command()

@@ -15,9 +15,9 @@ from cli.output import note, print_fields
 from consensus.thresholds import Thresholds
 from ledger.config import DEFAULT_API_PORT
 from ledger.home import Home
-from ledger.supervisor import Supervisor, require_free_ports
-from ledger.testnet import TEST_BALANCES, create_testnet, listen_addresses
-from ledger.testnet_reuse import is_testnet, open_testnet
+from ledger.testnet.making import TEST_BALANCES, create_testnet, listen_addresses
+from ledger.testnet.reuse import is_testnet, open_testnet
+from ledger.testnet.supervisor import Supervisor, require_free_ports
 
 _FIRST_COMMANDS = {
     "accounts": "ledger wallet send savings 25 --from treasury",

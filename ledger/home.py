@@ -142,7 +142,7 @@ class Home:
 
     def found(self, genesis: Genesis, coin_secret: bytes) -> None:
         """Tie a validator's home to its chain. Safe to repeat, also after an interruption."""
-        from ledger.chain_store import create_chain_store  # only founding needs it here
+        from ledger.node.chain_store import create_chain_store  # only founding needs it here
 
         if not self.genesis_path.exists():
             if self.coin_share_path.exists():

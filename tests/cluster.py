@@ -16,7 +16,7 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 from ledger.home import Home
-from ledger.testnet import PORTS_PER_NODE, create_testnet
+from ledger.testnet.making import PORTS_PER_NODE, create_testnet
 
 LEDGER = [sys.executable, "-P", "-m", "ledger_command"]
 PATIENCE_S = 90

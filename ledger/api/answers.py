@@ -9,11 +9,11 @@ from aiohttp import hdrs, web
 from pydantic import ConfigDict, TypeAdapter
 
 from ledger.api.route import JSON
-from ledger.blocks import BlockReader
-from ledger.connections import Connection
 from ledger.errors import BusyError
-from ledger.fairness import Quota, give_way
 from ledger.models import Receipt
+from ledger.node.blocks import BlockReader
+from ledger.node.connections import Connection
+from ledger.node.fairness import Quota, give_way
 
 ANSWER_BYTES = web.AppKey("answer_bytes", Quota)
 

@@ -11,7 +11,7 @@ from ledger.api.params import EventParams
 from ledger.api.route import SERVICE, as_json
 from ledger.errors import RequestError
 from ledger.models import ErrorBody, ErrorDetail
-from ledger.service import NodeService
+from ledger.node.service import NodeService
 
 EVENT_STREAM = "text/event-stream"
 HEARTBEAT_S = 10

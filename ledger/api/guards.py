@@ -11,8 +11,8 @@ from aiohttp.typedefs import Handler
 from ledger.api.route import json_response
 from ledger.config import Config
 from ledger.errors import RefusedError, RequestError, TooLargeError, UnauthorizedError
-from ledger.fairness import give_way
 from ledger.models import ErrorBody, ErrorDetail
+from ledger.node.fairness import give_way
 from storage.errors import StoreError
 
 CONFIG = web.AppKey("config", Config)

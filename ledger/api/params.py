@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from ledger.models import Hex
-from ledger.service import DEFAULT_WAIT_S
+from ledger.node.service import DEFAULT_WAIT_S
 
 MAX_WAIT_S = 300
 MAX_SEARCH_RESULTS = 100

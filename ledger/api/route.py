@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from ledger.api.params import Params
 from ledger.errors import RequestError
-from ledger.service import NodeService
+from ledger.node.service import NodeService
 
 SERVICE = web.AppKey("service", NodeService)
 JSON = "application/json"

@@ -13,7 +13,6 @@ from ledger.api.events import EVENT_STREAM, stream_events
 from ledger.api.guards import read_body, require_token
 from ledger.api.route import JSON, SERVICE, Route, parse_body
 from ledger.errors import RefusedError, UnavailableError, WaitTimeoutError
-from ledger.fairness import in_pieces
 from ledger.following.feed import FEED_MEDIA_TYPE
 from ledger.models import (
     MAX_BODY_BYTES,
@@ -28,7 +27,8 @@ from ledger.models import (
     Status,
     TxBatch,
 )
-from ledger.service import NodeService
+from ledger.node.fairness import in_pieces
+from ledger.node.service import NodeService
 
 BYTES = "application/octet-stream"
 #: Roughly what a receipt takes in memory.

@@ -18,9 +18,9 @@ from ledger.comet.routes import COMET_ROUTES
 from ledger.config import Config
 from ledger.errors import LedgerError
 from ledger.explorer.routes import EXPLORER_ROUTES
-from ledger.listening import listening
-from ledger.metrics import Metrics
-from ledger.service import NodeService
+from ledger.node.listening import listening
+from ledger.node.metrics import Metrics
+from ledger.node.service import NodeService
 
 _METRICS = web.AppKey("metrics", Metrics)
 

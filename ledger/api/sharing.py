@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, nullcontext
 from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler, Middleware
 
-from ledger import fairness
 from ledger.api import answers
-from ledger.connections import Connection
-from ledger.fairness import Quota, Turns
 from ledger.models import MAX_BODY_BYTES
+from ledger.node import fairness
+from ledger.node.connections import Connection
+from ledger.node.fairness import Quota, Turns
 
 MAX_BODY_BYTES_HELD = 128 * 1024 * 1024
 #: A body up to this size counts against no quota; the limit on connections bounds these.

@@ -16,8 +16,8 @@ from ledger.bench.engine import Engine
 from ledger.bench.plan import BenchError
 from ledger.bench.processes import NodeProcess
 from ledger.errors import LedgerError
-from ledger.supervisor import require_free_ports
-from ledger.testnet import listen_addresses
+from ledger.testnet.making import listen_addresses
+from ledger.testnet.supervisor import require_free_ports
 
 #: How long a node may take to start, or go without executing a block while it catches up.
 PATIENCE_S = 120

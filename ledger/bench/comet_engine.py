@@ -27,7 +27,7 @@ from ledger.bench.engine import (
 )
 from ledger.bench.plan import BenchError
 from ledger.bench.processes import clean_environment
-from ledger.testnet import listen_addresses
+from ledger.testnet.making import listen_addresses
 
 COMMAND_TIMEOUT_S = 60
 _CALL = b'{"jsonrpc":"2.0","id":%d,"method":"broadcast_tx_async","params":["%b"]}'

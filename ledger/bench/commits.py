@@ -13,7 +13,7 @@ import aiohttp
 
 from ledger.bench.engine import READ_TIMEOUT_S, Announcements, Engine
 from ledger.bench.plan import BenchError
-from ledger.signal import Signal
+from ledger.node.signal import Signal
 
 
 class Commits:

@@ -22,7 +22,7 @@ from ledger.bench.engine import (
 )
 from ledger.bench.plan import BenchError
 from ledger.models import MAX_TXS_PER_REQUEST
-from ledger.testnet import create_testnet
+from ledger.testnet.making import create_testnet
 
 _OUTCOME_BY_STATUS = {"accepted": ACCEPTED, "committed": ACCEPTED, "pending": UNANSWERED}
 

@@ -7,9 +7,9 @@ from ledger.comet.conditions import EVENT_KIND, Attributes, matches, parse_query
 from ledger.comet.methods import header_at
 from ledger.comet.shapes import Json
 from ledger.errors import RequestError
-from ledger.fairness import give_way
 from ledger.models import Block
-from ledger.service import NodeService
+from ledger.node.fairness import give_way
+from ledger.node.service import NodeService
 
 #: Consensus shares this event loop, and must not wait for a large block to be gone through.
 _TXS_PER_TURN = 100

@@ -11,7 +11,7 @@ from ledger.comet.methods import METHODS, Method
 from ledger.comet.params import InvalidParamsError, NoParams, from_json
 from ledger.comet.shapes import Json
 from ledger.errors import NotFoundError, RequestError
-from ledger.fairness import give_way
+from ledger.node.fairness import give_way
 
 CallId: TypeAlias = int | str
 

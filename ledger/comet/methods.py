@@ -17,9 +17,9 @@ from ledger.errors import (
     RequestError,
     WaitTimeoutError,
 )
-from ledger.mempool import Wait
 from ledger.models import Receipt
-from ledger.service import NodeService
+from ledger.node.mempool import Wait
+from ledger.node.service import NodeService
 
 BROADCAST_TIMEOUT_S = 30
 MAX_BLOCK_METAS = 20

@@ -21,7 +21,7 @@ from ledger.comet.conditions import (
 from ledger.comet.shapes import Json, found_tx, upper_hex
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
-from ledger.service import NodeService
+from ledger.node.service import NodeService
 
 MAX_TXS_EXAMINED = 10_000
 MAX_BLOCKS_EXAMINED = 1_000

@@ -19,8 +19,8 @@ from ledger.comet.events import EventFilter
 from ledger.comet.jsonrpc import Call, CallId
 from ledger.comet.shapes import Json
 from ledger.errors import BusyError, NotFoundError, RequestError
-from ledger.fairness import give_way
 from ledger.models import MAX_BODY_BYTES
+from ledger.node.fairness import give_way
 from storage.errors import StoreError
 
 MAX_SUBSCRIPTIONS_PER_CLIENT = 8

@@ -35,7 +35,7 @@ from ledger.executor.messages import (
     Verdicts,
 )
 from ledger.executor.snapshots import Snapshots
-from ledger.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
+from ledger.node.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from storage.errors import InvalidSnapshotError
 from storage.list_tree import list_root
 

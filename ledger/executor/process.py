@@ -20,7 +20,7 @@ from ledger.executor import messages
 from ledger.executor.history import History
 from ledger.executor.host import ApplicationHost
 from ledger.executor.messages import FRAME, Failure, Setup, frame
-from ledger.logs import configure_logging
+from ledger.node.logs import configure_logging
 from storage.errors import StoreError
 from storage.postmortem import report_crashes
 

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Locate
 from ledger.following.upstream import Upstream, UpstreamError
-from ledger.mempool import Mempool
 from ledger.models import Receipt
-from ledger.pending import Pending, Stage
+from ledger.node.mempool import Mempool
+from ledger.node.pending import Pending, Stage
 
 RETRY_AFTER_S = 0.5
 FOLLOW_UP_INTERVAL_S = 0.25

@@ -15,10 +15,10 @@ from ledger.following.feed import MAX_PAGE_BLOCKS, FeedItem, max_page_bytes
 from ledger.following.forwarder import Forwarder
 from ledger.following.upstream import Upstream, UpstreamError, upstream_session
 from ledger.genesis import Genesis
-from ledger.mempool import Mempool
 from ledger.models import NodeState
-from ledger.role import RoleStatus
-from ledger.signal import Signal
+from ledger.node.mempool import Mempool
+from ledger.node.role import RoleStatus
+from ledger.node.signal import Signal
 from storage.tables import Tables
 
 RETRY_AFTER_S = 0.5

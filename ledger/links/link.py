@@ -14,7 +14,7 @@ import msgspec
 from aiohttp import ClientWebSocketResponse, WSMsgType, web
 
 from consensus.wire import MAX_MESSAGE_BYTES, Lane, MalformedMessageError
-from ledger.signal import Signal
+from ledger.node.signal import Signal
 
 Socket = ClientWebSocketResponse | web.WebSocketResponse
 

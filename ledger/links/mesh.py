@@ -19,13 +19,13 @@ from consensus import wire
 from consensus.wire import Lane, MalformedMessageError, Message
 from ledger import tls
 from ledger.config import Address, Config
-from ledger.connections import Connection
 from ledger.genesis import Genesis
 from ledger.home import Home
 from ledger.links.link import Link, LinkBrokenError, Socket, max_frame_bytes
-from ledger.listening import listening
-from ledger.metrics import Metrics
 from ledger.models import PeerStatus
+from ledger.node.connections import Connection
+from ledger.node.listening import listening
+from ledger.node.metrics import Metrics
 
 _VERSION_HEADER = "Ledger-Protocol"
 _GENESIS_HEADER = "Ledger-Genesis"

@@ -7,13 +7,13 @@ from hashlib import sha256
 from consensus.archive import Archive, CommittedBlock, InvalidBlockError, check_block
 from consensus.committee import Committee
 from consensus.header import Header, divergence, is_certified
-from ledger.chain_store import open_chain_store
 from ledger.errors import LedgerError
 from ledger.executor.history import History
 from ledger.home import Home
 from ledger.maintenance.rebuilding import Progress
 from ledger.maintenance.state import kit_state
-from ledger.views import executed_txs
+from ledger.node.chain_store import open_chain_store
+from ledger.node.views import executed_txs
 from storage.list_tree import list_root
 
 

@@ -10,13 +10,13 @@ import msgspec
 
 from consensus.archive import Archive, InvalidBlockError
 from consensus.header import Header
-from ledger.chain_store import open_or_create_chain_store
 from ledger.errors import LedgerError
 from ledger.following.feed import Checkpoint
 from ledger.following.upstream import Upstream, UpstreamError, upstream_session
 from ledger.home import Home
 from ledger.maintenance.rebuilding import Progress, rebuilding
 from ledger.models import SnapshotInfo
+from ledger.node.chain_store import open_or_create_chain_store
 from storage.errors import InvalidSnapshotError
 from storage.tables import Tables
 

@@ -2,11 +2,11 @@
 
 from consensus.archive import Archive
 from consensus.header import Header, divergence
-from ledger.chain_store import open_chain_store
 from ledger.errors import LedgerError
-from ledger.execution import execute_request, stored_block
 from ledger.home import Home
 from ledger.maintenance.rebuilding import Progress, rebuilding
+from ledger.node.chain_store import open_chain_store
+from ledger.node.execution import execute_request, stored_block
 
 
 def replay(home: Home, progress: Progress) -> Header:

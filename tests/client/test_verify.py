@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from ledger import Client, FailedError, Transfer, VerificationError, Wallet
-from ledger.testnet import create_testnet
+from ledger.testnet.making import create_testnet
 from tests.cluster import PATIENCE_S
 
 

@@ -12,10 +12,10 @@ import pytest
 from ledger.api.answers import MAX_ANSWER_BYTES_HELD
 from ledger.api.events import STALL_TIMEOUT_S
 from ledger.api.sharing import MAX_BODY_BYTES_HELD, MAX_WEBSOCKETS
-from ledger.connections import IDLE_GRACE_S, MAX_HEADERS
 from ledger.models import MAX_BODY_BYTES
-from ledger.payload import MAX_BATCH_TXS
-from ledger.service import MAX_SUBSCRIBERS
+from ledger.node.connections import IDLE_GRACE_S, MAX_HEADERS
+from ledger.node.payload import MAX_BATCH_TXS
+from ledger.node.service import MAX_SUBSCRIBERS
 from tests.cluster import Cluster, http, opener, wait_until
 from tests.faults.wires import Wires, answer_on, get, post, process_of, readable, response_on
 

@@ -5,11 +5,12 @@ import re
 from app.interface import MAX_TX_BYTES
 from consensus import limits, thresholds
 from consensus.wire import MAX_MESSAGE_BYTES, Lane
-from ledger import connections, listening, mempool, models, payload, service
+from ledger import models
 from ledger.api import answers, events, guards, params, sharing
 from ledger.config import Config
 from ledger.following import feed
 from ledger.links import link, mesh
+from ledger.node import connections, listening, mempool, payload, service
 
 UNITS = {"": 1, "s": 1, "Δ": 1, "ms": 0.001, "KiB": 1024, "MiB": 1024 * 1024}
 

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 import pytest
 from aiohttp import web
 
-from ledger import connections, fairness, listening
 from ledger.api import answers
 from ledger.api.sharing import share_among_clients
 from ledger.config import Address
 from ledger.errors import BusyError
-from ledger.fairness import SLICE_S, Quota, Turns
+from ledger.node import connections, fairness, listening
+from ledger.node.fairness import SLICE_S, Quota, Turns
 from tests.cluster import free_base_port
 from tests.faults.wires import get
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from ledger.testnet import create_testnet
+from ledger.testnet.making import create_testnet
 
 
 @pytest.fixture(autouse=True)

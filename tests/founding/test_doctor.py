@@ -11,7 +11,7 @@ import pytest
 
 from ledger import tls
 from ledger.home import Home
-from ledger.testnet import create_testnet
+from ledger.testnet.making import create_testnet
 from tests.cluster import free_base_port
 from tests.founding.operators import fails, invoke
 

@@ -9,7 +9,7 @@ import pytest
 from ledger import tls
 from ledger.errors import LedgerError
 from ledger.genesis import Genesis
-from ledger.testnet import create_testnet
+from ledger.testnet.making import create_testnet
 
 
 def changed(home, change):

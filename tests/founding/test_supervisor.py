@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import pytest
 
 from ledger.home import Home
-from ledger.supervisor import MAX_LOG_BYTES
+from ledger.testnet.supervisor import MAX_LOG_BYTES
 from tests.cluster import LEDGER, PATIENCE_S, free_base_port, http, run_ledger, wait_until
 
 

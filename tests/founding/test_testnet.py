@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from ledger.home import Home
-from ledger.testnet import create_testnet
+from ledger.testnet.making import create_testnet
 from ledger.wallet.keyfile import KeyFile
 from tests.founding.operators import fails, invoke, succeeds
 

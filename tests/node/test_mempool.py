@@ -12,9 +12,9 @@ from app.interface import MAX_TX_BYTES, OK, TxResult
 from consensus.limits import MAX_PAYLOAD_BYTES
 from ledger.errors import BusyError
 from ledger.executor.messages import Check, Outcome, Verdicts
-from ledger.mempool import Mempool
-from ledger.metrics import Metrics
-from ledger.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
+from ledger.node.mempool import Mempool
+from ledger.node.metrics import Metrics
+from ledger.node.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 
 US, THEM = 0, 1
 TOO_EARLY = TxResult(11, "nonce ahead")

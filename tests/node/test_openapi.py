@@ -4,7 +4,7 @@ import re
 from ledger.api.openapi import openapi_document
 from ledger.api.server import ALL_ROUTES, build_api
 from ledger.config import Config
-from ledger.metrics import Metrics
+from ledger.node.metrics import Metrics
 
 DOCUMENT = openapi_document(ALL_ROUTES)
 OPERATIONS = {

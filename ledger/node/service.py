@@ -16,16 +16,12 @@ import msgspec
 from app.errors import ApplicationUnavailableError
 from app.interface import Query
 from consensus.archive import Archive
-from ledger.blocks import BlockReader, describe, with_bodies
 from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableError
-from ledger.execution import Execution
 from ledger.executor import messages
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Reply, Request
-from ledger.fairness import PIECE_ITEMS, Quota, current_client, give_way
 from ledger.following.feed import Checkpoint, FeedPage, read_page
 from ledger.genesis import Genesis
-from ledger.mempool import Mempool, Wait
 from ledger.models import (
     Block,
     Equivocation,
@@ -40,9 +36,13 @@ from ledger.models import (
     ValidatorInfo,
     as_datetime,
 )
-from ledger.role import Role, RoleStatus
-from ledger.signal import Signal
-from ledger.views import found_receipt, signed_header
+from ledger.node.blocks import BlockReader, describe, with_bodies
+from ledger.node.execution import Execution
+from ledger.node.fairness import PIECE_ITEMS, Quota, current_client, give_way
+from ledger.node.mempool import Mempool, Wait
+from ledger.node.role import Role, RoleStatus
+from ledger.node.signal import Signal
+from ledger.node.views import found_receipt, signed_header
 
 DEFAULT_WAIT_S = 30
 #: How long a read waits for a height or a certificate that should be about to come.

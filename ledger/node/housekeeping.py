@@ -5,9 +5,9 @@ import asyncio
 from app.errors import ApplicationUnavailableError
 from consensus.archive import Archive
 from ledger.config import StorageConfig
-from ledger.execution import Execution
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Tidy
+from ledger.node.execution import Execution
 from storage.tables import Tables
 
 ROUND_INTERVAL_S = 1

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 from ledger.executor.messages import Found
 from ledger.models import Receipt
-from ledger.views import found_receipt
+from ledger.node.views import found_receipt
 
 
 class Stage(IntEnum):

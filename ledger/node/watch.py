@@ -8,7 +8,7 @@ from consensus.replica import Replica
 from ledger.genesis import Genesis
 from ledger.links.mesh import Mesh
 from ledger.models import NodeState, PeerStatus
-from ledger.role import RoleStatus
+from ledger.node.role import RoleStatus
 
 LOOK_INTERVAL_S = 1
 #: Work that has not been decided for this long, or for 50Δ if that is longer, is a stall.

@@ -11,17 +11,17 @@ import time
 from consensus.header import Header
 from consensus.replica import Replica, Settings, Step, Time
 from consensus.wire import Lane, Message
-from ledger.batcher import Batcher
-from ledger.chain_store import INCOMPLETE_LABEL
 from ledger.config import Config
 from ledger.genesis import Genesis
 from ledger.home import Home
 from ledger.links.mesh import Mesh
-from ledger.mempool import Mempool
-from ledger.metrics import Metrics
-from ledger.role import RoleStatus
-from ledger.signal import Signal
-from ledger.watch import Watch
+from ledger.node.batcher import Batcher
+from ledger.node.chain_store import INCOMPLETE_LABEL
+from ledger.node.mempool import Mempool
+from ledger.node.metrics import Metrics
+from ledger.node.role import RoleStatus
+from ledger.node.signal import Signal
+from ledger.node.watch import Watch
 from storage.tables import Tables
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ from app.interface import MAX_TX_BYTES
 from consensus.archive import Archive
 from ledger.errors import PrunedError
 from ledger.executor.messages import Describe, Excerpt, Outcome, Reply, Request
-from ledger.fairness import give_way, in_pieces
 from ledger.models import Block, Receipt, as_datetime
-from ledger.payload import unpack_txs
-from ledger.views import committed_receipt
+from ledger.node.fairness import give_way, in_pieces
+from ledger.node.payload import unpack_txs
+from ledger.node.views import committed_receipt
 
 
 class Read(Protocol):

@@ -11,8 +11,8 @@ import uvloop
 
 from ledger.config import Config
 from ledger.home import Home
-from ledger.logs import configure_logging
-from ledger.node import run_node
+from ledger.node.logs import configure_logging
+from ledger.node.wiring import run_node
 from storage.postmortem import report_crashes
 
 WANTED_OPEN_FILES = 65_536

@@ -7,7 +7,7 @@ as the open slot closes: any earlier it waits for the next slot anyway, and any 
 from collections.abc import Callable
 
 from consensus.replica import Replica
-from ledger.mempool import Mempool
+from ledger.node.mempool import Mempool
 
 #: This many transactions are worth a batch at any time.
 FULL_BATCH_TXS = 1024

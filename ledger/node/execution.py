@@ -14,11 +14,11 @@ from ledger.errors import LedgerError
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Execute, Open, Outcome, Recall, Rest
 from ledger.genesis import Genesis
-from ledger.mempool import Mempool
-from ledger.metrics import Metrics
 from ledger.models import NodeState
-from ledger.role import Role
-from ledger.signal import Signal
+from ledger.node.mempool import Mempool
+from ledger.node.metrics import Metrics
+from ledger.node.role import Role
+from ledger.node.signal import Signal
 
 REST_AFTER_S = 2
 REOPEN_AFTER_S = 0.5

@@ -19,13 +19,13 @@ from consensus.archive import CommittedBlock
 from ledger.errors import BusyError, TooLargeError
 from ledger.executor.handle import Executor
 from ledger.executor.messages import Check, Found, Outcome, Prepare, Reply, Request
-from ledger.fairness import current_client, in_pieces, is_fair_share
-from ledger.metrics import Metrics
 from ledger.models import Receipt
-from ledger.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
-from ledger.pending import Pending, Share, Stage, reached
-from ledger.signal import Signal
-from ledger.views import found_receipt
+from ledger.node.fairness import current_client, in_pieces, is_fair_share
+from ledger.node.metrics import Metrics
+from ledger.node.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
+from ledger.node.pending import Pending, Share, Stage, reached
+from ledger.node.signal import Signal
+from ledger.node.views import found_receipt
 
 Wait = Literal["none", "checked", "accepted", "committed"]
 

@@ -6,22 +6,22 @@ from collections.abc import Callable
 
 from consensus.archive import Archive
 from ledger.api.server import serving_api
-from ledger.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
 from ledger.config import Config
 from ledger.errors import LedgerError
-from ledger.execution import Execution
 from ledger.executor.handle import Executor, start_executor
 from ledger.executor.setup import executor_setup
 from ledger.following.observer import Observer
 from ledger.genesis import Genesis
 from ledger.home import Home
-from ledger.housekeeping import Housekeeping
-from ledger.mempool import Mempool
-from ledger.metrics import Metrics
-from ledger.role import Role
-from ledger.service import NodeService
-from ledger.signal import Signal
-from ledger.validator import Validator
+from ledger.node.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
+from ledger.node.execution import Execution
+from ledger.node.housekeeping import Housekeeping
+from ledger.node.mempool import Mempool
+from ledger.node.metrics import Metrics
+from ledger.node.role import Role
+from ledger.node.service import NodeService
+from ledger.node.signal import Signal
+from ledger.node.validator import Validator
 from storage.errors import MissingStoreError
 from storage.tables import Tables
 

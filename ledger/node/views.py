@@ -7,7 +7,7 @@ from consensus.archive import CommittedBlock
 from consensus.header import CertifiedHeader
 from ledger.executor.messages import Found, Outcome
 from ledger.models import HeaderSignature, Receipt, SignedHeader, TxEvent
-from ledger.payload import unpack_txs
+from ledger.node.payload import unpack_txs
 
 
 def committed_receipt(tx_hash: bytes, height: int, index: int, result: TxResult) -> Receipt:

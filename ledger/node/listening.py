@@ -14,8 +14,8 @@ from typing import cast
 from aiohttp import web
 
 from ledger.config import Address
-from ledger.connections import Connection, Connections, client_at
 from ledger.errors import LedgerError
+from ledger.node.connections import Connection, Connections, client_at
 
 TLS_HANDSHAKE_TIMEOUT_S = 15
 #: A handshake takes the loop about a millisecond, so one client's are begun this far apart.
