@@ -90,6 +90,7 @@ class Execution:
 
     async def _run(self, height: int) -> None:
         is_news = height > self._role.executed_height
+        block: CommittedBlock | None
         if height > self.header.height:
             block = stored_block(self._archive, height)
             outcome = await self._execute(block)
