@@ -44,12 +44,15 @@ class Adversary:
         stage.network.observers.append(self._answer)
 
     def _tamper(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        is_to_corrupt = receiver not in self._honest
+        if is_to_corrupt and not all(each.is_heard(sender, receiver) for each in self._behaviours):
+            return ()
         if sender in self._honest:
             return (message,)
         if not self._plot.is_corrupt(sender):
             is_twin = sender != self._stage.network.nodes[sender].validator
             return () if is_twin else (message,)
-        if receiver not in self._honest:
+        if is_to_corrupt:
             return (message,)
         messages = _pass_through(self._behaviours, sender, receiver, [message])
         for each in messages:

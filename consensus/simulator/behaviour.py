@@ -70,6 +70,10 @@ class Behaviour:
         """What an honest receiver gets in place of a corrupt replica's message."""
         return (message,)
 
+    def is_heard(self, sender: int, receiver: int) -> bool:
+        """Whether a corrupt receiver's replica gets this sender's messages."""
+        return True
+
     def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
         """What a corrupt sender tells an honest validator at the instant that it speaks."""
         return ()

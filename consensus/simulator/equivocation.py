@@ -170,10 +170,13 @@ class Origin(Behaviour):
 class Twins(Behaviour):
     """Runs each corrupt validator twice, and each copy speaks to a side of its own.
 
-    A copy that halts, having learnt of the other's signatures, is replaced by a clone of that one.
+    Either the copies hear everything and the sides change with each slot, or each lives in a world
+    of its own. A copy that halts, having learnt of the other's signatures, is replaced by a clone
+    of that one.
     """
 
     def prepare(self) -> None:
+        self._is_two_worlds = self.stage.chance(0.6)
         self._other: dict[int, int] = {}
         for index in self.stage.scenario.corrupt:
             twin = self.network.add_twin(index)
@@ -181,9 +184,19 @@ class Twins(Behaviour):
         self.network.observers.append(self._observe)
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
-        is_second = sender != self.network.nodes[sender].validator
-        is_its_side = self.plot.singles_out(receiver, ("twins", occasion(message)[0])) == is_second
+        if self._is_two_worlds:
+            is_its_side = self._world(sender) == self._world(receiver)
+        else:
+            topic = ("twins", occasion(message)[0])
+            is_its_side = self._world(sender) == self.plot.singles_out(receiver, topic)
         return (message,) if is_its_side else ()
+
+    def is_heard(self, sender: int, receiver: int) -> bool:
+        is_apart = self._is_two_worlds and self.plot.is_corrupt(receiver)
+        return not is_apart or self._world(sender) == self._world(receiver)
+
+    def _world(self, node: int) -> bool:
+        return node in self.stage.half or node != self.network.nodes[node].validator
 
     def _observe(self, index: int, step: Step) -> None:
         if step.halt and index in self._other:

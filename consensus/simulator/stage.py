@@ -17,6 +17,8 @@ class Stage:
         self.random = self.network.random
         self.trace = Trace(self.network)
         self.coins = CoinWatcher(self.network, scenario.corrupt)
+        # Half of the honest validators. Twins and the weather often divide them at the same line.
+        self.half = self.random.sample(scenario.honest, (len(scenario.honest) + 1) // 2)
         self.calm_from_ms = 0.0  # when the last passing disturbance will be over
 
     def after(self, deltas: float, action: Callable[[], object]) -> None:

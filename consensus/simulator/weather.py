@@ -76,7 +76,7 @@ class Weather:
     def _change_pattern(self) -> None:
         random, everyone = self._random, range(self._scenario.thresholds.n)
         self._pattern_until_ms = self._network.now_ms + random.uniform(1, 8) * self.bound_ms
-        self._laggards = camp = self._stage.some(everyone)
+        self._laggards = camp = self._draw_camp()
         links = {link: random.choice((0, 0, 0.5, 1)) for link in product(everyone, repeat=2)}
         patterns: list[Pattern] = [
             lambda _sender, _receiver: 0.05,
@@ -88,6 +88,10 @@ class Weather:
             lambda _sender, receiver: receiver in camp,
         ]
         [self._pattern] = random.choices(patterns, (1, 1, 2, 4, 4, 1, 1))
+
+    def _draw_camp(self) -> list[int]:
+        stage = self._stage
+        return stage.half if stage.chance(0.4) else stage.some(range(self._scenario.thresholds.n))
 
     def _steer(self, sender: int, receiver: int, message: Message) -> float | None:
         """Keep a known leader from the laggards, and bring them the opposite of a known coin."""
@@ -125,7 +129,7 @@ class Weather:
     def _partition(self, hazard: Hazard, deltas: float) -> None:
         """Messages across it wait until it heals, or else the connections break."""
         stage, everyone = self._stage, range(self._scenario.thresholds.n)
-        camp = sorted(stage.some(everyone))
+        camp = sorted(self._draw_camp())
         crossing = [(a, b) for a in camp for b in everyone if b not in camp]
         is_two_way = hazard is Hazard.PARTITIONS
         way = "both ways" if is_two_way else "outwards"
