@@ -23,6 +23,8 @@ from consensus.reliable_broadcast import Echo, Ready
 from consensus.simulator.behaviour import Behaviour, occasion
 from consensus.step import Step
 
+RIVAL_PREFIX = b"rival of "
+
 
 class Flatterer(Behaviour):
     kinds: ClassVar[tuple[type[SlotMessage], ...]]
@@ -144,9 +146,10 @@ class Origin(Behaviour):
         validator = self.network.nodes[sender].validator
         if not (isinstance(message, Offer) and message.batch.origin == validator):
             return (message,)
-        # The replica batches a payload again when it loses, which would go on for ever.
+        # The replica batches the loser of each pair again, so that must get no rival of its own.
         batch = message.batch
-        if self.plot.settle(("first batch of", batch.payload), lambda: batch) != batch:
+        is_first = self.plot.settle(("first batch of", batch.payload), lambda: batch) == batch
+        if not is_first or batch.payload.startswith(RIVAL_PREFIX):
             return (message,)
         is_singled_out = self.plot.singles_out(receiver, ("origin", validator))
         rival = self._rival(batch)
@@ -162,7 +165,7 @@ class Origin(Behaviour):
             batch,
             incarnation=batch.incarnation + self._incarnation_shift,
             previous=before.tip.digest if before else batch.previous,
-            payload=b"rival of " + batch.payload,
+            payload=RIVAL_PREFIX + batch.payload,
         )
         return rival
 

@@ -24,8 +24,8 @@ class Outages:
 
     def start(self) -> None:
         """Some of those that crash for good never even start."""
-        stillborn = [index for index in self._scenario.crashed if self._stage.chance(0.3)]
-        self._network.start(*(i for i in range(len(self._network.nodes)) if i not in stillborn))
+        absent = [index for index in self._scenario.crashed if self._stage.chance(0.3)]
+        self._network.start(*(i for i in range(len(self._network.nodes)) if i not in absent))
 
     def disturb(self, wave: int) -> None:
         """Plan what befalls the slot that begins now."""

@@ -28,6 +28,8 @@ SPLIT_SUBSET = Wishes(
     slots=1,
     fast_path=False,
 )
+# Rarer still. If a change to the protocol or the simulator moves it, search for another seed.
+TOSSES_A_COIN = 442
 
 
 def assert_sound_and_thorough(*searches):
@@ -42,13 +44,13 @@ def assert_sound_and_thorough(*searches):
 
 
 def test_the_quick_set():
-    assert_sound_and_thorough((range(50), None), (range(1, 25), SPLIT_SUBSET))
+    assert_sound_and_thorough(([*range(40), TOSSES_A_COIN], None), (range(1, 20), SPLIT_SUBSET))
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_the_larger_set():
-    summary = assert_sound_and_thorough((range(50, 550), None), (range(25, 100), SPLIT_SUBSET))
+    summary = assert_sound_and_thorough((range(50, 550), None), (range(20, 200), SPLIT_SUBSET))
     assert sorted(summary.sizes) == list(range(3, 11))
     assert all(summary.conditions.values())
 
