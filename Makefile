@@ -15,7 +15,7 @@ run: install
 	$(BIN)/ledger testnet
 
 test: install
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 test-slow: install
 	$(BIN)/pytest -q -m slow
