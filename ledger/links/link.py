@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any
 
 import msgspec
@@ -112,9 +113,12 @@ class Link:
             await asyncio.sleep(0)
 
     async def _write(self) -> None:
-        while True:
-            await self._sendable.until(lambda: self._queue)
-            await self._socket.send_bytes(self._next_frame())
+        # A write fails once the socket is closing, and only the reader learns why it is.
+        with suppress(ConnectionError):
+            while True:
+                await self._sendable.until(lambda: self._queue)
+                await self._socket.send_bytes(self._next_frame())
+        await self._ended
 
     def _next_frame(self) -> bytes:
         messages = [self._queue.popleft()]
@@ -134,7 +138,8 @@ class Link:
                 try:
                     # Python 3.11's `wait_for` can swallow the cancellation that ends this task.
                     async with asyncio.timeout(self._silence_limit_s):
-                        await self._socket.ping()
+                        with suppress(ConnectionError):
+                            await self._socket.ping()
                 except TimeoutError:
                     break
             await asyncio.sleep(PING_INTERVAL_S)

@@ -74,3 +74,19 @@ async def test_a_link_that_was_replaced_delivers_nothing_more():
 
     link, delivered = Link(Replaced(), Lane.BULK, 60), []
     assert (await link.run(delivered.append), delivered) == ("it connected again", [])
+
+
+async def test_a_failed_write_does_not_hide_why_the_socket_closed():
+    class Closing(Socket):
+        async def receive(self):
+            await asyncio.sleep(0.01)
+            return WSMessage(WSMsgType.ERROR, "too large", "")
+
+        async def send_bytes(self, _=None):
+            raise ConnectionResetError("closing transport")
+
+        ping = send_bytes
+
+    link = Link(Closing(), Lane.BULK, 60)
+    link.send(b"message")
+    assert await link.run(print) == "too large"
