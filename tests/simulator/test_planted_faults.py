@@ -94,17 +94,23 @@ def test_the_search_catches(plant, wishes, check, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "plant, fast_path, check",
+    "plant, misdeeds, fast_path, check",
     [
-        (faults.n_minus_t_a_one_too_small, True, Check.FAST_FORK),
-        (faults.no_wait_for_other_headers, False, Check.FORK),
+        (faults.n_minus_t_a_one_too_small, EQUIVOCATING, True, Check.FAST_FORK),
+        (faults.no_wait_for_other_headers, (Misdeed.TWINS,), False, Check.FORK),
     ],
 )
-def test_a_broken_step_of_the_argument_leads_on_to_a_fork(plant, fast_path, check, monkeypatch):
+def test_a_broken_step_of_the_argument_leads_on_to_a_fork(
+    plant, misdeeds, fast_path, check, monkeypatch
+):
     plant(monkeypatch)
     monkeypatch.setattr("consensus.simulator.run.Lemmas", lambda _stage: None)
-    wishes = one_corrupt(3, TIMELY, *EQUIVOCATING, fast_path=fast_path, slots=1)
-    assert any(simulate_seed(seed, wishes).check is check for seed in range(MOST_SEEDS))
+    wishes = one_corrupt(3, TIMELY, *misdeeds, fast_path=fast_path, slots=1)
+    forks = (seed for seed in range(MOST_SEEDS) if simulate_seed(seed, wishes).check is check)
+    seed = next(forks, None)
+    assert seed is not None
+    monkeypatch.undo()
+    assert simulate_seed(seed, wishes).ending is not Ending.FAILED
 
 
 @pytest.mark.parametrize(
