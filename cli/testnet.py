@@ -88,7 +88,7 @@ def testnet(context: click.Context, /, directory: Path, init_only: bool, **shape
 
 def _print_summary(directory: Path, homes: list[Home]) -> None:
     genesis = homes[0].load_genesis()
-    app = homes[0].load_config().app
+    app = ", ".join(dict.fromkeys(home.load_config().app for home in homes))
     wallets = f"{' and '.join(TEST_BALANCES)} in {directory / 'wallets'} (no passphrase)"
     print_fields(
         {

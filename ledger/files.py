@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from ledger.errors import LedgerError
+from storage.sync import sync_path
 
 PRIVATE = 0o600
 PUBLIC = 0o644
@@ -23,17 +24,4 @@ def write_once(path: Path, text: str, mode: int = PUBLIC) -> None:
         except FileExistsError:
             if path.read_bytes() != data:
                 raise LedgerError(f"{path} already exists, and is never overwritten") from None
-    sync_directory(path.parent)
-
-
-def sync_directory(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def sync_tree(root: Path) -> None:
-    for path in (*root.rglob("*"), root):
-        sync_directory(path)  # the same call syncs a file
+    sync_path(path.parent)

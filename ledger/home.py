@@ -19,10 +19,11 @@ from ledger.config import Config
 from ledger.config_file import load_config, render_config
 from ledger.documents import suggestion
 from ledger.errors import LedgerError
-from ledger.files import PRIVATE, sync_directory, write_once
+from ledger.files import PRIVATE, write_once
 from ledger.genesis import Genesis, Member
 from ledger.keys import CoinShare, ValidatorKeys
 from ledger.textfile import read_text
+from storage.sync import sync_path
 
 
 class Home:
@@ -137,7 +138,7 @@ class Home:
             if path.exists():
                 raise LedgerError(f"{path} already exists; a home is never overwritten")
         self.path.mkdir(parents=True, exist_ok=True)
-        sync_directory(self.path.parent)
+        sync_path(self.path.parent)
         write_once(self.config_path, config, PRIVATE)  # it may come to hold tokens
 
     def found(self, genesis: Genesis, coin_secret: bytes) -> None:
@@ -159,8 +160,8 @@ class Home:
             self.data_dir.mkdir(exist_ok=True)
             create_chain_store(unfinished, genesis.hash)
             unfinished.rename(self.chain_dir)
-            sync_directory(self.data_dir)
-            sync_directory(self.path)
+            sync_path(self.data_dir)
+            sync_path(self.path)
         share = CoinShare(genesis_hash=genesis.hash, secret=coin_secret)
         write_once(self.coin_share_path, share.to_json(), PRIVATE)
 

@@ -18,6 +18,7 @@ import lmdb
 from lmdb.verify import VerifyError, verify
 
 from storage.errors import DamagedStoreError, MissingStoreError, StoreError, StoreFullError
+from storage.sync import sync_path
 
 #: The map is address space only. It is set once, because resizing would break open readers.
 MAX_STORE_BYTES = 1 << 40
@@ -153,20 +154,12 @@ def _publish(directory: Path, build: Callable[[Path], None]) -> None:
     draft.unlink(missing_ok=True)
     try:
         build(draft)
-        _sync(draft)
+        sync_path(draft)
         draft.rename(directory / DATA_FILE)
     finally:
         draft.unlink(missing_ok=True)
-    _sync(directory)
-    _sync(directory.parent)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    sync_path(directory)
+    sync_path(directory.parent)
 
 
 def _is_nearly_full(directory: Path) -> bool:

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from consensus.archive import Archive
 from ledger.errors import LedgerError
-from ledger.files import sync_tree
 from ledger.genesis import Genesis
 from ledger.home import Home
 from ledger.maintenance.state import kit_state
 from ledger.node.chain_store import INCOMPLETE_LABEL, open_chain_store
 from storage.receipts import ReceiptLog
+from storage.sync import sync_tree
 
 
 @dataclass(frozen=True)

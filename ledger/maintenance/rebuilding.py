@@ -11,9 +11,9 @@ from ledger.config import Config
 from ledger.executor.history import History
 from ledger.executor.host import ApplicationHost
 from ledger.executor.setup import executor_setup
-from ledger.files import sync_directory
 from ledger.genesis import Genesis
 from ledger.home import Home
+from storage.sync import sync_path
 
 #: Told how much of a long job is done, and how much there is in all.
 Progress = Callable[[int, int], None]
@@ -50,5 +50,5 @@ def rebuilding(home: Home, config: Config, genesis: Genesis) -> Iterator[Applica
 
 def _move(source: Path, target: Path) -> None:
     source.rename(target)
-    sync_directory(source.parent)
-    sync_directory(target.parent)
+    sync_path(source.parent)
+    sync_path(target.parent)

@@ -62,7 +62,7 @@ class Watch:
             if troubled:
                 self._warn(status.state, 0, f"{status.state}: {status.waiting_for}")
             elif was_troubled:
-                log.info("ready, at height %d", self._replica.decided_height)
+                log.info("following the chain again, at height %d", self._replica.decided_height)
             for peer in status.peers:
                 self._check_margin(peer)
 

@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import msgspec
 
-from ledger.files import PRIVATE, sync_directory, write_once
+from ledger.files import PRIVATE, write_once
 from ledger.textfile import read_text
 from ledger.wallet.errors import WalletError
+from storage.sync import sync_path
 
 FORMAT_VERSION = 1
 
@@ -43,4 +44,4 @@ def create_directory(path: Path) -> None:
     if not path.is_dir():
         create_directory(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)
-        sync_directory(path.parent)
+        sync_path(path.parent)

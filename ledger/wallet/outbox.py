@@ -20,9 +20,9 @@ from typing import BinaryIO
 from msgspec import Struct
 
 from app.envelope import EnvelopeError, read_tx
-from ledger.files import sync_directory
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import create_directory, create_file, read_file
+from storage.sync import sync_path
 
 MAX_UNREPORTED = 10_000
 
@@ -104,7 +104,7 @@ class Outbox:
 
     def mark_reported(self, entry: Entry) -> None:
         self._marker(entry).unlink(missing_ok=True)
-        sync_directory(self._unreported)  # or a power cut could turn the next payment into a retry
+        sync_path(self._unreported)  # or a power cut could turn the next payment into a retry
 
     def _slot(self, entry: Entry) -> Path:
         return self._in_flight / f"{entry.nonce:020}.json"
