@@ -57,9 +57,10 @@ def divergence(own: Header, certified: Header) -> str:
         for name in own.__struct_fields__
         if getattr(own, name) != getattr(certified, name)
     )
+    advice = "" if own.height else ". Is its `app` the network's application?"
     return (
         f"this node's header for height {own.height} differs from the one that the network "
-        f"certified: {'; '.join(differences)}"
+        f"certified: {'; '.join(differences)}{advice}"
     )
 
 

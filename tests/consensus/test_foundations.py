@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from consensus import coin
 from consensus.batch import Tip
+from consensus.header import Header, divergence
 from consensus.manifest import Buffer, build_manifest
 from consensus.simulator.memory import MemoryStore
 from consensus.store import MARKS, StagedStore
@@ -106,3 +107,11 @@ def test_staged_writes_are_seen_and_deferred_ones_wait_for_a_reason_to_sync():
     assert list(store.scan(MARKS, b"b")) == [(b"c", b"new")]
     assert list(store.scan(MARKS, reverse=True)) == [(b"c", b"new"), (b"a", b"old")]
     assert store.take() == [(MARKS, b"b", None), (MARKS, b"c", b"new")]
+
+
+@pytest.mark.parametrize("height", [0, 1])
+def test_a_genesis_state_that_differs_points_to_the_app_setting(height):
+    own = Header(height, bytes(32), 0, bytes(32), bytes(32), bytes(32), b"\x01")
+    reason = divergence(own, replace(own, app_hash=b"\x02"))
+    assert "app_hash is 01 here and 02 there" in reason
+    assert ("`app`" in reason) == (height == 0)
