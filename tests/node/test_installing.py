@@ -50,7 +50,8 @@ def test_an_installed_package_runs_a_testnet(tmp_path, source):
             for value in ("1", "2", "1"):
                 ledger("kv", "set", "colour", value)
             assert ledger("kv", "get", "colour", "--verify") == "1\n"
-            assert "25" in ledger("wallet", "send", "savings", "25", "--from", "treasury")
+            ledger("wallet", "send", "savings", "25", "--from", "treasury")
+            assert ledger("wallet", "balance", "savings").split()[:2] == ["balance", "1025"]
         finally:
             testnet.send_signal(signal.SIGINT)
         assert testnet.wait(PATIENCE_S) == 0
