@@ -27,6 +27,7 @@ class Figures:
     resident_bytes: int | None = None
     cluster_cpu_share: float | None = None
     generator_cpu_share: float = 0
+    stolen_cpu_share: float = 0
     generator_cpu_us_per_tx: float | None = None
     verify_us: float | None = None
     signature_limit_per_s: float | None = None

@@ -141,6 +141,7 @@ def _add_costs(figures: Figures, start: Usage, end: Usage, meter: Meter) -> None
 
     generator_s = end.generator_cpu_s - start.generator_cpu_s
     figures.generator_cpu_share = generator_s / core_s
+    figures.stolen_cpu_share = (end.stolen_s - start.stolen_s) / core_s
     figures.generator_cpu_us_per_tx = per_tx(generator_s * 1e6)
     if meter.sees_nodes:
         cluster_s = end.cluster_cpu_s - start.cluster_cpu_s

@@ -23,6 +23,7 @@ _ROWS: dict[str, tuple[str, str, float]] = {
     "resident_bytes": ("  with mapped files, MB", ",.0f", 1e6),
     "cluster_cpu_share": ("cluster's share of the cores", ".0%", 1),
     "generator_cpu_share": ("generator's share of the cores", ".1%", 1),
+    "stolen_cpu_share": ("share taken by the hypervisor", ".1%", 1),
     "verify_us": ("one verify, µs", ",.1f", 1),
     "signature_limit_per_s": ("signature limit, tx/s", ",.0f", 1),
     "signature_limit_share": ("  reached", ".0%", 1),
@@ -39,7 +40,7 @@ _ROWS: dict[str, tuple[str, str, float]] = {
     "failed": ("failed in a block", ",", 1),
     "uncommitted": ("accepted, not committed", ",", 1),
 }
-_HIDDEN_AT_ZERO = ("unanswered", "unsent", "failed")
+_HIDDEN_AT_ZERO = ("stolen_cpu_share", "unanswered", "unsent", "failed")
 
 
 def as_json(results: Results) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Usage:
     cluster_cpu_s: float
     disk_bytes: int
     network_bytes: int
+    stolen_s: float
 
 
 class Meter:
@@ -42,7 +43,8 @@ class Meter:
         except psutil.Error as error:
             raise BenchError(f"cannot read a node's usage: {error}") from None
         looped = sum(interfaces[name].bytes_sent for name in ("lo", "lo0") if name in interfaces)
-        return Usage(time.monotonic(), time.process_time(), cpu_s, written, looped)
+        stolen_s = psutil.cpu_times().steal if psutil.LINUX else 0
+        return Usage(time.monotonic(), time.process_time(), cpu_s, written, looped, stolen_s)
 
     def sample_memory(self) -> None:
         for node in self._nodes:
