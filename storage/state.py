@@ -13,6 +13,7 @@ from typing import Self
 
 from storage.errors import InvalidSnapshotError, StoreError
 from storage.overlay import Overlay, flatten
+from storage.read_cache import ReadCache
 from storage.state_snapshot import decode_chunk, encode_chunks
 from storage.state_store import SealedBlock, StateStore
 
@@ -37,6 +38,7 @@ class AuthenticatedState:
 
     def __init__(self, directory: Path, *, readonly: bool = False) -> None:
         self._store = StateStore(directory, readonly=readonly)
+        self._committed = ReadCache(self._store.get)
         self._scan_epoch = 0
         self._reset_backlog()
         self._open_block()
@@ -61,7 +63,7 @@ class AuthenticatedState:
 
     def get(self, key: bytes) -> bytes | None:
         changes = self._block.changes
-        return changes[key] if key in changes else self._store.get(key)
+        return changes[key] if key in changes else self._committed.get(key)
 
     def update(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Set each key, or delete it if its value is None. The caller has checked the limits."""
@@ -88,6 +90,7 @@ class AuthenticatedState:
         if self._sealed is None:
             raise RuntimeError("a block must be sealed after its last write and before its commit")
         self._store.commit(self._sealed)
+        self._committed.commit(self._block.changes)
         self._scan_epoch += 1
         self._add_to_backlog(self._block.changes)
         self._open_block()
@@ -104,6 +107,7 @@ class AuthenticatedState:
     def clear(self) -> None:
         """Return to the empty state at height 0, on disk too."""
         self._store.clear()
+        self._committed = ReadCache(self._store.get)
         self._scan_epoch += 1
         self._reset_backlog()
         self._open_block()

@@ -5,7 +5,7 @@ from itertools import count, islice
 
 from hypothesis import HealthCheck, settings
 
-from storage import receipts, state, state_store
+from storage import read_cache, receipts, state, state_store
 from storage.receipts import BlockRecord
 
 repeatable = settings(
@@ -48,6 +48,7 @@ def shrink_limits(monkeypatch, *, flush_keys=20, sweep_rows=30):
     monkeypatch.setattr(state, "FLUSH_KEYS", flush_keys)
     monkeypatch.setattr(state, "FLUSH_AGE_S", float("inf"))
     monkeypatch.setattr(state_store, "SWEEP_ROWS", sweep_rows)
+    monkeypatch.setattr(read_cache, "MAX_CACHED_KEYS", 3)
     monkeypatch.setattr(receipts, "SWEEP_POSTINGS", sweep_rows)
 
 

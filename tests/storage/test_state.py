@@ -8,6 +8,7 @@ from msgspec import msgpack
 from storage import state as state_module
 from storage import state_store
 from storage.errors import InvalidSnapshotError, StoreError
+from storage.read_cache import MAX_CACHED_ENTRY_BYTES
 from storage.state import MAX_KEY_BYTES, MAX_VALUE_BYTES, AuthenticatedState
 from storage.state_proof import EMPTY_ROOT
 from storage.state_snapshot import MAX_CHUNK_BYTES, decode_chunk
@@ -79,6 +80,29 @@ def test_the_largest_key_and_value_survive_a_restart(tmp_path):
     with AuthenticatedState(tmp_path) as state:
         assert state.get(key) == value
         assert state.get(key + b"k") is None
+
+
+@pytest.mark.parametrize("reads_between", [0, 3, 7])
+@pytest.mark.parametrize("value", [None, b"", b"new", b"long" * 100])
+def test_a_key_that_was_read_shows_each_later_commit(state, monkeypatch, value, reads_between):
+    shrink_limits(monkeypatch)
+    for expected in b"old", value, b"last":
+        commit_block(state, {b"key": expected})
+        assert state.get(b"key") == expected
+        for number in range(reads_between):
+            assert state.get(b"%d" % number) is None
+    state.clear()
+    assert state.get(b"key") is None
+
+
+def test_few_values_are_kept_after_a_read_and_only_small_ones(state, monkeypatch):
+    shrink_limits(monkeypatch)
+    contents = {b"%d" % number: bytes(10 * number) for number in range(50)}
+    commit_block(state, contents)
+    assert {key: state.get(key) for key in contents} == contents
+    kept = state._committed._recent | state._committed._older
+    assert 3 <= len(kept) <= 6
+    assert max(map(len, kept.values())) <= MAX_CACHED_ENTRY_BYTES
 
 
 def test_a_write_after_sealing_cannot_be_lost(state):
