@@ -45,6 +45,8 @@ class Execution:
         self._metrics = metrics
         #: The header of the last block executed.
         self.header = Header(0, genesis.hash, genesis.time_ms, b"", b"", b"", b"")
+        #: The latest outcome, kept so that announcing its block never waits behind the next.
+        self.outcome: Outcome | None = None
         #: Why the application cannot answer for the state right now, if so.
         self.obstacle: tuple[NodeState, str] | None = ("starting", "opening the application")
 
@@ -104,7 +106,7 @@ class Execution:
     async def _execute(self, block: CommittedBlock) -> Outcome:
         with self._metrics.execution_seconds.time():
             outcome = await self._executor.call(execute_request(block))
-        self.header = outcome.header
+        self.header, self.outcome = outcome.header, outcome
         self._metrics.count_block(block.path, len(outcome.results))
         log.debug("executed block %d: %d txs, %s", block.height, len(outcome.results), block.path)
         return outcome

@@ -157,7 +157,7 @@ class NodeService:
         return await self._read(messages.Count(term, at_most))
 
     async def open_block(self, height: int) -> BlockReader:
-        summary = await self._read(messages.Excerpt(height, 0, 0)) if height >= 1 else None
+        summary = await self._summary(height) if height >= 1 else None
         if height >= 1:
             self._require_kept(height)
         if summary:
@@ -346,6 +346,13 @@ class NodeService:
         first = self._archive.first_height
         scope = f" (blocks before {first} were pruned)" if first > 1 else ""
         raise NotFoundError(f"this node knows no transaction {tx_hash.hex()}{scope}")
+
+    async def _summary(self, height: int) -> messages.Outcome | None:
+        self._require_running()
+        latest = self._execution.outcome
+        if latest and latest.header.height == height:
+            return latest
+        return await self._read(messages.Excerpt(height, 0, 0))
 
     async def _read(self, request: Request[Reply]) -> Reply:
         """Each client queues behind its own reads first, so others never wait behind many."""
