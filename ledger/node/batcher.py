@@ -1,7 +1,7 @@
 """Decides when a validator's checked transactions become a batch.
 
-A batch costs every validator a sync and n messages, so one for each slot is enough. It is best made
-as the open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
+A batch costs every validator a sync and n messages, so they should be few. The best time is as the
+open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ class Batcher:
         self._mempool = mempool
         self._patience_s = delta_ms / 1000  # so that a long slot does not hold up acceptance
         self._submit = submit
-        self._batched_at_height = -1
+        self._batched_at_close_of = 0
 
     async def run(self) -> None:
         changed = self._mempool.filled
@@ -31,7 +31,8 @@ class Batcher:
             if payload := await self._mempool.take_batch():
                 # The window can have closed in the meantime.
                 await changed.until(lambda: self._replica.can_submit)
-                self._batched_at_height = self._replica.decided_height
+                if self._replica.is_slot_closing:
+                    self._batched_at_close_of = self._replica.decided_height + 1
                 self._submit(payload)
 
     def _is_good_moment(self) -> bool:
@@ -39,5 +40,5 @@ class Batcher:
         if self._mempool.unbatched >= FULL_BATCH_TXS:
             return True
         if replica.is_slot_closing:
-            return replica.decided_height != self._batched_at_height
+            return replica.decided_height + 1 != self._batched_at_close_of
         return not (replica.is_awake or replica.own_undecided)
