@@ -11,6 +11,7 @@ import rich.progress
 from click.core import ParameterSource
 from rich.console import Console
 
+from cli.chain_options import delta_option
 from cli.output import note, print_fields, print_json, print_table
 from ledger.bench import report
 from ledger.bench.plan import SWEEP, BenchError, Plan, Rate
@@ -19,9 +20,10 @@ from ledger.bench.suite import Progress, Results, run_benchmark
 from ledger.client.nodes import parse_url
 from ledger.durations import parse_duration_ms
 from ledger.models import MAX_TXS_PER_REQUEST
+from ledger.testnet.making import TESTNET_DELTA_MS
 
 _COMPARED_ROUNDS = 3
-_ONLY_FOR_OWN_CLUSTERS = ("nodes", "dead", "app", "preload", "cometbft")
+_ONLY_FOR_OWN_CLUSTERS = ("nodes", "dead", "app", "delta_ms", "preload", "cometbft")
 _FILE_SYSTEMS_IN_MEMORY = ("tmpfs", "ramfs")
 
 
@@ -40,6 +42,7 @@ _FILE_SYSTEMS_IN_MEMORY = ("tmpfs", "ramfs")
     type=click.Choice(["kvstore", "accounts"]),
     help="250-byte writes to distinct keys, or signed transfers.",
 )
+@delta_option(f"{TESTNET_DELTA_MS}ms")
 @click.option(
     "--rate",
     "rates",
@@ -94,7 +97,8 @@ def bench(context: click.Context, /, plot: Path | None, as_json: bool, **asked: 
     """Measure throughput, latency and cost. A transaction counts once its block is executed."""
     for name in _ONLY_FOR_OWN_CLUSTERS if asked["urls"] else ():
         if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
-            raise click.UsageError(f"--{name} is for a new cluster, so it cannot go with --node")
+            flag = f"--{name.removesuffix('_ms')}"
+            raise click.UsageError(f"{flag} is for a new cluster, so it cannot go with --node")
     if plot and not (plot.exists() or os.access(plot.parent, os.W_OK)):
         raise BenchError(f"cannot write {plot}: its folder is missing or read-only")
     plan = _plan(sweep=plot is not None, **asked)

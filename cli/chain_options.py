@@ -1,4 +1,4 @@
-"""The flags that set a new chain's terms, for `ledger testnet` and `ledger genesis draft`."""
+"""The flags that set a new chain's terms, for the commands that make one."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -26,20 +26,24 @@ def _read_app_state(_context: click.Context, _option: click.Parameter, path: str
     return None if path is None else read_json(path)
 
 
+def delta_option(default: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--delta",
+        "delta_ms",
+        default=default,
+        show_default=True,
+        metavar="DURATION",
+        callback=_read_delta,
+        help="The longest that a message takes in a timely network.",
+    )
+
+
 def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
     """Give a command the arguments `t_s`, `t_a`, `delta_ms` and `app_state`."""
     options = [
         click.option("--ts", "t_s", type=int, help="Faults to tolerate in a timely network."),
         click.option("--ta", "t_a", type=int, help="Faults to tolerate under any delays."),
-        click.option(
-            "--delta",
-            "delta_ms",
-            default=default_delta,
-            show_default=True,
-            metavar="DURATION",
-            callback=_read_delta,
-            help="The longest that a message takes in a timely network.",
-        ),
+        delta_option(default_delta),
         click.option(
             "--app-state",
             metavar="FILE",

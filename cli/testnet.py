@@ -15,7 +15,7 @@ from cli.output import note, print_fields
 from consensus.thresholds import Thresholds
 from ledger.config import DEFAULT_API_PORT
 from ledger.home import Home
-from ledger.testnet.making import TEST_BALANCES, create_testnet, listen_addresses
+from ledger.testnet.making import TEST_BALANCES, TESTNET_DELTA_MS, create_testnet, listen_addresses
 from ledger.testnet.reuse import is_testnet, open_testnet
 from ledger.testnet.supervisor import Supervisor, require_free_ports
 
@@ -35,7 +35,7 @@ _FIRST_COMMANDS = {
     help="accounts, kvstore, FILE.py:Class or module:Class. For ABCI, give tcp://HOST:PORT or "
     "unix://PATH once for each node.",
 )
-@chain_options(default_delta="100ms")
+@chain_options(default_delta=f"{TESTNET_DELTA_MS}ms")
 @click.option(
     "--dir",
     "directory",

@@ -22,7 +22,7 @@ from ledger.bench.engine import (
 )
 from ledger.bench.plan import BenchError
 from ledger.models import MAX_TXS_PER_REQUEST
-from ledger.testnet.making import create_testnet
+from ledger.testnet.making import TESTNET_DELTA_MS, create_testnet
 
 _OUTCOME_BY_STATUS = {"accepted": ACCEPTED, "committed": ACCEPTED, "pending": UNANSWERED}
 
@@ -65,11 +65,19 @@ class LedgerEngine:
     max_batch = MAX_TXS_PER_REQUEST
     window = 16_000
 
+    def __init__(self, delta_ms: int = TESTNET_DELTA_MS) -> None:
+        self._delta_ms = delta_ms
+
     def found(
         self, directory: Path, nodes: int, base_port: int, app: str, app_state: Any
     ) -> list[list[str]]:
         homes = create_testnet(
-            directory, nodes=nodes, app=app, base_port=base_port, app_state=app_state
+            directory,
+            nodes=nodes,
+            app=app,
+            base_port=base_port,
+            app_state=app_state,
+            delta_ms=self._delta_ms,
         )
         run = [sys.executable, "-P", "-m", "ledger_command", "run", "--home"]
         return [[*run, str(home.path)] for home in homes]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from consensus.thresholds import Thresholds
 from ledger.errors import LedgerError
+from ledger.testnet.making import TESTNET_DELTA_MS
 
 MAX_RATE = 1_000_000
 MAX_PERCENT = 1000
@@ -54,6 +55,7 @@ class Plan:
     nodes: int = 4
     dead: int = 0
     app: str = "kvstore"
+    delta_ms: int = TESTNET_DELTA_MS
     rates: tuple[Rate, ...] = ()
     batch: int | None = None
     window: int | None = None

@@ -40,12 +40,13 @@ _ROWS: dict[str, tuple[str, str, float]] = {
     "failed": ("failed in a block", ",", 1),
     "uncommitted": ("accepted, not committed", ",", 1),
 }
+_CLUSTER_TERMS = ("nodes", "dead", "app", "delta_ms", "preload")
 _HIDDEN_AT_ZERO = ("stolen_cpu_share", "unanswered", "unsent", "failed")
 
 
 def as_json(results: Results) -> dict[str, Any]:
     plan = results.plan
-    own_cluster = {"nodes": plan.nodes, "dead": plan.dead, "app": plan.app, "preload": plan.preload}
+    own_cluster = {name: getattr(plan, name) for name in _CLUSTER_TERMS}
     return {
         "version": REPORT_VERSION,
         "machine": asdict(results.machine),
@@ -69,7 +70,7 @@ def as_json(results: Results) -> dict[str, Any]:
 
 def setting(results: Results) -> dict[str, str | None]:
     plan, machine = results.plan, results.machine
-    cluster = f"{plan.app}, {plan.nodes} validators, {plan.dead} dead"
+    cluster = f"{plan.app}, {plan.nodes} validators, {plan.dead} dead, Δ = {plan.delta_ms} ms"
     if plan.preload:
         cluster += f", {plan.preload:,} keys preloaded"
     rounds = f"medians of {plan.rounds} rounds" if plan.rounds > 1 else "one round"

@@ -106,7 +106,7 @@ class _Suite:
         self._plan = plan
         self._session = session
         self._progress = progress
-        self._engines: list[Engine] = [LedgerEngine()]
+        self._engines: list[Engine] = [LedgerEngine(plan.delta_ms)]
         if plan.cometbft:
             self._engines += [CometEngine(plan.cometbft, tuning) for tuning in TUNINGS]
         self._peaks_per_s: dict[str, float] = {}

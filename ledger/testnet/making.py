@@ -24,6 +24,7 @@ from ledger.trial import is_socket_app, try_application
 from ledger.wallet.testnet import create_test_wallets
 
 PORTS_PER_NODE = 10
+TESTNET_DELTA_MS = 100
 TEST_BALANCES = {"treasury": 1_000_000_000, "savings": 1_000}
 
 
@@ -35,7 +36,7 @@ def create_testnet(
     t_a: int | None = None,
     app: str | Sequence[str] = "accounts",
     base_port: int = DEFAULT_API_PORT,
-    delta_ms: int = 100,
+    delta_ms: int = TESTNET_DELTA_MS,
     fast_path: bool = True,
     app_state: Any = None,
     try_app: bool = False,

@@ -144,6 +144,7 @@ def test_no_node_outlives_a_killed_benchmark(tmp_path):
         ("--batch 10 --window 5", "does not fit"),
         ("--app accounts --preload 5", "only kvstore"),
         ("--node 127.0.0.1:{port} --dead 1", "--dead is for a new cluster"),
+        ("--node 127.0.0.1:{port} --delta 1s", "--delta is for a new cluster"),
         ("--node 127.0.0.1:{port}", "no answer from http://127.0.0.1:"),
         ("--plot {folder}/missing/plot.svg", "its folder is missing"),
         ("--cometbft {folder}/other", "is not CometBFT 0.38: its version is '1.0.1'"),
