@@ -14,6 +14,7 @@ from rich.console import Console
 from cli.chain_options import delta_option
 from cli.output import note, print_fields, print_json, print_table
 from ledger.bench import report
+from ledger.bench.figures import MAX_STOLEN_SHARE
 from ledger.bench.plan import SWEEP, BenchError, Plan, Rate
 from ledger.bench.plot import plot_svg
 from ledger.bench.suite import Progress, Results, run_benchmark
@@ -72,6 +73,13 @@ _FILE_SYSTEMS_IN_MEMORY = ("tmpfs", "ramfs")
     "--rounds",
     type=click.IntRange(1, 100),
     help=f"Runs to take the median of.  [default: 1, or {_COMPARED_ROUNDS} with --cometbft]",
+)
+@click.option(
+    "--attempts",
+    default=1,
+    show_default=True,
+    type=click.IntRange(1, 100),
+    help=f"Tries for each run to lose at most {MAX_STOLEN_SHARE:.0%} of the cores to a hypervisor.",
 )
 @click.option(
     "--cometbft",

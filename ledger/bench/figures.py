@@ -2,9 +2,12 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
+
+#: A run is disturbed if a hypervisor takes more than this share of the cores.
+MAX_STOLEN_SHARE = 0.02
 
 
 @dataclass
@@ -59,6 +62,17 @@ def combine(rounds: Sequence[Figures]) -> Figures:
         if values:
             combined[name] = sum(values) if name in _COUNTS else statistics.median(values)
     return Figures(**combined)
+
+
+async def least_disturbed(run: Callable[[], Awaitable[Figures]], attempts: int) -> Figures:
+    """Repeat a disturbed run. Its speed plays no part in the choice, and a loss is never hidden."""
+    disturbed = []
+    for _ in range(attempts):
+        figures = await run()
+        if figures.stolen_cpu_share <= MAX_STOLEN_SHARE or figures.uncommitted:
+            return figures
+        disturbed.append(figures)
+    return min(disturbed, key=lambda each: each.stolen_cpu_share)
 
 
 def percentile(ascending: Sequence[float], percent: int) -> float | None:

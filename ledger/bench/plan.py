@@ -62,6 +62,7 @@ class Plan:
     preload: int = 0
     duration_s: float = 20
     rounds: int = 1
+    attempts: int = 1
     cometbft: Path | None = None
     urls: tuple[str, ...] = ()
     token: str | None = field(default=None, repr=False)

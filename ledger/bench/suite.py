@@ -13,7 +13,7 @@ import uvloop
 from ledger.bench.comet_engine import CometEngine, comet_version
 from ledger.bench.comet_tuning import TUNINGS
 from ledger.bench.engine import Engine
-from ledger.bench.figures import Figures, combine
+from ledger.bench.figures import Figures, combine, least_disturbed
 from ledger.bench.ledger_engine import LedgerEngine
 from ledger.bench.plan import Plan, Rate
 from ledger.bench.run import Run
@@ -133,7 +133,7 @@ class _Suite:
                 name = f"{engine.name}, {comparison.load}, round {number} of {self._plan.rounds}"
                 report = partial(self._report, name)
                 run = Run(engine, self._session, self._plan, rate_per_s, seed, report)
-                figures = await run.execute()
+                figures = await least_disturbed(run.execute, self._plan.attempts)
                 figures.peak_share = figures.tx_per_s / peak_per_s if peak_per_s else None
                 comparison.rounds.setdefault(engine.name, []).append(figures)
             self._runs_done += 1

@@ -11,7 +11,7 @@ from ledger.bench.comet_engine import CometEngine
 from ledger.bench.comet_tuning import DEFAULTS
 from ledger.bench.commits import Commits
 from ledger.bench.engine import BlockContents
-from ledger.bench.figures import Figures, combine, percentile
+from ledger.bench.figures import Figures, combine, least_disturbed, percentile
 from ledger.bench.ledger_engine import LedgerEngine
 from ledger.bench.plan import Plan, Rate
 from ledger.bench.plot import plot_svg
@@ -135,3 +135,25 @@ def test_the_plot_puts_more_throughput_right_and_more_latency_up():
     (light_x, light_y), (heavy_x, heavy_y) = median
     assert 0 < light_x < heavy_x < 720
     assert 0 < tail[1][1] < heavy_y < tail[0][1] < light_y < 420
+
+
+@pytest.mark.parametrize(
+    ("stolen", "lost", "chosen", "runs_made"),
+    [
+        ((0.01, 0, 0), 0, 0, 1),
+        ((0.3, 0.02, 0), 0, 1, 2),
+        ((0.3, 0.1, 0.2), 0, 1, 3),
+        ((0.3, 0, 0), 1, 0, 1),
+    ],
+)
+async def test_a_disturbed_run_is_repeated_unless_it_lost_something(
+    stolen, lost, chosen, runs_made
+):
+    runs = []
+
+    async def run():
+        runs.append(Figures(stolen_cpu_share=stolen[len(runs)], uncommitted=lost))
+        return runs[-1]
+
+    assert await least_disturbed(run, attempts=3) is runs[chosen]
+    assert len(runs) == runs_made
