@@ -2,6 +2,7 @@
 
 A batch costs every validator a sync and n messages, so they should be few. The best time is as the
 open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
+While blocks queue for the application there is no hurry at all, and larger ones cost it less.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,9 @@ from ledger.node.mempool import Mempool
 
 #: This many transactions are worth a batch at any time.
 FULL_BATCH_TXS = 1024
+#: With more blocks than this left to execute, a batch waits, but only for so long.
+MAX_BACKLOG_BLOCKS = 1
+BACKLOG_PATIENCE_S = 0.5
 
 
 class Batcher:
@@ -27,13 +31,21 @@ class Batcher:
         changed = self._mempool.filled
         while True:
             await changed.until(lambda: self._mempool.unbatched and self._replica.can_submit)
+            await changed.until(self._is_application_near, BACKLOG_PATIENCE_S)
             await changed.until(self._is_good_moment, self._patience_s)
-            if payload := await self._mempool.take_batch():
-                # The window can have closed in the meantime.
-                await changed.until(lambda: self._replica.can_submit)
-                if self._replica.is_slot_closing:
-                    self._batched_at_close_of = self._replica.decided_height + 1
-                self._submit(payload)
+            await self._make_batch()
+            while self._mempool.overflowed and self._replica.can_submit:
+                await self._make_batch()
+
+    async def _make_batch(self) -> None:
+        if payload := await self._mempool.take_batch():
+            await self._mempool.filled.until(lambda: self._replica.can_submit)
+            if self._replica.is_slot_closing:
+                self._batched_at_close_of = self._replica.decided_height + 1
+            self._submit(payload)
+
+    def _is_application_near(self) -> bool:
+        return self._replica.decided_height - self._replica.executed_height <= MAX_BACKLOG_BLOCKS
 
     def _is_good_moment(self) -> bool:
         replica = self._replica

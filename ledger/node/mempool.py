@@ -57,6 +57,8 @@ class Mempool:
         self.filled = Signal()
         self.size_bytes = 0
         self.rewrites_batches = False
+        #: Whether the last `take` had to leave some behind.
+        self.overflowed = False
 
     @property
     def size(self) -> int:
@@ -122,7 +124,9 @@ class Mempool:
 
     def take(self) -> list[Pending]:
         """Take the oldest checked transactions, as many as fit in a batch."""
-        return _take(self._checked)
+        entries = _take(self._checked)
+        self.overflowed = bool(self._checked)
+        return entries
 
     async def take_batch(self) -> bytes | None:
         """Make the payload of this validator's next batch, unless nothing is left for one."""

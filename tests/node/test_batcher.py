@@ -5,7 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from ledger.node import batcher
 from ledger.node.batcher import FULL_BATCH_TXS, Batcher
+from ledger.node.payload import MAX_BATCH_TXS
 from ledger.node.signal import Signal
 
 LONG_DELTA_MS = 3_600_000
@@ -14,7 +16,12 @@ LONG_DELTA_MS = 3_600_000
 class Rig:
     def __init__(self, delta_ms):
         self.replica = SimpleNamespace(
-            can_submit=True, is_awake=True, is_slot_closing=False, own_undecided=0, decided_height=0
+            can_submit=True,
+            is_awake=True,
+            is_slot_closing=False,
+            own_undecided=0,
+            decided_height=0,
+            executed_height=0,
         )
         self.filled, self.unbatched, self.batches = Signal(), 0, asyncio.Queue()
         self.running = asyncio.create_task(
@@ -22,7 +29,9 @@ class Rig:
         )
 
     async def take_batch(self):
-        count, self.unbatched = self.unbatched, 0
+        count = min(self.unbatched, MAX_BATCH_TXS)
+        self.unbatched -= count
+        self.overflowed = self.unbatched > 0
         return bytes(count)
 
     async def step(self, txs=0, **changes):
@@ -64,6 +73,14 @@ async def test_nothing_is_taken_while_the_window_is_shut(rig):
     assert await rig.step(1, can_submit=True) == 2
 
 
+async def test_batches_wait_while_blocks_queue_and_then_all_leave(rig, monkeypatch):
+    monkeypatch.setattr(batcher, "BACKLOG_PATIENCE_S", 3600)
+    assert await rig.step(MAX_BATCH_TXS + 1, decided_height=2) is None
+    assert await rig.step(executed_height=1) == MAX_BATCH_TXS
+    assert await rig.step() == 1
+
+
 @pytest.mark.parametrize("rig", [1], indirect=True)
-async def test_a_slot_that_never_closes_does_not_hold_a_batch_up(rig):
-    assert (await rig.step(1) or len(await rig.batches.get())) == 1
+@pytest.mark.parametrize("backlog", [0, 2])
+async def test_a_stuck_slot_or_application_does_not_hold_a_batch_for_ever(rig, backlog):
+    assert (await rig.step(1, decided_height=backlog) or len(await rig.batches.get())) == 1

@@ -137,3 +137,9 @@ async def test_batches_keep_order_and_stay_within_their_limits(mempool):
 @given(st.binary() | st.lists(st.binary()).map(pack_txs))
 def test_any_payload_reads_as_some_list_of_transactions(payload):
     assert all(type(tx) is bytes and tx for tx in unpack_txs(payload))
+
+
+async def test_it_says_when_a_batch_could_not_take_everything(mempool):
+    await mempool.submit([bytes([fill]) * MAX_TX_BYTES for fill in (1, 2)], "checked", timeout_s=60)
+    assert (len(mempool.take()), mempool.overflowed) == (1, True)
+    assert (len(mempool.take()), mempool.overflowed) == (1, False)
