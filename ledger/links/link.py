@@ -102,7 +102,8 @@ class Link:
                 for message in _decode_frame(frame.data):
                     deliver(message)
             elif frame.type is WSMsgType.PING:
-                await self._socket.pong()
+                with suppress(ConnectionError):
+                    await self._socket.pong()
             elif frame.type is WSMsgType.PONG:
                 if self._pinged_s:
                     self._round_trips_s.append(self._heard_s - self._pinged_s)

@@ -80,13 +80,14 @@ async def test_a_failed_write_does_not_hide_why_the_socket_closed():
     class Closing(Socket):
         async def receive(self):
             await asyncio.sleep(0.01)
-            return WSMessage(WSMsgType.ERROR, "too large", "")
+            return await super().receive()
 
         async def send_bytes(self, _=None):
             raise ConnectionResetError("closing transport")
 
-        ping = send_bytes
+        ping = pong = send_bytes
 
-    link = Link(Closing(), Lane.BULK, 60)
+    frames = WSMessage(WSMsgType.PING, b"", ""), WSMessage(WSMsgType.ERROR, "too large", "")
+    link = Link(Closing(*frames), Lane.BULK, 60)
     link.send(b"message")
     assert await link.run(print) == "too large"

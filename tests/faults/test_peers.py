@@ -167,10 +167,10 @@ async def test_a_validator_cannot_relink_at_will(dial):
 )
 async def test_a_bad_frame_ends_the_link_and_nothing_else(cluster, dial, data, cause):
     seen, link = len(cluster.log(NODE)), await dial()
-    with suppress(ConnectionError):
+    with suppress(ConnectionError):  # from the frame or a pong, if the node has hung up by then
         await link.send_bytes(data)
-    async for _ in link:
-        pass
+        async for _ in link:
+            pass
     await until(lambda: cause in cluster.log(NODE)[seen:])
     assert cluster.get(NODE, "/healthz") == {"status": "ok"}
 
