@@ -25,7 +25,7 @@ class Batcher:
         self._mempool = mempool
         self._patience_s = delta_ms / 1000  # so that a long slot does not hold up acceptance
         self._submit = submit
-        self._batched_at_close_of = 0
+        self._closing_batch_height = -1
 
     async def run(self) -> None:
         changed = self._mempool.filled
@@ -41,7 +41,7 @@ class Batcher:
         if payload := await self._mempool.take_batch():
             await self._mempool.filled.until(lambda: self._replica.can_submit)
             if self._replica.is_slot_closing:
-                self._batched_at_close_of = self._replica.decided_height + 1
+                self._closing_batch_height = self._replica.decided_height
             self._submit(payload)
 
     def _is_application_near(self) -> bool:
@@ -52,5 +52,5 @@ class Batcher:
         if self._mempool.unbatched >= FULL_BATCH_TXS:
             return True
         if replica.is_slot_closing:
-            return replica.decided_height + 1 != self._batched_at_close_of
+            return replica.decided_height != self._closing_batch_height
         return not (replica.is_awake or replica.own_undecided)
