@@ -21,7 +21,7 @@ test-slow: install
 	$(BIN)/pytest -q -m slow
 
 chaos: install
-	$(BIN)/python -m tests.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)
+	$(BIN)/python -m tests.system.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)
 
 lint: install
 	$(BIN)/ruff check .

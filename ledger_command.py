@@ -9,7 +9,7 @@ import sys
 
 def main() -> None:
     from ledger.errors import HiddenPackageError
-    from ledger.shadowing import require_own_packages
+    from ledger.util.shadowing import require_own_packages
 
     try:
         require_own_packages("cli", "app", "storage", "consensus")

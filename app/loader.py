@@ -9,7 +9,12 @@ from app.errors import ApplicationError
 from app.interface import RawApplication
 from app.user_code import blame_user_code, import_file, import_installed
 
-_BUNDLED = {"accounts": "app.accounts:Accounts", "kvstore": "app.kvstore:KvStore"}
+_BUNDLED = {"accounts": "app.bundled.accounts:Accounts", "kvstore": "app.bundled.kvstore:KvStore"}
+#: A stored config may name a bundled application by its module in version 0.1.
+_BUNDLED |= {
+    "app.accounts:Accounts": _BUNDLED["accounts"],
+    "app.kvstore:KvStore": _BUNDLED["kvstore"],
+}
 _FORMS = "accounts, kvstore, FILE.py:Class, module:Class, tcp://HOST:PORT or unix://PATH"
 
 

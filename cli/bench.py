@@ -19,9 +19,9 @@ from ledger.bench.plan import SWEEP, BenchError, Plan, Rate
 from ledger.bench.plot import plot_svg
 from ledger.bench.suite import Progress, Results, run_benchmark
 from ledger.client.nodes import parse_url
-from ledger.durations import parse_duration_ms
 from ledger.models import MAX_TXS_PER_REQUEST
 from ledger.testnet.making import TESTNET_DELTA_MS
+from ledger.util.durations import parse_duration_ms
 
 _COMPARED_ROUNDS = 3
 _ONLY_FOR_OWN_CLUSTERS = ("nodes", "dead", "app", "delta_ms", "preload", "cometbft")

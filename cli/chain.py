@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 import msgspec
 
-from app.envelope import RawMessage
 from app.interface import MAX_TX_BYTES
+from app.signed.envelope import RawMessage
 from cli.options import FILE, TakesNegativeNumbers, Target, input_path, pass_target
 from cli.output import note, print_fields, print_json, print_table, readable
 from cli.receipts import (

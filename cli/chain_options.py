@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import click
 
-from ledger.documents import read_json
-from ledger.durations import DurationError, parse_duration_ms
-from ledger.genesis import MAX_DELTA_MS
+from ledger.formats.documents import read_json
+from ledger.formats.genesis import MAX_DELTA_MS
+from ledger.util.durations import DurationError, parse_duration_ms
 
 Command = TypeVar("Command", bound=Callable[..., None])
 

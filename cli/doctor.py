@@ -7,7 +7,7 @@ import click
 from cli.home_option import home_option
 from cli.output import print_json, printable
 from ledger.doctor.examine import examine
-from ledger.home import Home
+from ledger.home.folder import Home
 
 _COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "skip": None}
 

@@ -12,10 +12,10 @@ from cli.home_option import home_option
 from cli.output import note, print_fields, print_table
 from ledger.ceremony import steps
 from ledger.ceremony.papers import Draft
-from ledger.genesis import Genesis, check_name
-from ledger.home import Home
-from ledger.hostport import Address
-from ledger.trial import try_application
+from ledger.executor.trial import try_application
+from ledger.formats.genesis import Genesis, check_name
+from ledger.home.folder import Home
+from ledger.util.hostport import HostPort
 
 _folder_option = click.option(
     "--dir",
@@ -60,7 +60,7 @@ def init(
         settings["api.listen"] = api_listen
     if name and address and not (genesis_path or upstream):
         load_application(app)
-        card = steps.introduce(home, folder, name, Address.parse_dialable(address), settings)
+        card = steps.introduce(home, folder, name, HostPort.parse_dialable(address), settings)
         print_fields({"home": home.path, "card": card})
         note("Send the card to whoever runs `ledger genesis draft`. Keep the home to yourself.")
     elif genesis_path and upstream and not (name or address):

@@ -2,7 +2,7 @@
 
 import click
 
-from ledger.home import Home
+from ledger.home.folder import Home
 
 home_option = click.option(
     "--home",

@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 from pydantic import ValidationError
 
-from app.accounts import DeleteKey, SetKey
-from app.kvstore import delete_tx, set_tx
-from app.messages import describe_problems
+from app.bundled.accounts import DeleteKey, SetKey
+from app.bundled.kvstore import delete_tx, set_tx
+from app.signed.messages import describe_problems
 from cli.chain import print_value, raw_option
 from cli.options import TakesNegativeNumbers, Target, pass_target, with_options
 from cli.output import readable

@@ -6,7 +6,7 @@ import click
 
 from app.errors import ApplicationError
 from cli.output import printable
-from consensus.thresholds import ThresholdError
+from consensus.validators.thresholds import ThresholdError
 from ledger.errors import LedgerError
 from storage.errors import StoreError
 

@@ -7,12 +7,12 @@ import click
 from cli.home_option import home_option
 from cli.output import note
 from cli.progress import progress_bar
-from ledger.home import Home
+from ledger.home.folder import Home
 from ledger.maintenance import join as joining
 from ledger.maintenance import replay as replaying
 from ledger.maintenance.audit import audit
 from ledger.maintenance.backup import back_up
-from storage.postmortem import report_crashes
+from storage.database.postmortem import report_crashes
 
 
 @click.command()

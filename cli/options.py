@@ -14,9 +14,9 @@ import click
 from ledger.client.asynchronous import DEFAULT_NODE
 from ledger.client.blocking import Client
 from ledger.client.nodes import parse_url
-from ledger.durations import DurationError, parse_duration_ms
 from ledger.errors import LedgerError, UnavailableError
-from ledger.textfile import read_text
+from ledger.util.durations import DurationError, parse_duration_ms
+from ledger.util.textfile import read_text
 from ledger.wallet.keyring import Keyring
 from ledger.wallet.testnet import LocalTestnet, find_testnet
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import click
 
-from ledger.text import printable
+from ledger.util.text import printable
 
 __all__ = ["note", "print_fields", "print_json", "print_table", "printable", "readable"]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from app.accounts import DeleteKey, SetKey, Transfer
-from app.envelope import Envelope, EnvelopeError, read_tx
+from app.bundled.accounts import DeleteKey, SetKey, Transfer
+from app.signed.envelope import Envelope, EnvelopeError, read_tx
 from cli.options import Target
 from cli.output import note, print_fields, print_json, printable, readable
 from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError

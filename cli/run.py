@@ -3,7 +3,7 @@
 import click
 
 from cli.home_option import home_option
-from ledger.home import Home
+from ledger.home.folder import Home
 from ledger.node.process import run_until_signalled
 
 

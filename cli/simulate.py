@@ -16,11 +16,11 @@ from click.core import ParameterSource
 from cli.output import print_fields, print_json, print_table
 from cli.progress import progress_bar
 from consensus.simulator.lower_bound import PARTITION_DELTAS, Attack, attack
-from consensus.simulator.run import Ending, Outcome, simulate_seed
+from consensus.simulator.run import Ending, RunResult, simulate_seed
 from consensus.simulator.scenario import Misdeed, ScenarioError, Timing, Wishes, draw_scenario
 from consensus.simulator.summary import Summary
 from consensus.simulator.traffic import count_traffic
-from consensus.thresholds import MAX_VALIDATORS, Thresholds
+from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 REPORT_VERSION = 1
 TRACE_TAIL_LINES = 60
@@ -129,7 +129,7 @@ def _search(
         raise SystemExit(1)
 
 
-def _outcomes(seeds: range, wishes: Wishes, jobs: int, *, keep_trace: bool) -> Iterator[Outcome]:
+def _outcomes(seeds: range, wishes: Wishes, jobs: int, *, keep_trace: bool) -> Iterator[RunResult]:
     run = partial(simulate_seed, wishes=wishes, keep_trace=keep_trace)
     if jobs == 1:
         yield from map(run, seeds)
@@ -157,17 +157,17 @@ def _command_for(seed: int) -> str:
     return shlex.join(words)
 
 
-def _verdict(outcome: Outcome) -> str:
+def _verdict(outcome: RunResult) -> str:
     return f'"{outcome.check}": {outcome.detail}' if outcome.check else outcome.detail
 
 
-def _trace_shown(outcome: Outcome, *, whole_trace: bool) -> tuple[str, ...]:
+def _trace_shown(outcome: RunResult, *, whole_trace: bool) -> tuple[str, ...]:
     if whole_trace:
         return outcome.trace
     return outcome.trace[-TRACE_TAIL_LINES:] if outcome.check else ()
 
 
-def _print_outcome(outcome: Outcome, *, whole_trace: bool) -> None:
+def _print_outcome(outcome: RunResult, *, whole_trace: bool) -> None:
     lines = _trace_shown(outcome, whole_trace=whole_trace)
     if 0 < len(lines) < len(outcome.trace):
         click.echo(f"({len(outcome.trace) - len(lines)} earlier lines: add --trace to see them)")
@@ -208,7 +208,7 @@ def _print_summary(summary: Summary) -> None:
         click.echo("\nNo promise was broken.")
 
 
-def _outcome_json(outcome: Outcome, *, whole_trace: bool = False) -> dict[str, object]:
+def _outcome_json(outcome: RunResult, *, whole_trace: bool = False) -> dict[str, object]:
     return {
         "scenario": asdict(outcome.scenario),
         "outcome": outcome.ending.name.lower(),

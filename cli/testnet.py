@@ -12,9 +12,9 @@ from click.core import ParameterSource
 from app.loader import resolve_spec
 from cli.chain_options import chain_options
 from cli.output import note, print_fields
-from consensus.thresholds import Thresholds
-from ledger.config import DEFAULT_API_PORT
-from ledger.home import Home
+from consensus.validators.thresholds import Thresholds
+from ledger.home.config import DEFAULT_API_PORT
+from ledger.home.folder import Home
 from ledger.testnet.making import TEST_BALANCES, TESTNET_DELTA_MS, create_testnet, listen_addresses
 from ledger.testnet.reuse import is_testnet, open_testnet
 from ledger.testnet.supervisor import Supervisor, require_free_ports

@@ -10,7 +10,7 @@ import click
 from cli.options import FILE, STDIN, Target, input_path, read_secret
 from cli.output import note
 from ledger.errors import LedgerError
-from ledger.textfile import read_text
+from ledger.util.textfile import read_text
 from ledger.wallet.testnet import TREASURY
 from ledger.wallet.wallet import Wallet
 

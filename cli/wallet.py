@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from app.accounts import Transfer
-from app.envelope import EnvelopeError, read_tx
+from app.bundled.accounts import Transfer
+from app.signed.envelope import EnvelopeError, read_tx
 from cli.options import (
     FILE,
     TakesNegativeNumbers,

@@ -6,7 +6,7 @@ A message's tag is its first element on the wire, and can never be given another
 from enum import StrEnum
 from typing import ClassVar, NamedTuple
 
-from consensus.committee import Count, Record, Statement
+from consensus.validators.committee import Count, Record, Statement
 
 UNSIGNED = b""
 """The signature of a slot message before it is said: saying it signs it."""

@@ -14,14 +14,14 @@ peers into making the blocks in between.
 
 import math
 
-from consensus.batch import Tip
-from consensus.certificates import Acknowledgement
-from consensus.committee import Count, Record
-from consensus.decision import Decision
+from consensus.chain.batch import Tip
+from consensus.chain.decision import Decision
+from consensus.chain.store import MARKS, STANDING_MARK, put, read
+from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.limits import NUDGE_DELTAS
 from consensus.message import Message, require
 from consensus.runtime import Runtime
-from consensus.store import MARKS, STANDING_MARK, put, read
+from consensus.validators.committee import Count, Record
 
 SILENT_SLOTS = 2  # past the highest decision that peers know
 

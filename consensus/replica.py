@@ -11,26 +11,26 @@ ever holds up a slot: slow execution only narrows the window for new batches.
 
 from dataclasses import dataclass
 
-from consensus.blocks import Batches, Blocks
-from consensus.certificates import Acknowledgement, Certificates
-from consensus.certifier import Certifier, Headers, SignedHeader
-from consensus.chain import Announcement, Chain, Decisions
-from consensus.committee import Committee, Identity
-from consensus.crypto import Crypto, Ed25519Crypto
-from consensus.decision import Decision
-from consensus.early import EarlyMessages, RepeatSlot
-from consensus.header import MAX_APP_HASH_BYTES, Header
-from consensus.journal import Journal
+from consensus.agreement.early import EarlyMessages, RepeatSlot
+from consensus.agreement.journal import Journal
+from consensus.agreement.slot import Slot
+from consensus.chain.decision import Decision
+from consensus.chain.header import MAX_APP_HASH_BYTES, Header
+from consensus.chain.store import Store
+from consensus.gossip.acknowledgements import Acknowledgement, Certificates
+from consensus.gossip.origin import Origin
+from consensus.gossip.pool import Offer, Pool
+from consensus.gossip.relay import PageEnd, PageRead, Relay
 from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
-from consensus.origin import Origin
-from consensus.pool import Offer, Pool
 from consensus.recovery import Greeting, Nudge, Recovery
-from consensus.relay import PageEnd, PageRead, Relay
 from consensus.runtime import Runtime
-from consensus.server import Request, Server
-from consensus.slot import Slot
 from consensus.step import Fault, Halt, Send, SlotReport, Step, Time, earliest
-from consensus.store import Store
+from consensus.sync.completion import Batches, Completion
+from consensus.sync.decisions import Announcement, DecisionLog, Decisions
+from consensus.sync.headers import Certifier, Headers, HeaderVote
+from consensus.sync.serving import Request, Server
+from consensus.validators.committee import Committee, Identity
+from consensus.validators.crypto import Crypto, Ed25519Crypto
 from consensus.wire import decode_journal_entry
 
 __all__ = [
@@ -79,7 +79,7 @@ class Replica:
         self._runtime = runtime = Runtime(committee, identity.index, crypto, store, now)
         self._settings = settings
         self._recovery = Recovery(runtime, recover=recover)
-        self._chain = Chain(runtime)
+        self._chain = DecisionLog(runtime)
         self._certifier = Certifier(runtime)
         self._certificates = Certificates(runtime, runtime.archive.manifest(self._chain.height))
         executed = runtime.archive.manifest(max(0, self._certifier.executed_height))
@@ -91,7 +91,7 @@ class Replica:
             self._recovery.standing.incarnation,
             settings.empty_batch_interval_ms,
         )
-        self._blocks = Blocks(runtime, self._pool, self._chain.height)
+        self._blocks = Completion(runtime, self._pool, self._chain.height)
         self._server = Server(runtime, self._pool, self._certifier)
         self._relay = Relay(runtime, self._pool)
         self._journal = Journal(runtime.store)
@@ -253,7 +253,7 @@ class Replica:
                 self._pool.receive_acknowledgement(peer, message)
             case Announcement():
                 self._learn(peer, message.decision)
-            case SignedHeader():
+            case HeaderVote():
                 self._certifier.receive_signature(peer, message)
             case Offer():
                 self._receive_offer(peer, message)

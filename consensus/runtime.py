@@ -4,14 +4,14 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from consensus.archive import Archive
-from consensus.committee import Committee, Statement
-from consensus.crypto import Crypto
-from consensus.evidence import Evidence
+from consensus.chain.archive import Archive
+from consensus.chain.evidence import Evidence
+from consensus.chain.store import EVIDENCE, StagedStore, Store, put
 from consensus.limits import MAX_EVIDENCE_PER_VALIDATOR, MUTE_DELTAS
 from consensus.message import Lane, Message
 from consensus.step import Fault, Halt, Send, Step, Time
-from consensus.store import EVIDENCE, StagedStore, Store, put
+from consensus.validators.committee import Committee, Statement
+from consensus.validators.crypto import Crypto
 
 Signed = tuple[Statement, bytes]
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from consensus.decision import Path
-from consensus.evidence import Evidence
+from consensus.chain.decision import Path
+from consensus.chain.evidence import Evidence
+from consensus.chain.store import Write
 from consensus.message import Message
-from consensus.store import Write
 
 
 class Time(NamedTuple):

@@ -6,23 +6,31 @@ canonical, so nothing is ever hashed or signed as it came off the wire.
 
 import msgspec
 
-from consensus.binary_agreement import Aux, BVal, Conf, RoundShare, Term
-from consensus.block_agreement import GiveUp, Output
-from consensus.blocks import Batches, FetchBatches
-from consensus.buffers import Wake
-from consensus.certificates import Acknowledgement
-from consensus.certifier import FetchHeaders, Headers, SignedHeader
-from consensus.chain import Announcement, Decisions, FetchDecisions
-from consensus.common_subset import Decided, Input
-from consensus.early import RepeatSlot
-from consensus.fast_path import Abandon, Confirm, Locked, Proposal, Vote
-from consensus.iteration import Commit, Forward, LeaderShare, Notify, Propose, Status, Timeout
+from consensus.agreement.binary_agreement import Aux, BVal, Conf, RoundShare, Term
+from consensus.agreement.block_agreement import GiveUp, Output
+from consensus.agreement.buffers import Wake
+from consensus.agreement.common_subset import Decided, Input
+from consensus.agreement.early import RepeatSlot
+from consensus.agreement.fast_path import Abandon, Confirm, Locked, Proposal, Vote
+from consensus.agreement.iteration import (
+    Commit,
+    Forward,
+    LeaderShare,
+    Notify,
+    Propose,
+    Status,
+    Timeout,
+)
+from consensus.agreement.reliable_broadcast import Echo, Echoed, Need, Ready, Supply
+from consensus.gossip.acknowledgements import Acknowledgement
+from consensus.gossip.pool import Offer, RepeatGossip
+from consensus.gossip.relay import PageEnd, PageRead
 from consensus.limits import MAX_REPLY_PAYLOAD_BYTES
 from consensus.message import Lane, Message, SlotMessage
-from consensus.pool import Offer, RepeatGossip
 from consensus.recovery import Greeting, Nudge
-from consensus.relay import PageEnd, PageRead
-from consensus.reliable_broadcast import Echo, Echoed, Need, Ready, Supply
+from consensus.sync.completion import Batches, FetchBatches
+from consensus.sync.decisions import Announcement, Decisions, FetchDecisions
+from consensus.sync.headers import FetchHeaders, Headers, HeaderVote
 
 __all__ = [
     "MAX_MESSAGE_BYTES",
@@ -47,7 +55,7 @@ _FastPath = Wake | Proposal | Vote | Confirm | Abandon
 _Agreement = Status | Propose | Forward | LeaderShare | Commit | Notify | Timeout | Output | GiveUp
 _Subset = Input | Echo | Ready | Need | Supply | BVal | Aux | Conf | RoundShare | Term | Decided
 _InSlot = _FastPath | _Agreement | _Subset
-_Gossip = Offer | Acknowledgement | RepeatGossip | PageEnd | PageRead | Announcement | SignedHeader
+_Gossip = Offer | Acknowledgement | RepeatGossip | PageEnd | PageRead | Announcement | HeaderVote
 _CatchUp = FetchDecisions | Decisions | FetchBatches | Batches | FetchHeaders | Headers
 _Link = Greeting | Nudge | RepeatSlot
 

@@ -8,10 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from app.accounts import Accounts, DeleteKey, SetKey, Transfer
-    from app.application import Application, answers
-    from app.codes import Code, Refused
-    from app.envelope import sign_tx
+    from app.bundled.accounts import Accounts, DeleteKey, SetKey, Transfer
     from app.interface import (
         Block,
         BlockResult,
@@ -23,8 +20,11 @@ if TYPE_CHECKING:
         RawApplication,
         TxResult,
     )
-    from app.messages import Address, Message
-    from app.signed import SignedApplication, handles
+    from app.kit.application import Application, answers
+    from app.kit.codes import Code, Refused
+    from app.signed.application import SignedApplication, handles
+    from app.signed.envelope import sign_tx
+    from app.signed.messages import Address, Message
     from app.testing.chain import LocalChain
     from ledger.client.asynchronous import AsyncClient
     from ledger.client.blocking import Client
@@ -78,15 +78,15 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "app.accounts": "Accounts DeleteKey SetKey Transfer",
-    "app.application": "Application answers",
-    "app.codes": "Code Refused",
-    "app.envelope": "sign_tx",
+    "app.bundled.accounts": "Accounts DeleteKey SetKey Transfer",
+    "app.kit.application": "Application answers",
+    "app.kit.codes": "Code Refused",
+    "app.signed.envelope": "sign_tx",
     "app.interface": (
         "Block BlockResult ChainInfo Event Info Query QueryResult RawApplication TxResult"
     ),
-    "app.messages": "Address Message",
-    "app.signed": "SignedApplication handles",
+    "app.signed.messages": "Address Message",
+    "app.signed.application": "SignedApplication handles",
     "app.testing.chain": "LocalChain",
     "ledger.client.asynchronous": "AsyncClient",
     "ledger.client.blocking": "Client",
@@ -105,7 +105,7 @@ if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
             raise AttributeError(f"module 'ledger' has no attribute {name!r}")
         module = _MODULE_OF[name]
         if module.startswith(_NEEDS_APP_PACKAGE):
-            from ledger.shadowing import require_own_packages
+            from ledger.util.shadowing import require_own_packages
 
             require_own_packages("app", "storage")
         value = globals()[name] = getattr(import_module(module), name)

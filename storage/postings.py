@@ -11,8 +11,8 @@ from functools import partial
 from itertools import chain, islice
 from struct import Struct
 
-from storage.tables import LABELS, Tables
-from storage.transactions import Writer
+from storage.database.tables import LABELS, Tables
+from storage.database.transactions import Writer
 
 SHARDS = 16
 

@@ -16,11 +16,11 @@ from typing import NamedTuple, Self
 
 from msgspec import Struct, msgpack
 
+from storage.database.tables import LABELS, Tables
+from storage.database.transactions import View
 from storage.errors import DamagedStoreError, StoreError
 from storage.list_tree import HASH_BYTES
 from storage.postings import LOCATION, SHARDS, Location, Postings
-from storage.tables import LABELS, Tables
-from storage.transactions import View
 
 RECEIPTS_VERSION = 1
 

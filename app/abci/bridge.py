@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from app.abci import conventions
-from app.abci.connection import Connection, Endpoint, Failure
+from app.abci.connection import AbciConnection, AbciFailure, Endpoint
 from app.abci.messages import PROPOSAL_ACCEPTED, PROPOSAL_REJECTED, Message, text_of
 from app.abci.unsupported import UnsupportedFeatures
 from app.errors import ApplicationError, ApplicationUnavailableError
@@ -64,7 +64,7 @@ class AbciApplication(RawApplication):
     def __init__(self, address: str) -> None:
         self._endpoint = Endpoint.parse(address)
         self._name = f"the ABCI application at {address}"
-        self._connections: dict[str, Connection] = {}
+        self._connections: dict[str, AbciConnection] = {}
         self._unsupported = UnsupportedFeatures()
         self._validators: Sequence[bytes] = ()
         self._height = 0
@@ -74,9 +74,9 @@ class AbciApplication(RawApplication):
         self.close()
         self._validators = chain.validators
         try:
-            self._connections["consensus"] = Connection(self._endpoint, None)
-            self._connections["mempool"] = Connection(self._endpoint, SILENCE_LIMIT_S)
-            self._connections["query"] = Connection(self._endpoint, SILENCE_LIMIT_S)
+            self._connections["consensus"] = AbciConnection(self._endpoint, None)
+            self._connections["mempool"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
+            self._connections["query"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
             self._greet()
         except ApplicationError:
             self.close()
@@ -116,7 +116,7 @@ class AbciApplication(RawApplication):
         answers = self._exchange("mempool", "check_tx", [{"tx": tx} for tx in txs])
         return [
             TxResult(BRIDGE_REFUSAL, _describe("check_tx", answer))
-            if isinstance(answer, Failure)
+            if isinstance(answer, AbciFailure)
             else _tx_result(answer)
             for answer in answers
         ]
@@ -172,7 +172,7 @@ class AbciApplication(RawApplication):
             return QueryResult(code=BRIDGE_REFUSAL, log=log)
         request = {"path": query.path.encode(errors="replace"), "data": query.data}
         (answer,) = self._exchange("query", "query", [request])
-        if isinstance(answer, Failure):
+        if isinstance(answer, AbciFailure):
             return QueryResult(code=BRIDGE_REFUSAL, log=_describe("query", answer))
         return QueryResult(answer.value or None, code=answer.code, log=text_of(answer.log))
 
@@ -198,7 +198,7 @@ class AbciApplication(RawApplication):
 
     def _exchange(
         self, connection: str, method: str, requests: Sequence[dict[str, Any]]
-    ) -> list[Message | Failure]:
+    ) -> list[Message | AbciFailure]:
         if not self._connections:
             raise ApplicationUnavailableError(f"{self._name} is not connected")
         try:
@@ -209,12 +209,12 @@ class AbciApplication(RawApplication):
 
     def _call(self, connection: str, method: str, request: dict[str, Any]) -> Message:
         (answer,) = self._exchange(connection, method, [request])
-        if isinstance(answer, Failure):
+        if isinstance(answer, AbciFailure):
             raise ApplicationError(f"{self._name}: {_describe(method, answer)}")
         return answer
 
 
-def _describe(method: str, failure: Failure) -> str:
+def _describe(method: str, failure: AbciFailure) -> str:
     return f"ABCI 0.38's {method} failed with {failure.error!r}"
 
 

@@ -77,7 +77,7 @@ class Endpoint:
 
 
 @dataclass(frozen=True)
-class Failure:
+class AbciFailure:
     """The application answered a request with an exception."""
 
     error: str
@@ -115,7 +115,7 @@ def take_frames(buffer: bytearray) -> Iterator[bytes]:
         yield message
 
 
-class Connection:
+class AbciConnection:
     """After any error it is out of step with the server, and good only for closing."""
 
     def __init__(self, endpoint: Endpoint, silence_limit_s: float | None) -> None:
@@ -136,11 +136,13 @@ class Connection:
         self._selector.close()
         self._socket.close()
 
-    def exchange(self, method: str, requests: Iterable[dict[str, Any]]) -> list[Message | Failure]:
+    def exchange(
+        self, method: str, requests: Iterable[dict[str, Any]]
+    ) -> list[Message | AbciFailure]:
         """Send requests of one method, and return an answer for each, in order."""
         frames = [frame(encode_request(method, fields)) for fields in requests]
         unsent = memoryview(b"".join([*frames, frame(_FLUSH)]))
-        answers: list[Message | Failure] = []
+        answers: list[Message | AbciFailure] = []
         try:
             while len(answers) <= len(frames):
                 unsent = self._transfer(unsent)
@@ -149,7 +151,7 @@ class Connection:
                     answers.append(self._read_answer(data, expected))
         except OSError as error:
             # Some servers hang up after an exception, whose text then says the most.
-            failures = [answer.error for answer in answers if isinstance(answer, Failure)]
+            failures = [answer.error for answer in answers if isinstance(answer, AbciFailure)]
             cause = failures[-1] if failures else error.strerror or error
             raise ApplicationUnavailableError(
                 f"lost {self._name} during {method}: {cause}"
@@ -181,13 +183,13 @@ class Connection:
         return unsent
 
     @staticmethod
-    def _read_answer(data: bytes, expected: str) -> Message | Failure:
+    def _read_answer(data: bytes, expected: str) -> Message | AbciFailure:
         response = decode_response(data)
         if response is None:
             raise ValueError("bytes that are no ABCI 0.38 response")
         method, answer = response
         if method == "exception":
-            return Failure(text_of(answer.error))
+            return AbciFailure(text_of(answer.error))
         if method != expected:
             raise ValueError(f"a {method} response where {expected} was due")
         return answer

@@ -19,7 +19,7 @@ from msgspec import Struct
 from app.errors import ApplicationError
 from app.interface import Block, ChainInfo, RawApplication
 from app.loader import load_class
-from app.testing.recorder import Recorder, Step
+from app.testing.recorder import RecordedStep, Recorder
 
 _IN_REPLAY = "_LEDGER_DETERMINISM_REPLAY"
 _TIME_ZONES = ("AAA-13:45", "BBB+9:30")
@@ -57,7 +57,7 @@ def check_determinism(recorder: Recorder, replays: int) -> None:
             raise AssertionError(f"the replay in a fresh process failed:\n{failure}")
 
 
-def _replay_elsewhere(recorder: Recorder, number: int) -> tuple[list[Step], str]:
+def _replay_elsewhere(recorder: Recorder, number: int) -> tuple[list[RecordedStep], str]:
     """Return the steps that the other process took, and its error output if it failed."""
     replay = _Replay(
         _spec_of(recorder.application_class),
@@ -94,7 +94,7 @@ def _spec_of(application_class: type[RawApplication]) -> str:
     return f"{file}:{name}"
 
 
-def _explain(recorder: Recorder, here: Step, there: Step) -> str:
+def _explain(recorder: Recorder, here: RecordedStep, there: RecordedStep) -> str:
     lines = [f"{recorder.application_class.__name__} is not deterministic: {here.name} differs."]
     if here.tx is not None:
         description = recorder.application.describe_tx(here.tx) or here.tx

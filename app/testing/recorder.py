@@ -6,15 +6,15 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from app.application import Application
 from app.errors import ApplicationError
 from app.interface import Block, ChainInfo, RawApplication, TxResult
-from app.runtime import Runtime
+from app.kit.application import Application
+from app.kit.invoker import Invoker
 
 Writes = dict[bytes, bytes | None]
 
 
-class Step(Struct, frozen=True):
+class RecordedStep(Struct, frozen=True):
     """What a transaction or hook did, or the hash that a block left. `name` says which."""
 
     name: str
@@ -36,7 +36,7 @@ class Recorder:
         self.writes_by_step: deque[Writes] = deque()
         self.app_hash = b""
         self._start()
-        self.steps = [Step("the genesis", None, self._next_writes(), self.app_hash.hex())]
+        self.steps = [RecordedStep("the genesis", None, self._next_writes(), self.app_hash.hex())]
 
     def execute(self, block: Block) -> list[TxResult]:
         self.writes_by_step.clear()
@@ -47,12 +47,12 @@ class Recorder:
         self.blocks.append(block)
         self.app_hash = outcome.app_hash
         where = f"of block {block.height}"
-        self.steps.append(Step(f"begin_block {where}", None, self._next_writes()))
+        self.steps.append(RecordedStep(f"begin_block {where}", None, self._next_writes()))
         for index, (tx, result) in enumerate(zip(block.txs, outcome.results, strict=True)):
             name = f"transaction {index} {where}"
-            self.steps.append(Step(name, result, self._next_writes(), tx=tx))
-        self.steps.append(Step(f"end_block {where}", None, self._next_writes()))
-        self.steps.append(Step(f"the app hash {where}", app_hash=self.app_hash.hex()))
+            self.steps.append(RecordedStep(name, result, self._next_writes(), tx=tx))
+        self.steps.append(RecordedStep(f"end_block {where}", None, self._next_writes()))
+        self.steps.append(RecordedStep(f"the app hash {where}", app_hash=self.app_hash.hex()))
         return list(outcome.results)
 
     def restart(self) -> None:
@@ -83,7 +83,7 @@ class Recorder:
         return self.writes_by_step.popleft() if self.writes_by_step else {}
 
 
-class _WatchedRuntime(Runtime):
+class _WatchedRuntime(Invoker):
     """Shows the recorder each step's writes and exceptions."""
 
     def __init__(

@@ -8,9 +8,9 @@ would see in a timely network where the other group had crashed, so they must de
 from dataclasses import dataclass
 from itertools import product
 
-from consensus.decision import Decision
+from consensus.chain.decision import Decision
 from consensus.simulator.scenario import DELTA_MS, Scenario, ScenarioError, Timing
-from consensus.thresholds import MAX_VALIDATORS, Thresholds
+from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 PARTITION_DELTAS = 100
 PAYLOADS = (b"pay Alice", b"pay Bob")

@@ -10,16 +10,16 @@ from enum import StrEnum
 from functools import partial
 from traceback import extract_tb
 
-from consensus.simulator import liveness
-from consensus.simulator.adversary import Adversary
-from consensus.simulator.coverage import Landmark, reached
-from consensus.simulator.lemmas import Lemmas
-from consensus.simulator.outages import Outages
-from consensus.simulator.safety import Safety
+from consensus.simulator.adversary.coalition import Adversary
+from consensus.simulator.adversary.outages import Outages
+from consensus.simulator.adversary.weather import Weather
+from consensus.simulator.checks import liveness
+from consensus.simulator.checks.coverage import Landmark, reached
+from consensus.simulator.checks.lemmas import Lemmas
+from consensus.simulator.checks.safety import Safety
+from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.scenario import DELTA_MS, Scenario, Wishes, draw_scenario
 from consensus.simulator.stage import Stage
-from consensus.simulator.verdict import Check, Violation
-from consensus.simulator.weather import Weather
 from consensus.step import Step
 
 # In units of the longest delay. Forty iterations in a row fail with probability under 2**-40.
@@ -37,7 +37,7 @@ class Ending(StrEnum):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunResult:
     scenario: Scenario
     ending: Ending
     check: Check | None
@@ -49,7 +49,9 @@ class Outcome:
     trace: tuple[str, ...]
 
 
-def simulate_seed(seed: int, wishes: Wishes | None = None, *, keep_trace: bool = False) -> Outcome:
+def simulate_seed(
+    seed: int, wishes: Wishes | None = None, *, keep_trace: bool = False
+) -> RunResult:
     return Run(draw_scenario(seed, wishes)).play(keep_trace=keep_trace)
 
 
@@ -72,7 +74,7 @@ class Run:
         self._events_left = 0
         self.network.observers.append(self._follow_chain)
 
-    def play(self, *, keep_trace: bool = False) -> Outcome:
+    def play(self, *, keep_trace: bool = False) -> RunResult:
         check = None
         try:
             ending, detail = self._play()
@@ -83,7 +85,7 @@ class Run:
         trace, is_kept = self.stage.trace, keep_trace or ending is Ending.FAILED
         fingerprint, lines = (trace.fingerprint(), tuple(trace.lines())) if is_kept else ("", ())
         slots, landmarks = len(self._safety.decisions), reached(self.stage)
-        return Outcome(self.scenario, ending, check, detail, slots, landmarks, fingerprint, lines)
+        return RunResult(self.scenario, ending, check, detail, slots, landmarks, fingerprint, lines)
 
     def _play(self) -> tuple[Ending, str]:
         self._outages.start()

@@ -12,11 +12,11 @@ from functools import cached_property, partial
 from random import Random
 from typing import TypeVar
 
-from consensus.crypto import Ed25519Crypto
 from consensus.replica import Settings
-from consensus.simulator.network import Network
-from consensus.simulator.stand_in import StandInCrypto
-from consensus.thresholds import MAX_VALIDATORS, Thresholds
+from consensus.simulator.world.network import Network
+from consensus.simulator.world.stand_in import StandInCrypto
+from consensus.validators.crypto import Ed25519Crypto
+from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 DELTA_MS = 100
 SIZE_WEIGHTS = {3: 26, 4: 29, 5: 11, 6: 7, 7: 3, 8: 2, 9: 1, 10: 1}  # a slot costs about n³

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from consensus.simulator.coins import CoinWatcher
 from consensus.simulator.scenario import DELTA_MS, Scenario
-from consensus.simulator.trace import Trace
+from consensus.simulator.world.coins import CoinWatcher
+from consensus.simulator.world.trace import Trace
 
 Item = TypeVar("Item")
 

@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from consensus.simulator.coverage import Landmark
-from consensus.simulator.run import Ending, Outcome
+from consensus.simulator.checks.coverage import Landmark
+from consensus.simulator.run import Ending, RunResult
 from consensus.simulator.scenario import Hazard, Misdeed, Timing
 
 MAX_KEPT = 20  # outcomes of each ending that is worth a look
@@ -23,10 +23,10 @@ class Summary:
             dict.fromkeys((*Timing, *Hazard, "crashed", "wiped", "restarted", *Misdeed), 0)
         )
     )
-    failed: list[Outcome] = field(default_factory=list)
-    broken: list[Outcome] = field(default_factory=list)
+    failed: list[RunResult] = field(default_factory=list)
+    broken: list[RunResult] = field(default_factory=list)
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: RunResult) -> None:
         scenario = outcome.scenario
         self.runs += 1
         self.slots += outcome.slots

@@ -6,15 +6,15 @@ n. Payloads are left out: each travels once to each peer, whatever the protocol 
 
 from dataclasses import dataclass
 
-from consensus.certificates import Acknowledgement
-from consensus.certifier import SignedHeader
-from consensus.chain import Announcement
-from consensus.decision import Path
+from consensus.chain.decision import Path
+from consensus.gossip.acknowledgements import Acknowledgement
+from consensus.gossip.pool import Offer
 from consensus.message import Message, SlotMessage
-from consensus.pool import Offer
 from consensus.simulator.scenario import DELTA_MS, Scenario, Timing
 from consensus.step import Step
-from consensus.thresholds import Thresholds
+from consensus.sync.decisions import Announcement
+from consensus.sync.headers import HeaderVote
+from consensus.validators.thresholds import Thresholds
 from consensus.wire import encode
 
 HOP_MS = DELTA_MS / 100
@@ -67,7 +67,7 @@ def _height_of(message: Message) -> int:
             return message.slot
         case Announcement():
             return message.decision.height
-        case SignedHeader():
+        case HeaderVote():
             return message.header.height
         case Offer() | Acknowledgement():
             tip = message.batch.tip if isinstance(message, Offer) else message.tip

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from consensus.thresholds import Thresholds
+from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
 from ledger.testnet.making import TESTNET_DELTA_MS
 

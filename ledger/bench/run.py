@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import aiohttp
 
-from ledger.bench.cluster import Cluster, new_cluster
-from ledger.bench.engine import Engine
+from ledger.bench.engines.cluster import Cluster, new_cluster
+from ledger.bench.engines.engine import Engine
+from ledger.bench.engines.ledger_engine import read_status, runs_accounts
 from ledger.bench.figures import Figures
-from ledger.bench.generator import Pace
-from ledger.bench.ledger_engine import read_status, runs_accounts
-from ledger.bench.load import EDGE_TIMEOUT_S, Report, Target, measure, preload
+from ledger.bench.load.generator import Pace
+from ledger.bench.load.measurement import EDGE_TIMEOUT_S, LoadTarget, Report, measure, preload
+from ledger.bench.load.usage import Meter, usable_cores
+from ledger.bench.load.workloads import KeyValues, Senders, Workload, time_one_verify_s
 from ledger.bench.plan import FULL_BATCH_TXS, BenchError, Plan
-from ledger.bench.usage import Meter, usable_cores
-from ledger.bench.workloads import KeyValues, Senders, Workload, time_one_verify_s
 
 #: Signatures slow a cluster down, so a smaller window keeps it just as busy.
 SIGNED_WINDOW = 4_000
@@ -23,7 +23,7 @@ _STARTING_BALANCE = 10**9
 
 
 @dataclass(frozen=True)
-class Run:
+class BenchRun:
     """Runs with the same `seed` send the same kvstore transactions."""
 
     engine: Engine
@@ -76,7 +76,7 @@ class Run:
             workload = await _senders_for(pace, len(urls)).writes(chain_id, count)
         else:
             workload, pace = KeyValues(self.seed), self._pace(self.engine.window)
-        target = Target(self.engine, self.session, urls, Meter([]))
+        target = LoadTarget(self.engine, self.session, urls, Meter([]))
         return await measure(target, workload, pace, self.plan, self.report)
 
     async def _start(self, cluster: Cluster) -> None:
@@ -113,10 +113,10 @@ class Run:
         await cluster.until_height(index, height)
         return time.monotonic() - started_s
 
-    def _target(self, cluster: Cluster) -> Target:
+    def _target(self, cluster: Cluster) -> LoadTarget:
         urls = [cluster.urls[index] for index in cluster.running]
         meter = Meter([process.family() for process in cluster.running.values()])
-        return Target(self.engine, self.session, urls, meter)
+        return LoadTarget(self.engine, self.session, urls, meter)
 
     def _pace(self, usual_window: int) -> Pace:
         batch = min(self.plan.batch_at(self.rate_per_s), self.engine.max_batch)

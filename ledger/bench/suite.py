@@ -10,14 +10,14 @@ from functools import partial
 import aiohttp
 import uvloop
 
-from ledger.bench.comet_engine import CometEngine, comet_version
-from ledger.bench.comet_tuning import TUNINGS
-from ledger.bench.engine import Engine
+from ledger.bench.engines.comet_engine import CometEngine, comet_version
+from ledger.bench.engines.comet_tuning import TUNINGS
+from ledger.bench.engines.engine import Engine
+from ledger.bench.engines.ledger_engine import LedgerEngine
 from ledger.bench.figures import Figures, combine, least_disturbed
-from ledger.bench.ledger_engine import LedgerEngine
+from ledger.bench.load.usage import Machine
 from ledger.bench.plan import Plan, Rate
-from ledger.bench.run import Run
-from ledger.bench.usage import Machine
+from ledger.bench.run import BenchRun
 
 #: Takes the run's name, what it is doing, and the share of the whole benchmark that is done.
 Progress = Callable[[str, str, float], None]
@@ -132,7 +132,7 @@ class _Suite:
             if rate_per_s != 0:  # an engine that commits nothing has no peak to take a share of
                 name = f"{engine.name}, {comparison.load}, round {number} of {self._plan.rounds}"
                 report = partial(self._report, name)
-                run = Run(engine, self._session, self._plan, rate_per_s, seed, report)
+                run = BenchRun(engine, self._session, self._plan, rate_per_s, seed, report)
                 figures = await least_disturbed(run.execute, self._plan.attempts)
                 figures.peak_share = figures.tx_per_s / peak_per_s if peak_per_s else None
                 comparison.rounds.setdefault(engine.name, []).append(figures)

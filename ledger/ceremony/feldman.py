@@ -16,7 +16,7 @@ from hashlib import sha512
 
 from nacl import bindings
 
-from consensus.coin import GROUP_ORDER
+from consensus.validators.coin import GROUP_ORDER
 
 _IDENTITY = (1).to_bytes(32, "little")
 

@@ -7,12 +7,12 @@ from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 from pydantic import model_validator
 
-from consensus.thresholds import Thresholds
-from ledger.certificates import is_certificate_of
-from ledger.documents import Bytes32, Bytes64, Bytes80, Document, Record
+from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
-from ledger.genesis import Member, Name, Point, Terms, require_committee
-from ledger.keys import ValidatorKeys
+from ledger.formats.certificates import is_certificate_of
+from ledger.formats.documents import Bytes32, Bytes64, Bytes80, Document, Section
+from ledger.formats.genesis import Member, Name, Point, Terms, require_committee
+from ledger.home.keys import ValidatorKeys
 
 _DOMAIN = b"ledger/ceremony/1/signature"
 
@@ -21,7 +21,7 @@ class CeremonyError(LedgerError):
     """The ceremony cannot go on. The message says whose file is at fault."""
 
 
-class Endorsement(Record):
+class Endorsement(Section):
     """A paper's digest and its author's signature: proof that the author wrote it."""
 
     digest: Bytes32

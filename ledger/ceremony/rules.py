@@ -13,12 +13,12 @@ from nacl.public import PrivateKey, PublicKey, SealedBox
 
 from ledger.ceremony import feldman
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Contribution, Deal, Draft
-from ledger.genesis import Genesis, Member, Terms
-from ledger.keys import ValidatorKeys
+from ledger.formats.genesis import Genesis, Member, Terms
+from ledger.home.keys import ValidatorKeys
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Founding:
     genesis: Genesis
     coin_secret: bytes = field(repr=False)
 
@@ -67,7 +67,7 @@ class Founder:
             return f"the share for {self.card.name} does not match the commitments"
         return None
 
-    def outcome(self, deals: Sequence[Deal]) -> Outcome:
+    def outcome(self, deals: Sequence[Deal]) -> Founding:
         """`deals` are everyone's, in the draft's order, and free of faults."""
         commitments = feldman.add_commitments(deal.commitments for deal in deals)
         validators = [
@@ -76,7 +76,7 @@ class Founder:
             for index, card in enumerate(self.draft.cards)
         ]
         terms = {name: getattr(self.draft, name) for name in Terms.model_fields}
-        return Outcome(
+        return Founding(
             Genesis.build(**terms, validators=validators),
             feldman.add_shares(map(self._open_share, deals)),
         )

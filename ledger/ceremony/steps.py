@@ -9,16 +9,16 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from consensus.thresholds import Thresholds
+from consensus.validators.thresholds import Thresholds
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, Paper
 from ledger.ceremony.rules import Founder
-from ledger.documents import Document
 from ledger.errors import LedgerError
-from ledger.files import write_once
-from ledger.genesis import Genesis
-from ledger.home import Home
-from ledger.hostport import Address
-from ledger.trial import try_application
+from ledger.executor.trial import try_application
+from ledger.formats.documents import Document
+from ledger.formats.genesis import Genesis
+from ledger.home.folder import Home
+from ledger.util.files import write_once
+from ledger.util.hostport import HostPort
 
 DRAFT_FILE = "draft.json"
 MAX_DRAFT_AHEAD_MS = 60_000
@@ -27,7 +27,7 @@ P = TypeVar("P", bound=Paper)
 
 
 def introduce(
-    home: Home, folder: Path, name: str, address: Address, settings: Mapping[str, object]
+    home: Home, folder: Path, name: str, address: HostPort, settings: Mapping[str, object]
 ) -> Path:
     """Make a validator's home, and return the path of its card."""
     card_path = _path(folder, name, Card)
@@ -35,7 +35,7 @@ def introduce(
         raise CeremonyError(f"{card_path} already exists; choose another name, or remove it")
     folder.mkdir(parents=True, exist_ok=True)
     # A public name or address often belongs to a router, and cannot be bound on this machine.
-    listen = address if address.is_loopback else Address("", address.port)
+    listen = address if address.is_loopback else HostPort("", address.port)
     member = home.create_validator(name, str(address), {"peers.listen": str(listen), **settings})
     keys = home.load_keys()
     card = Card.signed(keys, **dict(member), seal_key=keys.seal_key)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from ledger.client.errors import FailedError
-from ledger.client.nodes import Answer, Connections, Node, Nodes, parse_url
+from ledger.client.nodes import Answer, Nodes, RemoteNode, Sessions, parse_url
 from ledger.client.reader import Reader, position
 from ledger.client.stream import BlockStream
 from ledger.client.submission import Submission, Wait
@@ -23,7 +23,7 @@ from ledger.models import (
     SignedHeader,
     Status,
 )
-from ledger.shadowing import require_own_packages
+from ledger.util.shadowing import require_own_packages
 
 if TYPE_CHECKING:
     from ledger.client.verifier import Verifier
@@ -32,7 +32,7 @@ DEFAULT_NODE = "http://127.0.0.1:26657"
 DEFAULT_TIMEOUT_S = 30.0
 
 
-class Chain(NamedTuple):
+class ChainIdentity(NamedTuple):
     id: str
     genesis_hash: bytes
 
@@ -57,10 +57,10 @@ class AsyncClient:
             raise LedgerError("a client needs the URL of at least one node")
         if not 0 < timeout_s < math.inf:
             raise LedgerError(f"the timeout must be above zero and finite, not {timeout_s}")
-        self._connections = Connections(token)
-        self._nodes = Nodes([Node(url, self._connections) for url in urls], timeout_s)
+        self._connections = Sessions(token)
+        self._nodes = Nodes([RemoteNode(url, self._connections) for url in urls], timeout_s)
         self._reader = Reader(None if genesis is None else _load_verifier(Path(genesis)))
-        self._chain: Chain | None = None
+        self._chain: ChainIdentity | None = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -143,16 +143,16 @@ class AsyncClient:
         """List the validators that the node says it caught signing conflicting messages."""
         return (await self._ask(lambda node: node.fetch(EvidenceList, "/v1/evidence"))).evidence
 
-    async def chain(self) -> Chain:
+    async def chain(self) -> ChainIdentity:
         """Name the chain: by the genesis if there is one, or else as a node first reported it."""
         if verifier := self._reader.verifier:
-            return Chain(verifier.genesis.chain_id, verifier.genesis.hash)
+            return ChainIdentity(verifier.genesis.chain_id, verifier.genesis.hash)
         if self._chain is None:
             status = await self.status()
-            self._chain = Chain(status.chain_id, status.genesis_hash)
+            self._chain = ChainIdentity(status.chain_id, status.genesis_hash)
         return self._chain
 
-    async def _ask(self, attempt: Callable[[Node], Awaitable[Answer]]) -> Answer:
+    async def _ask(self, attempt: Callable[[RemoteNode], Awaitable[Answer]]) -> Answer:
         return await self._nodes.ask(attempt, self._nodes.deadline())
 
 
@@ -170,7 +170,7 @@ def _load_verifier(genesis_path: Path) -> "Verifier":
     """Imported late: only a client that verifies needs packages with names as common as `app`."""
     require_own_packages("app", "storage", "consensus")
     from ledger.client.verifier import Verifier
-    from ledger.genesis import Genesis
+    from ledger.formats.genesis import Genesis
 
     return Verifier(Genesis.load(genesis_path))
 

@@ -11,7 +11,7 @@ from collections.abc import Coroutine, Generator, Sequence
 from pathlib import Path
 from typing import Self
 
-from ledger.client.asynchronous import DEFAULT_NODE, DEFAULT_TIMEOUT_S, AsyncClient, Chain
+from ledger.client.asynchronous import DEFAULT_NODE, DEFAULT_TIMEOUT_S, AsyncClient, ChainIdentity
 from ledger.client.nodes import Answer
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
@@ -89,7 +89,7 @@ class Client:
     def evidence(self) -> list[Equivocation]:
         return self._worker.run(self._client.evidence())
 
-    def chain(self) -> Chain:
+    def chain(self) -> ChainIdentity:
         return self._worker.run(self._client.chain())
 
 

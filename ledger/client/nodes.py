@@ -24,7 +24,7 @@ from ledger import errors
 from ledger.client.errors import VerificationError
 from ledger.errors import LedgerError, RequestError
 from ledger.models import ErrorBody, ErrorDetail, Model
-from ledger.text import printable
+from ledger.util.text import printable
 
 MAX_ANSWER_BYTES = 512 * 2**20
 MAX_CONNECTIONS = 256
@@ -72,7 +72,7 @@ def parse_url(text: str) -> str:
     raise LedgerError(f"{text!r} is not a node's URL, such as http://127.0.0.1:26657")
 
 
-class Connections:
+class Sessions:
     """The HTTP session, opened on first use because it belongs to the running event loop."""
 
     def __init__(self, token: str | None) -> None:
@@ -95,8 +95,8 @@ class Connections:
             self._session = None
 
 
-class Node:
-    def __init__(self, url: str, connections: Connections) -> None:
+class RemoteNode:
+    def __init__(self, url: str, connections: Sessions) -> None:
         self.url = url
         #: A height that this node is known to have executed.
         self.height = 0
@@ -138,7 +138,7 @@ class Node:
 
 
 class Nodes:
-    def __init__(self, nodes: Sequence[Node], timeout_s: float) -> None:
+    def __init__(self, nodes: Sequence[RemoteNode], timeout_s: float) -> None:
         self.all = nodes
         self.timeout_s = timeout_s
         self.current = nodes[0]
@@ -149,12 +149,16 @@ class Nodes:
     def turn_s(self, deadline: float) -> float:
         return min(self.timeout_s / len(self.all), deadline - time.monotonic())
 
-    def leave(self, node: Node) -> None:
+    def leave(self, node: RemoteNode) -> None:
         if node is self.current:
             self.current = self.all[(self.all.index(node) + 1) % len(self.all)]
 
     async def ask(
-        self, attempt: Callable[[Node], Awaitable[Answer]], deadline: float, *, timed: bool = True
+        self,
+        attempt: Callable[[RemoteNode], Awaitable[Answer]],
+        deadline: float,
+        *,
+        timed: bool = True,
     ) -> Answer:
         """Return the first node's answer that holds up. Only those who asked for it are retried.
 
@@ -162,7 +166,7 @@ class Nodes:
         """
         first = self.all.index(self.current)
         queue = [*self.all[first:], *self.all[:first]]
-        problems: dict[Node, LedgerError] = {}
+        problems: dict[RemoteNode, LedgerError] = {}
         while queue:
             node = min(queue, key=lambda each: max(each.not_before - time.monotonic(), 0))
             queue.remove(node)
@@ -253,12 +257,12 @@ def _retry_after_s(header: str) -> float:
         return 0
 
 
-def _any_missing(problems: Mapping[Node, LedgerError]) -> bool:
+def _any_missing(problems: Mapping[RemoteNode, LedgerError]) -> bool:
     """A node that is up to date and lacks something has answered: do not wait for the others."""
     return any(isinstance(error, errors.NotFoundError) for error in problems.values())
 
 
-def _most_telling(problems: Mapping[Node, LedgerError]) -> LedgerError:
+def _most_telling(problems: Mapping[RemoteNode, LedgerError]) -> LedgerError:
     for node, error in problems.items():
         if isinstance(error, VerificationError):
             return VerificationError(f"{node.url} failed verification: {error}")

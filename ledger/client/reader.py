@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from ledger.client.errors import VerificationError
-from ledger.client.nodes import Node, NodeFaultError, Params
+from ledger.client.nodes import NodeFaultError, Params, RemoteNode
 from ledger.errors import NotFoundError
 from ledger.models import Block, QueryAnswer, Receipt, Receipts, SignedHeader, Status
 
@@ -24,14 +24,14 @@ class Reader:
         self.verifier = verifier
         self.height = 0
 
-    async def status(self, node: Node) -> Status:
+    async def status(self, node: RemoteNode) -> Status:
         status = await node.fetch(Status, "/v1/status")
         if self.verifier:
             self.verifier.check_chain(status)
             self.verifier.check_status(status, await _fetch_header(node, status.height))
         return status
 
-    async def header(self, node: Node, height: int) -> SignedHeader:
+    async def header(self, node: RemoteNode, height: int) -> SignedHeader:
         await self._require_current(node)
         header = await _fetch_header(node, height)
         if self.verifier:
@@ -39,7 +39,7 @@ class Reader:
         return header
 
     async def query(
-        self, node: Node, path: str, data: bytes, min_height: int, verify: bool
+        self, node: RemoteNode, path: str, data: bytes, min_height: int, verify: bool
     ) -> QueryAnswer:
         verifier = self.verifier if verify else None
         min_height = max(min_height, self.height)
@@ -57,7 +57,7 @@ class Reader:
             self._saw(node, answer.height)
         return answer
 
-    async def block(self, node: Node, height: int | None) -> Block:
+    async def block(self, node: RemoteNode, height: int | None) -> Block:
         await self._require_current(node)
         known = self.height
         path = f"/v1/blocks/{'latest' if height is None else height}"
@@ -65,19 +65,19 @@ class Reader:
         self._expect(height is not None or block.height >= known, "its latest block is an old one")
         return await self.checked_block(node, block, block.height if height is None else height)
 
-    async def checked_block(self, node: Node, block: Block, height: int) -> Block:
+    async def checked_block(self, node: RemoteNode, block: Block, height: int) -> Block:
         self._expect(block.height == height, f"it gave block {block.height} for height {height}")
         if self.verifier:
             self.verifier.check_block(block, await _fetch_header(node, height))
         self._saw(node, height)
         return block
 
-    async def receipt(self, node: Node, tx_hash: bytes, *, body: bool = False) -> Receipt:
+    async def receipt(self, node: RemoteNode, tx_hash: bytes, *, body: bool = False) -> Receipt:
         await self._require_current(node)
         receipt = await self._fetch_receipt(node, tx_hash, body)
         return await self.checked_receipt(node, receipt, tx_hash)
 
-    async def checked_receipt(self, node: Node, receipt: Receipt, tx_hash: bytes) -> Receipt:
+    async def checked_receipt(self, node: RemoteNode, receipt: Receipt, tx_hash: bytes) -> Receipt:
         self._expect(receipt.hash == tx_hash, "it gave the receipt of another transaction")
         if receipt.status != "committed":
             return self._uncommitted(receipt)
@@ -91,7 +91,12 @@ class Reader:
         return receipt
 
     async def search(
-        self, node: Node, terms: Sequence[str], after: Position | None, descending: bool, limit: int
+        self,
+        node: RemoteNode,
+        terms: Sequence[str],
+        after: Position | None,
+        descending: bool,
+        limit: int,
     ) -> list[Receipt]:
         await self._require_current(node)
         params: Params = {
@@ -122,7 +127,7 @@ class Reader:
             receipt.tx = receipt.decoded = None
         return receipt
 
-    async def _proved(self, node: Node, receipt: Receipt, verifier: "Verifier") -> Receipt:
+    async def _proved(self, node: RemoteNode, receipt: Receipt, verifier: "Verifier") -> Receipt:
         if receipt.proof is None:
             located = await self._fetch_receipt(node, receipt.hash, body=False)
             if position(located) != position(receipt):
@@ -131,7 +136,7 @@ class Reader:
         verifier.check_receipt(receipt, receipt.hash)
         return receipt
 
-    async def _proved_by_block(self, node: Node, receipt: Receipt) -> Receipt:
+    async def _proved_by_block(self, node: RemoteNode, receipt: Receipt) -> Receipt:
         """The same bytes can be in the chain twice, and a lookup proves only one of the places."""
         height, index = position(receipt)
         block = await self.block(node, height)
@@ -141,11 +146,11 @@ class Reader:
                 return proved
         raise VerificationError(f"the receipt is not at position {index} of block {height}")
 
-    async def _fetch_receipt(self, node: Node, tx_hash: bytes, body: bool) -> Receipt:
+    async def _fetch_receipt(self, node: RemoteNode, tx_hash: bytes, body: bool) -> Receipt:
         params = {"prove": "true" if self.verifier else None, "body": "true" if body else None}
         return await node.fetch(Receipt, f"/v1/txs/{tx_hash.hex()}", params)
 
-    async def _require_current(self, node: Node) -> None:
+    async def _require_current(self, node: RemoteNode) -> None:
         needed = self.height
         if node.height < needed:
             node.height = (await node.fetch(Status, "/v1/status")).height
@@ -153,7 +158,7 @@ class Reader:
             node.rest(0, f"it is at height {node.height}, and this client has seen {needed}")
             raise NodeFaultError(node.excuse)
 
-    def _saw(self, node: Node, height: int) -> None:
+    def _saw(self, node: RemoteNode, height: int) -> None:
         node.height = max(node.height, height)
         self.height = max(self.height, height)
 
@@ -166,7 +171,7 @@ def position(receipt: Receipt) -> Position:
     return receipt.height or 0, receipt.index or 0
 
 
-async def _fetch_header(node: Node, height: int) -> SignedHeader:
+async def _fetch_header(node: RemoteNode, height: int) -> SignedHeader:
     return await node.fetch(SignedHeader, f"/v1/headers/{height}")
 
 

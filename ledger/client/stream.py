@@ -8,9 +8,9 @@ import aiohttp
 from ledger.client.nodes import (
     MAX_ANSWER_BYTES,
     RETRY_S,
-    Node,
     NodeFaultError,
     Nodes,
+    RemoteNode,
     error_from,
     network_faults,
     parse_answer,
@@ -57,7 +57,7 @@ class BlockStream:
                     raise UnavailableError(f"{error}. Resume from height {self._height}") from None
             await asyncio.sleep(RETRY_S)
 
-    async def _listen(self, node: Node) -> Block | None:
+    async def _listen(self, node: RemoteNode) -> Block | None:
         try:
             if self._connection is None or self._connection.node is not node:
                 self.close()
@@ -75,7 +75,7 @@ class BlockStream:
 
 
 class _Connection:
-    def __init__(self, node: Node, response: aiohttp.ClientResponse) -> None:
+    def __init__(self, node: RemoteNode, response: aiohttp.ClientResponse) -> None:
         self.node = node
         self.response = response
         self._buffer = bytearray()

@@ -13,7 +13,14 @@ from hashlib import sha256
 from typing import Literal
 
 from ledger.client.errors import OutcomeUnknownError
-from ledger.client.nodes import RETRY_S, Node, NodeFaultError, Nodes, UnreachableError, sleep_until
+from ledger.client.nodes import (
+    RETRY_S,
+    NodeFaultError,
+    Nodes,
+    RemoteNode,
+    UnreachableError,
+    sleep_until,
+)
 from ledger.client.reader import Reader
 from ledger.errors import BusyError, NotFoundError, RequestError, UnavailableError
 from ledger.models import Receipt, Receipts, TxBatch
@@ -55,7 +62,7 @@ class Submission:
     def _open(self) -> list[int]:
         return [index for index in range(len(self._hashes)) if index not in self._settled]
 
-    async def _persist(self, attempt: Callable[[Node], Awaitable[None]]) -> None:
+    async def _persist(self, attempt: Callable[[RemoteNode], Awaitable[None]]) -> None:
         while True:
             try:
                 return await self._nodes.ask(attempt, self._deadline)
@@ -69,7 +76,7 @@ class Submission:
                     raise OutcomeUnknownError(self._hashes, reason) from None
             await asyncio.sleep(RETRY_S)
 
-    async def _hand_over(self, node: Node, batch: TxBatch) -> None:
+    async def _hand_over(self, node: RemoteNode, batch: TxBatch) -> None:
         sent_before = self._in_doubt
         receipts = await self._post(node, batch)
         if len(receipts) != len(self._hashes):
@@ -83,7 +90,7 @@ class Submission:
         if any(receipts[index].status == "pending" for index in self._open()):
             raise NodeFaultError(self._last_word)
 
-    async def _post(self, node: Node, batch: TxBatch) -> list[Receipt]:
+    async def _post(self, node: RemoteNode, batch: TxBatch) -> list[Receipt]:
         """A full node is waited for during its turn, as moving on could reorder transactions."""
         turn_ends = time.monotonic() + self._nodes.turn_s(self._deadline)
         while True:
@@ -99,7 +106,7 @@ class Submission:
                     raise
             await sleep_until(node.not_before)
 
-    async def _poll(self, node: Node) -> None:
+    async def _poll(self, node: RemoteNode) -> None:
         pause_s = _FIRST_POLL_S
         for index in self._open():
             while True:

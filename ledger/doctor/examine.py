@@ -9,14 +9,14 @@ from shlex import quote
 
 from app.errors import ApplicationError
 from app.loader import load_application
-from ledger import tls
-from ledger.config import Config
 from ledger.doctor.findings import Finding
 from ledger.doctor.network import check_network
 from ledger.errors import LedgerError
-from ledger.genesis import Genesis
-from ledger.home import Home
-from ledger.node.chain_store import INCOMPLETE_LABEL, open_chain_store
+from ledger.formats.genesis import Genesis
+from ledger.home import tls
+from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
+from ledger.home.config import Config
+from ledger.home.folder import Home
 from storage.errors import StoreError
 
 MIB = 1024 * 1024

@@ -15,11 +15,12 @@ from functools import partial
 
 from pydantic import ValidationError
 
-from ledger import probe, tls
-from ledger.config import Config
+from ledger.client import probe
 from ledger.doctor.findings import Finding
-from ledger.genesis import Genesis
-from ledger.home import Home
+from ledger.formats.genesis import Genesis
+from ledger.home import tls
+from ledger.home.config import Config
+from ledger.home.folder import Home
 from ledger.models import Status
 
 MAX_CLOCK_SKEW_S = 2

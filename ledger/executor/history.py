@@ -7,18 +7,18 @@ from pathlib import Path
 import msgspec
 
 from app.interface import OK, TxResult
-from consensus.header import Header
+from consensus.chain.header import Header
 from ledger.executor.messages import (
     HASH_BYTES,
     Count,
-    Excerpt,
-    Found,
-    Locate,
-    LocateBlock,
+    GetHeight,
+    GetOutcomePart,
+    GetTx,
     Outcome,
     Search,
+    TxRecord,
 )
-from ledger.results import result_digest
+from ledger.formats.results import result_digest
 from storage.list_tree import list_proof, list_root
 from storage.receipts import BlockRecord, ReceiptLog
 
@@ -66,7 +66,7 @@ class History:
             return None
         return self._stored(height)[0]
 
-    def excerpt(self, request: Excerpt) -> Outcome | None:
+    def excerpt(self, request: GetOutcomePart) -> Outcome | None:
         whole, start, stop = self.outcome(request.height), request.start, request.stop
         if whole is None:
             return None
@@ -77,11 +77,11 @@ class History:
         outcome, covers_log = self._stored(height)
         return list_root(result_leaves(outcome.results, covers_log))
 
-    def succeeded(self, hashes: Sequence[bytes]) -> dict[int, Found]:
+    def succeeded(self, hashes: Sequence[bytes]) -> dict[int, TxRecord]:
         places = self.log.succeeded(hashes)
         return {position: self._found(*place) for position, place in enumerate(places) if place}
 
-    def locate(self, request: Locate) -> Found | None:
+    def locate(self, request: GetTx) -> TxRecord | None:
         place = self.log.locate(request.hash)
         if place is None:
             return None
@@ -93,11 +93,11 @@ class History:
             found.result_path = list_proof(leaves, found.index)
         return found
 
-    def locate_block(self, request: LocateBlock) -> int | None:
+    def locate_block(self, request: GetHeight) -> int | None:
         places = self.log.search([_block_term(request.hash)], after=None, descending=False, limit=1)
         return places[0][0] if places else None
 
-    def search(self, request: Search) -> list[Found]:
+    def search(self, request: Search) -> list[TxRecord]:
         terms = [term for term in request.terms if "=" in term]
         places = self.log.search(
             terms, after=request.after, descending=request.descending, limit=request.limit
@@ -107,9 +107,9 @@ class History:
     def count(self, request: Count) -> int:
         return self.log.count(request.term, request.at_most)
 
-    def _found(self, height: int, index: int) -> Found:
+    def _found(self, height: int, index: int) -> TxRecord:
         outcome, _ = self._stored(height)
-        return Found(outcome.tx_hash(index), height, index, outcome.results[index])
+        return TxRecord(outcome.tx_hash(index), height, index, outcome.results[index])
 
     def _read(self, height: int) -> tuple[Outcome, bool]:
         record = self.log.record(height)

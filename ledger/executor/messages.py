@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import msgspec
 
 from app.interface import ChainInfo, Query, QueryResult, TxResult
-from consensus.header import Header
+from consensus.chain.header import Header
 
 Reply = TypeVar("Reply")
 
@@ -63,7 +63,7 @@ class Outcome(msgspec.Struct):
         return [self.tx_hashes[offset : offset + HASH_BYTES] for offset in offsets]
 
 
-class Found(msgspec.Struct, array_like=True):
+class TxRecord(msgspec.Struct, array_like=True):
     """One executed transaction. The paths are empty unless a proof was asked for."""
 
     hash: bytes
@@ -79,10 +79,10 @@ class Verdicts(msgspec.Struct):
     """By position in the request. What is in neither map is admitted."""
 
     refused: dict[int, TxResult]
-    succeeded: dict[int, Found]
+    succeeded: dict[int, TxRecord]
 
 
-class Answer(msgspec.Struct):
+class QueryReply(msgspec.Struct):
     height: int
     result: QueryResult
 
@@ -93,7 +93,7 @@ class SnapshotSummary(msgspec.Struct):
     size_bytes: int = 0
 
 
-class Tidied(msgspec.Struct):
+class Pruned(msgspec.Struct):
     """The blocks before `needed_from` are needed neither for a replay nor after a snapshot."""
 
     done: bool
@@ -108,7 +108,7 @@ class Open(Request[Opened]):
     """Open the application, or open it again after it was unavailable."""
 
 
-class Check(Request[Verdicts]):
+class CheckTxs(Request[Verdicts]):
     txs: list[bytes]
     hashes: list[bytes]
 
@@ -124,11 +124,11 @@ class Execute(Request[Outcome]):
     payloads: list[bytes]
 
 
-class Rest(Request[None]):
+class Flush(Request[None]):
     """No block has come for a while: write out what is held back, and probe the application."""
 
 
-class Ask(Request[Answer]):
+class RunQuery(Request[QueryReply]):
     query: Query
 
 
@@ -138,28 +138,28 @@ class Describe(Request[list[bytes]]):
     txs: list[bytes]
 
 
-class Recall(Request[Outcome | None]):
+class GetOutcome(Request[Outcome | None]):
     height: int
 
 
-class Excerpt(Request[Outcome | None]):
-    """Like `Recall`, with only the hashes and results from `start` up to `stop`."""
+class GetOutcomePart(Request[Outcome | None]):
+    """Like `GetOutcome`, with only the hashes and results from `start` up to `stop`."""
 
     height: int
     start: int
     stop: int
 
 
-class Locate(Request[Found | None]):
+class GetTx(Request[TxRecord | None]):
     hash: bytes
     prove: bool
 
 
-class LocateBlock(Request[int | None]):
+class GetHeight(Request[int | None]):
     hash: bytes
 
 
-class Search(Request[list[Found]]):
+class Search(Request[list[TxRecord]]):
     terms: list[str]
     after: tuple[int, int] | None
     descending: bool
@@ -171,7 +171,7 @@ class Count(Request[int]):
     at_most: int
 
 
-class Tidy(Request[Tidied]):
+class Prune(Request[Pruned]):
     """Do a little of the open snapshot, and of pruning the receipts of blocks that are gone."""
 
     wanted_from: int

@@ -17,12 +17,12 @@ import msgspec
 
 from app.errors import ApplicationError, ApplicationUnavailableError
 from ledger.executor import messages
+from ledger.executor.executor import Executor
 from ledger.executor.history import History
-from ledger.executor.host import ApplicationHost
 from ledger.executor.messages import FRAME, Failure, Setup, frame
-from ledger.node.logs import configure_logging
+from ledger.util.logs import configure_logging
+from storage.database.postmortem import report_crashes
 from storage.errors import StoreError
-from storage.postmortem import report_crashes
 
 log = logging.getLogger("ledger.executor")
 
@@ -52,9 +52,9 @@ def _serve(setup: Setup, node: socket.socket, requests: BufferedReader) -> None:
     configure_logging(setup.log_level, setup.log_format)
     with (
         closing(History(Path(setup.receipts_dir))) as history,
-        closing(ApplicationHost(setup, history)) as host,
+        closing(Executor(setup, history)) as executor,
     ):
-        handlers = _handlers(host, history)
+        handlers = _handlers(executor, history)
         decoder: msgspec.msgpack.Decoder[object] = msgspec.msgpack.Decoder(
             reduce(operator.or_, handlers)
         )
@@ -63,31 +63,31 @@ def _serve(setup: Setup, node: socket.socket, requests: BufferedReader) -> None:
             try:
                 reply = handlers[type(request)](request)
             except ApplicationUnavailableError as error:
-                host.drop(error)
+                executor.drop(error)
                 reply = Failure(str(error), may_come_back=True)
             if not _send(node, reply):
                 break
-        host.flush()
+        executor.flush()
 
 
-def _handlers(host: ApplicationHost, history: History) -> dict[type, Callable[[Any], object]]:
+def _handlers(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
     return {
-        messages.Open: lambda _: host.open(),
-        messages.Check: host.check,
-        messages.Prepare: host.prepare,
-        messages.Execute: host.execute,
-        messages.Rest: lambda _: host.rest(),
-        messages.Ask: host.ask,
-        messages.Describe: host.describe,
-        messages.Recall: lambda request: history.outcome(request.height),
-        messages.Excerpt: history.excerpt,
-        messages.Locate: history.locate,
-        messages.LocateBlock: history.locate_block,
+        messages.Open: lambda _: executor.open(),
+        messages.CheckTxs: executor.check,
+        messages.Prepare: executor.prepare,
+        messages.Execute: executor.execute,
+        messages.Flush: lambda _: executor.flush_and_probe(),
+        messages.RunQuery: executor.query,
+        messages.Describe: executor.describe,
+        messages.GetOutcome: lambda request: history.outcome(request.height),
+        messages.GetOutcomePart: history.excerpt,
+        messages.GetTx: history.locate,
+        messages.GetHeight: history.locate_block,
         messages.Search: history.search,
         messages.Count: history.count,
-        messages.Tidy: host.tidy,
-        messages.ListSnapshots: lambda _: host.snapshots.summaries(),
-        messages.ReadChunk: lambda request: host.snapshots.chunk(request.height, request.index),
+        messages.Prune: executor.prune,
+        messages.ListSnapshots: lambda _: executor.snapshots.summaries(),
+        messages.ReadChunk: lambda request: executor.snapshots.chunk(request.height, request.index),
     }
 
 

@@ -3,10 +3,10 @@
 import json
 
 from app.interface import ChainInfo
-from ledger.config import Config
 from ledger.executor.messages import Setup
-from ledger.genesis import Genesis
-from ledger.home import Home
+from ledger.formats.genesis import Genesis
+from ledger.home.config import Config
+from ledger.home.folder import Home
 
 
 def executor_setup(home: Home, config: Config, genesis: Genesis) -> Setup:

@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from ledger.executor.messages import SnapshotSummary
-from storage.tables import Tables
+from storage.database.tables import Tables
 
 SNAPSHOT_VERSION = 1
 #: Two, so that a node that is fetching one has time to finish after the next appears.

@@ -4,16 +4,16 @@ from contextlib import closing
 from dataclasses import dataclass
 from hashlib import sha256
 
-from consensus.archive import Archive, CommittedBlock, InvalidBlockError, check_block
-from consensus.committee import Committee
-from consensus.header import Header, divergence, is_certified
+from consensus.chain.archive import Archive, CommittedBlock, InvalidBlockError, check_block
+from consensus.chain.header import Header, divergence, is_certified
+from consensus.validators.committee import Committee
 from ledger.errors import LedgerError
 from ledger.executor.history import History
-from ledger.home import Home
+from ledger.home.chain_store import open_chain_store
+from ledger.home.folder import Home
 from ledger.maintenance.rebuilding import Progress
 from ledger.maintenance.state import kit_state
-from ledger.node.chain_store import open_chain_store
-from ledger.node.views import executed_txs
+from ledger.node.core.views import executed_txs
 from storage.list_tree import list_root
 
 

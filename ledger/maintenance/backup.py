@@ -9,12 +9,12 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from consensus.archive import Archive
+from consensus.chain.archive import Archive
 from ledger.errors import LedgerError
-from ledger.genesis import Genesis
-from ledger.home import Home
+from ledger.formats.genesis import Genesis
+from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
+from ledger.home.folder import Home
 from ledger.maintenance.state import kit_state
-from ledger.node.chain_store import INCOMPLETE_LABEL, open_chain_store
 from storage.receipts import ReceiptLog
 from storage.sync import sync_tree
 

@@ -8,17 +8,17 @@ from contextlib import ExitStack
 import aiohttp
 import msgspec
 
-from consensus.archive import Archive, InvalidBlockError
-from consensus.header import Header
+from consensus.chain.archive import Archive, InvalidBlockError
+from consensus.chain.header import Header
+from ledger.client.upstream import Upstream, UpstreamError, upstream_session
 from ledger.errors import LedgerError
-from ledger.following.feed import Checkpoint
-from ledger.following.upstream import Upstream, UpstreamError, upstream_session
-from ledger.home import Home
+from ledger.formats.feed import Checkpoint
+from ledger.home.chain_store import open_or_create_chain_store
+from ledger.home.folder import Home
 from ledger.maintenance.rebuilding import Progress, rebuilding
 from ledger.models import SnapshotInfo
-from ledger.node.chain_store import open_or_create_chain_store
+from storage.database.tables import Tables
 from storage.errors import InvalidSnapshotError
-from storage.tables import Tables
 
 
 def join(home: Home, urls: Sequence[str], progress: Progress) -> Header:
@@ -57,8 +57,8 @@ def _join_from(
     checkpoint = msgspec.msgpack.decode(snapshot.checkpoint, type=Checkpoint)
     archive = Archive(genesis.committee(), store)
     writes = archive.install_checkpoint(checkpoint.decision, checkpoint.header)
-    with rebuilding(home, home.load_config(), genesis) as host:
-        host.restore(checkpoint.header.header, _download(runner, upstream, snapshot, progress))
+    with rebuilding(home, home.load_config(), genesis) as executor:
+        executor.restore(checkpoint.header.header, _download(runner, upstream, snapshot, progress))
     store.write(writes)
     return checkpoint.header.header
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ledger.config import Config
+from ledger.executor.executor import Executor
 from ledger.executor.history import History
-from ledger.executor.host import ApplicationHost
 from ledger.executor.setup import executor_setup
-from ledger.genesis import Genesis
-from ledger.home import Home
+from ledger.formats.genesis import Genesis
+from ledger.home.config import Config
+from ledger.home.folder import Home
 from storage.sync import sync_path
 
 #: Told how much of a long job is done, and how much there is in all.
@@ -20,7 +20,7 @@ Progress = Callable[[int, int], None]
 
 
 @contextmanager
-def rebuilding(home: Home, config: Config, genesis: Genesis) -> Iterator[ApplicationHost]:
+def rebuilding(home: Home, config: Config, genesis: Genesis) -> Iterator[Executor]:
     draft = home.data_dir / "rebuilding"
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir(parents=True)
@@ -33,10 +33,10 @@ def rebuilding(home: Home, config: Config, genesis: Genesis) -> Iterator[Applica
     try:
         with (
             closing(History(draft / "receipts")) as history,
-            closing(ApplicationHost(setup, history)) as host,
+            closing(Executor(setup, history)) as executor,
         ):
-            yield host
-            host.flush()
+            yield executor
+            executor.flush()
         # The old state goes first and the new one comes last. So after a crash in between, no
         # state stands beside receipts that are not its own.
         for old in (home.app_dir, home.snapshots_dir, home.receipts_dir):

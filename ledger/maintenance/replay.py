@@ -1,12 +1,12 @@
 """Executes a node's own blocks again from the genesis, as after a fix to its application."""
 
-from consensus.archive import Archive
-from consensus.header import Header, divergence
+from consensus.chain.archive import Archive
+from consensus.chain.header import Header, divergence
 from ledger.errors import LedgerError
-from ledger.home import Home
+from ledger.home.chain_store import open_chain_store
+from ledger.home.folder import Home
 from ledger.maintenance.rebuilding import Progress, rebuilding
-from ledger.node.chain_store import open_chain_store
-from ledger.node.execution import execute_request, stored_block
+from ledger.node.core.dispatcher import execute_request, stored_block
 
 
 def replay(home: Home, progress: Progress) -> Header:
@@ -15,11 +15,11 @@ def replay(home: Home, progress: Progress) -> Header:
     with home.lock(), open_chain_store(home.chain_dir, genesis.hash, readonly=True) as store:
         archive = Archive(genesis.committee(), store)
         last = archive.complete_height
-        with rebuilding(home, config, genesis) as host:
-            header = host.open().header
+        with rebuilding(home, config, genesis) as executor:
+            header = executor.open().header
             _require_certified(archive, header)
             for height in range(1, last + 1):
-                header = host.execute(execute_request(stored_block(archive, height))).header
+                header = executor.execute(execute_request(stored_block(archive, height))).header
                 _require_certified(archive, header)
                 progress(height, last)
     return header

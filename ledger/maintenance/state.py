@@ -2,9 +2,9 @@
 
 from contextlib import AbstractContextManager, nullcontext
 
-from ledger.home import Home
+from ledger.home.folder import Home
 from storage.errors import MissingStoreError
-from storage.state import AuthenticatedState
+from storage.state.authenticated import AuthenticatedState
 
 
 def kit_state(home: Home) -> AbstractContextManager[AuthenticatedState | None]:

@@ -9,11 +9,11 @@ import sys
 
 import uvloop
 
-from ledger.config import Config
-from ledger.home import Home
-from ledger.node.logs import configure_logging
+from ledger.home.config import Config
+from ledger.home.folder import Home
 from ledger.node.wiring import run_node
-from storage.postmortem import report_crashes
+from ledger.util.logs import configure_logging
+from storage.database.postmortem import report_crashes
 
 WANTED_OPEN_FILES = 65_536
 #: A collection pauses consensus, and at the default pace it would run several times a batch.

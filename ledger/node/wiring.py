@@ -4,26 +4,26 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from consensus.archive import Archive
-from ledger.api.server import serving_api
-from ledger.config import Config
+from consensus.chain.archive import Archive
 from ledger.errors import LedgerError
-from ledger.executor.handle import Executor, start_executor
+from ledger.executor.client import ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
-from ledger.following.observer import Observer
-from ledger.genesis import Genesis
-from ledger.home import Home
-from ledger.node.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
-from ledger.node.execution import Execution
-from ledger.node.housekeeping import Housekeeping
-from ledger.node.mempool import Mempool
-from ledger.node.metrics import Metrics
-from ledger.node.role import Role
-from ledger.node.service import NodeService
-from ledger.node.signal import Signal
-from ledger.node.validator import Validator
+from ledger.formats.genesis import Genesis
+from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
+from ledger.home.config import Config
+from ledger.home.folder import Home
+from ledger.node.api.server import serving_api
+from ledger.node.core.dispatcher import Dispatcher
+from ledger.node.core.housekeeping import Housekeeping
+from ledger.node.core.mempool import Mempool
+from ledger.node.core.metrics import Metrics
+from ledger.node.core.role import Role
+from ledger.node.core.service import NodeService
+from ledger.node.observer.follower import Observer
+from ledger.node.validator.driver import Driver
+from ledger.util.signal import Signal
+from storage.database.tables import Tables
 from storage.errors import MissingStoreError
-from storage.tables import Tables
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ async def _run_parts(
     config: Config,
     genesis: Genesis,
     store: Tables,
-    executor: Executor,
+    executor: ExecutorClient,
     stop: asyncio.Event,
     recover: bool,
 ) -> None:
@@ -56,14 +56,14 @@ async def _run_parts(
     if config.observer.upstreams:
         role = Observer(config.observer, genesis, store, archive, mempool, executor, progress)
     else:
-        role = Validator(home, config, genesis, store, mempool, progress, metrics, recover=recover)
-    execution = Execution(genesis, archive, role, mempool, executor, progress, metrics)
-    service = NodeService(genesis, archive, role, mempool, executor, execution, progress)
-    housekeeping = Housekeeping(config.storage, store, archive, executor, execution)
+        role = Driver(home, config, genesis, store, mempool, progress, metrics, recover=recover)
+    dispatcher = Dispatcher(genesis, archive, role, mempool, executor, progress, metrics)
+    service = NodeService(genesis, archive, role, mempool, executor, dispatcher, progress)
+    housekeeping = Housekeeping(config.storage, store, archive, executor, dispatcher)
     async with asyncio.TaskGroup() as group, serving_api(service, config, metrics, _failer(group)):
         name = role.name or "an observer"
         log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
-        jobs = (executor.run(), execution.run(), mempool.run(), role.run(), housekeeping.run())
+        jobs = (executor.run(), dispatcher.run(), mempool.run(), role.run(), housekeeping.run())
         tasks = [group.create_task(job) for job in jobs]
         await stop.wait()
         for task in tasks:

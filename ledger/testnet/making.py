@@ -12,15 +12,15 @@ from typing import Any
 
 from app.errors import ApplicationError
 from app.loader import load_class
-from consensus.coin import deal
-from consensus.thresholds import Thresholds
-from ledger.config import DEFAULT_API_PORT
+from consensus.validators.coin import deal
+from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
-from ledger.files import write_once
-from ledger.genesis import Genesis, Member, Validator
-from ledger.home import Home
-from ledger.hostport import MAX_PORT, Address
-from ledger.trial import is_socket_app, try_application
+from ledger.executor.trial import is_socket_app, try_application
+from ledger.formats.genesis import Genesis, Member, Validator
+from ledger.home.config import DEFAULT_API_PORT
+from ledger.home.folder import Home
+from ledger.util.files import write_once
+from ledger.util.hostport import MAX_PORT, HostPort
 from ledger.wallet.testnet import create_test_wallets
 
 PORTS_PER_NODE = 10
@@ -112,13 +112,13 @@ def homes_of(directory: Path, nodes: int) -> list[Home]:
     return [Home(directory / f"node{index}") for index in range(nodes)]
 
 
-def listen_addresses(base_port: int, nodes: int) -> list[tuple[Address, Address]]:
+def listen_addresses(base_port: int, nodes: int) -> list[tuple[HostPort, HostPort]]:
     """Each node's API address, and its peer address."""
     highest = MAX_PORT - PORTS_PER_NODE * (nodes - 1)
     if not 2 <= base_port <= highest:
         raise LedgerError(f"for {nodes} nodes the base port must be from 2 to {highest}")
     ports = (base_port + PORTS_PER_NODE * index for index in range(nodes))
-    return [(Address("127.0.0.1", port), Address("127.0.0.1", port - 1)) for port in ports]
+    return [(HostPort("127.0.0.1", port), HostPort("127.0.0.1", port - 1)) for port in ports]
 
 
 def apps_by_node(app: str | Sequence[str], nodes: int) -> list[str]:

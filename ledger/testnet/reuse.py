@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ledger.errors import LedgerError
-from ledger.genesis import Genesis
-from ledger.home import Home
+from ledger.formats.genesis import Genesis
+from ledger.home.folder import Home
 from ledger.testnet.making import TEST_BALANCES, apps_by_node, homes_of, with_test_balances
 from ledger.wallet.keyfile import KeyFile, key_path
 

@@ -18,11 +18,11 @@ from shlex import quote
 
 from pydantic import ValidationError
 
-from ledger import probe
+from ledger.client import probe
 from ledger.errors import LedgerError
-from ledger.home import Home
-from ledger.hostport import Address
+from ledger.home.folder import Home
 from ledger.models import ErrorBody
+from ledger.util.hostport import HostPort
 from ledger.wallet.testnet import announce_testnet
 
 POLL_INTERVAL_S = 0.2
@@ -158,7 +158,7 @@ class Supervisor:
             yield
 
 
-def require_free_ports(addresses: Iterable[Address]) -> None:
+def require_free_ports(addresses: Iterable[HostPort]) -> None:
     """Listen on all of them at once, which also catches one that is given twice."""
     with ExitStack() as stack:
         for address in addresses:

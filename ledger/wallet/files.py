@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import msgspec
 
-from ledger.files import PRIVATE, write_once
-from ledger.textfile import read_text
+from ledger.util.files import PRIVATE, write_once
+from ledger.util.textfile import read_text
 from ledger.wallet.errors import WalletError
 from storage.sync import sync_path
 

@@ -19,7 +19,7 @@ from typing import BinaryIO
 
 from msgspec import Struct
 
-from app.envelope import EnvelopeError, read_tx
+from app.signed.envelope import EnvelopeError, read_tx
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import create_directory, create_file, read_file
 from storage.sync import sync_path
@@ -29,7 +29,7 @@ MAX_UNREPORTED = 10_000
 _LOCK_POLL_S = 0.02
 
 
-class Entry(Struct, frozen=True):
+class OutboxEntry(Struct, frozen=True):
     """`height` is where the nonce was read. A node below it could offer a used nonce."""
 
     nonce: int
@@ -71,10 +71,10 @@ class Outbox:
                 time.sleep(_LOCK_POLL_S)
             yield
 
-    def in_flight(self) -> list[Entry]:
+    def in_flight(self) -> list[OutboxEntry]:
         return [_read(path) for path in sorted(self._in_flight.glob("[0-9]*.json"))]
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: OutboxEntry) -> None:
         """Record a new transaction, before any node sees it."""
         if len(list(self._unreported.iterdir())) >= MAX_UNREPORTED:
             raise WalletError(
@@ -86,15 +86,15 @@ class Outbox:
         _try_lock(self._claims.enter_context(marker.open("rb")), fcntl.LOCK_EX)
         self.reserve(entry)
 
-    def reserve(self, entry: Entry) -> None:
+    def reserve(self, entry: OutboxEntry) -> None:
         """Keep later transactions off this one's nonce, unless another has it by now."""
         if not self._slot(entry).exists():
             create_file(self._slot(entry), entry)
 
-    def remove(self, entry: Entry) -> None:
+    def remove(self, entry: OutboxEntry) -> None:
         self._slot(entry).unlink()
 
-    def claim_abandoned(self, tx: bytes) -> Iterator[Entry]:
+    def claim_abandoned(self, tx: bytes) -> Iterator[OutboxEntry]:
         """Yield the transactions with the same message as `tx` whose senders gave up."""
         for path in sorted(self._unreported.glob(f"{_message_id(tx)}-*.json")):
             with suppress(FileNotFoundError):  # its sender has just reported it
@@ -102,19 +102,19 @@ class Outbox:
                 if _try_lock(file, fcntl.LOCK_SH) and os.fstat(file.fileno()).st_nlink:
                     yield _read(path)
 
-    def mark_reported(self, entry: Entry) -> None:
+    def mark_reported(self, entry: OutboxEntry) -> None:
         self._marker(entry).unlink(missing_ok=True)
         sync_path(self._unreported)  # or a power cut could turn the next payment into a retry
 
-    def _slot(self, entry: Entry) -> Path:
+    def _slot(self, entry: OutboxEntry) -> Path:
         return self._in_flight / f"{entry.nonce:020}.json"
 
-    def _marker(self, entry: Entry) -> Path:
+    def _marker(self, entry: OutboxEntry) -> Path:
         return self._unreported / f"{_message_id(entry.tx)}-{entry.nonce:020}.json"
 
 
-def _read(path: Path) -> Entry:
-    entry = read_file(path, Entry, "an outbox entry")
+def _read(path: Path) -> OutboxEntry:
+    entry = read_file(path, OutboxEntry, "an outbox entry")
     with suppress(EnvelopeError):
         if read_tx(entry.tx).nonce == entry.nonce:
             return entry

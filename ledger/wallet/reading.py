@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from app.accounts import DeleteKey, SetKey, Transfer
-from app.envelope import Envelope
+from app.bundled.accounts import DeleteKey, SetKey, Transfer
+from app.signed.envelope import Envelope
 from ledger.client.blocking import Client
 from ledger.models import Receipt
 from ledger.wallet.errors import WalletError

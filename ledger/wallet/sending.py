@@ -10,7 +10,7 @@ A retry signs nothing new: it submits the recorded bytes, and their nonce lets t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from app.codes import Code
+from app.kit.codes import Code
 from ledger.client.asynchronous import require_success
 from ledger.client.blocking import Client
 from ledger.client.errors import FailedError, OutcomeUnknownError
@@ -18,7 +18,7 @@ from ledger.client.submission import Wait
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
 from ledger.wallet.errors import WalletError
-from ledger.wallet.outbox import Entry, Outbox
+from ledger.wallet.outbox import Outbox, OutboxEntry
 from ledger.wallet.reading import read_number
 
 #: Past these, a send first waits for those ahead to commit. They keep it to one request.
@@ -36,7 +36,7 @@ class Sending:
         """`sign` makes the transaction for a nonce."""
         with self._outbox.locked(self._client.timeout_s):
             ahead, nonce, height = self._survey()
-            entry = Entry(nonce, height, sign(nonce))
+            entry = OutboxEntry(nonce, height, sign(nonce))
             for abandoned in self._outbox.claim_abandoned(entry.tx):
                 if not again:
                     entry, receipt = abandoned, self._resubmit(abandoned, ahead)
@@ -52,7 +52,7 @@ class Sending:
                     receipt.duplicate = True
             return require_success(receipt)
 
-    def _survey(self) -> tuple[list[Entry], int, int]:
+    def _survey(self) -> tuple[list[OutboxEntry], int, int]:
         """Return the unbroken run in flight, the nonce after it, and the height read at."""
         entries = {entry.nonce: entry for entry in self._outbox.in_flight()}
         floor = max((entry.height for entry in entries.values()), default=0)
@@ -66,7 +66,7 @@ class Sending:
             ahead = []
         return ahead, nonce, height
 
-    def _drain(self, ahead: list[Entry]) -> None:
+    def _drain(self, ahead: list[OutboxEntry]) -> None:
         try:
             self._client.submit_many([entry.tx for entry in ahead])
         except OutcomeUnknownError:
@@ -74,7 +74,7 @@ class Sending:
                 f"{len(ahead)} earlier transactions have yet to commit, so this one was not sent"
             ) from None
 
-    def _submit_new(self, entry: Entry, ahead: list[Entry]) -> Receipt:
+    def _submit_new(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
         self._outbox.add(entry)
         try:
             receipt = self._submit(entry, ahead)
@@ -90,7 +90,7 @@ class Sending:
                 self._outbox.remove(used)
         return receipt
 
-    def _resubmit(self, entry: Entry, in_flight: list[Entry]) -> Receipt:
+    def _resubmit(self, entry: OutboxEntry, in_flight: list[OutboxEntry]) -> Receipt:
         self._outbox.reserve(entry)
         try:
             receipt = self._submit(entry, [each for each in in_flight if each.nonce < entry.nonce])
@@ -101,7 +101,7 @@ class Sending:
         receipt.duplicate = True
         return receipt
 
-    def _explain_refusal(self, entry: Entry, refusal: Receipt) -> Receipt:
+    def _explain_refusal(self, entry: OutboxEntry, refusal: Receipt) -> Receipt:
         if refusal.code != Code.NONCE_USED:
             raise RefusedError(f"it was sent before, and now a node refuses it: {refusal.log}")
         with suppress(NotFoundError):
@@ -114,7 +114,7 @@ class Sending:
             "because sending this again makes a new transaction"
         )
 
-    def _submit(self, entry: Entry, ahead: list[Entry]) -> Receipt:
+    def _submit(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
         try:
             *earlier, receipt = self._client.submit_many(
                 [each.tx for each in (*ahead, entry)], wait="accepted"
@@ -128,7 +128,7 @@ class Sending:
         return receipt
 
     @contextmanager
-    def _reporting(self, entry: Entry) -> Iterator[None]:
+    def _reporting(self, entry: OutboxEntry) -> Iterator[None]:
         """Close the matter once the caller is about to hear a final outcome."""
         try:
             yield

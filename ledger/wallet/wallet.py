@@ -6,9 +6,9 @@ from typing import Self
 
 from pydantic import ValidationError
 
-from app.accounts import Transfer
-from app.envelope import EnvelopeError, RawMessage, sign_tx
-from app.messages import Message, describe_problems
+from app.bundled.accounts import Transfer
+from app.signed.envelope import EnvelopeError, RawMessage, sign_tx
+from app.signed.messages import Message, describe_problems
 from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.models import Receipt

@@ -82,7 +82,13 @@ def test_importing_a_sibling_whose_name_is_taken_is_an_error(name):
 
 
 def test_bundled_installed_and_socket_specs_stand_as_they_are():
-    for spec in ("kvstore", "accounts", "app.kvstore:KvStore", "tcp://127.0.0.1:1", "unix:///a"):
+    for spec in (
+        "kvstore",
+        "accounts",
+        "app.kvstore:KvStore",
+        "tcp://127.0.0.1:1",
+        "unix:///a",
+    ):
         assert resolve_spec(spec) == spec
     assert resolve_spec("unix://a.sock") == f"unix://{Path.cwd()}/a.sock"
     assert load_application("app.kvstore:KvStore").name == "kvstore"

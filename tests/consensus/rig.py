@@ -4,23 +4,23 @@ from random import Random
 
 import msgspec
 
-from consensus.batch import NO_DIGEST, Batch, Certificate
-from consensus.buffers import Basis, Wake
-from consensus.certificates import Certificates
-from consensus.committee import Signature
-from consensus.context import SlotContext
-from consensus.crypto import Ed25519Crypto
-from consensus.fast_path import Lock, Vote, abandon_statement
-from consensus.journal import Journal
-from consensus.manifest import Buffer, build_manifest, genesis_manifest
+from consensus.agreement.buffers import Basis, Wake
+from consensus.agreement.context import SlotContext
+from consensus.agreement.fast_path import Lock, Vote, abandon_statement
+from consensus.agreement.journal import Journal
+from consensus.agreement.ranked import Pair, RankedValue, SignedAbandon, rank_statement
+from consensus.agreement.slot import Slot
+from consensus.chain.batch import NO_DIGEST, Batch, Certificate
+from consensus.chain.manifest import Buffer, build_manifest, genesis_manifest
+from consensus.gossip.acknowledgements import Certificates
 from consensus.message import Lane
-from consensus.ranked import Pair, RankedValue, SignedAbandon, rank_statement
 from consensus.runtime import Runtime
-from consensus.simulator.keys import GENESIS_TIME_MS, make_committee
-from consensus.simulator.memory import MemoryStore
-from consensus.slot import Slot
+from consensus.simulator.world.keys import GENESIS_TIME_MS, make_committee
+from consensus.simulator.world.memory import MemoryStore
 from consensus.step import Time
-from consensus.thresholds import Thresholds
+from consensus.validators.committee import Signature
+from consensus.validators.crypto import Ed25519Crypto
+from consensus.validators.thresholds import Thresholds
 
 
 class Cast:

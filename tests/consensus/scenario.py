@@ -3,11 +3,11 @@
 from collections import Counter
 from hashlib import sha256
 
-from consensus.header import is_certified
+from consensus.chain.header import is_certified
 from consensus.message import SlotMessage
 from consensus.replica import Settings
-from consensus.simulator.network import Network
-from consensus.thresholds import Thresholds
+from consensus.simulator.world.network import Network
+from consensus.validators.thresholds import Thresholds
 
 DELTA_MS = 100
 PATIENCE_MS = 10_000 * DELTA_MS

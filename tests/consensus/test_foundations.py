@@ -6,13 +6,13 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from consensus import coin
-from consensus.batch import Tip
-from consensus.header import Header, divergence
-from consensus.manifest import Buffer, build_manifest
-from consensus.simulator.memory import MemoryStore
-from consensus.store import MARKS, StagedStore
-from consensus.thresholds import ThresholdError, Thresholds
+from consensus.chain.batch import Tip
+from consensus.chain.header import Header, divergence
+from consensus.chain.manifest import Buffer, build_manifest
+from consensus.chain.store import MARKS, StagedStore
+from consensus.simulator.world.memory import MemoryStore
+from consensus.validators import coin
+from consensus.validators.thresholds import ThresholdError, Thresholds
 from tests.consensus.rig import Cast
 
 

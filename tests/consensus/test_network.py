@@ -2,12 +2,12 @@
 
 import pytest
 
-from consensus.archive import check_block
-from consensus.buffers import Wake
-from consensus.committee import Committee
-from consensus.fast_path import Abandon
+from consensus.agreement.buffers import Wake
+from consensus.agreement.fast_path import Abandon
+from consensus.chain.archive import check_block
 from consensus.limits import MAX_PAYLOAD_BYTES, WINDOW
 from consensus.message import Lane
+from consensus.validators.committee import Committee
 from tests.consensus.scenario import (
     DELTA_MS,
     PATIENCE_MS,

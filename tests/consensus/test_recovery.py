@@ -3,10 +3,10 @@
 import msgspec
 import pytest
 
-from consensus.certificates import Acknowledgement
-from consensus.certifier import SignedHeader
+from consensus.gossip.acknowledgements import Acknowledgement
+from consensus.gossip.pool import Offer
 from consensus.message import Lane, SlotMessage
-from consensus.pool import Offer
+from consensus.sync.headers import HeaderVote
 from tests.consensus.scenario import (
     DELTA_MS,
     PATIENCE_MS,
@@ -17,7 +17,7 @@ from tests.consensus.scenario import (
     settle,
 )
 
-SIGNED = SlotMessage | Offer | Acknowledgement | SignedHeader
+SIGNED = SlotMessage | Offer | Acknowledgement | HeaderVote
 
 
 def wipe(network, index):
@@ -199,7 +199,7 @@ def test_a_header_that_peers_could_not_take_is_refused(change):
 
 def test_header_signatures_lost_with_a_link_are_sent_again():
     network = network_of(4, 1, 1, dead=(1, 2, 3))
-    network.tamper = lambda _s, _r, m: [] if isinstance(m, SignedHeader) else [m]
+    network.tamper = lambda _s, _r, m: [] if isinstance(m, HeaderVote) else [m]
     network.start(1)
     network.disconnect(0, 1, [Lane.BULK])
     settle(network)

@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
-from consensus.binary_agreement import Term
-from consensus.common_subset import Input
-from consensus.fast_path import Abandon, Confirm
-from consensus.iteration import Commit, Forward, Notify, Timeout
+from consensus.agreement.binary_agreement import Term
+from consensus.agreement.common_subset import Input
+from consensus.agreement.fast_path import Abandon, Confirm
+from consensus.agreement.iteration import Commit, Forward, Notify, Timeout
 from consensus.message import SlotMessage
 from tests.consensus.scenario import (
     DELTA_MS,

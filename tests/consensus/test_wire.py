@@ -7,15 +7,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from consensus.batch import Batch, Certificate, Tip
-from consensus.blocks import Batches
-from consensus.buffers import Basis
-from consensus.committee import Signature
-from consensus.fast_path import Locked
-from consensus.iteration import Propose, SignedStatus
+from consensus.agreement.buffers import Basis
+from consensus.agreement.fast_path import Locked
+from consensus.agreement.iteration import Propose, SignedStatus
+from consensus.agreement.ranked import Pair, RankedValue, SignedAbandon
+from consensus.chain.batch import Batch, Certificate, Tip
+from consensus.chain.manifest import Buffer, Manifest
 from consensus.limits import MAX_REPLY_ITEMS, MAX_REPLY_PAYLOAD_BYTES
-from consensus.manifest import Buffer, Manifest
-from consensus.ranked import Pair, RankedValue, SignedAbandon
+from consensus.sync.completion import Batches
+from consensus.validators.committee import Signature
 from consensus.wire import MAX_MESSAGE_BYTES, MalformedMessageError, decode, encode, lane_of
 from tests.consensus.rig import Cast
 from tests.consensus.scenario import load, network_of, settle

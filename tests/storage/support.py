@@ -5,8 +5,10 @@ from itertools import count, islice
 
 from hypothesis import HealthCheck, settings
 
-from storage import read_cache, receipts, state, state_store
+from storage import receipts
 from storage.receipts import BlockRecord
+from storage.state import authenticated, read_cache
+from storage.state import store as state_store
 
 repeatable = settings(
     derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -45,8 +47,8 @@ def commit_block(store, changes):
 
 def shrink_limits(monkeypatch, *, flush_keys=20, sweep_rows=30):
     """Make a few keys reach every layer, whatever the machine's speed."""
-    monkeypatch.setattr(state, "FLUSH_KEYS", flush_keys)
-    monkeypatch.setattr(state, "FLUSH_AGE_S", float("inf"))
+    monkeypatch.setattr(authenticated, "FLUSH_KEYS", flush_keys)
+    monkeypatch.setattr(authenticated, "FLUSH_AGE_S", float("inf"))
     monkeypatch.setattr(state_store, "SWEEP_ROWS", sweep_rows)
     monkeypatch.setattr(read_cache, "MAX_CACHED_KEYS", 3)
     monkeypatch.setattr(receipts, "SWEEP_POSTINGS", sweep_rows)

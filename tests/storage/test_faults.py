@@ -9,13 +9,13 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from storage import environment
+from storage.database import environment
+from storage.database.tables import Tables
 from storage.errors import DamagedStoreError, StoreFullError
 from storage.receipts import ReceiptLog
-from storage.state import AuthenticatedState
-from storage.state_proof import verify_state_proof
-from storage.state_shard import JOURNAL, TREE, decode_change, encode_change
-from storage.tables import Tables
+from storage.state.authenticated import AuthenticatedState
+from storage.state.proof import verify_state_proof
+from storage.state.shard import JOURNAL, TREE, decode_change, encode_change
 from tests.storage.support import (
     block_record,
     commit_block,

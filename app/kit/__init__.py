@@ -1,0 +1,1 @@
+"""The base class for applications, and what it gives their authors."""

@@ -1,0 +1,138 @@
+"""The base class for applications: the author writes the rules, and this does the rest.
+
+It implements the raw interface over the authenticated state. The workings are in `Invoker`, or have
+mangled names, so that an author's own attributes and helpers cannot replace them by accident.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+from app.interface import (
+    Block,
+    BlockResult,
+    ChainInfo,
+    Info,
+    Query,
+    QueryResult,
+    RawApplication,
+    TxResult,
+)
+from app.kit.codes import Code
+from app.kit.invoker import Invoker
+from app.kit.marks import Mark, Method
+from app.kit.query_key import state_key
+from app.kit.state import MAX_KEY_BYTES, State
+
+_ANSWERS = Mark("answers", ("data",))
+
+
+def answers(path: str) -> Callable[[Method], Method]:
+    """Mark a method `(self, data: bytes)` that computes the answer to queries of `path`."""
+    if not (isinstance(path, str) and path.startswith("/")):
+        raise TypeError('write @answers("/path"), with a path that starts with a slash')
+    return _ANSWERS.put(path)
+
+
+class Application(RawApplication):
+    """Subclass this and define `execute`. Keep all that must last in `self.state`."""
+
+    #: What the `/app` query answers; by default the class's name in lower case.
+    name: ClassVar[str | None] = None
+    #: The paths by which queries may read the state; by default, any.
+    query_paths: Sequence[str] | None = None
+    _runtime_class: Callable[["Application", Path, ChainInfo], Invoker] = Invoker
+
+    state: State
+    chain: ChainInfo
+
+    # What an author defines
+
+    @abstractmethod
+    def execute(self, tx: bytes) -> Any:
+        """Apply a transaction, or raise `Refused`. What it returns becomes the result's data."""
+
+    def check(self, tx: bytes) -> None:
+        """Raise `Refused` to keep a transaction out of this node's mempool. Only a filter: a block
+        can still bring that transaction to `execute`."""
+
+    def genesis(self, app_state: Any) -> None:
+        """Write the first state, given the genesis file's `app_state`."""
+
+    def begin_block(self) -> None:
+        """Run before each block's transactions."""
+
+    def end_block(self) -> None:
+        """Run after each block's transactions."""
+
+    # What an author uses
+
+    @property
+    def height(self) -> int:
+        """The block being executed, or else the last one."""
+        return self._invoker.height
+
+    @property
+    def time_ms(self) -> int:
+        """The agreed time of the block being executed, in milliseconds since 1970."""
+        if not self._invoker.is_executing:
+            raise RuntimeError("time_ms is a block's time, so a check or a query has none")
+        return self._invoker.time_ms
+
+    def emit(self, event_type: str, /, **attributes: str | int) -> None:
+        """Add an event to the transaction's result. Clients can search by any attribute."""
+        self._invoker.events.add(event_type, attributes)
+
+    # The raw interface
+
+    def open(self, directory: Path, chain: ChainInfo) -> None:
+        marked = _ANSWERS.find(self, Application)
+        self.__answerers = {path: method for path, (method, _) in marked.items()}
+        self.__answerers["/app"] = lambda data: self.name or type(self).__name__.lower()
+        self._invoker = self._runtime_class(self, directory, chain)
+        self.state = self._invoker.changes
+        self.chain = chain
+
+    def info(self) -> Info:
+        return Info(self._invoker.store.height, self._invoker.store.root)
+
+    def init_chain(self, chain: ChainInfo) -> bytes:
+        return self._invoker.run_genesis(chain)
+
+    def check_tx(self, tx: bytes) -> TxResult:
+        return self._invoker.run_check(tx)
+
+    def finalize_block(self, block: Block) -> BlockResult:
+        return self._invoker.run_block(block)
+
+    def commit(self) -> None:
+        self._invoker.store.commit()
+
+    def query(self, query: Query) -> QueryResult:
+        if query.path in self.__answerers:
+            return self._invoker.run_query(self.__answerers[query.path], query.data)
+        if self.query_paths is not None and query.path not in self.query_paths:
+            known = ", ".join(sorted({*self.query_paths, *self.__answerers}))
+            log = f"unknown query path {query.path[:100]!a}; use one of {known}"
+            return QueryResult(code=Code.UNKNOWN_QUERY.value, log=log)
+        key = state_key(query.path, query.data)
+        if not 0 < len(key) <= MAX_KEY_BYTES:
+            log = f"a query's path and data must come to between 1 and {MAX_KEY_BYTES} bytes"
+            return QueryResult(code=Code.OVER_LIMIT.value, log=log)
+        store = self._invoker.store
+        return QueryResult(store.get(key), store.prove(key) if query.prove else None)
+
+    def flush(self) -> None:
+        self._invoker.store.flush()
+
+    def close(self) -> None:
+        self._invoker.store.close()
+
+    def export_snapshot(self) -> Iterator[bytes]:
+        return self._invoker.store.export_snapshot()
+
+    def import_snapshot(self, height: int, chunks: Iterable[bytes]) -> bytes:
+        app_hash = self._invoker.store.import_snapshot(height, chunks)
+        self._invoker.height = height
+        return app_hash

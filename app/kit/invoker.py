@@ -1,0 +1,149 @@
+"""Calls an author's code, and gives each call a defined end.
+
+There are three. It returns, and its writes are kept. It raises something that every node will
+meet, which becomes a result, and its writes are undone. Or the machine fails, and the node halts.
+"""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from app.errors import ApplicationError
+from app.interface import OK, Block, BlockResult, ChainInfo, QueryResult, TxResult
+from app.kit.codes import Code, Refused
+from app.kit.events import EventBuffer
+from app.kit.failures import fixed_call_depth, halt_on_machine_failure
+from app.kit.limits import MAX_RESULT_DATA_BYTES
+from app.kit.state import Changes
+from app.kit.values import answer_bytes, clipped_log
+from app.user_code import describe_exception, place_of
+from storage.state.authenticated import AuthenticatedState
+
+if TYPE_CHECKING:
+    from app.kit.application import Application
+
+_log = logging.getLogger(__name__)
+
+CRASH_LOG = "the application raised an exception; the node's log has the traceback"
+_MAX_CRASHES_LOGGED = 1000
+
+
+class Invoker:
+    def __init__(self, application: "Application", directory: Path, chain: ChainInfo) -> None:
+        self.store = AuthenticatedState(directory)
+        self.changes = Changes(self.store)
+        self.events = EventBuffer()
+        self.height = self.store.height
+        #: The latest block time since the start. Unless `is_executing`, only a lower bound.
+        self.time_ms = chain.time_ms
+        self.is_executing = False
+        self._application = application
+        self._logged_crashes: set[tuple[type, str]] = set()
+
+    def run_genesis(self, chain: ChainInfo) -> bytes:
+        self.store.clear()  # of what an earlier call wrote
+        self.is_executing = True
+        self._run_hook("genesis", chain.app_state)
+        self.is_executing = False
+        app_hash = self.store.seal(0)
+        self.store.commit()
+        return app_hash
+
+    def run_block(self, block: Block) -> BlockResult:
+        self.height, self.time_ms = block.height, block.time_ms
+        self.is_executing = True
+        with fixed_call_depth():
+            self._run_hook("begin_block")
+            results = [self._run_tx(tx) for tx in block.txs]
+            self._run_hook("end_block")
+        self.is_executing = False
+        return BlockResult(results, self.store.seal(block.height))
+
+    def run_check(self, tx: bytes) -> TxResult:
+        try:
+            self._application.check(tx)
+            result = OK
+        except BaseException as error:
+            result = TxResult(*self._explain(error))
+        self._forget_effects()
+        return result
+
+    def run_query(self, answerer: Callable[[bytes], object], data: bytes) -> QueryResult:
+        try:
+            answer = answerer(data)
+            result = QueryResult(None if answer is None else answer_bytes(answer))
+        except BaseException as error:
+            code, log = self._explain(error)
+            result = QueryResult(code=code, log=log)
+        self._forget_effects()
+        return result
+
+    def settle(self) -> None:
+        """Keep the transaction's writes and events so far, even if it is then refused."""
+        self.changes.settle()
+        self.events.settle()
+
+    def _run_tx(self, tx: bytes) -> TxResult:
+        try:
+            data = self._application.execute(tx)
+            result = OK if data is None and not self.events.events else self._success(data)
+        except BaseException as error:
+            code, log = self._explain(error)
+            result = TxResult(code, log, events=self.events.take(refused=True))
+            self.changes.undo()
+        self._apply(self.changes.take())
+        return result
+
+    def _success(self, returned: object) -> TxResult:
+        data = b"" if returned is None else answer_bytes(returned)
+        if len(data) > MAX_RESULT_DATA_BYTES:
+            log = f"a result may hold at most {MAX_RESULT_DATA_BYTES} bytes of data"
+            raise Refused(log, Code.OVER_LIMIT)
+        return TxResult(0, "", data, self.events.take(refused=False))
+
+    def _run_hook(self, hook: str, *arguments: object) -> None:
+        """Run code that belongs to no transaction, so that there is nothing to refuse."""
+        place = f"{type(self._application).__name__}.{hook} at height {self.height}"
+        self.changes.lift_limits()
+        try:
+            getattr(self._application, hook)(*arguments)
+        except ApplicationError:
+            raise
+        except (Exception, SystemExit) as error:
+            halt_on_machine_failure(error)
+            cause = error.log if isinstance(error, Refused) else describe_exception(error)
+            raise ApplicationError(f"{place} failed: {cause}") from error
+        if self.events.events:
+            raise ApplicationError(f"{place} emitted an event; only transactions can")
+        self._apply(self.changes.take())
+
+    def _apply(self, writes: dict[bytes, bytes | None]) -> None:
+        self.store.update(writes)
+
+    def _forget_effects(self) -> None:
+        self.changes.take()
+        if self.events.events:
+            self.events.take(refused=True)
+
+    def _explain(self, error: BaseException) -> tuple[int, str]:
+        """Return the code and log for an exception. In a block the header covers them, so they
+        say nothing of an unexpected exception: its text and even its type vary by version."""
+        halt_on_machine_failure(error)
+        if isinstance(error, Refused):
+            return error.code, clipped_log(error.log)
+        self._report_crash(error)
+        log = CRASH_LOG if self.is_executing else f"{CRASH_LOG} ({type(error).__name__})"
+        return Code.CRASHED.value, log
+
+    def _report_crash(self, error: BaseException) -> None:
+        """Log each bug once, so that a client who can set it off cannot fill the disk."""
+        bug = (type(error), place_of(error))
+        if bug not in self._logged_crashes and len(self._logged_crashes) < _MAX_CRASHES_LOGGED:
+            self._logged_crashes.add(bug)
+            _log.error(
+                "%s raised an exception at height %d; repeats will not be logged",
+                type(self._application).__name__,
+                self.height,
+                exc_info=error,
+            )

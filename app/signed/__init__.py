@@ -1,0 +1,1 @@
+"""Applications whose transactions are signed, typed messages."""

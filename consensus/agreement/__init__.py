@@ -1,0 +1,1 @@
+"""One slot, with a module for each figure of the paper."""

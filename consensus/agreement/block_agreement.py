@@ -1,0 +1,219 @@
+"""Block agreement (the paper's appendix B): in a timely network, one input for the common subset.
+
+A validator keeps the highest-ranked value that it has seen, and runs iterations (see `iteration`)
+until n-t_s Notifies give an output. It enters the first when it holds a value, and each later one
+with n-t_s Timeouts of the one before. A Status carries that evidence, so honest validators start
+an iteration within Δ of each other.
+
+The leaders of iterations 1..κ are drawn without replacement, so one is honest and a timely network
+outputs by iteration κ. With n-t_a Timeouts of iteration κ the network was not timely: the
+validator *gives up*, and takes the value that it holds to the common subset. With more than t_a
+validators down the common subset could not reconcile different inputs, but then that quorum does
+not form, and iterations go on until the network is timely again.
+"""
+
+from collections.abc import Callable, Sequence
+
+from consensus.agreement.context import SlotContext
+from consensus.agreement.iteration import (
+    Commit,
+    Forward,
+    Iteration,
+    IterationMessage,
+    IterationNumber,
+    Notify,
+    Propose,
+    Status,
+    Timeout,
+    notify_statement,
+)
+from consensus.agreement.ranked import RankedValue, Values
+from consensus.limits import ITERATION_MARGIN
+from consensus.message import SlotMessage
+from consensus.validators.committee import Signatures
+from consensus.validators.thresholds import Thresholds
+
+
+class Output(SlotMessage, frozen=True, tag=27):
+    iteration: IterationNumber
+    value: RankedValue
+    notifies: Signatures
+
+
+class GiveUp(SlotMessage, frozen=True, tag=28):
+    value: RankedValue
+    timeouts: Signatures  # n-t_a of iteration κ
+
+
+def elect_leader(
+    thresholds: Thresholds,
+    contributors: Sequence[int],
+    iteration: int,
+    coin_of: Callable[[int], int | None],
+) -> int | None:
+    """Up to κ, a contributor to the previous block who has not led yet; afterwards anyone."""
+    if iteration > thresholds.kappa:
+        coin = coin_of(iteration)
+        return None if coin is None else coin % thresholds.n
+    candidates, leader = list(contributors), None
+    for earlier in range(1, iteration + 1):
+        if (coin := coin_of(earlier)) is None:
+            return None
+        leader = candidates.pop(coin % len(candidates))
+    return leader
+
+
+class BlockAgreement:
+    def __init__(self, context: SlotContext, values: Values) -> None:
+        self._context = context
+        self._values = values
+        self.iteration = 0
+        self.best: RankedValue | None = None
+        self.result: RankedValue | None = None
+        self.gave_up = False
+        self._iterations: dict[int, Iteration] = {}
+
+    def restore(self, message: SlotMessage) -> None:
+        if isinstance(message, Status | Notify | Output | GiveUp):
+            self.adopt(message.value)
+        if isinstance(message, Status):
+            self.iteration = message.iteration
+            self._at(message.iteration).resume()
+        elif isinstance(message, Output | GiveUp):
+            self._finish(message)
+
+    def adopt(self, value: RankedValue | None) -> None:
+        if value and (self.best is None or value.rank > self.best.rank):
+            self.best = value
+
+    def wants(self, message: SlotMessage) -> bool:
+        if self.result:
+            return False
+        if not isinstance(message, IterationMessage):
+            return True
+        number, is_kept = message.iteration, self._is_kept(message.iteration)
+        outranks = self.best is None or number > self.best.rank
+        match message:
+            case Status():
+                return number >= self.iteration
+            case Propose() | Forward():
+                return is_kept and number >= self.iteration
+            case Commit():
+                return is_kept and outranks
+            case Notify():
+                return is_kept or outranks
+        return is_kept
+
+    def receive(self, sender: int, message: SlotMessage) -> None:
+        context, thresholds = self._context, self._context.thresholds
+        match message:
+            case Status() if message.iteration > self.iteration:
+                self._follow(sender, message)
+            case IterationMessage():
+                self.adopt(self._at(message.iteration).receive(sender, message))
+            case Output():
+                statement = notify_statement(context.slot, message.iteration, message.value.hash)
+                context.require_quorum(statement, message.notifies, thresholds.sync_quorum)
+                value = self._values.check(message.value)
+                self._finish(Output(context.slot, message.iteration, value, message.notifies))
+            case GiveUp():
+                statement = Timeout(context.slot, thresholds.kappa).statement
+                context.require_quorum(statement, message.timeouts, thresholds.async_quorum)
+                value = self._values.check(message.value)
+                self.adopt(value)
+                self._finish(GiveUp(context.slot, self.best or value, message.timeouts))
+
+    def advance(self) -> None:
+        if self.result:
+            return
+        for iteration in self._iterations.values():
+            if self.best is None or iteration.number > self.best.rank:
+                self.adopt(iteration.committed())
+        if self.best is None:
+            return
+        if ending := self._output() or self._giving_up(self.best):
+            self._finish(ending)
+            return
+        self._move_on(self.best)
+        current = self._at(self.iteration)
+        current.advance(self.best, self.leader(self.iteration) if current.clean else None)
+
+    def tick(self) -> None:
+        if self._is_iterating:
+            self._at(self.iteration).tick()
+
+    @property
+    def deadline_ms(self) -> float | None:
+        return self._at(self.iteration).deadline_ms if self._is_iterating else None
+
+    def leader(self, number: int) -> int | None:
+        thresholds, contributors = self._context.thresholds, self._context.parent.contributors
+        return elect_leader(thresholds, contributors, number, lambda i: self._at(i).coin.value())
+
+    @property
+    def _is_iterating(self) -> bool:
+        return self.iteration > 0 and self.result is None
+
+    def _at(self, number: int) -> Iteration:
+        if number not in self._iterations:
+            self._iterations[number] = Iteration(self._context, self._values, number)
+        return self._iterations[number]
+
+    def _is_kept(self, number: int) -> bool:
+        # Links are ordered and a Status comes first, so no honest message is far ahead.
+        is_near = abs(number - self.iteration) <= ITERATION_MARGIN
+        return is_near or number <= self._context.thresholds.kappa
+
+    def _follow(self, sender: int, status: Status) -> None:
+        context, timeouts = self._context, status.timeouts if status.iteration > 1 else ()
+        if status.iteration > 1:
+            statement = Timeout(context.slot, status.iteration - 1).statement
+            context.require_quorum(statement, timeouts, context.thresholds.sync_quorum)
+        value = self._values.check(status.value)
+        self.adopt(self._at(status.iteration).receive(sender, status))
+        self._enter(status.iteration, self.best or value, timeouts)
+
+    def _move_on(self, best: RankedValue) -> None:
+        size = self._context.thresholds.sync_quorum
+        for number in sorted(self._iterations, reverse=True):
+            if number >= self.iteration and (timeouts := self._at(number).timeouts(size)):
+                self._enter(number + 1, best, timeouts)
+                return
+        if self.iteration == 0:
+            self._enter(1, best, ())
+
+    def _enter(self, number: int, best: RankedValue, timeouts: Signatures) -> None:
+        skipped = range(self.iteration + 1, min(number, self._context.thresholds.kappa + 1))
+        for left in (self.iteration, *skipped):
+            if left:
+                self._at(left).time_out()
+        self.iteration = number
+        self._at(number).enter(best, timeouts)
+        self._forget_old_iterations()
+
+    def _forget_old_iterations(self) -> None:
+        def is_obsolete(number: int) -> bool:
+            return number < self.iteration and not self._is_kept(number)
+
+        if obsolete := [number for number in self._iterations if is_obsolete(number)]:
+            for number in obsolete:
+                del self._iterations[number]
+            self._context.forget_iterations(is_obsolete)
+            self._values.forget()
+
+    def _output(self) -> Output | None:
+        for iteration in self._iterations.values():
+            if notified := iteration.notified():
+                return Output(self._context.slot, iteration.number, *notified)
+        return None
+
+    def _giving_up(self, best: RankedValue) -> GiveUp | None:
+        thresholds = self._context.thresholds
+        timeouts = self._at(thresholds.kappa).timeouts(thresholds.async_quorum)
+        return GiveUp(self._context.slot, best, timeouts) if timeouts else None
+
+    def _finish(self, ending: Output | GiveUp) -> None:
+        """Hand the reason on, since this validator takes no further part in iterations."""
+        self.result = ending.value
+        self.gave_up = isinstance(ending, GiveUp)
+        self._context.say(ending)

@@ -1,0 +1,120 @@
+"""How the subprotocols of one slot speak and listen.
+
+Saying a message signs it, journals it, sends it to all, and queues it for this validator itself.
+Saying a second message with the same key does nothing, so a rule may fire as often as it likes.
+Of each peer's messages only the first with a given key is heard, and none after an invalid one.
+That bounds memory and verification, and lets the rules count distinct senders by counting messages.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Protocol, cast
+
+import msgspec
+
+from consensus.agreement.journal import Journal
+from consensus.chain.manifest import Manifest
+from consensus.message import Key, MisbehaviourError, Note, SlotMessage, require
+from consensus.runtime import Runtime, Signed
+from consensus.validators.committee import Signature, Statement
+from consensus.validators.quorum import is_quorum
+
+
+class Subprotocol(Protocol):
+    def restore(self, message: SlotMessage) -> None:
+        """Recall something journalled before a restart. All of it comes before any input."""
+
+    def wants(self, message: SlotMessage) -> bool:
+        """Whether the message can still matter. Asked before anything is verified."""
+
+    def receive(self, sender: int, message: SlotMessage) -> None:
+        """Take a message whose own signature, if it has one, is good."""
+
+
+class _Signed(Protocol):
+    """Every message that has a statement."""
+
+    signature: bytes
+
+
+class SlotContext:
+    def __init__(self, runtime: Runtime, journal: Journal, parent: Manifest) -> None:
+        self.runtime = runtime
+        self.thresholds = runtime.thresholds
+        self.parent = parent
+        self.slot = parent.slot + 1
+        self.own_messages: deque[SlotMessage] = deque()
+        self._journal = journal
+        self._faulty: set[int] = set()
+        self._heard: dict[tuple[int, Key], Statement | None] = {}
+        self._signed: dict[tuple[int, str, int], Signed] = {}
+
+    def has_said(self, kind: type[SlotMessage], *place: int, iteration: int = 0) -> bool:
+        return Key(kind, iteration, place) in self._journal
+
+    def say(self, message: SlotMessage) -> None:
+        if message.key in self._journal:
+            return
+        if statement := message.statement:
+            signature = self.runtime.crypto.sign(statement)
+            message = msgspec.structs.replace(message, signature=signature)
+        self._journal.record(message)
+        self.runtime.broadcast(message)
+        self.own_messages.append(message)
+
+    def note(self, note: Note) -> None:
+        if note.key not in self._journal:
+            self._journal.record(note)
+
+    def deliver(self, part: Subprotocol, sender: int, message: SlotMessage) -> None:
+        if sender in self._faulty:
+            return
+        try:
+            if part.wants(message):
+                self._hear(part, sender, message)
+        except MisbehaviourError:
+            self._faulty.add(sender)
+            raise
+
+    def require_signature(self, signer: int, statement: Statement, signature: bytes) -> None:
+        require(self._verify(signer, statement, signature), f"a bad {statement[0]!s} signature")
+
+    def require_quorum(
+        self, statement: Statement, signatures: Sequence[Signature], size: int
+    ) -> None:
+        is_valid = is_quorum(self._verify, statement, signatures, size)
+        require(is_valid, f"an invalid quorum of {statement[0]!s} signatures")
+
+    def forget_iterations(self, is_obsolete: Callable[[int], bool]) -> None:
+        """Drop what was said, heard and signed in old iterations of block agreement."""
+        self._journal.forget(lambda message: is_obsolete(message.key.iteration))
+        self._heard = {
+            place: each
+            for place, each in self._heard.items()
+            if not is_obsolete(place[1].iteration)
+        }
+        self._signed = {
+            place: each for place, each in self._signed.items() if not is_obsolete(place[2])
+        }
+
+    def _hear(self, part: Subprotocol, sender: int, message: SlotMessage) -> None:
+        place, statement = (sender, message.key), message.statement
+        is_first = place not in self._heard
+        if not is_first and self._heard[place] in (None, statement):
+            return
+        # One conflicting repeat is verified too, for the evidence.
+        self._heard[place] = statement if is_first else None
+        if statement:
+            self.require_signature(sender, statement, cast("_Signed", message).signature)
+        if is_first:
+            part.receive(sender, message)
+
+    def _verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
+        """Every signature of the slot passes here, quoted ones too, so equivocation shows."""
+        if not self.runtime.crypto.verify(signer, statement, signature):
+            return False
+        kind, _, iteration = cast("tuple[str, int, int]", statement[:3])
+        first = self._signed.setdefault((signer, kind, iteration), (statement, signature))
+        if first[0] != statement:
+            self.runtime.accuse(signer, self.slot, first, (statement, signature))
+        return True

@@ -1,0 +1,195 @@
+"""The fast path: a slot at network speed while at most t_a validators are out.
+
+1. With n-t_s buffers, the leader broadcasts them as its Proposal.
+2. Each validator broadcasts one Vote for the manifest that they give.
+3. n-t_a Votes, together with their manifest, are a *lock*. Its holder broadcasts Confirm.
+4. n-t_a Confirms are a commit certificate.
+
+A validator may Abandon at any time, naming its lock, and then neither votes nor confirms.
+
+Safety needs no timing. Two sets of n-t_a share an honest validator, so a slot has at most one
+lock. If it was decided, t_s+1 honest validators confirmed it, so any n-t_s Abandons name it, and
+the slow path admits no other manifest (see `ranked`).
+"""
+
+from consensus.agreement.buffers import Basis, Buffers
+from consensus.agreement.context import SlotContext
+from consensus.chain.decision import Decision, commit_quorum, commit_statement
+from consensus.chain.manifest import Manifest
+from consensus.message import UNSIGNED, Lane, Note, SlotMessage, require
+from consensus.step import earliest
+from consensus.validators.committee import Digest, Record, SignatureBytes, Signatures, Statement
+from consensus.validators.quorum import Tally
+
+PATIENCE_DELTAS = 3  # from waking. No back-off, which one idle voter could grow without end.
+LAG_PATIENCE_DELTAS = 1  # for which a leader waits for buffers that give a better time
+
+
+def abandon_statement(slot: int, locked: bytes | None) -> Statement:
+    return ("abandon", slot, 0, locked)
+
+
+class Lock(Record, frozen=True):
+    manifest: Manifest
+    votes: Signatures
+
+
+class Proposal(SlotMessage, frozen=True, tag=11):
+    """Unsigned: the link names the leader, and its Vote binds it."""
+
+    basis: Basis
+
+
+class Vote(SlotMessage, frozen=True, tag=12):
+    manifest_hash: Digest
+    signature: SignatureBytes = UNSIGNED
+
+    @property
+    def statement(self) -> Statement:
+        return ("vote", self.slot, 0, self.manifest_hash)
+
+
+class Confirm(SlotMessage, frozen=True, tag=13):
+    manifest_hash: Digest
+    signature: SignatureBytes = UNSIGNED
+
+    @property
+    def statement(self) -> Statement:
+        return commit_statement("fast", self.slot, self.manifest_hash)
+
+
+class Abandon(SlotMessage, frozen=True, tag=14):
+    lock: Lock | None
+    signature: SignatureBytes = UNSIGNED
+
+    @property
+    def locked(self) -> bytes | None:
+        return self.lock.manifest.hash if self.lock else None
+
+    @property
+    def statement(self) -> Statement:
+        return abandon_statement(self.slot, self.locked)
+
+
+class Locked(Note, frozen=True, tag=15):
+    """The lock behind this validator's Confirm."""
+
+    lock: Lock
+
+
+def check_lock(context: SlotContext, lock: Lock) -> None:
+    statement = Vote(context.slot, lock.manifest.hash).statement
+    context.require_quorum(statement, lock.votes, context.thresholds.async_quorum)
+
+
+class FastPath:
+    def __init__(self, context: SlotContext, buffers: Buffers, *, enabled: bool) -> None:
+        self._context = context
+        self._buffers = buffers
+        self._enabled = enabled
+        self.leader = context.parent.next_leader
+        self.abandoned = False
+        self.abandons: dict[int, Abandon] = {}
+        self._abandon_at_ms: float | None = None
+        self._propose_by_ms: float | None = None
+        self._proposed: Manifest | None = None
+        self._lock: Lock | None = None
+        self._votes: Tally[bytes] = Tally()
+        self._confirms: Tally[bytes] = Tally()
+
+    def restore(self, message: SlotMessage) -> None:
+        if isinstance(message, Locked):
+            self._lock = message.lock
+        elif isinstance(message, Abandon):
+            self.abandoned = True
+
+    def wants(self, message: SlotMessage) -> bool:
+        return not isinstance(message, Vote) or not (self._lock or self.abandoned)
+
+    def receive(self, sender: int, message: SlotMessage) -> None:
+        match message:
+            case Proposal():
+                require(sender == self.leader, "a proposal out of turn")
+                self._proposed, _ = self._buffers.check(message.basis)
+            case Vote():
+                self._votes.add(message.manifest_hash, sender, message.signature)
+            case Confirm():
+                self._confirms.add(message.manifest_hash, sender, message.signature)
+            case Abandon():
+                if message.lock:
+                    check_lock(self._context, message.lock)
+                    self._lock = self._lock or message.lock
+                self.abandons[sender] = message
+
+    def advance(self) -> None:
+        if not self.abandoned and self._is_hopeless():
+            self.abandon()
+        if self.abandoned:
+            return
+        if self._buffers.awake and self._abandon_at_ms is None:
+            self._abandon_at_ms = self._context.runtime.after(PATIENCE_DELTAS)
+        if self._enabled:
+            self._propose()
+            self._vote()
+            self._confirm()
+
+    @property
+    def deadline_ms(self) -> float | None:
+        return None if self.abandoned else earliest(self._abandon_at_ms, self._propose_by_ms)
+
+    def tick(self) -> None:
+        if self._abandon_at_ms is not None and self._context.runtime.has_come(self._abandon_at_ms):
+            self.abandon()
+
+    def abandon(self) -> None:
+        if not self.abandoned:
+            self.abandoned = True
+            self._context.say(Abandon(self._context.slot, self._lock_to_name()))
+
+    def decision(self) -> Decision | None:
+        """Step 4. Confirms count after abandoning too."""
+        if confirmed := self._confirms.quorum(commit_quorum("fast", self._context.thresholds)):
+            manifest_hash, signatures = confirmed
+            for manifest in (self._proposed, self._lock.manifest if self._lock else None):
+                if manifest and manifest.hash == manifest_hash:
+                    return Decision(manifest, "fast", signatures)
+        return None
+
+    def _propose(self) -> None:
+        context = self._context
+        is_due = self.leader == context.runtime.me and self._buffers.are_enough
+        if not is_due or context.has_said(Proposal):
+            return
+        manifest, basis = self._buffers.choose()
+        if self._propose_by_ms is None:
+            self._propose_by_ms = context.runtime.after(LAG_PATIENCE_DELTAS)
+        if context.runtime.has_come(self._propose_by_ms) or not self._buffers.may_mend(manifest):
+            self._propose_by_ms = None
+            context.say(Proposal(context.slot, basis))
+
+    def _vote(self) -> None:
+        if self._proposed:
+            self._context.say(Vote(self._context.slot, self._proposed.hash))
+
+    def _confirm(self) -> None:
+        context = self._context
+        if self._proposed and not self._lock:
+            voted = self._votes.quorum(context.thresholds.async_quorum)
+            if voted and voted[0] == self._proposed.hash:
+                self._lock = Lock(self._proposed, voted[1])
+        if self._lock and not context.has_said(Confirm):
+            context.note(Locked(context.slot, self._lock))
+            context.say(Confirm(context.slot, self._lock.manifest.hash))
+
+    def _lock_to_name(self) -> Lock | None:
+        return self._lock
+
+    def _is_hopeless(self) -> bool:
+        runtime, thresholds = self._context.runtime, self._context.thresholds
+        if len(self.abandons) >= thresholds.one_honest:
+            return True
+        if not self._buffers.awake:
+            return False
+        reachable = [runtime.me, *runtime.connected(Lane.CONSENSUS)]
+        is_staffed = self.leader in reachable and len(reachable) >= thresholds.async_quorum
+        return not (self._enabled and is_staffed)

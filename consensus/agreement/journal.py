@@ -1,0 +1,49 @@
+"""Everything that this validator has said in the open slot, on disk before it leaves.
+
+The journal holds one message for each key, so a restart cannot lead to a contradiction. Nothing
+that was *heard* is kept: peers repeat their journals on reconnecting, and every rule that needs
+honest validators to finish the slot needs nothing but what they said.
+"""
+
+from collections.abc import Callable, Iterator
+
+from consensus.chain.store import JOURNAL, StagedStore, delete, height_key, put
+from consensus.message import Key, Note, SlotMessage
+
+
+class Journal:
+    def __init__(self, store: StagedStore) -> None:
+        self._store = store
+        self._entries: dict[Key, tuple[bytes, SlotMessage]] = {}
+        self._sequence = 0
+
+    def restore(self, decode: Callable[[bytes], SlotMessage]) -> None:
+        for store_key, data in self._store.scan(JOURNAL):
+            message = decode(data)
+            self._entries[message.key] = (store_key, message)
+            self._sequence = int.from_bytes(store_key[8:], "big") + 1
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self._entries
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[SlotMessage]:
+        return (message for _, message in self._entries.values())
+
+    def said(self) -> list[SlotMessage]:
+        """In the order of saying, which peers rely on."""
+        return [message for message in self if not isinstance(message, Note)]
+
+    def record(self, message: SlotMessage) -> None:
+        store_key = height_key(message.slot) + self._sequence.to_bytes(8, "big")
+        self._sequence += 1
+        self._entries[message.key] = (store_key, message)
+        self._store.stage(put(JOURNAL, store_key, message))
+
+    def forget(self, is_obsolete: Callable[[SlotMessage], bool]) -> None:
+        for key, (store_key, message) in list(self._entries.items()):
+            if is_obsolete(message):
+                del self._entries[key]
+                self._store.defer(delete(JOURNAL, store_key))

@@ -1,0 +1,109 @@
+"""One slot: the paper's SMR protocol (section 5.2), with a fast path in front.
+
+    buffers ─┬─ fast path ──────────────────────────────────────────────┬─ decision
+             └─ n-t_s Abandons ─ pair ─ block agreement ─ common subset ─┘
+
+Each part only records what it receives. `advance` then applies the rules, and feeds this
+validator's own messages back, one at a time, until nothing more follows.
+"""
+
+from consensus.agreement.block_agreement import BlockAgreement, GiveUp, Output
+from consensus.agreement.buffers import Buffers, Wake
+from consensus.agreement.common_subset import CommonSubset, Decided, Input
+from consensus.agreement.context import SlotContext, Subprotocol
+from consensus.agreement.fast_path import FastPath, Vote
+from consensus.agreement.iteration import IterationMessage
+from consensus.agreement.journal import Journal
+from consensus.agreement.ranked import Values
+from consensus.agreement.reliable_broadcast import InstanceMessage
+from consensus.chain.decision import Decision, Path
+from consensus.gossip.acknowledgements import Certificates
+from consensus.message import SlotMessage
+from consensus.runtime import Runtime
+from consensus.step import SlotReport, earliest
+
+
+class Slot:
+    def __init__(
+        self, runtime: Runtime, journal: Journal, certificates: Certificates, *, fast_path: bool
+    ) -> None:
+        """Open the slot after the committed manifest, going on from whatever the journal holds."""
+        self._context = context = SlotContext(runtime, journal, certificates.committed)
+        self.number = context.slot
+        self.buffers = Buffers(context, certificates)
+        self.fast_path = FastPath(context, self.buffers, enabled=fast_path)
+        self._values = Values(context, self.buffers)
+        self.agreement = BlockAgreement(context, self._values)
+        self.subset = CommonSubset(context, self._values)
+        for message in list(journal):
+            self._part_for(message).restore(message)
+        for message in journal.said():
+            runtime.broadcast(message)
+            self.receive(runtime.me, message)
+
+    def receive(self, sender: int, message: SlotMessage) -> None:
+        self._context.deliver(self._part_for(message), sender, message)
+
+    def tick(self) -> None:
+        self.fast_path.tick()
+        self.agreement.tick()
+
+    def advance(self) -> Decision | None:
+        context = self._context
+        while True:
+            if decision := self.fast_path.decision() or self.subset.decision():
+                return decision
+            self._apply_rules()
+            if not context.own_messages:
+                return None
+            while context.own_messages:
+                self.receive(context.runtime.me, context.own_messages.popleft())
+
+    @property
+    def deadline_ms(self) -> float | None:
+        return earliest(self.fast_path.deadline_ms, self.agreement.deadline_ms)
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether the decision is probably no further off than a new batch's certificate."""
+        if self.fast_path.abandoned:
+            return self.agreement.result is not None
+        return self._context.has_said(Vote)
+
+    def report(self, path: Path) -> SlotReport:
+        agreement = self.agreement
+        return SlotReport(
+            self.number, path, agreement.iteration, agreement.gave_up, self.subset.exit
+        )
+
+    def waiting_for(self) -> str:
+        if not self.buffers.awake:
+            return "transactions"
+        if self.agreement.result:
+            return "the common subset"
+        if self.agreement.iteration:
+            return f"block agreement, in iteration {self.agreement.iteration}"
+        if self.fast_path.abandoned:
+            return f"{self._context.thresholds.sync_quorum} validators to join the slow path"
+        return f"the fast path, led by validator {self.fast_path.leader}"
+
+    def _apply_rules(self) -> None:
+        self.buffers.advance()
+        self.fast_path.advance()
+        if self.agreement.best is None:
+            self.agreement.adopt(self._values.form_pair(self.fast_path.abandons))
+        if self.agreement.best or self.agreement.result:
+            self.buffers.wake()
+            self.fast_path.abandon()
+        self.agreement.advance()
+        if self.agreement.result:
+            self.subset.give_input(self.agreement.result)
+
+    def _part_for(self, message: SlotMessage) -> Subprotocol:
+        if isinstance(message, Wake):
+            return self.buffers
+        if isinstance(message, IterationMessage | Output | GiveUp):
+            return self.agreement
+        if isinstance(message, InstanceMessage | Input | Decided):
+            return self.subset
+        return self.fast_path

@@ -1,0 +1,195 @@
+"""The stored chain, for whoever reads or extends it without a replica: API, observers, audits.
+
+Methods that change it only return writes, which the caller commits atomically before it calls
+again. The decision and header just below `first_height` are kept, as the base to go on from.
+"""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from consensus.chain.batch import Batch, position_of
+from consensus.chain.decision import (
+    CommittedBlock,
+    Decision,
+    InvalidBlockError,
+    check_block,
+    check_decision,
+)
+from consensus.chain.evidence import Evidence
+from consensus.chain.header import CertifiedHeader, is_certified
+from consensus.chain.manifest import Manifest, genesis_manifest
+from consensus.chain.store import (
+    ACKNOWLEDGED,
+    ARCHIVE_VERSION,
+    BATCHES,
+    BLOCKS,
+    DECISIONS,
+    EVIDENCE,
+    FIRST_HEIGHT_MARK,
+    HEADERS,
+    JOURNAL,
+    MARKS,
+    SETTLED_HEIGHT_MARK,
+    TABLES,
+    Store,
+    Write,
+    delete,
+    height_key,
+    height_of,
+    put,
+    read,
+)
+from consensus.limits import MAX_PRUNED_BLOCKS
+from consensus.validators.committee import Committee
+
+__all__ = [
+    "ARCHIVE_VERSION",
+    "TABLES",
+    "Archive",
+    "Batch",
+    "CommittedBlock",
+    "Decision",
+    "Evidence",
+    "InvalidBlockError",
+    "Store",
+    "Write",
+    "check_block",
+]
+
+
+class Archive:
+    def __init__(self, committee: Committee, store: Store) -> None:
+        self._committee = committee
+        self._store = store
+
+    @property
+    def first_height(self) -> int:
+        """The lowest block kept."""
+        return read(self._store, MARKS, FIRST_HEIGHT_MARK, int) or 1
+
+    @property
+    def decided_height(self) -> int:
+        return self._last_height(DECISIONS)
+
+    @property
+    def complete_height(self) -> int:
+        """Every block up to here is stored with all its batches."""
+        return self._last_height(BLOCKS) or self.first_height - 1
+
+    @property
+    def settled_height(self) -> int | None:
+        """Up to here a replica is done with execution. None if no replica uses this store."""
+        return read(self._store, MARKS, SETTLED_HEIGHT_MARK, int)
+
+    def decision(self, height: int) -> Decision | None:
+        return read(self._store, DECISIONS, _lookup_key(height), Decision)
+
+    def manifest(self, height: int) -> Manifest:
+        """The manifest of a height that is known to be stored; the genesis at 0."""
+        if height == 0:
+            return genesis_manifest(self._committee)
+        if decision := self.decision(height):
+            return decision.manifest
+        raise InvalidBlockError(f"the decision for block {height} is missing from the store")
+
+    def batch(self, key: bytes) -> Batch | None:
+        return read(self._store, BATCHES, key, Batch)
+
+    def batch_keys(self, height: int) -> list[bytes] | None:
+        """The keys of a complete block's batches, in execution order."""
+        return read(self._store, BLOCKS, _lookup_key(height), list[bytes])
+
+    def block(self, height: int) -> CommittedBlock | None:
+        keys, decision = self.batch_keys(height), self.decision(height)
+        if keys is None or decision is None:
+            return None
+        batches = tuple(batch for key in keys if (batch := self.batch(key)))
+        return CommittedBlock(decision, batches) if len(batches) == len(keys) else None
+
+    def certified_header(self, height: int) -> CertifiedHeader | None:
+        return read(self._store, HEADERS, _lookup_key(height), CertifiedHeader)
+
+    def evidence(self) -> list[Evidence]:
+        stored = self._store.scan(EVIDENCE)
+        return [msgspec.msgpack.decode(value, type=Evidence) for _, value in stored]
+
+    def append_block(self, block: CommittedBlock) -> list[Write]:
+        check_block(self._committee, self.decision(self.complete_height), block)
+        key = height_key(block.height)
+        return [
+            put(DECISIONS, key, block.decision),
+            put(BLOCKS, key, [batch.tip.key for batch in block.batches]),
+            *(put(BATCHES, batch.tip.key, batch) for batch in block.batches),
+        ]
+
+    def add_certified_header(self, certified: CertifiedHeader) -> list[Write]:
+        header = certified.header
+        if not is_certified(self._committee, certified):
+            raise InvalidBlockError(f"the header of block {header.height} is not certified")
+        decision = self.decision(header.height)
+        if decision and decision.hash != header.manifest_hash:
+            raise InvalidBlockError(f"the header of block {header.height} is for another block")
+        return [put(HEADERS, height_key(header.height), certified)]
+
+    def prune(self, before_height: int) -> list[Write]:
+        """Drop some blocks below `before_height`, but none that a replica still needs."""
+        first, settled = self.first_height, self.settled_height
+        done = self.complete_height if settled is None else settled
+        new_first = min(before_height, done + 1, first + MAX_PRUNED_BLOCKS)
+        if new_first <= first:
+            return []
+        writes = [put(MARKS, FIRST_HEIGHT_MARK, new_first)]
+        for height in range(first, new_first):
+            writes += [delete(BATCHES, key) for key in self.batch_keys(height) or ()]
+            writes += [delete(table, height_key(height - 1)) for table in (DECISIONS, HEADERS)]
+            writes.append(delete(BLOCKS, height_key(height)))
+        return writes
+
+    def install_checkpoint(
+        self, decision: Decision, certified_header: CertifiedHeader
+    ) -> list[Write]:
+        """Make `decision` the base of the chain, keeping all that lies past it. Offline only."""
+        height, header = decision.height, certified_header.header
+        check_decision(self._committee, decision)
+        if (header.height, header.manifest_hash) != (height, decision.hash):
+            raise InvalidBlockError(f"the checkpoint's header is not that of block {height}")
+        if height < self.first_height - 1:
+            raise InvalidBlockError(
+                f"the checkpoint at block {height} is older than this store, "
+                f"which begins at block {self.first_height}"
+            )
+        return [
+            *self._drop_up_to(decision.manifest),
+            *self.add_certified_header(certified_header),
+            put(DECISIONS, height_key(height), decision),
+            put(MARKS, FIRST_HEIGHT_MARK, height + 1),
+            *([] if self.settled_height is None else [put(MARKS, SETTLED_HEIGHT_MARK, height)]),
+        ]
+
+    def _drop_up_to(self, base: Manifest) -> Iterator[Write]:
+        below, through = base.slot - 1, base.slot
+        for table, last in (
+            (DECISIONS, below),
+            (HEADERS, below),
+            (BLOCKS, through),
+            (JOURNAL, through),
+        ):
+            for key, _ in self._store.scan(table):
+                if height_of(key) > last:
+                    break
+                yield delete(table, key)
+        for table in (BATCHES, ACKNOWLEDGED):
+            for key, _ in self._store.scan(table):
+                origin, number = position_of(key)
+                if number <= base.tips[origin].number:
+                    yield delete(table, key)
+
+    def _last_height(self, table: str) -> int:
+        last = next(self._store.scan(table, reverse=True), None)
+        return height_of(last[0]) if last else 0
+
+
+def _lookup_key(height: int) -> bytes:
+    """A height that no key can hold, as a user may ask for, is simply not found."""
+    return height_key(height) if 0 <= height < 2**64 else b"none"

@@ -1,0 +1,75 @@
+"""Batches: how transactions travel, once, outside consensus.
+
+An *origin* numbers its batches 1, 2, 3..., and each names the digest of the one before. A *tip*
+names a batch, and through it all its predecessors. Whoever has stored a batch signs its tip; the
+origin's own signature is the first such acknowledgement, and t_s+1 are a *certificate*.
+"""
+
+from functools import cached_property
+from hashlib import sha256
+from typing import Annotated
+
+import msgspec
+
+from consensus.limits import MAX_PAYLOAD_BYTES
+from consensus.validators.committee import (
+    Count,
+    Digest,
+    Index,
+    Record,
+    Signatures,
+    Statement,
+    digest_of,
+)
+
+NO_DIGEST = bytes(32)
+
+
+def batch_key(origin: int, number: int, digest: bytes) -> bytes:
+    return bytes([origin]) + number.to_bytes(8, "big") + digest
+
+
+def position_of(key: bytes) -> tuple[int, int]:
+    """The origin and the number in a batch's key."""
+    return key[0], int.from_bytes(key[1:9], "big")
+
+
+class Tip(Record, frozen=True):
+    origin: Index
+    incarnation: Count
+    number: Count
+    digest: Digest
+
+    @property
+    def statement(self) -> Statement:
+        return ("batch", self.origin, self.incarnation, self.number, self.digest)
+
+    @property
+    def key(self) -> bytes:
+        return batch_key(self.origin, self.number, self.digest)
+
+    def beats(self, other: "Tip") -> bool:
+        """The higher number wins, and then the lower digest."""
+        return (self.number, other.digest) > (other.number, self.digest)
+
+
+class Certificate(Record, frozen=True):
+    tip: Tip
+    acknowledgements: Signatures
+
+
+class Batch(Record, frozen=True, dict=True):
+    origin: Index
+    incarnation: Count
+    number: Count
+    previous: Digest
+    payload: Annotated[bytes, msgspec.Meta(max_length=MAX_PAYLOAD_BYTES)]
+
+    @cached_property
+    def payload_hash(self) -> bytes:
+        return sha256(self.payload).digest()
+
+    @cached_property
+    def tip(self) -> Tip:
+        position = (self.origin, self.incarnation, self.number)
+        return Tip(*position, digest_of("batch", (*position, self.previous, self.payload_hash)))

@@ -1,0 +1,1 @@
+"""Batches: making, acknowledging and relaying them, outside consensus."""

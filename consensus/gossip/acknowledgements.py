@@ -1,0 +1,87 @@
+"""Batch certificates: t_s+1 acknowledgements, so some honest validator can serve the batch.
+
+They are gathered from the acknowledgements that everyone broadcasts, and adopted from buffers.
+None is stored: acknowledgements are durable at their signers, who repeat them on reconnecting.
+"""
+
+from consensus.chain.batch import Certificate, Tip
+from consensus.chain.manifest import Manifest
+from consensus.limits import MAX_BRANCHES
+from consensus.message import Message, require
+from consensus.runtime import Runtime
+from consensus.validators.committee import Signature, SignatureBytes
+from consensus.validators.quorum import is_quorum
+
+
+class Acknowledgement(Message, frozen=True, tag=2):
+    tip: Tip
+    signature: SignatureBytes
+
+
+class Certificates:
+    """Everything here is about numbers past the committed ones."""
+
+    def __init__(self, runtime: Runtime, committed: Manifest) -> None:
+        self._runtime = runtime
+        self.committed = committed
+        self.best: dict[int, Certificate] = {}  # by origin
+        self._known: dict[Tip, Certificate] = {}
+        self._signatures: dict[tuple[int, int], dict[Tip, dict[int, bytes]]] = {}
+
+    def __getitem__(self, tip: Tip) -> Certificate:
+        return self._known[tip]
+
+    def is_open(self, tip: Tip) -> bool:
+        tips = self.committed.tips
+        return tip.origin < len(tips) and tip.number > tips[tip.origin].number
+
+    def has_acknowledged(self, validator: int, tip: Tip) -> bool:
+        return validator in self._signatures.get((tip.origin, tip.number), {}).get(tip, ())
+
+    def acknowledge(self, signer: int, tip: Tip, signature: bytes) -> None:
+        """Count an acknowledgement. The caller bounds how far ahead its number may be."""
+        if not self.is_open(tip) or self.has_acknowledged(signer, tip):
+            return
+        branches = self._signatures.setdefault((tip.origin, tip.number), {})
+        if sum(signer in signers for signers in branches.values()) >= MAX_BRANCHES:
+            return
+        # Once this number is certified the signature is never used, only who claims the batch.
+        best = self.best.get(tip.origin)
+        matters = best is None or tip.number > best.tip.number
+        if matters:
+            is_genuine = self._runtime.crypto.verify(signer, tip.statement, signature)
+            require(is_genuine, "an acknowledgement with a bad signature")
+        signers = branches.setdefault(tip, {})
+        signers[signer] = signature
+        if matters and len(signers) >= self._runtime.thresholds.one_honest:
+            self._keep(Certificate(tip, tuple(Signature(*each) for each in signers.items())))
+
+    def adopt(self, certificate: Certificate) -> None:
+        """Make sure that the tip is certified. A certificate already held for it is kept."""
+        tip, runtime = certificate.tip, self._runtime
+        if tip in self._known:
+            return
+        require(self.is_open(tip), "a certificate for a committed batch")
+        size = runtime.thresholds.one_honest
+        require(
+            is_quorum(runtime.crypto.verify, tip.statement, certificate.acknowledgements, size),
+            "an invalid batch certificate",
+        )
+        self._keep(certificate)
+
+    def commit(self, manifest: Manifest) -> None:
+        self.committed = manifest
+        self.best = {origin: each for origin, each in self.best.items() if self.is_open(each.tip)}
+        self._known = {tip: each for tip, each in self._known.items() if self.is_open(tip)}
+        self._signatures = {
+            (origin, number): branches
+            for (origin, number), branches in self._signatures.items()
+            if number > manifest.tips[origin].number
+        }
+
+    def _keep(self, certificate: Certificate) -> None:
+        tip = certificate.tip
+        self._known[tip] = certificate
+        best = self.best.get(tip.origin)
+        if best is None or tip.beats(best.tip):
+            self.best[tip.origin] = certificate

@@ -1,0 +1,93 @@
+"""Asking peers for what is missing, in turn, so that one that lies or stalls costs little.
+
+One peer is asked at a time. If it is slow the next is asked as well, and the first reply still
+counts whenever it comes. A peer that had nothing useful rests for a while.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from consensus.chain.batch import Batch
+from consensus.limits import (
+    FETCH_PATIENCE_DELTAS,
+    FETCH_RETRY_DELTAS,
+    MAX_REPLY_ITEMS,
+    MAX_REPLY_PAYLOAD_BYTES,
+    SERVE_BYTES_PER_MS,
+    SERVE_ITEMS_PER_MS,
+)
+from consensus.message import BulkMessage, Lane
+from consensus.runtime import Runtime
+from consensus.validators.committee import Count
+
+
+class Reply(BulkMessage, frozen=True):
+    first_height: Count  # the lowest block that the sender keeps
+
+
+def heights_per_reply(runtime: Runtime) -> int:
+    """Certificates grow with the committee, so replies hold fewer of them."""
+    return MAX_REPLY_ITEMS // runtime.thresholds.n
+
+
+def first_page(batches: Iterable[Batch]) -> list[Batch]:
+    """As many of them as may be sent to a peer at once."""
+    page: list[Batch] = []
+    size = 0
+    for batch in batches:
+        size += len(batch.payload)
+        if size > MAX_REPLY_PAYLOAD_BYTES or len(page) == MAX_REPLY_ITEMS:
+            break
+        page.append(batch)
+    return page
+
+
+def pause_ms(lookups: int, batches: Sequence[Batch] = ()) -> float:
+    """How long a peer waits after being served, in proportion to the work."""
+    size = sum(len(batch.payload) for batch in batches)
+    return 1 + (lookups + len(batches)) / SERVE_ITEMS_PER_MS + size / SERVE_BYTES_PER_MS
+
+
+class Fetcher:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._awaited: set[int] = set()
+        self._resting_until_ms = dict.fromkeys(runtime.peers, -math.inf)
+        self._patient_until_ms = -math.inf
+        self._last_asked = runtime.me
+
+    def sources(self, height: int) -> list[int]:
+        """The reachable peers that have not pruned this block."""
+        peers = self._runtime.peers
+        return [i for i in self._runtime.connected(Lane.BULK) if peers[i].first_height <= height]
+
+    def poll(self, sources: Sequence[int], request: Callable[[], BulkMessage]) -> float | None:
+        """Ask the next of these peers if it is time, and return when to try again."""
+        runtime = self._runtime
+        if not sources:
+            return None
+        rested = [peer for peer in sources if runtime.has_come(self._resting_until_ms[peer])]
+        if rested and runtime.has_come(self._patient_until_ms):
+            peer = min(rested, key=lambda i: (i - self._last_asked - 1) % runtime.thresholds.n)
+            self._last_asked = peer
+            self._awaited.add(peer)
+            self._resting_until_ms[peer] = runtime.after(FETCH_RETRY_DELTAS)
+            self._patient_until_ms = runtime.after(FETCH_PATIENCE_DELTAS)
+            runtime.send(peer, request())
+        return max(self._patient_until_ms, min(self._resting_until_ms[peer] for peer in sources))
+
+    def receive(self, peer: int, reply: Reply, use: Callable[[], bool]) -> None:
+        """Pass a reply that was asked for to `use`, which says whether it helped."""
+        if peer in self._awaited:
+            self._runtime.peers[peer].first_height = reply.first_height
+            self.reset(peer)
+            self._resting_until_ms[peer] = self._runtime.after(FETCH_PATIENCE_DELTAS)
+            if use():
+                self._resting_until_ms[peer] = -math.inf
+
+    def reset(self, peer: int) -> None:
+        """Expect nothing more from this peer: it has answered, or its link broke."""
+        self._awaited.discard(peer)
+        self._resting_until_ms[peer] = -math.inf
+        if peer == self._last_asked:
+            self._patient_until_ms = -math.inf

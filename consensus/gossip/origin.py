@@ -1,0 +1,121 @@
+"""This validator as an origin: numbering its own batches, and seeing each of them through.
+
+After a recovery, batches of two incarnations may compete for a number. The payload that lost is
+then batched again. Empty batches make blocks on an idle chain, for applications that need time to
+pass and for a peer that is recovering.
+"""
+
+import math
+
+from consensus.chain.batch import Batch, Tip
+from consensus.chain.manifest import Manifest
+from consensus.gossip.acknowledgements import Certificates
+from consensus.gossip.pool import Pool
+from consensus.limits import MAX_PAYLOAD_BYTES, NUDGE_DELTAS
+from consensus.runtime import Runtime
+
+
+class Origin:
+    def __init__(
+        self,
+        runtime: Runtime,
+        pool: Pool,
+        certificates: Certificates,
+        incarnation: int,
+        empty_batch_interval_ms: int | None,
+    ) -> None:
+        self._runtime = runtime
+        self._pool = pool
+        self._certificates = certificates
+        self._empty_batch_interval_ms = empty_batch_interval_ms
+        self._last_block_ms = runtime.now.monotonic_ms
+        self._next_nudge_ms = -math.inf
+        self.begin_incarnation(incarnation)
+
+    def begin_incarnation(self, incarnation: int) -> None:
+        self.incarnation = incarnation
+        held = (entry.batch for entry in self._pool.acknowledged(self._runtime.me))
+        self._made = [batch.tip for batch in held if batch.incarnation == incarnation][-1:]
+        self._accepted_number = self._committed.number
+
+    @property
+    def last(self) -> Tip:
+        """What the next batch follows."""
+        return max([self._committed, *self._made], key=lambda tip: tip.number)
+
+    @property
+    def undecided(self) -> int:
+        return self.last.number - self._committed.number + len(self._pool.displaced)
+
+    @property
+    def can_submit(self) -> bool:
+        return self._has_room and not self._pool.displaced
+
+    def pending(self) -> list[bytes]:
+        held = (entry.batch for entry in self._pool.acknowledged(self._runtime.me))
+        return [batch.payload for batch in (*self._pool.displaced, *held) if batch.payload]
+
+    def submit(self, payload: bytes) -> None:
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            raise ValueError(f"a payload of {len(payload)} bytes is over {MAX_PAYLOAD_BYTES}")
+        if not self.can_submit:
+            raise ValueError("no batch can be submitted now")
+        self._publish(payload)
+
+    def nudge(self) -> None:
+        """A recovering peer needs the chain to move."""
+        if self._is_idle and self._runtime.has_come(self._next_nudge_ms):
+            self._next_nudge_ms = self._runtime.after(NUDGE_DELTAS)
+            self._publish(b"")
+
+    def commit(self, manifest: Manifest) -> None:
+        self._last_block_ms = self._runtime.now.monotonic_ms
+        self._accept(manifest.tips[self._runtime.me])
+
+    def make_due_batches(self) -> None:
+        while self._pool.displaced and self._has_room:
+            self._publish(self._pool.take_displaced().payload)
+        due_ms = self._empty_batch_due_ms()
+        if due_ms is not None and self._runtime.has_come(due_ms):
+            self._publish(b"")
+
+    def poll(self) -> float | None:
+        """Report newly certified batches, and return when an empty one is due."""
+        if best := self._certificates.best.get(self._runtime.me):
+            self._accept(best.tip)
+        return self._empty_batch_due_ms()
+
+    @property
+    def _committed(self) -> Tip:
+        return self._certificates.committed.tips[self._runtime.me]
+
+    @property
+    def _has_room(self) -> bool:
+        return self._runtime.may_sign and self.last.number < self._pool.window_end(self._runtime.me)
+
+    @property
+    def _is_idle(self) -> bool:
+        return self.can_submit and not self.undecided
+
+    def _empty_batch_due_ms(self) -> float | None:
+        if self._empty_batch_interval_ms is None or not self._is_idle:
+            return None
+        return self._last_block_ms + self._empty_batch_interval_ms
+
+    def _publish(self, payload: bytes) -> None:
+        last = self.last
+        batch = Batch(self._runtime.me, self.incarnation, last.number + 1, last.digest, payload)
+        self._made = [batch.tip]
+        self._pool.publish(batch)
+
+    def _accept(self, certified: Tip) -> None:
+        """A certificate vouches for the batch's predecessors as well."""
+        accepted: list[Batch] = []
+        digest = certified.digest
+        for number in range(certified.number, self._accepted_number, -1):
+            if (entry := self._pool.find(certified.origin, number, digest)) is None:
+                break
+            accepted.append(entry.batch)
+            digest = entry.batch.previous
+        self._accepted_number = max(self._accepted_number, certified.number)
+        self._runtime.step.accepted += [b.payload_hash for b in reversed(accepted) if b.payload]

@@ -1,0 +1,309 @@
+"""Gossip: the batches that are not executed yet, and the rules for acknowledging them.
+
+A batch is acknowledged, and stored first, when it is within the window, its predecessors back to
+the committed number are stored, and no batch of the same or a higher incarnation was acknowledged
+for its number. One that comes a little too early waits in memory. One that comes much too early is
+dropped, and its sender is asked to repeat itself once this validator has caught up.
+
+An acknowledged batch that stays uncommitted is passed on to the peers that have not acknowledged
+it, so its origin may die. One that loses its number to another goes back to its origin, which may
+have lost its disk after telling a client that the batch was accepted. `relay` does the sending.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import msgspec
+
+from consensus.chain.batch import Batch, Tip, position_of
+from consensus.chain.manifest import Manifest, new_tips
+from consensus.chain.store import ACKNOWLEDGED, BATCHES, MARKS, REBATCHED_MARK, delete, put
+from consensus.gossip.acknowledgements import Acknowledgement, Certificates
+from consensus.limits import LOOKAHEAD, MAX_BRANCHES, MAX_LOST_BATCHES, RELAY_DELTAS, WINDOW
+from consensus.message import BulkMessage, require
+from consensus.runtime import Runtime
+from consensus.validators.committee import SignatureBytes
+
+
+class Offer(BulkMessage, frozen=True, tag=1):
+    batch: Batch
+    signature: SignatureBytes  # the origin's, whoever passes the batch on
+
+
+class RepeatGossip(BulkMessage, frozen=True, tag=3):
+    """Asks for the uncommitted batches and acknowledgements again."""
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    batch: Batch
+    signature: bytes
+    acknowledged: bool = False  # and therefore stored
+    relayed: bool = False
+    disputed: bool = False
+    offered_to: set[int] = field(default_factory=set)  # on their present connections
+    acknowledgement: Acknowledgement | None = None  # this validator's, signed once
+
+
+class Pool:
+    def __init__(self, runtime: Runtime, certificates: Certificates, executed: Manifest) -> None:
+        self._runtime = runtime
+        self._certificates = certificates
+        self._executed = [tip.number for tip in executed.tips]
+        self._entries: list[dict[int, list[Entry]]] = [{} for _ in executed.tips]
+        self._relays: deque[tuple[float, Entry]] = deque()
+        self._dropped_from: set[int] = set()
+        self.displaced: deque[Batch] = deque()  # own batches whose number went to another
+        self._lost: list[list[Entry]] = [[] for _ in executed.tips]  # others' batches, likewise
+        self.owed: set[int] = set()  # the peers to which something may be due
+        self._restore()
+
+    def window_end(self, origin: int) -> int:
+        return self._executed[origin] + WINDOW
+
+    def acknowledged(self, origin: int) -> list[Entry]:
+        """In the order of their numbers."""
+        held = self._entries[origin]
+        return [entry for number in sorted(held) for entry in held[number] if entry.acknowledged]
+
+    def find(self, origin: int, number: int, digest: bytes) -> Entry | None:
+        rivals = self._entries[origin].get(number, ())
+        return next((entry for entry in rivals if entry.batch.tip.digest == digest), None)
+
+    def publish(self, batch: Batch) -> None:
+        """Sign, store and broadcast one of this validator's own batches."""
+        entry = Entry(batch, self._runtime.crypto.sign(batch.tip.statement))
+        self._hold(entry)
+        self._store(entry)
+        entry.offered_to.update(self._runtime.peers)
+        self._runtime.broadcast(Offer(batch, entry.signature))
+
+    def receive_offer(self, peer: int, offer: Offer) -> None:
+        batch = offer.batch
+        if batch.origin == self._runtime.me:
+            self._take_back(peer, offer)
+            return
+        if not self._is_in_reach(peer, batch.origin, batch.number):
+            return
+        # A batch just committed may still be on its way, and is needed for the block.
+        floor = max(self._executed[batch.origin], self._committed(batch.origin) - WINDOW)
+        if batch.number <= floor:
+            return
+        rivals = self._entries[batch.origin].get(batch.number, [])
+        if twin := next((e for e in rivals if e.batch.incarnation == batch.incarnation), None):
+            self._compare(twin, offer)
+        elif len(rivals) < MAX_BRANCHES:
+            self._check_signature(offer)
+            self._hold(Entry(batch, offer.signature))
+            self._acknowledge_what_is_ready(batch.origin)
+
+    def receive_acknowledgement(self, peer: int, message: Acknowledgement) -> None:
+        if self._is_in_reach(peer, message.tip.origin, message.tip.number):
+            self._certificates.acknowledge(peer, message.tip, message.signature)
+            for entry in [each for each in self._lost[peer] if each.batch.tip == message.tip]:
+                self._lost[peer].remove(entry)
+                self._discard(entry.batch)
+
+    def begin_signing(self) -> None:
+        for entry in self._uncommitted():
+            self._announce(entry)
+        for origin in self._runtime.peers:
+            self._acknowledge_what_is_ready(origin)
+
+    def repeat_offers(self, peer: int) -> None:
+        for entry in (*self._uncommitted(), *self._lost[peer]):
+            entry.offered_to.discard(peer)
+        self.owed.add(peer)
+
+    def repeat_acknowledgements(self, peer: int) -> None:
+        for entry in self._uncommitted() if self._runtime.may_sign else ():
+            self._runtime.send(peer, self._acknowledgement(entry))
+
+    def due_to(self, peer: int) -> list[Entry]:
+        """Own batches first, and then the origins in turn, so that none can crowd another out."""
+        me, has_acknowledged = self._runtime.me, self._certificates.has_acknowledged
+
+        def turn(entry: Entry) -> tuple[bool, int]:
+            origin = entry.batch.origin
+            return origin != me, entry.batch.number - self._committed(origin)
+
+        ripe = (each for each in self._uncommitted() if each.relayed or each.batch.origin == me)
+        lacking = [each for each in ripe if not has_acknowledged(peer, each.batch.tip)]
+        due = (each for each in lacking + self._lost[peer] if peer not in each.offered_to)
+        return sorted(due, key=turn)
+
+    def commit(self, manifest: Manifest) -> None:
+        moved = new_tips(self._certificates.committed, manifest)
+        self._certificates.commit(manifest)
+        for tip in moved:
+            held = self._entries[tip.origin]
+            for number in [number for number in held if number <= tip.number - WINDOW]:
+                held[number] = [entry for entry in held[number] if entry.acknowledged]
+                if not held[number]:
+                    del held[number]
+            self._acknowledge_what_is_ready(tip.origin)
+
+    def ask_for_what_was_dropped(self) -> None:
+        for peer in sorted(self._dropped_from):
+            self._runtime.send(peer, RepeatGossip())
+        self._dropped_from.clear()
+
+    def release(self, executed_keys: list[bytes]) -> None:
+        """Move the windows past an executed block, and forget the batches that lost to it."""
+        for key in executed_keys:
+            origin, number = position_of(key)
+            self._executed[origin] = number
+            for entry in self._entries[origin].pop(number, ()):
+                if entry.acknowledged:
+                    self._retire(entry, won=entry.batch.tip.key == key)
+        for origin in sorted({position_of(key)[0] for key in executed_keys}):
+            self._acknowledge_what_is_ready(origin)
+
+    def take_displaced(self) -> Batch:
+        """The caller batches its payload again, which must never happen twice."""
+        batch = self.displaced.popleft()
+        self._discard(batch)
+        self._runtime.store.stage(put(MARKS, REBATCHED_MARK + batch.tip.key, True))
+        return batch
+
+    def poll(self) -> float | None:
+        """Mark what has waited long enough to be relayed, and return when there is more."""
+        while self._relays:
+            due_ms, entry = self._relays[0]
+            if self._certificates.is_open(entry.batch.tip):
+                if not self._runtime.has_come(due_ms):
+                    return due_ms
+                entry.relayed = True
+                self.owed.update(self._runtime.peers)
+            self._relays.popleft()
+        return None
+
+    def _restore(self) -> None:
+        for key, value in list(self._runtime.store.scan(ACKNOWLEDGED)):
+            if batch := self._runtime.archive.batch(key):
+                entry = Entry(batch, msgspec.msgpack.decode(value, type=bytes), acknowledged=True)
+                if batch.number <= self._executed[batch.origin]:
+                    self._retire(entry, won=False)  # nothing else outlives its number
+                    continue
+                self._hold(entry)
+                self._relays.append((self._runtime.after(RELAY_DELTAS), entry))
+
+    def _committed(self, origin: int) -> int:
+        return self._certificates.committed.tips[origin].number
+
+    def _uncommitted(self) -> Iterator[Entry]:
+        for origin in range(len(self._entries)):
+            committed = self._committed(origin)
+            yield from (e for e in self.acknowledged(origin) if e.batch.number > committed)
+
+    def _is_in_reach(self, peer: int, origin: int, number: int) -> bool:
+        require(origin < len(self._entries), "a batch of an unknown origin")
+        if number > self._committed(origin) + LOOKAHEAD:
+            self._dropped_from.add(peer)
+            return False
+        return True
+
+    def _check_signature(self, offer: Offer) -> None:
+        tip = offer.batch.tip
+        is_genuine = self._runtime.crypto.verify(tip.origin, tip.statement, offer.signature)
+        require(is_genuine, "a batch with a bad signature")
+
+    def _compare(self, held: Entry, offer: Offer) -> None:
+        if held.disputed or held.signature == offer.signature:
+            return
+        self._check_signature(offer)
+        held.disputed = True
+        first, second = held.batch.tip, offer.batch.tip
+        if first != second:
+            self._runtime.accuse(
+                first.origin,
+                self._certificates.committed.slot + 1,
+                (first.statement, held.signature),
+                (second.statement, offer.signature),
+            )
+
+    def _hold(self, entry: Entry) -> None:
+        tip = entry.batch.tip
+        self._entries[tip.origin].setdefault(tip.number, []).append(entry)
+        self._certificates.acknowledge(tip.origin, tip, entry.signature)
+
+    def _acknowledge_what_is_ready(self, origin: int) -> None:
+        if not self._runtime.may_sign:
+            return
+        for number in range(self._committed(origin) + 1, self.window_end(origin) + 1):
+            for entry in self._entries[origin].get(number, ()):
+                if not entry.acknowledged and self._may_acknowledge(entry.batch):
+                    self._store(entry)
+                    self._announce(entry)
+
+    def _may_acknowledge(self, batch: Batch) -> bool:
+        rivals = self._entries[batch.origin][batch.number]
+        if any(e.acknowledged and e.batch.incarnation >= batch.incarnation for e in rivals):
+            return False
+        # A block reaches back only to the committed number, so whatever the next batch names there
+        # is never needed. It may name a batch that lost to an earlier incarnation's.
+        if batch.number == self._committed(batch.origin) + 1:
+            return True
+        predecessor = self.find(batch.origin, batch.number - 1, batch.previous)
+        return predecessor is not None and predecessor.acknowledged
+
+    def _store(self, entry: Entry) -> None:
+        entry.acknowledged = True
+        self._runtime.store.stage(put(BATCHES, entry.batch.tip.key, entry.batch))
+        self._runtime.store.stage(put(ACKNOWLEDGED, entry.batch.tip.key, entry.signature))
+        self._relays.append((self._runtime.after(RELAY_DELTAS), entry))
+
+    def _announce(self, entry: Entry) -> None:
+        message = self._acknowledgement(entry)
+        self._runtime.broadcast(message)
+        self._certificates.acknowledge(self._runtime.me, message.tip, message.signature)
+
+    def _acknowledgement(self, entry: Entry) -> Acknowledgement:
+        if entry.acknowledgement is None:
+            tip = entry.batch.tip
+            entry.acknowledgement = Acknowledgement(tip, self._runtime.crypto.sign(tip.statement))
+        return entry.acknowledgement
+
+    def _retire(self, entry: Entry, *, won: bool) -> None:
+        """A batch that lost stays on disk until it is batched again, or its origin has it."""
+        batch = entry.batch
+        if won:
+            self._runtime.store.defer(delete(ACKNOWLEDGED, batch.tip.key))
+        elif not batch.payload:
+            self._discard(batch)
+        elif batch.origin == self._runtime.me:
+            self.displaced.append(batch)
+        else:
+            lost = self._lost[batch.origin]
+            lost.append(entry)
+            self.owed.add(batch.origin)
+            if len(lost) > MAX_LOST_BATCHES:
+                self._discard(lost.pop(0).batch)
+
+    def _take_back(self, peer: int, offer: Offer) -> None:
+        """Keep one of this validator's own batches, if it has forgotten it."""
+        batch = offer.batch
+        if batch.number > self._executed[batch.origin] + LOOKAHEAD:
+            self._dropped_from.add(peer)
+            return
+        self._check_signature(offer)
+        if batch.payload and self._is_forgotten(batch.tip):
+            entry = Entry(batch, offer.signature)
+            self._store(entry)
+            if batch.number > self._executed[batch.origin]:
+                self._hold(entry)
+            else:
+                self._retire(entry, won=False)
+        self._runtime.send(peer, Acknowledgement(batch.tip, offer.signature))
+
+    def _is_forgotten(self, tip: Tip) -> bool:
+        """Of a batch from before the blocks that are kept, nobody can say that it lost."""
+        store, archive = self._runtime.store, self._runtime.archive
+        if store.get(BATCHES, tip.key) or store.get(MARKS, REBATCHED_MARK + tip.key):
+            return False
+        return tip.number > archive.manifest(archive.first_height - 1).tips[tip.origin].number
+
+    def _discard(self, batch: Batch) -> None:
+        for table in (ACKNOWLEDGED, BATCHES):
+            self._runtime.store.defer(delete(table, batch.tip.key))

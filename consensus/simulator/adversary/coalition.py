@@ -1,0 +1,83 @@
+"""Puts a scenario's misdeeds to work. Among themselves, corrupt validators tell the truth."""
+
+from collections.abc import Iterable
+
+from consensus.message import Message, SlotMessage
+from consensus.simulator.adversary import equivocation, noise, obstruction
+from consensus.simulator.adversary.behaviour import Behaviour, Plot
+from consensus.simulator.scenario import Misdeed
+from consensus.simulator.stage import Stage
+from consensus.step import Step
+
+# A message passes through them in this order: first what it says, then whether and when it goes.
+BEHAVIOURS: dict[Misdeed, type[Behaviour]] = {
+    Misdeed.TURNCOAT: obstruction.Turncoat,
+    Misdeed.TWINS: equivocation.Twins,
+    Misdeed.FALSE_TIME: obstruction.FalseTime,
+    Misdeed.CENSORING: obstruction.Censoring,
+    Misdeed.LEADER: equivocation.Leader,
+    Misdeed.PROPOSER: equivocation.Proposer,
+    Misdeed.BROADCASTER: equivocation.Broadcaster,
+    Misdeed.ORIGIN: equivocation.BranchingOrigin,
+    Misdeed.HASTY: obstruction.Hasty,
+    Misdeed.FLOOD: noise.Flood,
+    Misdeed.WITHHOLDING: obstruction.Withholding,
+    Misdeed.SILENT: obstruction.Silent,
+    Misdeed.LATE: obstruction.Late,
+    Misdeed.BAD_SHARES: noise.BadShares,
+    Misdeed.FUTURE: noise.Future,
+    Misdeed.STALE: noise.Stale,
+    Misdeed.GARBAGE: noise.Garbage,
+}
+
+
+class Adversary:
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._plot = Plot(stage)
+        self._honest = frozenset(stage.scenario.honest)
+        misdeeds = stage.scenario.misdeeds
+        self._behaviours = [
+            kind(self._plot) for name, kind in BEHAVIOURS.items() if name in misdeeds
+        ]
+        stage.network.tamper = self._tamper
+        stage.network.observers.append(self._answer)
+
+    def _tamper(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        is_to_corrupt = receiver not in self._honest
+        if is_to_corrupt and not all(each.is_heard(sender, receiver) for each in self._behaviours):
+            return ()
+        if sender in self._honest:
+            return (message,)
+        if not self._plot.is_corrupt(sender):
+            is_twin = sender != self._stage.network.nodes[sender].validator
+            return () if is_twin else (message,)
+        if is_to_corrupt:
+            return (message,)
+        messages = _pass_through(self._behaviours, sender, receiver, [message])
+        for each in messages:
+            if each is not message:
+                self._stage.trace.forgery(sender, receiver, each)
+        return messages
+
+    def _answer(self, speaker: int, step: Step) -> None:
+        if speaker not in self._honest:
+            return
+        for peer, message in step.sends:
+            if peer is None and isinstance(message, SlotMessage):
+                for sender in self._plot.members():
+                    self._answer_from(sender, speaker, message)
+
+    def _answer_from(self, sender: int, speaker: int, message: SlotMessage) -> None:
+        for later, behaviour in enumerate(self._behaviours, 1):
+            if answers := list(behaviour.answer(sender, speaker, message)):
+                for each in _pass_through(self._behaviours[later:], sender, speaker, answers):
+                    self._plot.send(sender, speaker, each)
+
+
+def _pass_through(
+    behaviours: list[Behaviour], sender: int, receiver: int, messages: list[Message]
+) -> list[Message]:
+    for behaviour in behaviours:
+        messages = [new for old in messages for new in behaviour.rewrite(sender, receiver, old)]
+    return messages

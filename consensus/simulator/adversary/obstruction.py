@@ -1,0 +1,148 @@
+"""Corrupt validators that say only valid things, but not to all, not in time, or not in full."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from consensus.agreement.buffers import Wake
+from consensus.agreement.fast_path import PATIENCE_DELTAS, Abandon, Confirm, Proposal, Vote
+from consensus.agreement.iteration import (
+    CLEAN_DELTAS,
+    NOTIFY_DELTAS,
+    TIMEOUT_DELTAS,
+    Commit,
+    Notify,
+    Propose,
+    Status,
+    Timeout,
+)
+from consensus.gossip.acknowledgements import Acknowledgement
+from consensus.gossip.pool import Offer
+from consensus.message import Message, SlotMessage
+from consensus.simulator.adversary.behaviour import Behaviour, occasion
+from consensus.simulator.scenario import DELTA_MS
+from consensus.simulator.world.keys import GENESIS_TIME_MS
+from consensus.sync.completion import Batches
+
+_DEADLINES_DELTAS: dict[type[Message], tuple[int, ...]] = {
+    Proposal: (PATIENCE_DELTAS,),
+    Vote: (PATIENCE_DELTAS,),
+    Confirm: (PATIENCE_DELTAS, TIMEOUT_DELTAS),
+    Propose: (1, NOTIFY_DELTAS - CLEAN_DELTAS),
+    Commit: (NOTIFY_DELTAS, TIMEOUT_DELTAS),
+    Notify: (TIMEOUT_DELTAS, TIMEOUT_DELTAS + 1),
+}
+
+
+class Turncoat(Behaviour):
+    """Behaves well until some moment in the run."""
+
+    def prepare(self) -> None:
+        for index in self.stage.scenario.corrupt:
+            time_ms = self.random.uniform(0, 6 * self.stage.scenario.slots) * DELTA_MS
+            self.plot.corrupt_from_ms[index] = time_ms
+            self.network.at(time_ms, partial(self.stage.trace.note, index, "turns corrupt"))
+
+
+class Silent(Behaviour):
+    """Says nothing to some validators: ever, or of one kind of message on one occasion."""
+
+    def prepare(self) -> None:
+        self._is_for_ever = self.stage.chance(0.4)
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        topic = "silent" if self._is_for_ever else ("silent", type(message), occasion(message))
+        applies = self._is_for_ever or self.plot.settle(topic, partial(self.stage.chance, 0.5))
+        return () if applies and self.plot.singles_out(receiver, topic) else (message,)
+
+
+class Late(Behaviour):
+    """Holds back what decides a step, and releases it to a few just around their deadlines."""
+
+    def prepare(self) -> None:
+        self._began_ms: dict[tuple[int, tuple[int, int]], float] = {}  # by validator and occasion
+
+    def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
+        if isinstance(message, Wake | Status):
+            self._began_ms.setdefault((speaker, occasion(message)), self.network.now_ms)
+        return ()
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        if (deadlines := _DEADLINES_DELTAS.get(type(message))) is None:
+            return (message,)
+        topic = ("late", type(message), occasion(message))
+        if self.plot.settle(topic, partial(self.stage.chance, 0.4)):
+            return (message,)
+        if self.plot.singles_out(receiver, ("late", occasion(message))):
+            now_ms = self.network.now_ms
+            spent = (now_ms - self._began_ms.get((receiver, occasion(message)), now_ms)) / DELTA_MS
+            due = self.plot.settle(
+                (topic, receiver), lambda: self.random.choice(deadlines) - self.random.random() ** 3
+            )
+            self.plot.send(sender, receiver, message, due - spent)
+        return ()
+
+
+class Hasty(Behaviour):
+    """Abandons, times out and shows its share at the first chance, to some."""
+
+    def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
+        if isinstance(message, Wake):
+            said: SlotMessage = Abandon(message.slot, None)
+        elif isinstance(message, Status):
+            said = Timeout(message.slot, message.iteration)
+        else:
+            return ()
+        is_chosen = self.plot.singles_out(speaker, ("hasty", occasion(message)))
+        return (self.forger.sign(sender, said),) if is_chosen else ()
+
+
+class Withholding(Behaviour):
+    """Gives its batches to as few as can certify them, serves none, and acknowledges to few."""
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        scenario = self.stage.scenario
+        if isinstance(message, Offer):
+            needed = max(1, scenario.thresholds.one_honest - len(scenario.corrupt))
+            choose = partial(self.random.sample, scenario.honest, min(needed, len(scenario.honest)))
+            is_withheld = receiver not in self.plot.settle("confidants", choose)
+        elif isinstance(message, Acknowledgement):
+            is_withheld = not self.plot.singles_out(receiver, ("acknowledge", message.tip.origin))
+        else:
+            is_withheld = isinstance(message, Batches)
+        return () if is_withheld else (message,)
+
+
+class Censoring(Behaviour):
+    """Keeps one honest origin's batches out of all that it acknowledges, offers or proposes."""
+
+    def prepare(self) -> None:
+        self._victim = self.random.choice(self.stage.scenario.lasting)
+
+    def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
+        forger, victim = self.forger, self._victim
+        match message:
+            case Acknowledgement() if message.tip.origin == victim:
+                return ()
+            case Wake():
+                kept = tuple(each for each in message.certificates if each.tip.origin != victim)
+                return (forger.sign(sender, Wake(message.slot, message.time_ms, kept)),)
+            case Proposal():
+                forge_basis = partial(forger.basis, message.slot, without=victim)
+                if made := self.plot.settle(("censored basis", message.slot), forge_basis):
+                    return (Proposal(message.slot, made[1]),)
+            case Propose():
+                forge_pair = partial(forger.pair, message.slot, without=victim)
+                if value := self.plot.settle(("censored pair", occasion(message)), forge_pair):
+                    place = (message.slot, message.iteration)
+                    return (forger.propose(sender, *place, value) or message,)
+        return (message,)
+
+
+class FalseTime(Behaviour):
+    """Sets its clock to the dawn of time, a little ahead, or to the end of it."""
+
+    def prepare(self) -> None:
+        offset_ms = self.random.choice((-GENESIS_TIME_MS, 20 * DELTA_MS, 2**61))
+        for node in self.network.nodes:
+            if node.validator in self.stage.scenario.corrupt:
+                node.clock_offset_ms = offset_ms

@@ -1,0 +1,1 @@
+"""The promises and the steps of their proof, as checks on a run."""

@@ -1,0 +1,91 @@
+"""The steps of the safety argument, checked one by one.
+
+A fork takes several things going wrong at once, which a random search seldom arranges. Each of
+these fails sooner, and nearer to its cause.
+"""
+
+from collections.abc import Hashable
+
+from consensus.agreement.binary_agreement import Term
+from consensus.agreement.common_subset import Decided, Input
+from consensus.agreement.fast_path import Confirm
+from consensus.agreement.iteration import Commit, Notify, Status
+from consensus.agreement.reliable_broadcast import Ready
+from consensus.message import Message
+from consensus.simulator.checks.verdict import Check, Violation
+from consensus.simulator.stage import Stage
+from consensus.simulator.world.trace import describe
+from consensus.step import Step
+
+
+class Lemmas:
+    def __init__(self, stage: Stage) -> None:
+        self._scenario = scenario = stage.scenario
+        self._few_are_corrupt = len(scenario.corrupt) <= scenario.thresholds.t_a
+        self._first: dict[Hashable, tuple[int, Message, object]] = {}
+        self._notified: dict[int, Notify] = {}  # the latest, by slot
+        self._confirmers: dict[int, set[int]] = {}  # by slot
+        self._values: dict[int, set[bytes]] = {}  # that were confirmed or shown, by slot
+        stage.network.observers.append(self._observe)
+
+    def _observe(self, index: int, step: Step) -> None:
+        if step.sends and index in self._scenario.honest:
+            is_timely = self._scenario.promises.timely and index in self._scenario.steady
+            for peer, message in step.sends:
+                if peer is None:
+                    self._check(index, message)
+                    if is_timely:
+                        self._check_timely(index, message)
+
+    def _check(self, index: int, message: Message) -> None:
+        match message:
+            case Confirm():
+                self._agree("a slot has one lock", message.slot, index, message, message.statement)
+                self._confirmers.setdefault(message.slot, set()).add(index)
+                self._check_lock(message.slot, message.manifest_hash)
+            case Status():
+                self._check_lock(message.slot, message.value.hash)
+            case Ready() if self._few_are_corrupt:
+                topic = (message.slot, message.instance)
+                self._agree("a broadcast has one value", topic, index, message, message)
+            case Term() if self._few_are_corrupt:
+                topic = (message.slot, message.instance)
+                self._agree("an agreement has one output", topic, index, message, message)
+            case Decided() if self._scenario.promises.no_fork:
+                rule = "the common subset has one output"
+                self._agree(rule, message.slot, index, message, message.manifest)
+
+    def _check_lock(self, slot: int, value: bytes) -> None:
+        """The corrupt validators may hold a commit certificate that they have shown to nobody."""
+        values = self._values.setdefault(slot, set())
+        values.add(value)
+        confirmers = len(self._confirmers.get(slot, ())) + len(self._scenario.corrupt)
+        if len(values) > 1 and confirmers >= self._scenario.thresholds.async_quorum:
+            detail = f"slot {slot} can be certified on the fast path, yet has another valid value"
+            raise Violation(Check.LEMMA, detail)
+
+    def _check_timely(self, index: int, message: Message) -> None:
+        match message:
+            case Commit():
+                topic = (message.slot, message.iteration)
+                rule = "an iteration has one clean proposal of its leader"
+                self._agree(rule, topic, index, message, message.manifest_hash)
+            case Input():
+                rule = "the common subset gets equal inputs"
+                self._agree(rule, message.slot, index, message, message.value.hash)
+            case Notify():
+                self._notified[message.slot] = message
+            case Status():
+                notify = self._notified.get(message.slot)
+                if notify and message.value.rank < notify.iteration < message.iteration:
+                    raise Violation(
+                        Check.LEMMA,
+                        f"a Notify reaches everyone before they move on, but v{index} sent "
+                        f"{describe(message)} after {describe(notify)}",
+                    )
+
+    def _agree(self, rule: str, topic: Hashable, index: int, said: Message, value: object) -> None:
+        other, first, first_value = self._first.setdefault((rule, topic), (index, said, value))
+        if value != first_value:
+            detail = f"{rule}, but v{other} sent {describe(first)} and v{index} {describe(said)}"
+            raise Violation(Check.LEMMA, detail)

@@ -1,0 +1,86 @@
+"""The checks on where a run ends, made with its permanent faults still in place."""
+
+from collections import Counter
+from hashlib import sha256
+
+from consensus.chain.header import Header
+from consensus.chain.manifest import new_tips
+from consensus.simulator.checks.footprint import footprint
+from consensus.simulator.checks.verdict import Check, Violation
+from consensus.simulator.stage import Stage
+
+MAX_EMPTY_BLOCKS_IN_A_ROW = 2
+MAX_BLOCKS_PER_PAYLOAD = 30  # rival branches and a recovery's empty batches take blocks too
+
+
+def resting_footprint_limit(n: int) -> int:
+    """An idle replica holds a few entries for each peer, however long the chain is."""
+    return 200 + 40 * n
+
+
+def undone(stage: Stage) -> Violation | None:
+    """What fails if the run ends now."""
+    if waiting := _unfinished(stage):
+        return Violation(Check.PROGRESS, waiting)
+    if lost := _uncommitted(stage):
+        return Violation(Check.EXACTLY_ONCE, lost)
+    return None
+
+
+def _unfinished(stage: Stage) -> str | None:
+    """What an honest validator that is up still waits for, if any does."""
+    nodes = [stage.network.nodes[index] for index in stage.scenario.honest]
+    replicas = [(node, node.replica) for node in nodes if node.replica]
+    height = max((replica.decided_height for _, replica in replicas), default=0)
+    for node, replica in replicas:
+        status, name = replica.status(), f"v{node.validator}"
+        if status.awake or status.recovering or replica.decided_height < height:
+            return f"{name} waits in slot {status.slot} for {status.waiting_for}"
+        if replica.executed_height < height:
+            return f"{name} cannot execute block {replica.executed_height + 1}"
+        if node.mempool or replica.own_pending():
+            return f"{name} has batches that do not commit"
+        if node.archive.certified_header(height) is None:
+            return f"{name} has no certificate for header {height}"
+    return None
+
+
+def _uncommitted(stage: Stage) -> str | None:
+    """An accepted batch that is not in the chain, if there is one."""
+    nodes = stage.network.nodes
+    committed = {sha256(each).digest() for each in nodes[stage.scenario.lasting[0]].payloads()}
+    for index in stage.scenario.honest:
+        if not committed.issuperset(nodes[index].accepted):
+            return f"a batch that v{index} accepted is not in the chain"
+    return None
+
+
+def check_chains(stage: Stage, submitted: set[bytes]) -> None:
+    """Whatever each honest validator holds, it holds once, and executed as the others did."""
+    headers: dict[int, Header] = {}
+    for index in stage.scenario.honest:
+        node = stage.network.nodes[index]
+        for payload, times in Counter(node.payloads()).items():
+            if times > 1 and payload in submitted:
+                raise Violation(Check.EXACTLY_ONCE, f"v{index} has {payload!r} {times} times")
+        for height, header in node.headers.items():
+            if headers.setdefault(height, header) != header:
+                raise Violation(Check.FORK, f"v{index} executed another block {height}")
+
+
+def check_blocks_are_of_use(stage: Stage, payloads: int) -> None:
+    archive, empty = stage.network.nodes[stage.scenario.lasting[0]].archive, 0
+    if archive.decided_height > MAX_BLOCKS_PER_PAYLOAD * payloads:
+        raise Violation(Check.PROGRESS, "the chain grows without end")
+    for height in range(1, archive.decided_height + 1):
+        empty = 0 if new_tips(archive.manifest(height - 1), archive.manifest(height)) else empty + 1
+        if empty > MAX_EMPTY_BLOCKS_IN_A_ROW:
+            raise Violation(Check.PROGRESS, f"block {height} is one of {empty} empty ones in a row")
+
+
+def check_memory_at_rest(stage: Stage) -> None:
+    index = stage.random.choice(stage.scenario.lasting)
+    replica = stage.network.nodes[index].replica
+    limit = resting_footprint_limit(stage.scenario.thresholds.n)
+    if replica and (entries := footprint(replica)) > limit:
+        raise Violation(Check.MEMORY, f"v{index} holds {entries} entries at rest, over {limit}")

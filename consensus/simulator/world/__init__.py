@@ -1,0 +1,1 @@
+"""Virtual nodes, links, disks and keys."""

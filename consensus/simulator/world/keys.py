@@ -1,0 +1,23 @@
+"""A committee whose keys all follow from a seed. Never for a real network."""
+
+from random import Random
+
+from nacl.bindings import crypto_sign_seed_keypair
+
+from consensus.validators.coin import deal
+from consensus.validators.committee import Committee, Identity
+from consensus.validators.thresholds import Thresholds
+
+GENESIS_TIME_MS = 1_700_000_000_000
+
+
+def make_committee(
+    thresholds: Thresholds, random: Random, delta_ms: int
+) -> tuple[Committee, list[Identity]]:
+    seeds = [random.randbytes(32) for _ in range(thresholds.n)]
+    verify_keys = tuple(crypto_sign_seed_keypair(seed)[0] for seed in seeds)
+    coin_keys, coin_secrets = deal(thresholds, random.randbytes)
+    committee = Committee(
+        random.randbytes(32), GENESIS_TIME_MS, thresholds, verify_keys, coin_keys, delta_ms
+    )
+    return committee, [Identity(i, seed, coin_secrets[i]) for i, seed in enumerate(seeds)]

@@ -1,0 +1,209 @@
+"""Nodes joined by links, in virtual time. A seed reproduces a run exactly.
+
+The network drives each replica as a real node does: a burst of inputs, then a step whose writes
+are stored before its messages leave. Links are ordered, carry what has been through the encoding,
+and lose what is in flight when they break. `delay_ms` and `tamper` may be replaced to script a
+schedule or a corrupt node.
+"""
+
+import heapq
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from random import Random
+
+from consensus.message import Lane, Message
+from consensus.replica import Replica, Settings
+from consensus.simulator.world.keys import GENESIS_TIME_MS, make_committee
+from consensus.simulator.world.node import Node
+from consensus.step import Step, Time
+from consensus.validators.committee import Committee, Identity
+from consensus.validators.crypto import Crypto, Ed25519Crypto
+from consensus.validators.thresholds import Thresholds
+from consensus.wire import decode, encode
+
+Route = tuple[int, int, Lane]  # sender, receiver, lane
+
+
+@dataclass(slots=True, eq=False)
+class _Link:
+    """One direction of one connection."""
+
+    busy_until_ms: float = 0.0
+    last_burst: list[Message] = field(default_factory=list)  # empty once it has arrived
+
+
+class Network:
+    """A node goes by its place in `nodes`: its validator's index, unless it is a twin."""
+
+    def __init__(
+        self,
+        thresholds: Thresholds,
+        *,
+        seed: int = 0,
+        delta_ms: int = 100,
+        settings: Settings | None = None,
+        crypto: Callable[[Committee, Identity], Crypto] = Ed25519Crypto,
+    ) -> None:
+        """Every node begins down."""
+        self.random = Random(seed)
+        self.committee, identities = make_committee(thresholds, self.random, delta_ms)
+        self.nodes = [
+            Node(self.committee, identity, settings or Settings(), crypto(self.committee, identity))
+            for identity in identities
+        ]
+        self.now_ms = 0.0
+        self.delay_ms: Callable[[int, int, Message], float] = self._timely_delay_ms
+        self.tamper: Callable[[int, int, Message], Iterable[Message]] = lambda _s, _r, m: [m]
+        self.observers: list[Callable[[int, Step], None]] = []  # told before a step's sends leave
+        self._links: dict[Route, _Link] = {}
+        self._deadlines_ms: dict[int, float | None] = {}
+        self._events: list[tuple[float, int, Callable[[], object]]] = []
+        self._sequence = count()
+
+    @property
+    def now(self) -> Time:
+        return Time(self.now_ms, GENESIS_TIME_MS + int(self.now_ms))
+
+    @property
+    def running(self) -> list[int]:
+        return [index for index, node in enumerate(self.nodes) if node.replica]
+
+    def add_twin(self, index: int) -> int:
+        """Add a second node with this validator's keys, and return its place."""
+        node = self.nodes[index]
+        self.nodes.append(Node(self.committee, node.identity, node.settings, node.crypto))
+        return len(self.nodes) - 1
+
+    def start(self, *indexes: int, recover: bool = False) -> None:
+        """Start these nodes, or all, from their disks, and connect them to those that run."""
+        for index in indexes or range(len(self.nodes)):
+            others, node = self.running, self.nodes[index]
+            node.start(self.clock_of(index), recover=recover)
+            self.drive(index)
+            for other in others:
+                if self.nodes[other].validator != node.validator:
+                    self.connect(index, other)
+
+    def crash(self, *indexes: int) -> None:
+        """Stop these nodes at one instant. Messages in flight to and from them are lost."""
+        for index in indexes:
+            self.nodes[index].replica = None
+            self._deadlines_ms[index] = None
+        for index in indexes:
+            for other in range(len(self.nodes)):
+                self.disconnect(index, other)
+
+    def connect(self, a: int, b: int, lanes: Iterable[Lane] = Lane) -> None:
+        for lane in lanes:
+            self._links[a, b, lane], self._links[b, a, lane] = _Link(), _Link()
+            self._tell_both_ends(a, b, lane, Replica.link_up)
+
+    def disconnect(self, a: int, b: int, lanes: Iterable[Lane] = Lane) -> None:
+        for lane in lanes:
+            if self._links.pop((a, b, lane), None) and self._links.pop((b, a, lane)):
+                self._tell_both_ends(a, b, lane, Replica.link_down)
+
+    def submit(self, index: int, *payloads: bytes) -> None:
+        self.nodes[index].mempool.extend(payloads)
+        self.drive(index)
+
+    def transmit(self, sender: int, receiver: int, message: Message) -> None:
+        """Put a message on a link, if that is up."""
+        self._enqueue(sender, receiver, decode(encode(message)))
+
+    def at(self, time_ms: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._events, (time_ms, next(self._sequence), action))
+
+    def step(self) -> bool:
+        """Take the next event. False if there is none: the network is idle or stuck for good."""
+        if not self._events:
+            return False
+        time_ms, _, action = heapq.heappop(self._events)
+        self.now_ms = max(self.now_ms, time_ms)
+        action()
+        return True
+
+    def run_until(self, is_done: Callable[[], object], within_ms: float) -> bool:
+        """Whether `is_done` came true in time."""
+        end_ms = self.now_ms + within_ms
+        while not is_done():
+            if not self._events or self._events[0][0] > end_ms:
+                self.now_ms = end_ms
+                return False
+            self.step()
+        return True
+
+    def run(self, duration_ms: float) -> None:
+        self.run_until(lambda: False, duration_ms)
+
+    def drive(self, index: int) -> None:
+        """Take the node's steps until it has nothing more to execute or submit."""
+        node = self.nodes[index]
+        while node.replica:
+            step = node.replica.take_step()
+            node.commit(step)
+            for observe in self.observers:
+                observe(index, step)
+            for peer, message in step.sends:
+                self._send(index, peer, message)
+            self._set_deadline(index, step.deadline_ms)
+            if not node.work(self.clock_of(index)):
+                return
+
+    def clock_of(self, index: int) -> Time:
+        wall_ms = GENESIS_TIME_MS + int(self.now_ms) + self.nodes[index].clock_offset_ms
+        return Time(self.now_ms, wall_ms)
+
+    def _send(self, sender: int, peer: int | None, message: Message) -> None:
+        node = self.nodes[sender]
+        node.sent.append(message)
+        message = decode(encode(message))  # once for all receivers, since it is immutable
+        for receiver, other in enumerate(self.nodes):
+            if other.validator != node.validator and peer in (None, other.validator):
+                for each in self.tamper(sender, receiver, message):
+                    (self._enqueue if each is message else self.transmit)(sender, receiver, each)
+
+    def _enqueue(self, sender: int, receiver: int, message: Message) -> None:
+        """A message that catches up with the one before it arrives in the same burst."""
+        route = (sender, receiver, message.lane)
+        if link := self._links.get(route):
+            arrival_ms = self.now_ms + self.delay_ms(sender, receiver, message)
+            if link.last_burst and arrival_ms <= link.busy_until_ms:
+                link.last_burst.append(message)
+            else:
+                link.busy_until_ms, link.last_burst = arrival_ms, [message]
+                self.at(arrival_ms, partial(self._deliver, route, link, link.last_burst))
+
+    def _deliver(self, route: Route, link: _Link, burst: list[Message]) -> None:
+        sender, receiver, _ = route
+        if self._links.get(route) is link and (replica := self.nodes[receiver].replica):
+            now, peer = self.clock_of(receiver), self.nodes[sender].validator
+            for message in burst:
+                replica.receive(now, peer, message)
+            burst.clear()
+            self.drive(receiver)
+
+    def _tell_both_ends(
+        self, a: int, b: int, lane: Lane, tell: Callable[[Replica, Time, int, Lane], None]
+    ) -> None:
+        for index, peer in ((a, b), (b, a)):
+            if replica := self.nodes[index].replica:
+                tell(replica, self.clock_of(index), self.nodes[peer].validator, lane)
+                self.drive(index)
+
+    def _set_deadline(self, index: int, deadline_ms: float | None) -> None:
+        if deadline_ms is not None and deadline_ms != self._deadlines_ms.get(index):
+            self.at(deadline_ms, partial(self._tick, index, deadline_ms))
+        self._deadlines_ms[index] = deadline_ms
+
+    def _tick(self, index: int, deadline_ms: float) -> None:
+        replica = self.nodes[index].replica
+        if replica and self._deadlines_ms[index] == deadline_ms:
+            self._deadlines_ms[index] = None
+            replica.tick(self.clock_of(index))
+            self.drive(index)
+
+    def _timely_delay_ms(self, sender: int, receiver: int, message: Message) -> float:
+        return self.random.uniform(0.01, 0.2) * self.committee.delta_ms

@@ -1,0 +1,110 @@
+"""A simulated node: a replica, its disk, a queue of payloads and a toy application.
+
+The application's state is a hash of all that it has executed. Like the disk, it survives a crash.
+"""
+
+from collections import deque
+from hashlib import sha256
+
+from consensus.chain.archive import Archive
+from consensus.chain.evidence import Evidence
+from consensus.chain.header import Header
+from consensus.message import Message
+from consensus.replica import Replica, Settings
+from consensus.simulator.world.memory import MemoryStore
+from consensus.step import Fault, Halt, SlotReport, Step, Time
+from consensus.validators.committee import Committee, Identity
+from consensus.validators.crypto import Crypto
+
+
+class Node:
+    def __init__(
+        self, committee: Committee, identity: Identity, settings: Settings, crypto: Crypto
+    ) -> None:
+        self.committee = committee
+        self.identity = identity
+        self.validator = identity.index
+        self.settings = settings
+        self.crypto = crypto
+        self.store = MemoryStore()
+        self.replica: Replica | None = None  # None while the node is down
+        self.mempool: deque[bytes] = deque()
+        self.is_executing = True
+        self.clock_offset_ms = 0  # of its wall clock
+        self.headers: dict[int, Header] = {}
+        # What its steps have shown, over all its lives.
+        self.lives = 0
+        self.syncs = 0
+        self.sent: list[Message] = []
+        self.accepted: list[bytes] = []
+        self.slots: list[SlotReport] = []
+        self.evidence: list[Evidence] = []
+        self.faults: list[Fault] = []
+        self.halt: Halt | None = None
+
+    @property
+    def archive(self) -> Archive:
+        return Archive(self.committee, self.store)
+
+    def start(self, now: Time, *, recover: bool) -> None:
+        self.halt = None
+        self.lives += 1
+        self.replica = Replica(
+            self.committee,
+            self.identity,
+            self.store,
+            self.settings,
+            now,
+            recover=recover,
+            crypto=self.crypto,
+        )
+
+    def wipe(self) -> None:
+        self.store, self.headers = MemoryStore(), {}
+
+    def payloads(self) -> list[bytes]:
+        """Those of every complete block that is kept, in execution order, without the empty."""
+        archive = self.archive
+        blocks = map(archive.block, range(archive.first_height, archive.complete_height + 1))
+        batches = (batch for block in blocks if block for batch in block.batches)
+        return [batch.payload for batch in batches if batch.payload]
+
+    def commit(self, step: Step) -> None:
+        self.store.write(step.writes)
+        self.syncs += bool(step.writes)
+        self.accepted += step.accepted
+        self.slots += step.slots
+        self.evidence += step.evidence
+        self.faults += step.faults
+        self.halt = step.halt
+
+    def work(self, now: Time) -> bool:
+        """Execute one stored block or submit one payload, and say whether there was any."""
+        replica = self.replica
+        if replica is None or self.halt:
+            return False
+        height = replica.executed_height + 1
+        if self.is_executing and height <= replica.executable_height:
+            if height not in self.headers:
+                self.headers[height] = self.execute(height)
+            replica.executed(now, self.headers[height])
+        elif self.mempool and replica.can_submit:
+            replica.submit(now, self.mempool.popleft())
+        else:
+            return False
+        return True
+
+    def execute(self, height: int) -> Header:
+        manifest, block = self.archive.manifest(height), self.archive.block(height)
+        batches = block.batches if block else ()
+        tx_root = sha256(b"".join(batch.payload_hash for batch in batches)).digest()
+        state = self.headers[height - 1].app_hash if height else b""
+        return Header(
+            height=height,
+            manifest_hash=manifest.hash,
+            time_ms=manifest.time_ms,
+            validators_hash=self.committee.validators_hash,
+            tx_root=tx_root,
+            results_root=tx_root,
+            app_hash=sha256(state + tx_root).digest(),
+        )

@@ -1,0 +1,1 @@
+"""Catching up: decisions, their batches and their headers, fetched and served."""

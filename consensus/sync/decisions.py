@@ -1,0 +1,113 @@
+"""The chain of decisions: announcing each new one, and catching up on those that were missed.
+
+A decision is announced before anything is said in the next slot, so over ordered links a peer that
+keeps up never hears of a slot that it cannot enter. One that is further behind fetches decisions
+on the bulk lane, and holds the announcements that arrive meanwhile.
+"""
+
+from typing import Annotated
+
+import msgspec
+
+from consensus.chain.decision import Decision
+from consensus.chain.store import DECISIONS, height_key, put
+from consensus.gossip.fetch import Fetcher, Reply
+from consensus.limits import MAX_DECISIONS_AHEAD, MAX_REPLY_ITEMS
+from consensus.message import BulkMessage, Lane, Message, require
+from consensus.runtime import Runtime
+from consensus.validators.committee import Count
+
+
+class Announcement(Message, frozen=True, tag=50):
+    decision: Decision
+
+
+class FetchDecisions(BulkMessage, frozen=True, tag=51):
+    from_height: Count
+
+
+class Decisions(Reply, frozen=True, tag=52):
+    decisions: Annotated[tuple[Decision, ...], msgspec.Meta(max_length=MAX_REPLY_ITEMS)]
+
+
+class DecisionLog:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self.height = self.network_height = runtime.archive.decided_height
+        self.last = runtime.archive.decision(self.height)
+        self.fetcher = Fetcher(runtime)
+        self._ahead: dict[int, Decision] = {}
+
+    @property
+    def is_behind(self) -> bool:
+        return self.network_height > self.height
+
+    def learn(self, peer: int, decision: Decision) -> bool:
+        """Take a decision that a peer announced, and say whether it is news."""
+        state, height = self._runtime.peers[peer], decision.height
+        is_news = height > self.height and height not in self._ahead
+        is_news = is_news and (height > state.height or height == self.height + 1)
+        if is_news:
+            self._hold(decision)
+            if len(self._ahead) > MAX_DECISIONS_AHEAD:
+                del self._ahead[min(each for each in self._ahead if each > self.height + 1)]
+        state.height = max(state.height, height)
+        return is_news
+
+    def receive(self, peer: int, reply: Decisions) -> None:
+        self.fetcher.receive(peer, reply, lambda: self._use(reply))
+
+    def take_next(self) -> Decision | None:
+        return self._ahead.pop(self.height + 1, None)
+
+    def append(self, decision: Decision) -> bool:
+        """Make a certified decision the last, or halt if it does not continue this chain."""
+        runtime = self._runtime
+        parent_hash = self.last.hash if self.last else runtime.committee.genesis_hash
+        if decision.manifest.parent != parent_hash:
+            runtime.halt(
+                f"the chain has forked: block {decision.height} is certified but follows "
+                f"{decision.manifest.parent.hex()}, and this node's block {self.height} is "
+                f"{parent_hash.hex()}"
+            )
+            return False
+        self.last, self.height = decision, decision.height
+        self._ahead.pop(self.height, None)
+        self.network_height = max(self.network_height, self.height)
+        runtime.store.stage(put(DECISIONS, height_key(self.height), decision))
+        if not self.is_behind:
+            self._announce(decision)
+        return True
+
+    def poll(self) -> float | None:
+        if not self.is_behind:
+            return None
+        peers, wanted = self._runtime.peers, self.height + 1
+        sources = [peer for peer in self.fetcher.sources(wanted) if peers[peer].height >= wanted]
+        return self.fetcher.poll(sources, lambda: FetchDecisions(wanted))
+
+    def _announce(self, decision: Decision) -> None:
+        runtime, announcement = self._runtime, Announcement(decision)
+        connected = runtime.connected(Lane.CONSENSUS)
+        lacking = [peer for peer in connected if runtime.peers[peer].height < decision.height]
+        if lacking == connected:
+            runtime.broadcast(announcement)
+        else:
+            for peer in lacking:
+                runtime.send(peer, announcement)
+
+    def _use(self, reply: Decisions) -> bool:
+        wanted = self.height + 1
+        for decision in reply.decisions:
+            if decision.height == wanted:
+                if wanted not in self._ahead:
+                    self._hold(decision)
+                wanted += 1
+        return wanted > self.height + 1
+
+    def _hold(self, decision: Decision) -> None:
+        runtime = self._runtime
+        is_certified = decision.is_certified(runtime.crypto.verify, runtime.thresholds)
+        require(is_certified, "a decision without a valid commit certificate")
+        self._ahead[decision.height] = decision
+        self.network_height = max(self.network_height, decision.height)

@@ -1,0 +1,203 @@
+"""Certifying headers: t_s+1 validators sign what executing a block gave them.
+
+A validator broadcasts its signature after executing, and fetches what it missed. If its own header
+differs from a certified one, its application is not deterministic, and it halts.
+
+Only certificates are stored. The *settled* height is the one up to which all are, and after a
+restart the driver supplies the later headers again. So signing a header costs no sync, and a
+corrected header after a replay contradicts nothing.
+"""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import Annotated
+
+import msgspec
+
+from consensus.chain.header import CertifiedHeader, Header, divergence
+from consensus.chain.store import HEADERS, MARKS, SETTLED_HEIGHT_MARK, height_key, put
+from consensus.gossip.fetch import Fetcher, Reply
+from consensus.limits import (
+    HEADER_PATIENCE_DELTAS,
+    HEADER_WINDOW,
+    MAX_REPLY_ITEMS,
+    MAX_UNCERTIFIED_HEADERS,
+)
+from consensus.message import BulkMessage, Message, require
+from consensus.runtime import Runtime
+from consensus.step import earliest
+from consensus.validators.committee import Count, Signature, SignatureBytes
+from consensus.validators.quorum import is_quorum
+
+SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
+
+
+class HeaderVote(Message, frozen=True, tag=55):
+    header: Header
+    signature: SignatureBytes
+
+
+class FetchHeaders(BulkMessage, frozen=True, tag=56):
+    from_height: Count
+
+
+class Headers(Reply, frozen=True, tag=57):
+    """For each height a certificate, or failing that the sender's own signature."""
+
+    certified: Annotated[tuple[CertifiedHeader, ...], msgspec.Meta(max_length=MAX_REPLY_ITEMS)]
+    signed: Annotated[tuple[HeaderVote, ...], msgspec.Meta(max_length=MAX_REPLY_ITEMS)]
+
+
+@dataclass(slots=True)
+class _Uncertified:
+    header: Header
+    fetch_from_ms: float
+    give_up_from_ms: float
+    signed: HeaderVote | None = None
+
+
+class Certifier:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self.fetcher = Fetcher(runtime)
+        self._own: dict[int, _Uncertified] = {}  # in the order of heights
+        self._unverified: dict[int, dict[int, HeaderVote]] = {}  # by height and signer
+        settled, base = runtime.archive.settled_height, runtime.archive.first_height - 1
+        self.executed_height = (base or -1) if settled is None else settled
+        if settled is None:
+            self._mark_settled()
+
+    def executed(self, header: Header) -> None:
+        runtime, height = self._runtime, header.height
+        is_replay = height <= self.executed_height
+        self.executed_height = max(self.executed_height, height)
+        if certified := runtime.archive.certified_header(height):
+            self._unverified.pop(height, None)
+            if self._matches(header, certified):
+                self._mark_settled()
+        elif height in self._own or not is_replay:
+            waits_ms = runtime.after(SIGNATURE_DELTAS), runtime.after(HEADER_PATIENCE_DELTAS)
+            self._own[height] = _Uncertified(header, *waits_ms)
+            self._sign(height)
+
+    def begin_signing(self) -> None:
+        for height in list(self._own):
+            self._sign(height)
+
+    def own_signature(self, height: int) -> HeaderVote | None:
+        return self._own[height].signed if height in self._own else None
+
+    def repeat_signatures(self, peer: int) -> None:
+        for own in islice(self._own.values(), HEADER_WINDOW):
+            if own.signed:
+                self._runtime.send(peer, own.signed)
+
+    def receive_signature(self, signer: int, signed: HeaderVote) -> None:
+        height, settled = signed.header.height, self._settled_height
+        is_open = height in self._own or height > self.executed_height
+        if is_open and height <= settled + HEADER_WINDOW:
+            self._unverified.setdefault(height, {})[signer] = signed
+            self._try_to_certify(height)
+
+    def receive(self, peer: int, reply: Headers) -> None:
+        self.fetcher.receive(peer, reply, lambda: self._use(peer, reply))
+
+    def poll(self) -> float | None:
+        self._give_up_on_pruned_heights()
+        if not self._own:
+            return None
+        height, oldest = next(iter(self._own.items()))
+        if not self._runtime.has_come(oldest.fetch_from_ms):
+            return oldest.fetch_from_ms
+        sources = self.fetcher.sources(height + 1)
+        return earliest(
+            self.fetcher.poll(sources, lambda: FetchHeaders(height)),
+            oldest.give_up_from_ms if self._is_pruned(height) else None,
+        )
+
+    @property
+    def last_executable_height(self) -> int:
+        return self._settled_height + MAX_UNCERTIFIED_HEADERS
+
+    @property
+    def _settled_height(self) -> int:
+        return next(iter(self._own), self.executed_height + 1) - 1
+
+    def _mark_settled(self) -> None:
+        if not self._runtime.halted:
+            self._runtime.store.defer(put(MARKS, SETTLED_HEIGHT_MARK, self._settled_height))
+
+    def _sign(self, height: int) -> None:
+        runtime, own = self._runtime, self._own[height]
+        if runtime.may_sign:
+            own.signed = HeaderVote(own.header, runtime.crypto.sign(own.header.statement))
+            runtime.broadcast(own.signed)
+        self._try_to_certify(height)
+
+    def _try_to_certify(self, height: int) -> None:
+        """Verify only the signatures that would complete a certificate."""
+        if height not in self._own:
+            return
+        runtime, own = self._runtime, self._own[height].signed
+        offered = self._unverified.get(height, {})
+        by_header: dict[Header, list[Signature]] = {}
+        for signer, signed in ({runtime.me: own} | offered if own else offered).items():
+            by_header.setdefault(signed.header, []).append(Signature(signer, signed.signature))
+        for header, signatures in by_header.items():
+            if len(signatures) >= runtime.thresholds.one_honest:
+                genuine = (each for each in signatures if self._is_genuine(header, each))
+                quorum = tuple(islice(genuine, runtime.thresholds.one_honest))
+                if len(quorum) == runtime.thresholds.one_honest:
+                    self._keep(CertifiedHeader(header, quorum))
+                    return
+
+    def _is_genuine(self, header: Header, each: Signature) -> bool:
+        if self._runtime.crypto.verify(each.signer, header.statement, each.signature):
+            return True
+        del self._unverified[header.height][each.signer]
+        self._runtime.blame(each.signer, "a header with a bad signature")
+        return False
+
+    def _use(self, peer: int, reply: Headers) -> bool:
+        runtime, settled = self._runtime, self._settled_height
+        size = runtime.thresholds.one_honest
+        for each in reply.certified:
+            if each.header.height in self._own:
+                verify, statement = runtime.crypto.verify, each.header.statement
+                require(
+                    is_quorum(verify, statement, each.signatures, size), "an uncertified header"
+                )
+                self._keep(each)
+        for signed in reply.signed:
+            if not runtime.is_muted(peer):
+                self.receive_signature(peer, signed)
+        return self._settled_height > settled
+
+    def _keep(self, certified: CertifiedHeader) -> None:
+        runtime, height = self._runtime, certified.header.height
+        runtime.store.stage(put(HEADERS, height_key(height), certified))
+        runtime.step.certified.append(height)
+        if self._matches(self._own[height].header, certified):
+            self._close(height)
+
+    def _close(self, height: int) -> None:
+        del self._own[height]
+        self._unverified.pop(height, None)
+        self._mark_settled()
+
+    def _matches(self, own: Header, certified: CertifiedHeader) -> bool:
+        if own != certified.header:
+            self._runtime.halt(divergence(own, certified.header))
+        return own == certified.header
+
+    def _give_up_on_pruned_heights(self) -> None:
+        """Else a node that executed slowly would wait for ever, and could never prune."""
+        while self._own:
+            height, oldest = next(iter(self._own.items()))
+            if not (self._runtime.has_come(oldest.give_up_from_ms) and self._is_pruned(height)):
+                return
+            self._close(height)
+
+    def _is_pruned(self, height: int) -> bool:
+        pruned = sum(peer.first_height > height + 1 for peer in self._runtime.peers.values())
+        return pruned >= self._runtime.thresholds.one_honest

@@ -1,0 +1,1 @@
+"""The committee: its thresholds, signatures, quorums and coin."""

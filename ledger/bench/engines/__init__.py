@@ -1,0 +1,1 @@
+"""Starting a cluster of Ledger or of CometBFT, and talking to it."""

@@ -1,0 +1,1 @@
+"""Loading a running cluster, and measuring it."""

@@ -1,0 +1,1 @@
+"""Bytes that other programs and other nodes read."""

@@ -1,0 +1,166 @@
+"""Versioned JSON files: the genesis, key files and what a ceremony exchanges.
+
+A document is hashed by what it means, not by how it was saved: the digest covers compact ASCII
+JSON with sorted keys, made again from the parsed values.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
+
+from ledger.errors import LedgerError
+from ledger.util.textfile import read_text
+
+MAX_JSON_DEPTH = 64
+MAX_PROBLEMS_SHOWN = 5
+
+
+def _hex_reader(size: int) -> Callable[[object], bytes]:
+    def read(value: object) -> bytes:
+        try:
+            data = bytes.fromhex(value) if isinstance(value, str) else value
+        except ValueError:
+            data = None
+        if not isinstance(data, bytes) or len(data) != size:
+            raise ValueError(f"must be {2 * size} hexadecimal digits")
+        return data
+
+    return read
+
+
+_AS_HEX = PlainSerializer(bytes.hex, return_type=str, when_used="json")
+Bytes32 = Annotated[bytes, PlainValidator(_hex_reader(32)), _AS_HEX]
+Bytes64 = Annotated[bytes, PlainValidator(_hex_reader(64)), _AS_HEX]
+Bytes80 = Annotated[bytes, PlainValidator(_hex_reader(80)), _AS_HEX]
+
+
+class Section(BaseModel):
+    """A part of a document."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, hide_input_in_errors=True
+    )
+
+
+class Document(Section):
+    """A whole file. It opens with `format`, which says what it is, and `version`."""
+
+    FORMAT: ClassVar[str]
+    VERSION: ClassVar[int] = 1
+
+    @classmethod
+    def build(cls, **fields: object) -> Self:
+        """Make a document from what a user typed."""
+        return cls._validate(fields, cls.FORMAT)
+
+    @classmethod
+    def load(cls, path: Path | str) -> Self:
+        fields = read_json(path)
+        found = fields.pop("format", None) if isinstance(fields, dict) else None
+        if found != cls.FORMAT:
+            instead = f"its format is {found!r}" if found else 'it has no "format" key'
+            raise LedgerError(f"{path} is not a {cls.FORMAT} file: {instead}")
+        require_version(path, fields.pop("version", None), cls.VERSION)
+        return cls._validate(fields, str(path))
+
+    @classmethod
+    def _validate(cls, fields: object, source: str) -> Self:
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            problems = [
+                f"{source}: {_describe(problem, list(cls.model_fields))}"
+                for problem in error.errors()[:MAX_PROBLEMS_SHOWN]
+            ]
+            raise LedgerError("\n".join(problems)) from None
+
+    def to_json(self) -> str:
+        return json.dumps(self._as_saved(), indent=2) + "\n"
+
+    def digest(self, *, without: str | None = None) -> bytes:
+        fields = {key: value for key, value in self._as_saved().items() if key != without}
+        canonical = json.dumps(fields, sort_keys=True, separators=(",", ":"))
+        return hashlib.sha256(canonical.encode()).digest()
+
+    def _as_saved(self) -> dict[str, Any]:
+        return {"format": self.FORMAT, "version": self.VERSION, **self.model_dump(mode="json")}
+
+
+def require_version(path: Path | str, found: object, known: int) -> None:
+    if not isinstance(found, int | float):
+        raise LedgerError(f"{path}: version must be the number {known}, without quotes")
+    if found != known:
+        raise LedgerError(f"{path} has version {found}, and this release reads version {known}")
+
+
+def _describe(problem: Any, known_keys: list[str]) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key {key!r}{suggestion(key, known_keys)}"
+    if problem["type"] == "missing":
+        return f"the key {key!r} is missing"
+    return f"{key}: {reason_of(problem)}" if key else reason_of(problem)
+
+
+def reason_of(problem: Any) -> str:
+    """One of pydantic's complaints, without its jargon and without the value, maybe a secret."""
+    return str(problem["msg"]).removeprefix("Value error, ").replace("Input should", "must")
+
+
+def suggestion(typed: str, known: list[str]) -> str:
+    close = get_close_matches(typed.lower(), known, n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def read_json(path: Path | str) -> Any:
+    """Parse a file, refusing what other JSON readers would understand differently."""
+    text = read_text(path)
+    if not text.strip():
+        raise LedgerError(f"{path} is empty")
+    try:
+        return canonical_json_value(json.loads(text, object_pairs_hook=_unique_keys))
+    except json.JSONDecodeError as error:
+        raise LedgerError(
+            f"{path} is not valid JSON: {error.msg} (line {error.lineno}, column {error.colno})"
+        ) from None
+    except RecursionError:
+        raise LedgerError(f"{path}: is nested more than {MAX_JSON_DEPTH} levels deep") from None
+    except ValueError as error:
+        raise LedgerError(f"{path}: {error}") from None
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise ValueError(f"the key {key!r} appears twice")
+        fields[key] = value
+    return fields
+
+
+def canonical_json_value(value: Any, depth: int = 0) -> Any:
+    """Sort every object's keys, so that files with one digest also give the same values."""
+    if depth > MAX_JSON_DEPTH:
+        raise ValueError(f"is nested more than {MAX_JSON_DEPTH} levels deep")
+    match value:
+        case dict() if all(isinstance(key, str) for key in value):
+            return {
+                canonical_json_value(key): canonical_json_value(value[key], depth + 1)
+                for key in sorted(value)
+            }
+        case list() | tuple():
+            return [canonical_json_value(item, depth + 1) for item in value]
+        case float() if not math.isfinite(value):
+            raise ValueError(f"{value} is not a JSON number")
+        case str():
+            value.encode()  # refuses half of a surrogate pair
+            return value
+        case None | int() | float():
+            return value
+    raise ValueError(f"this {type(value).__name__} has no JSON form")

@@ -1,0 +1,122 @@
+"""The genesis: who validates a chain, by which thresholds, and from what state.
+
+Its hash names the chain. Every consensus signature covers that hash, so nodes with different
+geneses cannot mistake each other's messages.
+"""
+
+import re
+import ssl
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+from nacl.bindings import crypto_core_ed25519_is_valid_point
+from pydantic import AfterValidator, Field, StrictInt, model_validator
+
+from consensus.validators.committee import Committee
+from consensus.validators.thresholds import Thresholds
+from ledger.formats.documents import Bytes32, Document, Section, canonical_json_value
+from ledger.util.hostport import HostPort
+
+MAX_DELTA_MS = 600_000
+MAX_TIME_MS = 253_402_300_799_999  # the end of the year 9999
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,31}", name):
+        raise ValueError(
+            f"{name!r} must be 1 to 32 of a-z, 0-9, '-' and '_', and start with a letter or digit"
+        )
+    return name
+
+
+def _check_chain_id(chain_id: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,50}", chain_id):
+        raise ValueError(f"{chain_id!r} must be 1 to 50 of A-Z, a-z, 0-9, '.', '-' and '_'")
+    return chain_id
+
+
+def _check_point(point: bytes) -> bytes:
+    if not crypto_core_ed25519_is_valid_point(point):
+        raise ValueError("is not a point of Ed25519's prime-order group")
+    return point
+
+
+def _canonical_certificate(pem: str) -> str:
+    try:
+        der = ssl.PEM_cert_to_DER_cert(pem.strip())
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=der)
+    except (ValueError, ssl.SSLError):
+        raise ValueError("is not a PEM certificate") from None
+    return ssl.DER_cert_to_PEM_cert(der)
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+Point = Annotated[Bytes32, AfterValidator(_check_point)]
+Certificate = Annotated[str, AfterValidator(_canonical_certificate)]
+
+
+class Member(Section):
+    """What a validator makes public before there is a chain."""
+
+    name: Name
+    address: Annotated[str, AfterValidator(lambda text: str(HostPort.parse_dialable(text)))]
+    verify_key: Point
+    tls_certificate: Certificate
+
+
+class Validator(Member):
+    coin_key: Point
+
+
+class Terms(Document):
+    """What the founders choose, which a ceremony's draft and the genesis have in common."""
+
+    chain_id: Annotated[str, AfterValidator(_check_chain_id)]
+    time_ms: Annotated[StrictInt, Field(ge=0, le=MAX_TIME_MS)]
+    t_s: StrictInt
+    t_a: StrictInt
+    delta_ms: Annotated[StrictInt, Field(ge=1, le=MAX_DELTA_MS)]
+    # One level down, as it will be when the file is read back.
+    app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
+
+    @cached_property
+    def hash(self) -> bytes:
+        return self.digest()
+
+
+class Genesis(Terms):
+    FORMAT = "ledger-genesis"
+
+    validators: tuple[Validator, ...]
+
+    @model_validator(mode="after")
+    def _check_validators(self) -> Self:
+        require_committee(self, self.validators)
+        return self
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        return Thresholds(len(self.validators), self.t_s, self.t_a)
+
+    def committee(self) -> Committee:
+        return Committee(
+            genesis_hash=self.hash,
+            genesis_time_ms=self.time_ms,
+            thresholds=self.thresholds,
+            verify_keys=tuple(validator.verify_key for validator in self.validators),
+            coin_keys=tuple(validator.coin_key for validator in self.validators),
+            delta_ms=self.delta_ms,
+        )
+
+
+def require_committee(terms: Terms, members: Sequence[Member]) -> None:
+    """Raise ValueError unless the members are distinct, and enough for the thresholds."""
+    Thresholds(len(members), terms.t_s, terms.t_a)
+    for field in Member.model_fields:
+        holders: dict[object, str] = {}
+        for member in members:
+            value = getattr(member, field)
+            if value in holders:
+                raise ValueError(f"{holders[value]} and {member.name} have the same {field}")
+            holders[value] = member.name

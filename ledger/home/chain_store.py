@@ -1,0 +1,49 @@
+"""Opens the store of blocks and consensus state, and knows whose it is."""
+
+from pathlib import Path
+
+from consensus.chain.archive import ARCHIVE_VERSION, TABLES
+from ledger.errors import LedgerError
+from storage.database.tables import Tables
+
+_GENESIS_LABEL = "genesis"
+
+#: Set on a store that may lack some of what its validator signed. The value says why.
+INCOMPLETE_LABEL = "incomplete"
+
+
+def create_chain_store(directory: Path, genesis_hash: bytes) -> None:
+    with _open(directory, create=True) as store:
+        store.set_label(_GENESIS_LABEL, genesis_hash)
+
+
+def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = False) -> Tables:
+    store = _open(directory, readonly=readonly)
+    owner = store.label(_GENESIS_LABEL)
+    if owner != genesis_hash:
+        store.close()
+        raise LedgerError(
+            f"{directory} holds the chain of genesis {owner.hex() if owner else '(none)'}, but "
+            f"this home's genesis is {genesis_hash.hex()}. Put the original genesis file back."
+        )
+    return store
+
+
+def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> Tables:
+    """A store made here, and not at founding, may stand in for a lost one. It is marked so."""
+    with _open(directory, create=True) as store:
+        if store.label(_GENESIS_LABEL) is None:
+            store.set_label(INCOMPLETE_LABEL, b"its data was missing")
+            store.set_label(_GENESIS_LABEL, genesis_hash)
+    return open_chain_store(directory, genesis_hash)
+
+
+def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> Tables:
+    return Tables(
+        directory,
+        kind="chain",
+        version=ARCHIVE_VERSION,
+        tables=TABLES,
+        create=create,
+        readonly=readonly,
+    )

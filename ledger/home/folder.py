@@ -1,0 +1,175 @@
+"""A node's folder: config.toml, genesis.json, keys/ and data/.
+
+A validator's home is made in two steps: `create_validator` gives it keys, and `found` ties it to
+a chain. Founding is the only time that it gets an empty chain store. A validator that started
+from an empty store a second time could contradict the votes it has forgotten.
+"""
+
+import fcntl
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from nacl.bindings import crypto_scalarmult_ed25519_base_noclamp
+
+from consensus.validators.coin import GROUP_ORDER
+from consensus.validators.committee import Identity
+from ledger.errors import LedgerError
+from ledger.formats.documents import suggestion
+from ledger.formats.genesis import Genesis, Member
+from ledger.home.config import Config
+from ledger.home.config_file import load_config, render_config
+from ledger.home.keys import CoinShare, ValidatorKeys
+from ledger.util.files import PRIVATE, write_once
+from ledger.util.textfile import read_text
+from storage.sync import sync_path
+
+
+class Home:
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path).absolute()
+        self.config_path = self.path / "config.toml"
+        self.genesis_path = self.path / "genesis.json"
+        self.log_path = self.path / "node.log"  # only a testnet's nodes log to a file
+        self.ceremony_dir = self.path / "ceremony"
+        self.keys_dir = self.path / "keys"
+        self.validator_keys_path = self.keys_dir / "validator.json"
+        self.coin_share_path = self.keys_dir / "coin.json"
+        self.tls_key_path = self.keys_dir / "tls-key.pem"
+        self.tls_certificate_path = self.keys_dir / "tls-certificate.pem"
+        self.data_dir = self.path / "data"
+        self.chain_dir = self.data_dir / "chain"
+        self.app_dir = self.data_dir / "app"
+        self.receipts_dir = self.data_dir / "receipts"
+        self.snapshots_dir = self.data_dir / "snapshots"
+
+    def require_exists(self) -> None:
+        if not self.config_path.is_file():
+            fix = "`ledger init` makes one"
+            if (self.path / "node0").is_dir():
+                fix = f"try --home {self.path / 'node0'}"
+            raise LedgerError(f"{self.path} is not a node's home: it has no config.toml; {fix}")
+
+    def load_config(self, overrides: Mapping[str, object] | None = None) -> Config:
+        """`overrides` has dotted keys, such as `api.listen`. A value of None is left out."""
+        self.require_exists()
+        config = load_config(self.config_path, overrides or {})
+        if config.peers.addresses and self.genesis_path.exists():
+            names = [validator.name for validator in self.load_genesis().validators]
+            for name in config.peers.addresses.keys() - names:
+                fix = suggestion(name, names) or f"; it has {', '.join(names)}"
+                raise LedgerError(
+                    f"{self.config_path}: peers.addresses: the genesis has no {name!r}{fix}"
+                )
+        return config
+
+    def load_genesis(self) -> Genesis:
+        if not self.genesis_path.exists():
+            self.require_exists()
+            raise LedgerError(
+                f"{self.path} has no genesis.json yet; `ledger genesis --help` lists the steps"
+            )
+        return Genesis.load(self.genesis_path)
+
+    def load_keys(self) -> ValidatorKeys:
+        return ValidatorKeys.load(self.validator_keys_path)
+
+    def load_identity(self, genesis: Genesis) -> Identity:
+        """Load the secret keys, and check each against what the genesis says of it."""
+        keys = self.load_keys()
+        verify_keys = [validator.verify_key for validator in genesis.validators]
+        if keys.verify_key not in verify_keys:
+            raise LedgerError(
+                f"{self.validator_keys_path} is not the key of a validator of {genesis.chain_id}"
+            )
+        index = verify_keys.index(keys.verify_key)
+        validator = genesis.validators[index]
+        share = CoinShare.load(self.coin_share_path)
+        if share.genesis_hash != genesis.hash:
+            raise LedgerError(
+                f"{self.genesis_path} has the hash {genesis.hash.hex()}, but this home was founded "
+                f"on {share.genesis_hash.hex()}; a genesis cannot change, so put the original back"
+            )
+        if _coin_key_of(share) != validator.coin_key:
+            raise LedgerError(f"{self.coin_share_path} is not the coin share of {validator.name}")
+        if read_text(self.tls_certificate_path).split() != validator.tls_certificate.split():
+            raise LedgerError(
+                f"{self.tls_certificate_path} is not the certificate of {validator.name}"
+            )
+        return Identity(index, keys.signing_seed, share.secret)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep other processes out. The system lets go when this one ends, however it ends."""
+        self.require_exists()
+        with (self.path / "lock").open("a") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise LedgerError(
+                    f"{self.path} is in use by another process; is its node already running?"
+                ) from None
+            yield
+
+    def create_validator(self, name: str, address: str, settings: Mapping[str, object]) -> Member:
+        """Make the folder, its config and its keys. Returns what may be made public."""
+        from ledger.formats.certificates import generate_certificate
+
+        keys = ValidatorKeys.generate()
+        tls_key, certificate = generate_certificate(keys.verify_key)
+        member = Member(
+            name=name, address=address, verify_key=keys.verify_key, tls_certificate=certificate
+        )
+        self._create(settings)
+        self.keys_dir.mkdir(mode=0o700)
+        write_once(self.validator_keys_path, keys.to_json(), PRIVATE)
+        write_once(self.tls_key_path, tls_key, PRIVATE)
+        write_once(self.tls_certificate_path, certificate)
+        return member
+
+    def create_observer(self, genesis: Genesis, settings: Mapping[str, object]) -> None:
+        self._create(settings)
+        write_once(self.genesis_path, genesis.to_json())
+
+    def _create(self, settings: Mapping[str, object]) -> None:
+        config = render_config(settings)
+        for path in (self.config_path, self.genesis_path, self.keys_dir, self.data_dir):
+            if path.exists():
+                raise LedgerError(f"{path} already exists; a home is never overwritten")
+        self.path.mkdir(parents=True, exist_ok=True)
+        sync_path(self.path.parent)
+        write_once(self.config_path, config, PRIVATE)  # it may come to hold tokens
+
+    def found(self, genesis: Genesis, coin_secret: bytes) -> None:
+        """Tie a validator's home to its chain. Safe to repeat, also after an interruption."""
+        from ledger.home.chain_store import create_chain_store
+
+        if not self.genesis_path.exists():
+            if self.coin_share_path.exists():
+                raise LedgerError(f"{self.path} was founded before; put its genesis.json back")
+            write_once(self.genesis_path, genesis.to_json())
+        elif (present := self.load_genesis()).hash != genesis.hash:
+            raise LedgerError(f"{self.path} belongs to another genesis, of {present.chain_id}")
+        # The share is written last, so without it this validator cannot have voted yet.
+        if self.coin_share_path.exists():
+            return
+        if not self.chain_dir.exists():
+            unfinished = self.chain_dir.with_suffix(".new")
+            shutil.rmtree(unfinished, ignore_errors=True)
+            self.data_dir.mkdir(exist_ok=True)
+            create_chain_store(unfinished, genesis.hash)
+            unfinished.rename(self.chain_dir)
+            sync_path(self.data_dir)
+            sync_path(self.path)
+        share = CoinShare(genesis_hash=genesis.hash, secret=coin_secret)
+        write_once(self.coin_share_path, share.to_json(), PRIVATE)
+
+
+def _coin_key_of(share: CoinShare) -> bytes | None:
+    if int.from_bytes(share.secret, "little") >= GROUP_ORDER:
+        return None  # libsodium would drop the top bit, and so miss damage to it
+    try:
+        return crypto_scalarmult_ed25519_base_noclamp(share.secret)
+    except RuntimeError:  # zero has no key
+        return None

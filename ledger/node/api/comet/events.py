@@ -1,0 +1,74 @@
+"""The events that a subscription's query picks out of one block."""
+
+from collections.abc import AsyncIterator
+
+from ledger.errors import RequestError
+from ledger.models import Block
+from ledger.node.api.comet import shapes
+from ledger.node.api.comet.conditions import (
+    EVENT_KIND,
+    Attributes,
+    matches,
+    parse_query,
+    tx_attributes,
+)
+from ledger.node.api.comet.methods import header_at
+from ledger.node.api.comet.shapes import Json
+from ledger.node.core.service import NodeService
+from ledger.node.net.fairness import give_way
+
+#: Consensus shares this event loop, and must not wait for a large block to be gone through.
+_TXS_PER_TURN = 100
+
+
+class EventFilter:
+    def __init__(self, query: str) -> None:
+        self._query = query
+        self.conditions = parse_query(query)
+        on_kind = [each for each in self.conditions if each.name == EVENT_KIND]
+        self._wants_txs = matches(on_kind, {EVENT_KIND: ["Tx"]})
+        self._wants_blocks = matches(self.conditions, {EVENT_KIND: ["NewBlock"]})
+        self._wants_headers = matches(self.conditions, {EVENT_KIND: ["NewBlockHeader"]})
+        if not (self._wants_txs or self._wants_blocks or self._wants_headers):
+            raise RequestError(
+                "the query can match no event: tm.event is NewBlock, NewBlockHeader or Tx, and "
+                "only Tx has other attributes"
+            )
+
+    async def events(self, service: NodeService, height: int) -> AsyncIterator[Json]:
+        if self._wants_headers:
+            yield self._event("NewBlockHeader", {"header": await header_at(service, height)})
+        if not (self._wants_blocks or self._wants_txs):
+            return
+        block = await service.block(height, receipts=True)
+        if self._wants_blocks:
+            yield self._block_event(block, await header_at(service, height))
+        if self._wants_txs:
+            async for event in self._tx_events(block):
+                yield event
+
+    def _block_event(self, block: Block, header: Json) -> Json:
+        outcome = {
+            "tx_results": shapes.tx_results(block),
+            "validator_updates": [],
+            "app_hash": block.app_hash,
+        }
+        value = shapes.block_with_id(block, header) | {"result_finalize_block": outcome}
+        return self._event("NewBlock", value)
+
+    async def _tx_events(self, block: Block) -> AsyncIterator[Json]:
+        for index, (tx, receipt) in enumerate(zip(block.txs, block.receipts or (), strict=True)):
+            if index % _TXS_PER_TURN == 0:
+                await give_way()
+            attributes = tx_attributes(receipt)
+            if matches(self.conditions, attributes):
+                result = shapes.tx_result(receipt)
+                value = {"height": str(block.height), "index": index, "tx": tx, "result": result}
+                yield self._event("Tx", {"TxResult": value}, attributes)
+
+    def _event(self, kind: str, value: Json, attributes: Attributes | None = None) -> Json:
+        return {
+            "query": self._query,
+            "data": {"type": f"tendermint/event/{kind}", "value": value},
+            "events": attributes or {EVENT_KIND: [kind]},
+        }

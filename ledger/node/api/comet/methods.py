@@ -1,0 +1,260 @@
+"""The RPC's methods. Each docstring is the method's description in /openapi.json."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from app.abci import conventions
+from ledger.errors import (
+    NotFoundError,
+    PrunedError,
+    RefusedError,
+    RequestError,
+    WaitTimeoutError,
+)
+from ledger.models import Receipt
+from ledger.node.api.comet import params, search, shapes
+from ledger.node.api.comet.conditions import parse_query
+from ledger.node.api.comet.shapes import Json, upper_hex
+from ledger.node.core.mempool import Wait
+from ledger.node.core.service import NodeService
+
+BROADCAST_TIMEOUT_S = 30
+MAX_BLOCK_METAS = 20
+
+
+async def health(service: NodeService, given: params.NoParams) -> Json:
+    """Answer if the node is running."""
+    return {}
+
+
+async def status(service: NodeService, given: params.NoParams) -> Json:
+    """Describe this node and its latest block."""
+    now, earliest = service.status(), None
+    with suppress(RequestError):  # it is not executed or not certified yet
+        earliest = await service.header(now.first_height)
+    return shapes.status(service.genesis, now, earliest)
+
+
+async def abci_info(service: NodeService, given: params.NoParams) -> Json:
+    """Say how far the application has come."""
+    now = service.status()
+    return {"response": {"last_block_height": str(now.height), "last_block_app_hash": now.app_hash}}
+
+
+async def abci_query(service: NodeService, given: params.AbciQuery) -> Json:
+    """Ask the application about its latest state."""
+    _refuse_proof(given.prove)
+    try:
+        answer = await service.query(given.path, given.data)
+        code, log, value, height = 0, answer.log or "", answer.value, answer.height
+    except RefusedError as refusal:
+        code, log, value, height = refusal.result_code or 1, str(refusal), None, service.height
+    if given.height not in (0, height):
+        raise RequestError(f"only the latest state can be queried, which is at height {height}")
+    response = {
+        "code": code,
+        "log": log,
+        "info": "",
+        "index": "0",
+        "key": given.data,
+        "value": value,
+        "proofOps": None,
+        "height": str(height),
+        "codespace": "",
+    }
+    return {"response": response}
+
+
+async def broadcast_tx_async(service: NodeService, given: params.Broadcast) -> Json:
+    """Queue a transaction, without waiting for the application to check it."""
+    return _admission(await _submit(service, given.tx, "none"))
+
+
+async def broadcast_tx_sync(service: NodeService, given: params.Broadcast) -> Json:
+    """Submit a transaction, and wait for the application to check it."""
+    return _admission(await _submit(service, given.tx, "checked"))
+
+
+async def broadcast_tx_commit(service: NodeService, given: params.Broadcast) -> Json:
+    """Submit a transaction, and wait until it is executed."""
+    receipt = await _submit(service, given.tx, "committed")
+    refused = receipt.status == "refused"
+    return {
+        "check_tx": shapes.tx_result(receipt if refused else None),
+        "tx_result": shapes.tx_result(None if refused else receipt),
+        "hash": upper_hex(receipt.hash),
+        "height": str(receipt.height or 0),
+    }
+
+
+async def tx(service: NodeService, given: params.Tx) -> Json:
+    """Look an executed transaction up by its hash."""
+    _refuse_proof(given.prove)
+    receipt = await search.committed_receipt(service, given.hash)
+    if receipt is None:
+        raise NotFoundError(f"tx ({upper_hex(given.hash)}) not found")
+    return (await search.with_txs(service, [receipt]))[0]
+
+
+async def tx_search(service: NodeService, given: params.TxSearchParams) -> Json:
+    """Find transactions by hash, by height or by an event attribute."""
+    _refuse_proof(given.prove)
+    page = params.page_range(given.page, given.per_page)
+    descending = given.order_by == "desc"
+    on_page, total = await search.TxSearch(
+        service, parse_query(given.query), page, descending
+    ).run()
+    params.require_page(page, total)
+    return {"txs": await search.with_txs(service, on_page), "total_count": str(total)}
+
+
+async def block(service: NodeService, given: params.AtHeight) -> Json:
+    """Read a block, the latest by default."""
+    found = await service.block(_height(service, given))
+    return shapes.block_with_id(found, await header_at(service, found.height))
+
+
+async def block_results(service: NodeService, given: params.AtHeight) -> Json:
+    """Read the results of a block's transactions."""
+    found = await service.block(_height(service, given), receipts=True)
+    return {
+        "height": str(found.height),
+        "txs_results": shapes.tx_results(found) or None,
+        "finalize_block_events": None,
+        "validator_updates": None,
+        "consensus_param_updates": None,
+        "app_hash": found.app_hash,
+    }
+
+
+async def blockchain(service: NodeService, given: params.Blockchain) -> Json:
+    """Read the headers in a range of heights, the highest first."""
+    now = service.status()
+    highest = min(given.max_height or now.height, now.height)
+    lowest = max(given.min_height, now.first_height, highest - MAX_BLOCK_METAS + 1)
+    if lowest > highest:
+        raise RequestError(f"min height {lowest} can't be greater than max height {highest}")
+    metas = [
+        shapes.block_meta(await service.block(height), await header_at(service, height))
+        for height in range(highest, lowest - 1, -1)
+    ]
+    return {"last_height": str(now.height), "block_metas": metas}
+
+
+async def validators(service: NodeService, given: params.Validators) -> Json:
+    """List the validators, which are the same at every height."""
+    next_height = service.height + 1
+    height = next_height if given.height is None else given.height
+    if not 1 <= height <= next_height:
+        raise NotFoundError(f"height must be from 1 to {next_height}, but got {height}")
+    everyone = service.genesis.validators
+    page = params.page_range(given.page, given.per_page)
+    params.require_page(page, len(everyone))
+    standing = {"voting_power": str(conventions.VOTING_POWER), "proposer_priority": "0"}
+    listed = [
+        shapes.validator(each.verify_key) | standing for each in everyone[page.start : page.stop]
+    ]
+    return {
+        "block_height": str(height),
+        "validators": listed,
+        "count": str(len(listed)),
+        "total": str(len(everyone)),
+    }
+
+
+async def genesis(service: NodeService, given: params.NoParams) -> Json:
+    """Read the genesis, in CometBFT's form."""
+    return {"genesis": shapes.genesis_document(service.genesis)}
+
+
+async def num_unconfirmed_txs(service: NodeService, given: params.NoParams) -> Json:
+    """Count the transactions in this node's mempool."""
+    now = service.status()
+    count = str(now.mempool_txs)
+    return {"n_txs": count, "total": count, "total_bytes": str(now.mempool_bytes), "txs": None}
+
+
+async def header_at(service: NodeService, height: int) -> Json:
+    parent = None
+    with suppress(PrunedError):
+        parent = await service.header(height - 1)
+    return shapes.header(service.genesis, await service.header(height), parent)
+
+
+def _height(service: NodeService, given: params.AtHeight) -> int:
+    latest = service.height
+    if given.height is not None and given.height > latest:
+        # Clients that poll for the next block recognise these words.
+        raise NotFoundError(
+            f"height {given.height} must be less than or equal to the current blockchain "
+            f"height {latest}"
+        )
+    return latest if given.height is None else given.height
+
+
+async def _submit(service: NodeService, tx: bytes, wait: Wait) -> Receipt:
+    """Return only once the transaction got as far as `wait`, or the application refused it."""
+    try:
+        # The timeout is ours, since a receipt does not tell whether the check is still to come.
+        async with asyncio.timeout(BROADCAST_TIMEOUT_S):
+            (receipt,) = await service.submit([tx], wait, 2 * BROADCAST_TIMEOUT_S)
+    except TimeoutError:
+        goal = "included in a block" if wait == "committed" else wait
+        raise WaitTimeoutError(
+            f"timed out waiting for tx to be {goal}; it may yet commit"
+        ) from None
+    search.require_not_dropped(receipt)
+    if receipt.status == "refused" and not receipt.code:  # by the node: code 0 would mean success
+        raise RefusedError(receipt.log or "the node refused the transaction")
+    return receipt
+
+
+def _admission(receipt: Receipt) -> Json:
+    result = shapes.tx_result(receipt if receipt.status == "refused" else None)
+    return {
+        "code": result["code"],
+        "data": upper_hex(result["data"] or b""),
+        "log": result["log"],
+        "codespace": "",
+        "hash": upper_hex(receipt.hash),
+    }
+
+
+def _refuse_proof(wanted: bool) -> None:
+    if wanted:
+        raise RequestError("CometBFT's proofs are not supported; the /v1 API has this ledger's own")
+
+
+@dataclass(frozen=True)
+class Method:
+    handler: Callable[[NodeService, Any], Awaitable[Json]]
+    takes: type[params.NoParams] = params.NoParams
+
+    @property
+    def needs_token(self) -> bool:
+        return self.takes is params.Broadcast
+
+
+METHODS = {
+    method.handler.__name__: method
+    for method in (
+        Method(health),
+        Method(status),
+        Method(abci_info),
+        Method(abci_query, params.AbciQuery),
+        Method(broadcast_tx_async, params.Broadcast),
+        Method(broadcast_tx_sync, params.Broadcast),
+        Method(broadcast_tx_commit, params.Broadcast),
+        Method(tx, params.Tx),
+        Method(tx_search, params.TxSearchParams),
+        Method(block, params.AtHeight),
+        Method(block_results, params.AtHeight),
+        Method(blockchain, params.Blockchain),
+        Method(validators, params.Validators),
+        Method(genesis),
+        Method(num_unconfirmed_txs),
+    )
+}

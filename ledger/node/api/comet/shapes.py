@@ -1,0 +1,190 @@
+"""This ledger's records in the JSON shapes of CometBFT 0.38.
+
+64-bit numbers are strings and hashes upper-case hex. A value left as `bytes` becomes base64 when
+the answer is encoded.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime
+from hashlib import sha256
+from typing import Any, TypeAlias
+
+from app.abci import conventions
+from ledger.formats.genesis import Genesis
+from ledger.models import Block, Receipt, SignedHeader, Status, as_datetime
+
+Json: TypeAlias = dict[str, Any]
+
+#: Stands for the hashes of what our blocks do not have: commits, evidence, consensus parameters.
+_HASH_OF_NOTHING = sha256().hexdigest().upper()
+#: An observer has no key, but clients insist on one.
+_NO_KEY = bytes(32)
+
+
+def upper_hex(value: bytes) -> str:
+    return value.hex().upper()
+
+
+def timestamp(time: datetime) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def tx_result(receipt: Receipt | None = None) -> Json:
+    """Without a receipt, a success with nothing to say."""
+    events = [
+        {
+            "type": event.type,
+            "attributes": [
+                {"key": key, "value": value, "index": True} for key, value in event.attributes
+            ],
+        }
+        for event in (receipt.events if receipt else None) or ()
+    ]
+    return {
+        "code": (receipt.code if receipt else None) or 0,
+        "data": receipt.data if receipt else None,
+        "log": (receipt.log if receipt else None) or "",
+        "info": "",
+        "gas_wanted": "0",
+        "gas_used": "0",
+        "events": events,
+        "codespace": "",
+    }
+
+
+def found_tx(receipt: Receipt, tx: bytes) -> Json:
+    return {
+        "hash": upper_hex(receipt.hash),
+        "height": str(receipt.height),
+        "index": receipt.index,
+        "tx_result": tx_result(receipt),
+        "tx": tx,
+    }
+
+
+def block_id(block_hash: bytes) -> Json:
+    text = upper_hex(block_hash)
+    return {"hash": text, "parts": {"total": 1 if text else 0, "hash": text}}
+
+
+def header(genesis: Genesis, own: SignedHeader, parent: SignedHeader | None) -> Json:
+    """A CometBFT header holds the outcome of the block before it. `parent` is None if pruned."""
+    keys = [validator.verify_key for validator in genesis.validators]
+    validators_hash = upper_hex(conventions.validators_hash(keys))
+    return {
+        "version": {"block": str(conventions.BLOCK_PROTOCOL), "app": "0"},
+        "chain_id": genesis.chain_id,
+        "height": str(own.height),
+        "time": timestamp(as_datetime(own.time_ms)),
+        "last_block_id": block_id(parent.manifest_hash if parent and parent.height else b""),
+        "last_commit_hash": _HASH_OF_NOTHING,
+        "data_hash": upper_hex(own.tx_root),
+        "validators_hash": validators_hash,
+        "next_validators_hash": validators_hash,
+        "consensus_hash": _HASH_OF_NOTHING,
+        "app_hash": upper_hex(parent.app_hash) if parent else "",
+        "last_results_hash": upper_hex(parent.results_root) if parent else "",
+        "evidence_hash": _HASH_OF_NOTHING,
+        "proposer_address": upper_hex(conventions.proposer_address(keys, own.height)),
+    }
+
+
+def block_with_id(block: Block, its_header: Json) -> Json:
+    last_commit = {
+        "height": str(block.height - 1),
+        "round": 0,
+        "block_id": its_header["last_block_id"],
+        "signatures": [],
+    }
+    return {
+        "block_id": block_id(block.hash),
+        "block": {
+            "header": its_header,
+            "data": {"txs": block.txs},
+            "evidence": {"evidence": []},
+            "last_commit": last_commit,
+        },
+    }
+
+
+def block_meta(block: Block, its_header: Json) -> Json:
+    return {
+        "block_id": block_id(block.hash),
+        "block_size": str(sum(map(len, block.txs))),
+        "header": its_header,
+        "num_txs": str(block.tx_count),
+    }
+
+
+def tx_results(block: Block) -> Sequence[Json]:
+    return [tx_result(receipt) for receipt in block.receipts or ()]
+
+
+def validator(verify_key: bytes) -> Json:
+    return {
+        "address": upper_hex(conventions.validator_address(verify_key)),
+        "pub_key": {"type": "tendermint/PubKeyEd25519", "value": verify_key},
+    }
+
+
+def status(genesis: Genesis, now: Status, earliest: SignedHeader | None) -> Json:
+    own = next((each for each in genesis.validators if each.name == now.name), None)
+    key = own.verify_key if own else _NO_KEY
+    return {
+        "node_info": {
+            "protocol_version": {
+                "p2p": str(conventions.P2P_PROTOCOL),
+                "block": str(conventions.BLOCK_PROTOCOL),
+                "app": "0",
+            },
+            "id": conventions.validator_address(key).hex(),
+            "listen_addr": f"tcp://{own.address}" if own else "none",
+            "network": now.chain_id,
+            "version": conventions.COMET_VERSION,
+            "channels": "",
+            "moniker": now.name or "observer",
+            "other": {"tx_index": "on", "rpc_address": ""},
+        },
+        "sync_info": {
+            "latest_block_hash": upper_hex(now.block_hash),
+            "latest_app_hash": upper_hex(now.app_hash),
+            "latest_block_height": str(now.height),
+            "latest_block_time": timestamp(now.block_time),
+            "earliest_block_hash": upper_hex(earliest.manifest_hash) if earliest else "",
+            "earliest_app_hash": upper_hex(earliest.app_hash) if earliest else "",
+            "earliest_block_height": str(earliest.height if earliest else 0),
+            "earliest_block_time": timestamp(as_datetime(earliest.time_ms if earliest else 0)),
+            "catching_up": now.state in ("starting", "behind"),
+        },
+        "validator_info": validator(key)
+        | {"voting_power": str(conventions.VOTING_POWER if own else 0)},
+    }
+
+
+def genesis_document(genesis: Genesis) -> Json:
+    consensus_params = {
+        "block": {
+            "max_bytes": str(conventions.BLOCK_MAX_BYTES),
+            "max_gas": str(conventions.BLOCK_MAX_GAS),
+        },
+        "evidence": {
+            "max_age_num_blocks": str(conventions.EVIDENCE_MAX_AGE_BLOCKS),
+            "max_age_duration": str(conventions.EVIDENCE_MAX_AGE_S * 10**9),
+            "max_bytes": str(conventions.EVIDENCE_MAX_BYTES),
+        },
+        "validator": {"pub_key_types": ["ed25519"]},
+        "version": {"app": "0"},
+        "abci": {"vote_extensions_enable_height": "0"},
+    }
+    document = {
+        "genesis_time": timestamp(as_datetime(genesis.time_ms)),
+        "chain_id": genesis.chain_id,
+        "initial_height": "1",
+        "consensus_params": consensus_params,
+        "validators": [
+            validator(each.verify_key) | {"power": str(conventions.VOTING_POWER), "name": each.name}
+            for each in genesis.validators
+        ],
+        "app_hash": "",
+    }
+    return document if genesis.app_state is None else document | {"app_state": genesis.app_state}

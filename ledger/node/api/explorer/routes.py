@@ -1,0 +1,91 @@
+"""Serves the explorer: the files in static/, as they are, under a policy that allows nothing else.
+
+A request only picks from the files found there, so its text never becomes a path.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+
+from aiohttp import hdrs, web
+from pydantic import ConfigDict
+
+from ledger.errors import NotFoundError
+from ledger.node.api.params import Params
+from ledger.node.api.route import Route
+
+_MEDIA_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+#: With Trusted Types required and no policy allowed, no string can be parsed as markup.
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'; trusted-types 'none'"
+)
+_HEADERS = {
+    "Content-Security-Policy": _POLICY,
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    # Browsers check each time, so that they never mix the modules of two versions.
+    "Cache-Control": "no-cache",
+}
+
+
+class PageParams(Params):
+    """Mail and chat programs add parameters of their own to the links that people share."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+class AssetParams(Params):
+    name: str
+
+
+@dataclass(frozen=True)
+class _Asset:
+    body: bytes
+    media_type: str
+    etag: str
+
+    @classmethod
+    def read(cls, path: Path) -> "_Asset":
+        body = path.read_bytes()
+        return cls(body, _MEDIA_TYPES[path.suffix], sha256(body).hexdigest()[:32])
+
+    def answer(self, request: web.Request) -> web.Response:
+        headers = {**_HEADERS, hdrs.ETAG: f'"{self.etag}"'}
+        if any(tag.value == self.etag for tag in request.if_none_match or ()):
+            return web.Response(status=304, headers=headers)
+        return web.Response(
+            body=self.body, content_type=self.media_type, charset="utf-8", headers=headers
+        )
+
+
+@cache
+def _assets() -> dict[str, _Asset]:
+    paths = Path(__file__).with_name("static").iterdir()
+    return {path.name: _Asset.read(path) for path in paths if path.suffix in _MEDIA_TYPES}
+
+
+async def get_explorer(request: web.Request, _: PageParams) -> web.Response:
+    """Return the explorer, a page that shows this node's blocks, transactions and validators."""
+    return _assets()["index.html"].answer(request)
+
+
+async def get_explorer_asset(request: web.Request, given: AssetParams) -> web.Response:
+    """Return one of the explorer's own files. Their names may change with any version."""
+    asset = _assets().get(given.name)
+    if asset is None:
+        raise NotFoundError(f"the explorer has no file {given.name!a}")
+    return asset.answer(request)
+
+
+EXPLORER_ROUTES: list[Route] = [
+    Route("GET", "/", get_explorer, "text/html", PageParams),
+    Route("GET", "/explorer/{name}", get_explorer_asset, "*/*", AssetParams),
+]

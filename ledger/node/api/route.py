@@ -1,0 +1,66 @@
+"""A route, described once for both the server and its OpenAPI document."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar, get_origin
+
+from aiohttp import web
+from pydantic import BaseModel, ValidationError
+
+from ledger.errors import RequestError
+from ledger.node.api.params import Params
+from ledger.node.core.service import NodeService
+
+SERVICE = web.AppKey("service", NodeService)
+JSON = "application/json"
+
+Parsed = TypeVar("Parsed", bound=BaseModel)
+
+
+@dataclass(frozen=True)
+class Route:
+    """`body` and `answer` are each a model, or the media type of something that is not one."""
+
+    method: str
+    path: str
+    handler: Callable[[web.Request, Any], Awaitable[BaseModel | web.StreamResponse]]
+    answer: type[BaseModel] | str
+    params: type[Params] = Params
+    body: type[BaseModel] | str | None = None
+
+    async def serve(self, request: web.Request) -> web.StreamResponse:
+        answer = await self.handler(request, self._parse_params(request))
+        return json_response(answer) if isinstance(answer, BaseModel) else answer
+
+    def _parse_params(self, request: web.Request) -> Params:
+        given: dict[str, object] = {}
+        for name, value in request.query.items():
+            field = self.params.model_fields.get(name)
+            repeats = field is not None and get_origin(field.annotation) is list
+            given[name] = request.query.getall(name) if repeats else value
+        try:
+            return self.params.model_validate({**given, **request.match_info})
+        except ValidationError as error:
+            raise _explained("parameter", error) from None
+
+
+def parse_body(model: type[Parsed], body: bytes) -> Parsed:
+    try:
+        return model.model_validate_json(body)
+    except ValidationError as error:
+        raise _explained("body", error) from None
+
+
+def json_response(body: BaseModel, status: int = 200) -> web.Response:
+    return web.Response(body=as_json(body), status=status, content_type=JSON)
+
+
+def as_json(body: BaseModel) -> bytes:
+    return body.model_dump_json(exclude_unset=True).encode()
+
+
+def _explained(part: str, error: ValidationError) -> RequestError:
+    first = error.errors(include_url=False, include_input=False)[0]
+    place = ".".join(map(str, first["loc"]))
+    reason = "there is no such name" if first["type"] == "extra_forbidden" else first["msg"]
+    return RequestError(f"bad {part}{f' `{place}`' if place else ''}: {reason}")

@@ -1,0 +1,185 @@
+"""The routes of the HTTP API. Each handler's docstring is its description in /openapi.json."""
+
+from functools import cache
+from urllib.parse import parse_qs
+
+import msgspec
+from aiohttp import web
+
+from app.interface import MAX_TX_BYTES
+from ledger.errors import RefusedError, UnavailableError, WaitTimeoutError
+from ledger.formats.feed import FEED_MEDIA_TYPE
+from ledger.models import (
+    MAX_BODY_BYTES,
+    Block,
+    EvidenceList,
+    Health,
+    QueryAnswer,
+    Receipt,
+    Receipts,
+    SignedHeader,
+    SnapshotList,
+    Status,
+    TxBatch,
+)
+from ledger.node.api import params
+from ledger.node.api.answers import answer_json, block_json, receipts_json
+from ledger.node.api.events import EVENT_STREAM, stream_events
+from ledger.node.api.guards import read_body, require_token
+from ledger.node.api.route import JSON, SERVICE, Route, parse_body
+from ledger.node.core.service import NodeService
+from ledger.node.net.fairness import in_pieces
+
+BYTES = "application/octet-stream"
+#: Roughly what a receipt takes in memory.
+_RECEIPT_BYTES = 1024
+
+
+async def submit_tx(request: web.Request, given: params.SubmitParams) -> Receipt:
+    """Submit the request's body as one transaction."""
+    require_token(request)
+    tx = await read_body(request, MAX_TX_BYTES)
+    (receipt,) = await request.app[SERVICE].submit([tx], given.wait, given.timeout)
+    if receipt.status == "refused":
+        raise RefusedError(receipt.log or "the application refused the transaction", receipt.code)
+    if receipt.status == "pending" or (receipt.status, given.wait) == ("accepted", "committed"):
+        raise WaitTimeoutError(
+            f"the transaction is still {receipt.status} after {given.timeout:g} s and may yet "
+            f"commit: look it up at /v1/txs/{receipt.hash.hex()}"
+        )
+    return receipt
+
+
+async def submit_txs(request: web.Request, given: params.SubmitParams) -> web.StreamResponse:
+    """Submit transactions in order. Each has its own receipt, as it stands if time runs out."""
+    require_token(request)
+    body = await read_body(request, MAX_BODY_BYTES)
+    request.app[SERVICE].require_room_for_batches()
+    batch = parse_body(TxBatch, body)
+    results = await request.app[SERVICE].submit(batch.txs, given.wait, given.timeout)
+    pieces = (results[piece] async for piece in in_pieces(range(len(results))))
+    return await answer_json(request, receipts_json(pieces), len(results) * _RECEIPT_BYTES)
+
+
+async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Receipt:
+    """Look a transaction up by the SHA-256 of its bytes."""
+    return await request.app[SERVICE].receipt(given.hash, prove=given.prove, body=given.body)
+
+
+async def search_txs(
+    request: web.Request, given: params.SearchParams
+) -> Receipts | web.StreamResponse:
+    """Find committed transactions by the events that they emitted."""
+    height, _, index = (given.after or "").partition(":")
+    service = request.app[SERVICE]
+    results = await service.search(
+        given.event,
+        after=(int(height), int(index)) if given.after else None,
+        descending=given.order == "desc",
+        limit=given.limit,
+    )
+    if given.body:
+        return await answer_json(request, receipts_json(service.with_bodies(results)))
+    return Receipts(results=results)
+
+
+async def get_block(request: web.Request, given: params.BlockParams) -> web.StreamResponse:
+    """Read an executed block."""
+    service = request.app[SERVICE]
+    if given.height == "latest":
+        height = service.height
+    elif len(given.height) == 64:
+        height = await service.height_of(bytes.fromhex(given.height))
+    else:
+        height = int(given.height)
+    part = slice(given.offset, None if given.limit is None else given.offset + given.limit)
+    block = await service.open_block(height)
+    return await answer_json(
+        request, block_json(block, part, receipts=given.receipts, body=given.body)
+    )
+
+
+async def get_header(request: web.Request, given: params.HeaderParams) -> SignedHeader:
+    """Read a block's header with the signatures that certify it."""
+    return await request.app[SERVICE].header(given.height)
+
+
+async def query(request: web.Request, given: params.QueryParams) -> QueryAnswer:
+    """Ask the application about its state."""
+    # Latin-1 maps bytes to characters one to one, so keys that are not UTF-8 arrive whole.
+    raw = parse_qs(request.rel_url.raw_query_string, encoding="latin-1", keep_blank_values=True)
+    text = raw.get("data", [""])[-1]
+    data = text.encode("latin-1") if request.raw_path.isascii() else given.data.encode()
+    return await request.app[SERVICE].query(
+        given.path, data, prove=given.prove, min_height=given.min_height
+    )
+
+
+async def get_feed(request: web.Request, given: params.FeedParams) -> web.Response:
+    """For observers: blocks with their certificates. Waits a few seconds for the first."""
+    page = await request.app[SERVICE].feed(given.first)
+    return web.Response(body=msgspec.msgpack.encode(page), content_type=FEED_MEDIA_TYPE)
+
+
+async def get_snapshots(request: web.Request, _: params.Params) -> SnapshotList:
+    """For `ledger join`: the snapshots that this node holds."""
+    return SnapshotList(snapshots=await request.app[SERVICE].snapshots())
+
+
+async def get_snapshot_chunk(request: web.Request, given: params.ChunkParams) -> web.Response:
+    """For `ledger join`: one chunk of a snapshot."""
+    chunk = await request.app[SERVICE].snapshot_chunk(given.height, given.index)
+    return web.Response(body=chunk, content_type=BYTES)
+
+
+async def get_status(request: web.Request, _: params.Params) -> Status:
+    """Say where this node stands, and what it is waiting for."""
+    return request.app[SERVICE].status()
+
+
+async def get_genesis(request: web.Request, _: params.Params) -> web.Response:
+    """Return the genesis file. To verify this node's answers, get the file from elsewhere."""
+    return web.Response(body=_genesis_json(request.app[SERVICE]), content_type=JSON)
+
+
+@cache
+def _genesis_json(service: NodeService) -> bytes:
+    return service.genesis.to_json().encode()
+
+
+async def get_evidence(request: web.Request, _: params.Params) -> EvidenceList:
+    """List the validators that this node caught signing conflicting messages."""
+    return EvidenceList(evidence=request.app[SERVICE].evidence())
+
+
+async def get_health(request: web.Request, _: params.Params) -> Health:
+    """Answer as long as the process runs."""
+    return Health(status="ok")
+
+
+async def get_readiness(request: web.Request, _: params.Params) -> Health:
+    """Answer 503, with the reason, while the node is behind, stalled, halted or short of peers."""
+    status = request.app[SERVICE].status()
+    if not status.ready:
+        raise UnavailableError(f"{status.state}: {status.waiting_for}")
+    return Health(status=status.state)
+
+
+ROUTES = [
+    Route("POST", "/v1/txs", submit_tx, Receipt, params.SubmitParams, body=BYTES),
+    Route("POST", "/v1/txs/batch", submit_txs, Receipts, params.SubmitParams, body=TxBatch),
+    Route("GET", "/v1/txs", search_txs, Receipts, params.SearchParams),
+    Route("GET", "/v1/txs/{hash}", get_receipt, Receipt, params.ReceiptParams),
+    Route("GET", "/v1/blocks/{height}", get_block, Block, params.BlockParams),
+    Route("GET", "/v1/headers/{height}", get_header, SignedHeader, params.HeaderParams),
+    Route("GET", "/v1/query", query, QueryAnswer, params.QueryParams),
+    Route("GET", "/v1/events", stream_events, EVENT_STREAM, params.EventParams),
+    Route("GET", "/v1/feed", get_feed, FEED_MEDIA_TYPE, params.FeedParams),
+    Route("GET", "/v1/snapshots", get_snapshots, SnapshotList),
+    Route("GET", "/v1/snapshots/{height}/{index}", get_snapshot_chunk, BYTES, params.ChunkParams),
+    Route("GET", "/v1/status", get_status, Status),
+    Route("GET", "/v1/genesis", get_genesis, JSON),
+    Route("GET", "/v1/evidence", get_evidence, EvidenceList),
+    Route("GET", "/healthz", get_health, Health),
+    Route("GET", "/readyz", get_readiness, Health),
+]

@@ -1,0 +1,1 @@
+"""What every node has, validator or observer: mempool, execution and the service for clients."""

@@ -1,0 +1,124 @@
+"""Reads an executed block piece by piece, so that a large one costs little time or memory at once.
+
+Transactions come from the archive, a batch at a time, and results from the application process.
+"""
+
+from collections.abc import AsyncIterator, Awaitable, Sequence
+from typing import Protocol
+
+import msgspec
+
+from app.interface import MAX_TX_BYTES
+from consensus.chain.archive import Archive
+from ledger.errors import PrunedError
+from ledger.executor.messages import Describe, GetOutcomePart, Outcome, Reply, Request
+from ledger.formats.payload import unpack_txs
+from ledger.models import Block, Receipt, as_datetime
+from ledger.node.core.views import committed_receipt
+from ledger.node.net.fairness import give_way, in_pieces
+
+
+class Read(Protocol):
+    def __call__(self, request: Request[Reply]) -> Awaitable[Reply]: ...
+
+
+class BlockReader:
+    """Raises `PrunedError` as soon as it finds a part of the block gone."""
+
+    def __init__(self, archive: Archive, read: Read, summary: Outcome, genesis_hash: bytes) -> None:
+        height = self._height = summary.header.height
+        decision, keys = archive.decision(height), archive.batch_keys(height)
+        if decision is None or keys is None:
+            raise self._pruned()
+        self._archive = archive
+        self._read = read
+        self._batches: list[tuple[bytes, range]] = []
+        self._unpacked: tuple[bytes, list[bytes]] = (b"", [])
+        count = 0
+        for key, size in zip(keys, summary.batch_sizes, strict=True):
+            self._batches.append((key, range(count, count := count + (size or 0))))
+        #: All of the block but its transactions and receipts.
+        self.head = Block(
+            height=height,
+            hash=decision.hash,
+            time=as_datetime(decision.time_ms),
+            app_hash=summary.header.app_hash,
+            path=decision.path,
+            contributors=list(decision.contributors),
+            tx_count=count,
+            txs=[],
+        )
+        if height == 1:
+            self.head.previous_hash = genesis_hash
+        elif previous := archive.decision(height - 1):
+            self.head.previous_hash = previous.hash
+
+    async def txs(self, part: slice) -> AsyncIterator[list[bytes]]:
+        for key, start, indexes in self._by_batch(part):
+            await give_way()
+            yield self._txs_of(key)[indexes.start - start : indexes.stop - start]
+
+    async def receipts(self, part: slice, *, body: bool = False) -> AsyncIterator[list[Receipt]]:
+        """`body` puts each transaction, also decoded, in its receipt."""
+        for key, start, indexes in self._by_batch(part):
+            excerpt = await self._read(GetOutcomePart(self._height, indexes.start, indexes.stop))
+            if excerpt is None:
+                raise self._pruned()
+            async for piece in in_pieces(range(len(indexes))):
+                receipts = [
+                    committed_receipt(excerpt.tx_hash(at), self._height, indexes[at], result)
+                    for at, result in enumerate(excerpt.results[piece], piece.start)
+                ]
+                if body:
+                    txs = self._txs_of(key)[indexes.start - start :][piece]
+                    await describe(self._read, receipts, txs)
+                yield receipts
+
+    async def tx(self, index: int) -> bytes:
+        ((key, start, _),) = self._by_batch(slice(index, index + 1))
+        await give_way()
+        return self._txs_of(key)[index - start]
+
+    def _by_batch(self, part: slice) -> list[tuple[bytes, int, range]]:
+        """Each batch that holds some of the part: its key, its first index, and which it holds."""
+        wanted = range(self.head.tx_count)[part]
+        return [
+            (key, held.start, both)
+            for key, held in self._batches
+            if (both := range(max(held.start, wanted.start), min(held.stop, wanted.stop)))
+        ]
+
+    def _txs_of(self, key: bytes) -> list[bytes]:
+        if self._unpacked[0] != key:
+            batch = self._archive.batch(key)
+            if batch is None:
+                raise self._pruned()
+            self._unpacked = (key, unpack_txs(batch.payload))
+        return self._unpacked[1]
+
+    def _pruned(self) -> PrunedError:
+        return PrunedError(f"block {self._height} was pruned")
+
+
+async def with_bodies(
+    read: Read, found: AsyncIterator[tuple[Receipt, bytes]]
+) -> AsyncIterator[list[Receipt]]:
+    """Put each transaction in its receipt, about a batch's worth of bytes at a time."""
+    receipts: list[Receipt] = []
+    txs: list[bytes] = []
+    async for receipt, tx in found:
+        receipts.append(receipt)
+        txs.append(tx)
+        if sum(map(len, txs)) >= MAX_TX_BYTES // 2:
+            yield await describe(read, receipts, txs)
+            receipts, txs = [], []
+    if receipts:
+        yield await describe(read, receipts, txs)
+
+
+async def describe(read: Read, receipts: list[Receipt], txs: Sequence[bytes]) -> list[Receipt]:
+    descriptions = await read(Describe(list(txs)))
+    for receipt, tx, description in zip(receipts, txs, descriptions, strict=True):
+        receipt.tx = tx
+        receipt.decoded = msgspec.json.decode(description)
+    return receipts

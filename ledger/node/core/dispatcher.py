@@ -1,0 +1,137 @@
+"""Feeds stored blocks to the application in order, and hands out what comes of them.
+
+It reads from the archive at its own pace, so consensus never waits for it.
+"""
+
+import asyncio
+import logging
+from functools import partial
+
+from app.errors import ApplicationUnavailableError
+from consensus.chain.archive import Archive, CommittedBlock
+from consensus.chain.header import Header
+from ledger.errors import LedgerError
+from ledger.executor.client import ExecutorClient
+from ledger.executor.messages import Execute, Flush, GetOutcome, Open, Outcome
+from ledger.formats.genesis import Genesis
+from ledger.models import NodeState
+from ledger.node.core.mempool import Mempool
+from ledger.node.core.metrics import Metrics
+from ledger.node.core.role import Role
+from ledger.util.signal import Signal
+
+REST_AFTER_S = 2
+REOPEN_AFTER_S = 0.5
+
+log = logging.getLogger(__name__)
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        genesis: Genesis,
+        archive: Archive,
+        role: Role,
+        mempool: Mempool,
+        executor: ExecutorClient,
+        progress: Signal,
+        metrics: Metrics,
+    ) -> None:
+        self._archive = archive
+        self._role = role
+        self._mempool = mempool
+        self._executor = executor
+        self._progress = progress
+        self._metrics = metrics
+        #: The header of the last block executed.
+        self.header = Header(0, genesis.hash, genesis.time_ms, b"", b"", b"", b"")
+        #: The latest outcome, kept so that announcing its block never waits behind the next.
+        self.outcome: Outcome | None = None
+        #: Why the application cannot answer for the state right now, if so.
+        self.obstacle: tuple[NodeState, str] | None = ("starting", "opening the application")
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._follow()
+            except ApplicationUnavailableError as error:
+                obstacle: tuple[NodeState, str] = ("stalled", f"not executing: {error}")
+                if obstacle != self.obstacle:
+                    log.warning("%s", obstacle[1])
+                self.obstacle = obstacle
+                await asyncio.sleep(REOPEN_AFTER_S)
+
+    async def _follow(self) -> None:
+        opened = await self._executor.call(Open())
+        log.info("the application is at height %d", opened.header.height)
+        self._mempool.rewrites_batches = opened.rewrites_batches
+        self.header = opened.header
+        # The last header that the role has seen is shown to it again: it may have been wrong.
+        height = max(0, min(self._role.executed_height, opened.header.height))
+        while True:
+            if height > min(self.header.height, self._role.executable_height):
+                self._note_replay(opened.recorded_height)
+            while not await self._progress.until(partial(self._can_run, height), REST_AFTER_S):
+                await self._executor.call(Flush())
+            await self._run(height)
+            self._progress.notify()
+            height += 1
+
+    def _note_replay(self, recorded_height: int) -> None:
+        """Reads wait for the replay, so that no client sees the state go back."""
+        if self.header.height < recorded_height:
+            self.obstacle = (
+                "starting",
+                f"replaying block {self.header.height} of {recorded_height}",
+            )
+        else:
+            self.obstacle = None
+
+    def _can_run(self, height: int) -> bool:
+        return height <= self._role.executable_height and not self._role.halted
+
+    async def _run(self, height: int) -> None:
+        is_news = height > self._role.executed_height
+        block: CommittedBlock | None
+        if height > self.header.height:
+            block = stored_block(self._archive, height)
+            outcome = await self._execute(block)
+        else:
+            block = self._archive.block(height)
+            outcome = await self._recall(height)
+        if block and is_news:
+            self._mempool.settle_block(block, outcome, self._role.index)
+        self._role.executed(outcome.header)
+
+    async def _execute(self, block: CommittedBlock) -> Outcome:
+        with self._metrics.execution_seconds.time():
+            outcome = await self._executor.call(execute_request(block))
+        self.header, self.outcome = outcome.header, outcome
+        self._metrics.count_block(block.path, len(outcome.results))
+        log.debug("executed block %d: %d txs, %s", block.height, len(outcome.results), block.path)
+        return outcome
+
+    async def _recall(self, height: int) -> Outcome:
+        outcome = await self._executor.call(GetOutcome(height))
+        if outcome is None:
+            raise _pruned(height)
+        return outcome
+
+
+def stored_block(archive: Archive, height: int) -> CommittedBlock:
+    block = archive.block(height)
+    if block is None:
+        raise _pruned(height)
+    return block
+
+
+def execute_request(block: CommittedBlock) -> Execute:
+    payloads = [batch.payload for batch in block.batches]
+    return Execute(block.height, block.hash, block.time_ms, payloads)
+
+
+def _pruned(height: int) -> LedgerError:
+    return LedgerError(
+        f"this node needs block {height} to go on, but has pruned it. "
+        "Run `ledger join` to take the state from a snapshot."
+    )

@@ -1,0 +1,283 @@
+"""Holds each submitted transaction until it has an outcome, and answers those who wait for it.
+
+A transaction is queued, checked by the application, taken into a batch, accepted when that batch
+is certified, and settled when it is executed. Order is kept throughout. It counts against the
+limits all the way, so a slow network or application shows as a refusal at the door.
+"""
+
+import asyncio
+import time
+from collections import OrderedDict, deque
+from collections.abc import Iterable, Sequence
+from hashlib import sha256
+from typing import Literal
+from weakref import WeakValueDictionary
+
+from app.errors import ApplicationUnavailableError
+from app.interface import MAX_TX_BYTES
+from consensus.chain.archive import CommittedBlock
+from ledger.errors import BusyError, TooLargeError
+from ledger.executor.client import ExecutorClient
+from ledger.executor.messages import CheckTxs, Outcome, Prepare, Reply, Request, TxRecord
+from ledger.formats.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
+from ledger.models import Receipt
+from ledger.node.core.metrics import Metrics
+from ledger.node.core.pending import Pending, Share, TxStage, reached
+from ledger.node.core.views import receipt_of
+from ledger.node.net.fairness import current_client, in_pieces, is_fair_share
+from ledger.util.signal import Signal
+
+Wait = Literal["none", "checked", "accepted", "committed"]
+
+#: How many transactions that never reached a block are remembered, to answer for them later.
+MAX_DROPPED_RECEIPTS = 10_000
+_RETRY_S = 0.5
+_STAGES: dict[Wait, TxStage] = {
+    "none": TxStage.QUEUED,
+    "checked": TxStage.CHECKED,
+    "accepted": TxStage.ACCEPTED,
+    "committed": TxStage.SETTLED,
+}
+
+
+class Mempool:
+    def __init__(
+        self, executor: ExecutorClient, metrics: Metrics, max_txs: int, max_bytes: int
+    ) -> None:
+        self._metrics = metrics
+        self._executor = executor
+        self._max_txs = max_txs
+        self._max_bytes = max_bytes
+        self._pending: dict[bytes, Pending] = {}
+        self._unchecked: deque[Pending] = deque()
+        self._checked: deque[Pending] = deque()
+        self._batches: dict[bytes, list[Pending]] = {}
+        self._dropped: OrderedDict[bytes, Receipt] = OrderedDict()
+        self._shares: WeakValueDictionary[str, Share] = WeakValueDictionary()
+        self._queued = Signal()
+        #: Notified when there is something new to take, or a new reason to take it.
+        self.filled = Signal()
+        self.size_bytes = 0
+        self.rewrites_batches = False
+        #: Whether the last `take` had to leave some behind.
+        self.overflowed = False
+
+    @property
+    def size(self) -> int:
+        return len(self._pending)
+
+    @property
+    def unbatched(self) -> int:
+        return len(self._checked)
+
+    def pending_receipt(self, tx_hash: bytes) -> Receipt | None:
+        entry = self._pending.get(tx_hash)
+        return entry.receipt() if entry else None
+
+    def dropped_receipt(self, tx_hash: bytes) -> Receipt | None:
+        return self._dropped.get(tx_hash)
+
+    def require_room_for_batches(self) -> None:
+        """Refuse a client's batches unread from a refusal until a tenth of what it held is gone."""
+        share = self._shares.get(current_client())
+        if share and share.refused_at_txs:
+            if share.txs > 0.9 * share.refused_at_txs:
+                raise self._full()
+            share.refused_at_txs = 0
+
+    async def submit(self, txs: Sequence[bytes], wait: Wait, timeout_s: float) -> list[Receipt]:
+        hashes = [sha256(tx).digest() for tx in txs]
+        share = self._shares.setdefault(current_client(), Share())
+        self._require_room(txs, hashes, share)
+        entries, repeats = [], []
+        for tx, tx_hash in zip(txs, hashes, strict=True):
+            entry = self._pending.get(tx_hash)
+            repeats.append(entry is not None)
+            entries.append(entry or self._queue(tx, tx_hash, share))
+        self._queued.notify()
+        await reached(entries, _STAGES[wait], timeout_s)
+        if len(entries) == 1:  # too little work to be worth another turn
+            return [entries[0].receipt(repeats[0])]
+        receipts: list[Receipt] = []
+        async for piece in in_pieces(range(len(entries))):
+            receipts += map(Pending.receipt, entries[piece], repeats[piece])
+        return receipts
+
+    async def run(self) -> None:
+        """Check what is queued. What arrives during one check goes into the next, all together."""
+        while True:
+            await self._queued.until(lambda: self._unchecked)
+            entries = _take(self._unchecked)
+            verdicts = await self._ask(CheckTxs([e.tx for e in entries], [e.hash for e in entries]))
+            for position, found in verdicts.succeeded.items():
+                receipt = receipt_of(found)
+                receipt.duplicate = True
+                self.settle(entries[position], receipt)
+            for position, result in verdicts.refused.items():
+                entry = entries[position]
+                self.drop(
+                    Receipt(hash=entry.hash, status="refused", code=result.code, log=result.log)
+                )
+            for entry in entries:
+                if entry.stage is TxStage.QUEUED:
+                    entry.advance(TxStage.CHECKED)
+                    self._checked.append(entry)
+            self.filled.notify()
+
+    def take(self) -> list[Pending]:
+        """Take the oldest checked transactions, as many as fit in a batch."""
+        entries = _take(self._checked)
+        self.overflowed = bool(self._checked)
+        return entries
+
+    async def take_batch(self) -> bytes | None:
+        """Make the payload of this validator's next batch, unless nothing is left for one."""
+        entries = self.take()
+        if entries and self.rewrites_batches:
+            entries = self._rewrite(entries, await self._ask(Prepare([e.tx for e in entries])))
+        if not entries:
+            return None
+        payload = pack_txs([entry.tx for entry in entries])
+        self._batches[sha256(payload).digest()] = entries
+        return payload
+
+    def restore_batch(self, payload: bytes) -> None:
+        """Track a batch that this validator made before it restarted."""
+        self._batches[sha256(payload).digest()] = self._adopt(unpack_txs(payload))
+
+    def accept_batch(self, payload_hash: bytes) -> None:
+        for entry in self._batches.get(payload_hash, ()):
+            entry.advance(TxStage.ACCEPTED)
+
+    def settle_block(self, block: CommittedBlock, outcome: Outcome, own_origin: int | None) -> None:
+        """Any copy's success settles a transaction, but only our own copy's failure does.
+
+        Another origin may have ordered its copy too early, and ours may yet succeed.
+        """
+        start = 0
+        for batch, size in zip(block.batches, outcome.batch_sizes, strict=True):
+            own = self._batches.pop(batch.payload_hash, []) if batch.origin == own_origin else []
+            if own:
+                self._metrics.commit_seconds.observe(time.monotonic() - own[0].submitted_s)
+            if size is None:
+                reason = "the application rejected the batch that held it"
+                for entry in own:
+                    self.drop(Receipt(hash=entry.hash, status="left_out", log=reason))
+                continue
+            for index, entry in (
+                enumerate(own, start) if own else self._copies(outcome, start, size)
+            ):
+                result = outcome.results[index]
+                self.settle(entry, TxRecord(entry.hash, block.height, index, result))
+            start += size
+
+    def settle(self, entry: Pending, outcome: Receipt | TxRecord) -> None:
+        if entry.stage is not TxStage.SETTLED:
+            del self._pending[entry.hash]
+            self.size_bytes -= len(entry.tx)
+            entry.share.txs -= 1
+            entry.share.size_bytes -= len(entry.tx)
+            entry.settle(outcome)
+
+    def drop(self, receipt: Receipt) -> None:
+        """Settle a pending transaction with an outcome that this node's blocks do not show."""
+        if entry := self._pending.get(receipt.hash):
+            self.settle(entry, receipt)
+            self._dropped[receipt.hash] = receipt
+            if len(self._dropped) > MAX_DROPPED_RECEIPTS:
+                self._dropped.popitem(last=False)
+
+    def _copies(self, outcome: Outcome, start: int, size: int) -> list[tuple[int, Pending]]:
+        """Find our pending transactions that succeeded in another origin's batch."""
+        pending, results = self._pending, outcome.results
+        return [
+            (index, pending[tx_hash])
+            for index, tx_hash in enumerate(outcome.tx_hash_range(start, size), start)
+            if tx_hash in pending and not results[index].code
+        ]
+
+    def _require_room(self, txs: Sequence[bytes], hashes: Sequence[bytes], share: Share) -> None:
+        sizes = [len(tx) for tx, key in zip(txs, hashes, strict=True) if key not in self._pending]
+        count, size_bytes = len(sizes), sum(sizes)
+        if count > self._max_txs or size_bytes > self._max_bytes:
+            raise TooLargeError(
+                f"the request is larger than the whole mempool, of {self._limits()}"
+            )
+        if count and not (
+            is_fair_share(share.txs, count, self._max_txs - self.size)
+            and is_fair_share(share.size_bytes, size_bytes, self._max_bytes - self.size_bytes)
+        ):
+            share.refused_at_txs = share.txs
+            raise self._full()
+
+    def _full(self) -> BusyError:
+        return BusyError(
+            f"the mempool is full, or your address has its share of {self._limits()}; "
+            "nothing was queued"
+        )
+
+    def _limits(self) -> str:
+        return f"{self._max_txs} transactions or {self._max_bytes} bytes"
+
+    def _queue(self, tx: bytes, tx_hash: bytes, share: Share) -> Pending:
+        entry = self._hold(tx, tx_hash, share)
+        if 0 < len(tx) <= MAX_TX_BYTES:
+            self._unchecked.append(entry)
+        else:
+            fault = f"{len(tx)} bytes, over the limit of {MAX_TX_BYTES}" if tx else "empty"
+            self.drop(Receipt(hash=tx_hash, status="refused", log=f"the transaction is {fault}"))
+        return entry
+
+    def _hold(self, tx: bytes, tx_hash: bytes, share: Share) -> Pending:
+        entry = self._pending[tx_hash] = Pending(tx, tx_hash, share)
+        self.size_bytes += len(tx)
+        share.txs += 1
+        share.size_bytes += len(tx)
+        return entry
+
+    def _adopt(self, txs: Iterable[bytes]) -> list[Pending]:
+        """Track transactions that are in a batch already, wherever they came from."""
+        entries = []
+        for tx in txs:
+            tx_hash = sha256(tx).digest()
+            entry = self._pending.get(tx_hash) or self._hold(tx, tx_hash, Share())
+            entry.advance(TxStage.BATCHED)
+            entries.append(entry)
+        return entries
+
+    def _rewrite(self, entries: list[Pending], prepared: list[bytes]) -> list[Pending]:
+        kept = set(prepared)
+        gone = [entry for entry in entries if entry.tx not in kept]
+        given = {entry.tx for entry in entries}
+        added = [tx for tx in prepared if tx not in given]
+        for position, entry in enumerate(gone):
+            receipt = Receipt(hash=entry.hash, status="left_out")
+            receipt.log = "the application left it out of this node's batch"
+            if added:
+                receipt.status = "rewritten"
+                receipt.log = "the application rewrote this node's batch, which no longer holds it"
+            if len(added) == len(gone):
+                receipt.replaced_by = sha256(added[position]).digest()
+            self.drop(receipt)
+        return self._adopt(prepared)
+
+    async def _ask(self, request: Request[Reply]) -> Reply:
+        while True:
+            try:
+                return await self._executor.call(request)
+            except ApplicationUnavailableError:
+                await asyncio.sleep(_RETRY_S)
+
+
+def _take(queue: deque[Pending]) -> list[Pending]:
+    entries: list[Pending] = []
+    room_bytes = MAX_TX_BYTES + PACKING_BYTES
+    while queue and len(entries) < MAX_BATCH_TXS:
+        if queue[0].stage >= TxStage.BATCHED:  # a copy got there first
+            queue.popleft()
+            continue
+        room_bytes -= len(queue[0].tx) + PACKING_BYTES
+        if room_bytes < 0:
+            break
+        entries.append(queue.popleft())
+    return entries

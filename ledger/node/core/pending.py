@@ -1,0 +1,88 @@
+"""One transaction on its way through the mempool, and how requests wait for many at once."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from enum import IntEnum
+
+from ledger.executor.messages import TxRecord
+from ledger.models import Receipt
+from ledger.node.core.views import receipt_of
+
+
+class TxStage(IntEnum):
+    QUEUED = 0
+    CHECKED = 1
+    BATCHED = 2
+    ACCEPTED = 3
+    SETTLED = 4
+
+
+class Share:
+    """What one client has in the mempool."""
+
+    txs = 0
+    size_bytes = 0
+    refused_at_txs = 0
+
+
+class Pending:
+    __slots__ = ("_outcome", "hash", "share", "stage", "submitted_s", "tx", "waiters")
+
+    def __init__(self, tx: bytes, tx_hash: bytes, share: Share) -> None:
+        self.tx = tx
+        self.hash = tx_hash
+        self.share = share
+        self.stage = TxStage.QUEUED
+        self.submitted_s = time.monotonic()
+        self.waiters: list[tuple[TxStage, asyncio.Future[None]]] | None = None
+        self._outcome: Receipt | TxRecord | None = None
+
+    def advance(self, stage: TxStage) -> None:
+        if stage > self.stage:
+            self.stage = stage
+            for awaited, wake in self.waiters or ():
+                if awaited <= stage:
+                    _wake(wake)
+
+    def settle(self, outcome: Receipt | TxRecord) -> None:
+        """Most clients have their answer by now, so a receipt is made only when asked for."""
+        self._outcome = outcome
+        self.advance(TxStage.SETTLED)
+
+    def receipt(self, duplicate: bool = False) -> Receipt:
+        if self._outcome is None:
+            is_accepted = self.stage is TxStage.ACCEPTED
+            receipt = Receipt(hash=self.hash, status="accepted" if is_accepted else "pending")
+        elif isinstance(self._outcome, TxRecord):
+            receipt = receipt_of(self._outcome)
+        else:
+            receipt = self._outcome
+        return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
+
+
+async def reached(entries: Sequence[Pending], stage: TxStage, timeout_s: float) -> None:
+    """Return when every entry is at the stage or past it, or when the time runs out."""
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + timeout_s
+    # Entries advance in order, so once the last is there the others seldom need a wait.
+    for entry in reversed(entries):
+        if entry.stage >= stage:
+            continue
+        wake = loop.create_future()
+        timer = loop.call_at(deadline, _wake, wake)
+        if entry.waiters is None:
+            entry.waiters = []
+        entry.waiters.append((stage, wake))
+        try:
+            await wake
+        finally:
+            timer.cancel()
+            entry.waiters.remove((stage, wake))
+        if entry.stage < stage:
+            return
+
+
+def _wake(wake: asyncio.Future[None]) -> None:
+    if not wake.done():
+        wake.set_result(None)

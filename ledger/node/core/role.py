@@ -1,0 +1,50 @@
+"""What differs between a validator and an observer, as the rest of the node sees it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from consensus.chain.header import Header
+from ledger.models import NodeState, PeerStatus
+
+
+@dataclass(frozen=True)
+class RoleStatus:
+    state: NodeState
+    waiting_for: str
+    peers: list[PeerStatus]
+
+
+class Role(Protocol):
+    """Fills the archive with blocks and header certificates, and empties the mempool.
+
+    It notifies the node's progress signal whenever the archive has grown.
+    """
+
+    @property
+    def name(self) -> str | None: ...
+
+    @property
+    def index(self) -> int | None:
+        """The origin of this node's own batches."""
+
+    @property
+    def executable_height(self) -> int:
+        """Every block up to here is on disk, with its batches."""
+
+    @property
+    def network_height(self) -> int:
+        """A height that the network is known to have decided."""
+
+    @property
+    def executed_height(self) -> int:
+        """The last height given to `executed`, in this run or an earlier one; -1 if none."""
+
+    @property
+    def halted(self) -> str | None:
+        """Why this node's answers can no longer be trusted, if so."""
+
+    def executed(self, header: Header) -> None: ...
+
+    def status(self) -> RoleStatus: ...
+
+    async def run(self) -> None: ...

@@ -1,0 +1,385 @@
+"""What a node offers its clients. The HTTP API and the CometBFT RPC both translate to this.
+
+Every method raises `RequestError` for what it cannot serve.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import nullcontext
+from functools import partial
+from importlib.metadata import version
+from weakref import WeakValueDictionary
+
+import msgspec
+
+from app.errors import ApplicationUnavailableError
+from app.interface import Query
+from consensus.chain.archive import Archive
+from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableError
+from ledger.executor import messages
+from ledger.executor.client import ExecutorClient
+from ledger.executor.messages import Reply, Request
+from ledger.formats.feed import Checkpoint, FeedPage, read_page
+from ledger.formats.genesis import Genesis
+from ledger.models import (
+    Block,
+    Equivocation,
+    NodeState,
+    QueryAnswer,
+    Receipt,
+    ReceiptProof,
+    SignedHeader,
+    SnapshotInfo,
+    StateProof,
+    Status,
+    ValidatorInfo,
+    as_datetime,
+)
+from ledger.node.core.blocks import BlockReader, describe, with_bodies
+from ledger.node.core.dispatcher import Dispatcher
+from ledger.node.core.mempool import Mempool, Wait
+from ledger.node.core.role import Role, RoleStatus
+from ledger.node.core.views import receipt_of, signed_header
+from ledger.node.net.fairness import PIECE_ITEMS, Quota, current_client, give_way
+from ledger.util.signal import Signal
+
+DEFAULT_WAIT_S = 30
+#: How long a read waits for a height or a certificate that should be about to come.
+CATCH_UP_WAIT_S = 10
+#: Reads at the application process at once. Few, so that blocks never queue behind many.
+MAX_READS_IN_FLIGHT = 8
+MAX_READS_IN_FLIGHT_PER_CLIENT = 4
+MAX_READS_WAITING = 1024
+#: Each hit of a search can cost the application process the reading of a large block.
+HITS_PER_READ = 10
+MAX_SUBSCRIBERS = 256
+#: Transactions that requests wait for. Repeats of pending ones take no room in the mempool.
+MAX_TXS_AWAITED = 500_000
+#: Large blocks being put together whole, for CometBFT's RPC.
+MAX_BLOCKS_ASSEMBLED = 2
+#: A node this many blocks behind the network is not ready, and takes no transactions.
+MAX_LAG_BLOCKS = 64
+
+_PAST_LAST_INDEX = 2**23
+_VERSION = version("ledger-node")
+
+
+class NodeService:
+    def __init__(
+        self,
+        genesis: Genesis,
+        archive: Archive,
+        role: Role,
+        mempool: Mempool,
+        executor: ExecutorClient,
+        dispatcher: Dispatcher,
+        progress: Signal,
+    ) -> None:
+        self.genesis = genesis
+        self._archive = archive
+        self._role = role
+        self._mempool = mempool
+        self._executor = executor
+        self._dispatcher = dispatcher
+        self._progress = progress
+        self._read_turns = asyncio.Semaphore(MAX_READS_IN_FLIGHT)
+        self._read_turns_of: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
+        self._reads = Quota(MAX_READS_WAITING, "reads")
+        self._subscribers = Quota(MAX_SUBSCRIBERS, "subscribers")
+        self._awaited_txs = Quota(MAX_TXS_AWAITED, "transactions that requests wait for")
+        self._assemblies = asyncio.Semaphore(MAX_BLOCKS_ASSEMBLED)
+
+    @property
+    def height(self) -> int:
+        """The last block executed."""
+        return self._dispatcher.header.height
+
+    def require_room_for_batches(self) -> None:
+        self._mempool.require_room_for_batches()
+
+    async def submit(
+        self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
+    ) -> list[Receipt]:
+        """Queue transactions in order, all or none. On a timeout each is reported as it stands."""
+        self._require_state()
+        if lag := self._lag():
+            raise UnavailableError(lag)
+        with self._awaited_txs.hold(len(txs)) if len(txs) > 1 else nullcontext():
+            return await self._mempool.submit(txs, wait, timeout_s)
+
+    async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
+        if pending := self._mempool.pending_receipt(tx_hash):
+            return pending
+        found = await self._read(messages.GetTx(tx_hash, prove))
+        if found is None or found.height < self._archive.first_height:
+            return self._mempool.dropped_receipt(tx_hash) or self._unknown(tx_hash)
+        receipt = receipt_of(found)
+        if prove:
+            receipt.proof = ReceiptProof(
+                header=await self.header(found.height),
+                tx_path=found.tx_path,
+                result_path=found.result_path,
+                covers_log=found.covers_log,
+            )
+        if body:
+            tx = await (await self.open_block(found.height)).tx(found.index)
+            await describe(self._read, [receipt], [tx])
+        return receipt
+
+    async def search(
+        self,
+        terms: Sequence[str],
+        *,
+        after: tuple[int, int] | None = None,
+        descending: bool = False,
+        limit: int,
+    ) -> list[Receipt]:
+        """Find transactions with any of the `type.key=value` terms, past a (height, index)."""
+        # Receipts are pruned a moment after their blocks.
+        first = self._archive.first_height
+        if not descending:
+            after = max(after or (0, 0), (first - 1, _PAST_LAST_INDEX))
+        hits: list[messages.TxRecord] = []
+        while wanted := min(HITS_PER_READ, limit - len(hits)):
+            more = await self._read(messages.Search(list(terms), after, descending, wanted))
+            hits += more
+            if len(more) < wanted:
+                break
+            after = (more[-1].height, more[-1].index)
+        return [receipt_of(found) for found in hits if found.height >= first]
+
+    def with_bodies(self, receipts: Sequence[Receipt]) -> AsyncIterator[list[Receipt]]:
+        """Yield copies of committed receipts, a few at a time, each with its transaction."""
+        return with_bodies(self._read, self._paired_with_txs(receipts))
+
+    async def count(self, term: str, at_most: int) -> int:
+        return await self._read(messages.Count(term, at_most))
+
+    async def open_block(self, height: int) -> BlockReader:
+        summary = await self._summary(height) if height >= 1 else None
+        if height >= 1:
+            self._require_kept(height)
+        if summary:
+            return BlockReader(self._archive, self._read, summary, self.genesis.hash)
+        if not self.height:
+            raise NotFoundError("the chain has no block yet")
+        raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
+
+    async def block(
+        self, height: int, *, part: slice = slice(None), receipts: bool = False
+    ) -> Block:
+        """The whole of `part` in memory, for a caller that cannot work piece by piece."""
+        reader = await self.open_block(height)
+        block = reader.head
+        is_large = len(range(block.tx_count)[part]) > PIECE_ITEMS
+        async with self._assemblies if is_large else nullcontext():
+            block.txs = [tx async for txs in reader.txs(part) for tx in txs]
+            if receipts:
+                block.receipts = [each async for piece in reader.receipts(part) for each in piece]
+        return block
+
+    async def height_of(self, block_hash: bytes) -> int:
+        height = await self._read(messages.GetHeight(block_hash))
+        if not height:
+            raise NotFoundError(f"this node holds no block with the hash {block_hash.hex()}")
+        return height
+
+    async def header(self, height: int) -> SignedHeader:
+        if height > self.height:
+            raise NotFoundError(f"block {height} is not executed yet; the latest is {self.height}")
+        stored = partial(self._archive.certified_header, height)
+        if stored() is None:
+            self._require_kept(max(height, 1))
+            await self._progress.until(stored, CATCH_UP_WAIT_S)
+        certified = stored()
+        if certified is None:
+            raise UnavailableError(f"too few validators have signed header {height} so far")
+        return signed_header(certified)
+
+    async def query(
+        self, path: str, data: bytes, *, prove: bool = False, min_height: int = 0
+    ) -> QueryAnswer:
+        self._require_state()
+        if not await self._progress.until(lambda: self.height >= min_height, CATCH_UP_WAIT_S):
+            raise UnavailableError(f"this node is at height {self.height}, short of {min_height}")
+        answer = await self._read(messages.RunQuery(Query(path, data, prove)))
+        result = answer.result
+        if result.code:
+            raise RefusedError(result.log or "the application refused the query", result.code)
+        if answer.height < min_height:  # the application went back, to replay after a restart
+            raise UnavailableError(f"the application is replaying block {answer.height}")
+        proof = None
+        if prove:
+            if result.proof is None:
+                raise RefusedError(f"the application has no proof for the query {path}")
+            await self._progress.until(lambda: self.height >= answer.height, CATCH_UP_WAIT_S)
+            proof = StateProof(header=await self.header(answer.height), path=result.proof)
+        reply = QueryAnswer(value=result.value, height=answer.height, proof=proof)
+        if result.log:
+            reply.log = result.log
+        return reply
+
+    async def follow(
+        self, first: int, heartbeat_s: float | None = None
+    ) -> AsyncGenerator[int | None, None]:
+        """Yield each height from `first` on once it is executed, and None after a quiet spell.
+
+        Subscribers read blocks at their own pace, so nothing is buffered for them.
+        """
+        self._require_kept(first)
+        with self._subscribers.hold():
+            yield None
+            while True:
+                if await self._progress.until(partial(self._reached, first), heartbeat_s):
+                    await give_way()
+                    yield first
+                    first += 1
+                else:
+                    yield None
+
+    async def feed(self, first: int) -> FeedPage:
+        """The certified blocks from a height on; none if the first does not come in time."""
+        self._require_kept(max(first, 1))
+        stored = partial(self._archive.certified_header, first)
+        if stored() is None:
+            # Every waiter is asked at each block, so most must be answered without the store.
+            await self._progress.until(lambda: self.height >= first and stored(), CATCH_UP_WAIT_S)
+            await give_way()
+        return read_page(self._archive, first)
+
+    async def snapshots(self) -> list[SnapshotInfo]:
+        snapshots = []
+        for summary in await self._read(messages.ListSnapshots()):
+            decision = self._archive.decision(summary.height)
+            header = self._archive.certified_header(summary.height)
+            if decision and header:
+                checkpoint = msgspec.msgpack.encode(Checkpoint(decision, header))
+                fields = msgspec.structs.asdict(summary)
+                snapshots.append(SnapshotInfo(**fields, checkpoint=checkpoint))
+        return snapshots
+
+    async def snapshot_chunk(self, height: int, index: int) -> bytes:
+        chunk = await self._read(messages.ReadChunk(height, index))
+        if chunk is None:
+            raise NotFoundError(f"this node has no chunk {index} of a snapshot at height {height}")
+        return chunk
+
+    def evidence(self) -> list[Equivocation]:
+        return [
+            Equivocation(
+                validator=each.validator,
+                name=self.genesis.validators[each.validator].name,
+                kind=each.kind,
+                slot=each.slot,
+                first=each.first,
+                second=each.second,
+            )
+            for each in self._archive.evidence()
+        ]
+
+    def status(self) -> Status:
+        role = self._role.status()
+        state, waiting_for = self._state(role)
+        header, thresholds = self._dispatcher.header, self.genesis.thresholds
+        return Status(
+            chain_id=self.genesis.chain_id,
+            genesis_hash=self.genesis.hash,
+            version=_VERSION,
+            name=self._role.name,
+            state=state,
+            waiting_for=waiting_for,
+            height=header.height,
+            app_hash=header.app_hash,
+            block_hash=header.manifest_hash,
+            block_time=as_datetime(header.time_ms),
+            first_height=self._archive.first_height,
+            network_height=max(self._role.network_height, header.height),
+            clock=as_datetime(time.time_ns() // 1_000_000),
+            n=thresholds.n,
+            t_s=thresholds.t_s,
+            t_a=thresholds.t_a,
+            delta_ms=self.genesis.delta_ms,
+            validators=[
+                ValidatorInfo(name=each.name, verify_key=each.verify_key)
+                for each in self.genesis.validators
+            ],
+            peers=role.peers,
+            mempool_txs=self._mempool.size,
+            mempool_bytes=self._mempool.size_bytes,
+            evidence_count=len(self._archive.evidence()),
+        )
+
+    def _state(self, role: RoleStatus) -> tuple[NodeState, str]:
+        if self._role.halted:
+            return "halted", self._role.halted
+        if self._dispatcher.obstacle:
+            return self._dispatcher.obstacle
+        if role.state in ("idle", "active") and (lag := self._lag()):
+            return "behind", lag
+        return role.state, role.waiting_for
+
+    def _lag(self) -> str | None:
+        network_height = self._role.network_height
+        if network_height - self.height > MAX_LAG_BLOCKS:
+            return f"catching up: at height {self.height} of {network_height}"
+        return None
+
+    def _reached(self, height: int) -> bool:
+        return self.height >= height
+
+    def _require_state(self) -> None:
+        self._require_running()
+        if self._dispatcher.obstacle:
+            raise UnavailableError(self._dispatcher.obstacle[1])
+
+    def _require_running(self) -> None:
+        if self._role.halted:
+            raise UnavailableError(f"this node has halted: {self._role.halted}")
+
+    def _require_kept(self, height: int) -> None:
+        first = self._archive.first_height
+        if height < first:
+            raise PrunedError(f"block {height} was pruned; this node holds blocks from {first} on")
+
+    def _unknown(self, tx_hash: bytes) -> Receipt:
+        first = self._archive.first_height
+        scope = f" (blocks before {first} were pruned)" if first > 1 else ""
+        raise NotFoundError(f"this node knows no transaction {tx_hash.hex()}{scope}")
+
+    async def _summary(self, height: int) -> messages.Outcome | None:
+        self._require_running()
+        latest = self._dispatcher.outcome
+        if latest and latest.header.height == height:
+            return latest
+        return await self._read(messages.GetOutcomePart(height, 0, 0))
+
+    async def _read(self, request: Request[Reply]) -> Reply:
+        """Each client queues behind its own reads first, so others never wait behind many."""
+        self._require_running()
+        own = self._read_turns_of.setdefault(
+            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT_PER_CLIENT)
+        )
+        try:
+            with self._reads.hold():
+                async with own:
+                    await self._read_turns.acquire()
+                    sent = self._executor.call(request)
+                    # A client that hangs up does not take its read back from the application.
+                    sent.add_done_callback(lambda _: self._read_turns.release())
+                    reply = await asyncio.shield(sent)
+        except ApplicationUnavailableError as error:
+            raise UnavailableError(str(error)) from None
+        await give_way()
+        self._require_running()
+        return reply
+
+    async def _paired_with_txs(
+        self, receipts: Sequence[Receipt]
+    ) -> AsyncIterator[tuple[Receipt, bytes]]:
+        block = None
+        for receipt in receipts:
+            assert receipt.height is not None and receipt.index is not None
+            if block is None or block.head.height != receipt.height:
+                block = await self.open_block(receipt.height)
+            yield receipt.model_copy(), await block.tx(receipt.index)

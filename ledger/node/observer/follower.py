@@ -1,0 +1,131 @@
+"""A node with no vote. It takes blocks from its upstreams, checks every certificate, executes the
+blocks itself, and halts if its result is not the one that the validators certified.
+"""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from itertools import cycle
+
+from consensus.chain.archive import Archive, InvalidBlockError
+from consensus.chain.header import Header, divergence
+from ledger.client.upstream import Upstream, UpstreamError, upstream_session
+from ledger.executor.client import ExecutorClient
+from ledger.formats.feed import MAX_PAGE_BLOCKS, FeedItem, max_page_bytes
+from ledger.formats.genesis import Genesis
+from ledger.home.config import ObserverConfig
+from ledger.models import NodeState
+from ledger.node.core.mempool import Mempool
+from ledger.node.core.role import RoleStatus
+from ledger.node.observer.forwarder import Forwarder
+from ledger.util.signal import Signal
+from storage.database.tables import Tables
+
+RETRY_AFTER_S = 0.5
+#: An upstream is left after this many pages, so that one that drips blocks cannot hold us back.
+PAGES_PER_TURN = 64
+
+log = logging.getLogger(__name__)
+
+
+class Observer:
+    name = None
+    index = None
+
+    def __init__(
+        self,
+        config: ObserverConfig,
+        genesis: Genesis,
+        store: Tables,
+        archive: Archive,
+        mempool: Mempool,
+        executor: ExecutorClient,
+        progress: Signal,
+    ) -> None:
+        self._config = config
+        self._max_page_bytes = max_page_bytes(genesis.thresholds.n)
+        self._store = store
+        self._archive = archive
+        self._mempool = mempool
+        self._executor = executor
+        self._progress = progress
+        self._standing: tuple[NodeState, str] = ("starting", "contacting its upstreams")
+        self._problems: dict[str, UpstreamError] = {}
+        # A block counts once its header is here too, so that executing it is always checked.
+        height = archive.complete_height
+        self.executable_height = height if archive.certified_header(height) else height - 1
+        self.executed_height = self.executable_height
+        self.halted: str | None = None
+
+    @property
+    def network_height(self) -> int:
+        return self.executable_height
+
+    def status(self) -> RoleStatus:
+        return RoleStatus(*self._standing, [])
+
+    def executed(self, header: Header) -> None:
+        self.executed_height = max(self.executed_height, header.height)
+        certified = self._archive.certified_header(header.height)
+        if certified and certified.header != header:
+            self.halted = divergence(header, certified.header)
+            log.error("halted: %s", self.halted)
+
+    async def run(self) -> None:
+        async with upstream_session() as session, asyncio.TaskGroup() as group:
+            upstreams = [
+                Upstream(session, url, self._config.token) for url in self._config.upstreams
+            ]
+            forwarder = Forwarder(upstreams, self._mempool, self._executor)
+            group.create_task(forwarder.forward())
+            group.create_task(forwarder.follow_up())
+            for upstream in cycle(upstreams):
+                try:
+                    await self._follow(upstream)
+                except UpstreamError as error:
+                    self._note_problem(upstream, error)
+                    await asyncio.sleep(RETRY_AFTER_S)
+
+    async def _follow(self, upstream: Upstream) -> None:
+        for _ in range(PAGES_PER_TURN):
+            page = await upstream.feed(self.executable_height + 1, self._max_page_bytes)
+            try:
+                self._take(page.items)
+            except InvalidBlockError as error:
+                raise UpstreamError(upstream.url, f"it sent an invalid block: {error}") from None
+            if not page.items and not (status := await upstream.status()).ready:
+                raise UpstreamError(upstream.url, f"it is {status.state}: {status.waiting_for}")
+            self._problems.pop(upstream.url, None)
+            if len(page.items) == MAX_PAGE_BLOCKS:
+                self._standing = ("behind", f"catching up from {upstream.url}")
+            else:
+                self._standing = ("idle", f"the next block from {upstream.url}")
+            if not page.items:
+                await asyncio.sleep(RETRY_AFTER_S)
+                return
+
+    def _take(self, items: Sequence[FeedItem]) -> None:
+        for item in items[:MAX_PAGE_BLOCKS]:
+            height = self.executable_height + 1
+            if item.header.header.height != height or (item.block is None) != (height == 0):
+                raise InvalidBlockError(f"it is not block {height}, which was asked for")
+            writes = self._archive.add_certified_header(item.header)
+            if item.block:
+                writes += self._archive.append_block(item.block)
+            self._store.write(writes)
+            self.executable_height = height
+            self._progress.notify()
+
+    def _note_problem(self, upstream: Upstream, error: UpstreamError) -> None:
+        if str(self._problems.get(upstream.url)) != str(error):
+            log.warning("cannot follow %s", error)
+        self._problems[upstream.url] = error
+        if len(self._problems) < len(set(self._config.upstreams)):
+            return
+        if any(problem.status == 410 for problem in self._problems.values()):
+            advice = (
+                "its upstreams have pruned the blocks that it lacks: stop it, run `ledger join`"
+            )
+            self._standing = ("behind", advice)
+        else:
+            self._standing = ("short_of_peers", f"no upstream serves; {error}")

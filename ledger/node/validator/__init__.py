@@ -1,0 +1,1 @@
+"""The validator's role: drives the consensus replica with a clock, a disk and links."""

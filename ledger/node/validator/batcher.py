@@ -1,0 +1,56 @@
+"""Decides when a validator's checked transactions become a batch.
+
+A batch costs every validator a sync and n messages, so they should be few. The best time is as the
+open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
+While blocks queue for the application there is no hurry at all, and larger ones cost it less.
+"""
+
+from collections.abc import Callable
+
+from consensus.replica import Replica
+from ledger.node.core.mempool import Mempool
+
+#: This many transactions are worth a batch at any time.
+FULL_BATCH_TXS = 1024
+#: With more blocks than this left to execute, a batch waits, but only for so long.
+MAX_BACKLOG_BLOCKS = 1
+BACKLOG_PATIENCE_S = 0.5
+
+
+class Batcher:
+    def __init__(
+        self, replica: Replica, mempool: Mempool, delta_ms: int, submit: Callable[[bytes], None]
+    ) -> None:
+        self._replica = replica
+        self._mempool = mempool
+        self._patience_s = delta_ms / 1000  # so that a long slot does not hold up acceptance
+        self._submit = submit
+        self._closing_batch_height = -1
+
+    async def run(self) -> None:
+        changed = self._mempool.filled
+        while True:
+            await changed.until(lambda: self._mempool.unbatched and self._replica.can_submit)
+            await changed.until(self._is_application_near, BACKLOG_PATIENCE_S)
+            await changed.until(self._is_good_moment, self._patience_s)
+            await self._make_batch()
+            while self._mempool.overflowed and self._replica.can_submit:
+                await self._make_batch()
+
+    async def _make_batch(self) -> None:
+        if payload := await self._mempool.take_batch():
+            await self._mempool.filled.until(lambda: self._replica.can_submit)
+            if self._replica.is_slot_closing:
+                self._closing_batch_height = self._replica.decided_height
+            self._submit(payload)
+
+    def _is_application_near(self) -> bool:
+        return self._replica.decided_height - self._replica.executed_height <= MAX_BACKLOG_BLOCKS
+
+    def _is_good_moment(self) -> bool:
+        replica = self._replica
+        if self._mempool.unbatched >= FULL_BATCH_TXS:
+            return True
+        if replica.is_slot_closing:
+            return replica.decided_height != self._closing_batch_height
+        return not (replica.is_awake or replica.own_undecided)

@@ -1,0 +1,92 @@
+"""Judges how a validator is doing, and warns its operator when that changes for the worse."""
+
+import asyncio
+import logging
+import time
+
+from consensus.replica import Replica
+from ledger.formats.genesis import Genesis
+from ledger.models import NodeState, PeerStatus
+from ledger.node.core.role import RoleStatus
+from ledger.node.validator.links.mesh import Mesh
+
+LOOK_INTERVAL_S = 1
+#: Work that has not been decided for this long, or for 50Δ if that is longer, is a stall.
+STALL_AFTER_S = 5
+#: The share of Δ that a peer's delay may take before the operator is warned.
+THIN_MARGIN = 0.5
+#: The same warning is not repeated sooner than this.
+WARN_INTERVAL_S = 60
+
+log = logging.getLogger(__name__)
+
+
+class Watch:
+    def __init__(self, genesis: Genesis, replica: Replica, mesh: Mesh) -> None:
+        self._genesis = genesis
+        self._replica = replica
+        self._mesh = mesh
+        self._stall_after_s = max(STALL_AFTER_S, 50 * genesis.delta_ms / 1000)
+        self._slot = 0
+        self._moved_s = time.monotonic()
+        self._warned_s: dict[tuple[str, int], float] = {}
+
+    def status(self) -> RoleStatus:
+        replica, peers = self._replica.status(), self._mesh.peers()
+        busy = replica.awake or self._replica.own_undecided > 0
+        if not busy or replica.slot != self._slot:
+            self._slot, self._moved_s = replica.slot, time.monotonic()
+        state: NodeState = "active" if busy else "idle"
+        waiting_for = replica.waiting_for
+        if shortage := self._shortage(peers):
+            state, waiting_for = "short_of_peers", shortage
+        elif replica.pruned_away:
+            state = "behind"
+            waiting_for = "its peers have pruned the blocks that it lacks: run `ledger join`"
+        elif replica.recovering:
+            state = "behind"
+        elif time.monotonic() - self._moved_s > self._stall_after_s:
+            state = "stalled"
+        return RoleStatus(state, waiting_for, peers)
+
+    def note_fault(self, peer: int, reason: str) -> None:
+        name = self._genesis.validators[peer].name
+        self._warn("fault", peer, f"{name} sent an invalid message: {reason}")
+
+    async def run(self) -> None:
+        troubled = False
+        while True:
+            await asyncio.sleep(LOOK_INTERVAL_S)
+            status = self.status()
+            was_troubled, troubled = troubled, status.state not in ("idle", "active")
+            if troubled:
+                self._warn(status.state, 0, f"{status.state}: {status.waiting_for}")
+            elif was_troubled:
+                log.info("following the chain again, at height %d", self._replica.decided_height)
+            for peer in status.peers:
+                self._check_margin(peer)
+
+    def _shortage(self, peers: list[PeerStatus]) -> str | None:
+        needed = self._genesis.thresholds.sync_quorum - 1
+        absent = [peer.name for peer in peers if not peer.connected]
+        connected = len(peers) - len(absent)
+        if connected >= needed:
+            return None
+        return f"{connected} of the {needed} peers needed; no link to {', '.join(absent)}"
+
+    def _check_margin(self, peer: PeerStatus) -> None:
+        delta_ms = self._genesis.delta_ms
+        if peer.delay_ms is not None and peer.delay_ms > THIN_MARGIN * delta_ms:
+            self._warn(
+                "margin",
+                peer.index,
+                f"thin synchrony margin: messages from {peer.name} take up to "
+                f"{peer.delay_ms:.0f} ms, and Δ is {delta_ms} ms",
+            )
+
+    def _warn(self, kind: str, peer: int, text: str) -> None:
+        now_s = time.monotonic()
+        last_s = self._warned_s.get((kind, peer))
+        if last_s is None or now_s - last_s > WARN_INTERVAL_S:
+            self._warned_s[kind, peer] = now_s
+            log.warning("%s", text)

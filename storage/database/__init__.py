@@ -1,0 +1,1 @@
+"""Checksummed tables in LMDB."""

@@ -1,0 +1,1 @@
+"""An application's keys and values under a Merkle root."""

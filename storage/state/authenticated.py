@@ -1,0 +1,199 @@
+"""An application's keys and values under a Merkle root.
+
+Writes collect in the open block, where reads see them. `seal` works out the root that they lead to,
+and `commit` makes them the committed state. That is written behind, many blocks at a time: after a
+crash the state is that of some earlier block, whole, and the node executes the later ones again.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from hashlib import sha256
+from pathlib import Path
+from time import monotonic
+from typing import Self
+
+from storage.errors import InvalidSnapshotError, StoreError
+from storage.state.overlay import Overlay, flatten
+from storage.state.read_cache import ReadCache
+from storage.state.snapshot import decode_chunk, encode_chunks
+from storage.state.store import SealedBlock, StateStore
+
+MAX_KEY_BYTES = 4096
+MAX_VALUE_BYTES = 2 * 1024 * 1024
+
+# A commit flushes on reaching any of these. The age bounds the replay of a slow application.
+FLUSH_KEYS = 8000
+FLUSH_BYTES = 8 * 1024 * 1024
+FLUSH_BLOCKS = 500
+FLUSH_AGE_S = 1.0
+
+#: The height on disk while a snapshot is only partly there.
+_IMPORTING = -1
+
+
+class AuthenticatedState:
+    """A missing store is created, empty and at height 0, unless `readonly` is set."""
+
+    _block: Overlay
+    _sealed: SealedBlock | None
+
+    def __init__(self, directory: Path, *, readonly: bool = False) -> None:
+        self._store = StateStore(directory, readonly=readonly)
+        self._committed = ReadCache(self._store.get)
+        self._scan_epoch = 0
+        self._reset_backlog()
+        self._open_block()
+        if self.height == _IMPORTING and not readonly:
+            self.clear()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def height(self) -> int:
+        """The height of the last block committed."""
+        return self._store.height
+
+    @property
+    def root(self) -> bytes:
+        """The root of the last block committed."""
+        return self._store.root
+
+    def get(self, key: bytes) -> bytes | None:
+        changes = self._block.changes
+        return changes[key] if key in changes else self._committed.get(key)
+
+    def update(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Set each key, or delete it if its value is None. The caller has checked the limits."""
+        self._block.changes.update(changes)
+        self._sealed = None
+
+    def set(self, key: bytes, value: bytes) -> None:
+        self.update({key: value})
+
+    def scan(self, prefix: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+        """The keys that begin with `prefix`, in order, with their values as of this call.
+
+        Writing during a scan is safe. A scan cannot go on after a commit or a flush.
+        """
+        items = flatten(list(self._block.scan(prefix)), self._store.scan(prefix))
+        return self._within_epoch(items, self._scan_epoch)
+
+    def seal(self, height: int) -> bytes:
+        """Return the root that committing the open block will give."""
+        self._sealed = self._store.seal(height, self._block.changes)
+        return sha256(self._sealed.top).digest()
+
+    def commit(self) -> None:
+        if self._sealed is None:
+            raise RuntimeError("a block must be sealed after its last write and before its commit")
+        self._store.commit(self._sealed)
+        self._committed.commit(self._block.changes)
+        self._scan_epoch += 1
+        self._add_to_backlog(self._block.changes)
+        self._open_block()
+        if self._backlog_is_due():
+            self.flush()
+
+    def flush(self) -> None:
+        """Put every committed block on disk."""
+        if self._backlog_blocks:
+            self._scan_epoch += 1
+            self._store.flush()
+            self._reset_backlog()
+
+    def clear(self) -> None:
+        """Return to the empty state at height 0, on disk too."""
+        self._store.clear()
+        self._committed = ReadCache(self._store.get)
+        self._scan_epoch += 1
+        self._reset_backlog()
+        self._open_block()
+
+    def prove(self, key: bytes) -> bytes:
+        """Prove, against `root`, what `key` holds in the committed state, or that it is absent."""
+        return self._store.prove(key)
+
+    def export_snapshot(self) -> Iterator[bytes]:
+        """The state as committed at this call. Equal states give equal chunks.
+
+        The file grows with every flush until the iterator ends or is dropped.
+        """
+        return encode_chunks(self._store.frozen_items())
+
+    def import_snapshot(self, height: int, chunks: Iterable[bytes]) -> bytes:
+        """Take the state from untrusted chunks, and return a root that the caller must check.
+
+        An import that fails or is killed leaves the state empty.
+        """
+        if self.height > 0:
+            raise StoreError(f"a snapshot cannot replace the state at height {self.height}")
+        self.clear()
+        try:
+            for chunk in chunks:
+                self._import_chunk(chunk)
+            self.seal(height)
+            self.commit()
+            self.flush()
+        except BaseException:
+            self.clear()
+            raise
+        return self.root
+
+    def audit(self) -> None:
+        """Check all of the committed state against its root, or raise `DamagedStoreError`."""
+        self._store.audit()
+
+    def copy_to(self, directory: Path) -> None:
+        """Copy what has been flushed. A read-only state can do so beside a running node."""
+        self._store.tables.copy_to(directory)
+
+    def close(self) -> None:
+        try:
+            self.flush()
+        finally:
+            self._store.tables.close()
+
+    def _open_block(self) -> None:
+        self._block = Overlay()
+        self._sealed = None
+
+    def _within_epoch(
+        self, items: Iterator[tuple[bytes, bytes]], epoch: int
+    ) -> Iterator[tuple[bytes, bytes]]:
+        while epoch == self._scan_epoch:
+            if (item := next(items, None)) is None:
+                return
+            yield item
+        raise RuntimeError("a scan cannot go on after the block in which it began")
+
+    def _import_chunk(self, chunk: bytes) -> None:
+        items = decode_chunk(chunk)
+        if any(len(key) > MAX_KEY_BYTES or len(value) > MAX_VALUE_BYTES for key, value in items):
+            raise InvalidSnapshotError("a snapshot chunk holds a key or value that is too long")
+        self.update(dict(items))
+        self.seal(_IMPORTING)
+        self.commit()
+
+    def _reset_backlog(self) -> None:
+        self._backlog_keys = self._backlog_bytes = self._backlog_blocks = 0
+        self._backlog_since_s = 0.0
+
+    def _add_to_backlog(self, changes: dict[bytes, bytes | None]) -> None:
+        if not self._backlog_blocks:
+            self._backlog_since_s = monotonic()
+        self._backlog_blocks += 1
+        self._backlog_keys += len(changes)
+        self._backlog_bytes += sum(map(len, changes)) + sum(
+            map(len, filter(None, changes.values()))
+        )
+
+    def _backlog_is_due(self) -> bool:
+        return (
+            self._backlog_keys >= FLUSH_KEYS
+            or self._backlog_bytes >= FLUSH_BYTES
+            or self._backlog_blocks >= FLUSH_BLOCKS
+            or monotonic() - self._backlog_since_s >= FLUSH_AGE_S
+        )

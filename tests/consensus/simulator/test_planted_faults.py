@@ -1,0 +1,158 @@
+"""Every check can fail: each planted bug is caught, by the check that should catch it."""
+
+import pytest
+
+from consensus.simulator.checks.verdict import Check, Violation
+from consensus.simulator.run import Ending, simulate_seed
+from consensus.simulator.scenario import Misdeed, Timing, Wishes
+from tests.consensus.simulator import agreement_schedules, faults, schedules
+
+MOST_SEEDS = 300
+TIMELY, ASYNCHRONOUS = Timing.TIMELY, Timing.ASYNCHRONOUS
+EQUIVOCATING = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
+
+
+def one_corrupt(n, timing, *misdeeds, **wishes):
+    return Wishes(n, timing=timing, corrupt=1, misdeeds=misdeeds, real_signatures=False, **wishes)
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+def first_failure(wishes):
+    outcomes = (simulate_seed(seed, wishes) for seed in range(1, MOST_SEEDS))
+    return next((each for each in outcomes if each.ending is Ending.FAILED), None)
+
+
+@pytest.mark.parametrize(
+    "plant, wishes, check",
+    [
+        (
+            faults.n_minus_t_s_one_too_small,
+            one_corrupt(4, ASYNCHRONOUS, *EQUIVOCATING),
+            Check.LEMMA,
+        ),
+        (faults.n_minus_t_a_one_too_small, one_corrupt(3, TIMELY, *EQUIVOCATING), Check.LEMMA),
+        (
+            faults.t_s_plus_one_one_too_small,
+            one_corrupt(4, TIMELY, Misdeed.ORIGIN, Misdeed.WITHHOLDING),
+            Check.PROGRESS,
+        ),
+        (faults.no_lock_in_abandon, Wishes(4), Check.CONTRADICTION),
+        (
+            faults.no_wait_for_other_headers,
+            one_corrupt(3, TIMELY, *EQUIVOCATING, fast_path=False),
+            Check.LEMMA,
+        ),
+        (
+            faults.vote_forgotten_on_restart,
+            one_corrupt(4, ASYNCHRONOUS, Misdeed.LEADER, restarted=3, slots=1),
+            Check.CONTRADICTION,
+        ),
+        (faults.iterations_too_short, Wishes(4, timing=TIMELY), Check.GIVING_UP),
+        (
+            faults.only_the_first_buffer_counts,
+            one_corrupt(4, TIMELY, Misdeed.CENSORING),
+            Check.STRONG_LIVENESS,
+        ),
+        (faults.the_latest_time_wins, one_corrupt(4, TIMELY, Misdeed.FALSE_TIME), Check.TIME),
+        (faults.accepted_before_it_is_certified, Wishes(4, crashed=1), Check.EXACTLY_ONCE),
+        (faults.pending_batches_made_again_on_restart, Wishes(4, restarted=1), Check.EXACTLY_ONCE),
+        (faults.a_repeat_is_a_fault, Wishes(4, restarted=1), Check.BLAME),
+        (faults.no_limit_on_early_messages, one_corrupt(4, TIMELY, Misdeed.FLOOD), Check.MEMORY),
+        (
+            faults.acknowledgements_kept_for_ever,
+            Wishes(4, timing=TIMELY, corrupt=0, slots=15),
+            Check.MEMORY,
+        ),
+        (
+            faults.unknown_instances_accepted,
+            one_corrupt(4, TIMELY, Misdeed.GARBAGE, fast_path=False),
+            Check.SOUNDNESS,
+        ),
+        slow(
+            faults.lock_forgotten_on_restart,
+            Wishes(4, timing=ASYNCHRONOUS, restarted=4),
+            Check.CONTRADICTION,
+        ),
+        slow(faults.pairs_ignore_locks, one_corrupt(3, ASYNCHRONOUS, *EQUIVOCATING), Check.LEMMA),
+        slow(
+            faults.no_cut_off_for_notify,
+            one_corrupt(3, TIMELY, Misdeed.LATE, Misdeed.HASTY, fast_path=False),
+            Check.LEMMA,
+        ),
+    ],
+)
+def test_the_search_catches(plant, wishes, check, monkeypatch):
+    plant(monkeypatch)
+    failure = first_failure(wishes)
+    assert failure is not None
+    assert failure.check is check, failure.detail
+    monkeypatch.undo()
+    assert simulate_seed(failure.scenario.seed, wishes).ending is not Ending.FAILED
+
+
+@pytest.mark.parametrize(
+    "plant, misdeeds, fast_path, check",
+    [
+        (faults.n_minus_t_a_one_too_small, EQUIVOCATING, True, Check.FAST_FORK),
+        (faults.no_wait_for_other_headers, (Misdeed.TWINS,), False, Check.FORK),
+    ],
+)
+def test_a_broken_step_of_the_argument_leads_on_to_a_fork(
+    plant, misdeeds, fast_path, check, monkeypatch
+):
+    plant(monkeypatch)
+    monkeypatch.setattr("consensus.simulator.run.Lemmas", lambda _stage: None)
+    wishes = one_corrupt(3, TIMELY, *misdeeds, fast_path=fast_path, slots=1)
+    forks = (seed for seed in range(MOST_SEEDS) if simulate_seed(seed, wishes).check is check)
+    seed = next(forks, None)
+    assert seed is not None
+    monkeypatch.undo()
+    assert simulate_seed(seed, wishes).ending is not Ending.FAILED
+
+
+@pytest.mark.parametrize(
+    "plant, schedule, check",
+    [
+        (faults.no_echo_after_delivery, schedules.delivery_before_the_value, Check.PROGRESS),
+        (faults.early_headers_ignored, schedules.header_before_the_proposal, Check.LEMMA),
+        (
+            faults.votes_alone_are_a_lock,
+            schedules.votes_without_their_manifest,
+            Check.CONTRADICTION,
+        ),
+        (
+            faults.certificates_not_adopted,
+            schedules.a_certificate_kept_from_the_leader,
+            Check.PROGRESS,
+        ),
+        (faults.no_cut_off_for_notify, schedules.commits_just_before_the_timeout, Check.LEMMA),
+        (
+            faults.slots_wait_for_batches,
+            schedules.large_batches_that_reach_one_validator,
+            Check.PROGRESS,
+        ),
+        (
+            faults.batches_not_sent_again,
+            schedules.a_link_reset_with_a_batch_in_flight,
+            Check.PROGRESS,
+        ),
+        (
+            faults.no_conf_step,
+            agreement_schedules.a_scheduler_that_learns_the_coin_first,
+            Check.PROGRESS,
+        ),
+        (
+            faults.no_relay_in_past_rounds,
+            agreement_schedules.a_laggard_that_needs_a_past_round,
+            Check.PROGRESS,
+        ),
+    ],
+)
+def test_the_schedule_catches(plant, schedule, check, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(Violation) as caught:
+        schedule()
+    assert caught.value.check is check, caught.value

@@ -1,0 +1,80 @@
+"""Every figure in the table of docs/limits.md is the one that the code uses."""
+
+import re
+
+from app.interface import MAX_TX_BYTES
+from consensus import limits
+from consensus.validators import thresholds
+from consensus.wire import MAX_MESSAGE_BYTES, Lane
+from ledger import models
+from ledger.formats import feed, payload
+from ledger.home.config import Config
+from ledger.node.api import answers, events, guards, params, sharing
+from ledger.node.core import mempool, service
+from ledger.node.net import connections, listening
+from ledger.node.validator.links import link, mesh
+
+UNITS = {"": 1, "s": 1, "Δ": 1, "ms": 0.001, "KiB": 1024, "MiB": 1024 * 1024}
+
+#: By the words with which a row begins.
+LIMITS = {
+    "A transaction": MAX_TX_BYTES,
+    "A request's body": models.MAX_BODY_BYTES,
+    "Transactions in a request": models.MAX_TXS_PER_REQUEST,
+    "The request line": connections.MAX_REQUEST_LINE_BYTES,
+    "Headers": connections.MAX_HEADERS,
+    "One header": connections.MAX_HEADER_BYTES,
+    "Time for a body": guards.BODY_TIMEOUT_S,
+    "A submission's": params.MAX_WAIT_S,
+    "Results of a search": params.MAX_SEARCH_RESULTS,
+    "Terms of a search": params.MAX_SEARCH_TERMS,
+    "Waiting for": service.CATCH_UP_WAIT_S,
+    "API connections": Config().api.max_connections,
+    "Connections being answered": listening.MAX_REFUSALS,
+    "Time without": connections.IDLE_TIMEOUT_S,
+    "A TLS handshake": listening.TLS_HANDSHAKE_TIMEOUT_S,
+    "Time between one client's": listening.TLS_HANDSHAKE_GAP_S,
+    "Time to read 256 KiB of an answer": answers.SEND_TIMEOUT_S,
+    "Mempool transactions": Config().mempool.max_txs,
+    "Mempool bytes": Config().mempool.max_bytes,
+    "Transactions that batch": service.MAX_TXS_AWAITED,
+    f"Bodies over {sharing.SMALL_BODY_BYTES // 1024} KiB": sharing.MAX_BODY_BYTES_HELD,
+    f"Answers over {answers.CHUNK_BYTES // 1024} KiB": answers.MAX_ANSWER_BYTES_HELD,
+    "Reads waiting": service.MAX_READS_WAITING,
+    "Reads at": service.MAX_READS_IN_FLIGHT,
+    "One client's reads": service.MAX_READS_IN_FLIGHT_PER_CLIENT,
+    "Large blocks": service.MAX_BLOCKS_ASSEMBLED,
+    "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
+    "Subscribers": service.MAX_SUBSCRIBERS,
+    "WebSockets": sharing.MAX_WEBSOCKETS,
+    "Time to read 256 KiB of an event": events.STALL_TIMEOUT_S,
+    "Time to come back": events.FAREWELL_TIMEOUT_S,
+    "Blocks in a page": feed.MAX_PAGE_BLOCKS,
+    "Bytes in a page": feed.PAGE_BYTES,
+    "Validators": thresholds.MAX_VALIDATORS,
+    "Transactions in a batch": payload.MAX_BATCH_TXS,
+    "A validator's batches": limits.WINDOW,
+    "Blocks behind": service.MAX_LAG_BLOCKS,
+    "Blocks executed": limits.MAX_UNCERTIFIED_HEADERS,
+    "Pieces of evidence": limits.MAX_EVIDENCE_PER_VALIDATOR,
+    "Time for which a peer": limits.MUTE_DELTAS,
+    "Connections to the peer port": mesh.MAX_INBOUND_CONNECTIONS,
+    "Time between a peer's": mesh.RELINK_INTERVAL_S,
+    "Messages in a frame": link.MAX_FRAME_MESSAGES,
+    "A consensus message": MAX_MESSAGE_BYTES[Lane.CONSENSUS],
+    "A bulk message": MAX_MESSAGE_BYTES[Lane.BULK],
+    "Unsent consensus": link.MAX_QUEUED_BYTES[Lane.CONSENSUS],
+    "Unsent bulk": link.MAX_QUEUED_BYTES[Lane.BULK],
+    "Silence on a link": mesh.SILENCE_LIMIT_S,
+}
+
+
+def test_the_page_states_the_limits_of_the_code(pytestconfig):
+    page = (pytestconfig.rootpath / "docs/limits.md").read_text()
+    stated = {
+        next((words for words in LIMITS if what.startswith(words)), what): (
+            int(number.replace(",", "")) * UNITS[unit]
+        )
+        for what, number, unit in re.findall(r"^\| ([^|]+) \| ([\d,]+) ?(\w*) \|", page, re.M)
+    }
+    assert stated == LIMITS

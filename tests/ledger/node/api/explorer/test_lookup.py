@@ -1,0 +1,151 @@
+"""Searching, paging and getting around, on one real node of the accounts application."""
+
+from hashlib import sha256
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.ledger.node.api.explorer.chain import SUPPLY, FundedCluster, new_address
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def cluster(browser, tmp_path_factory):
+    with FundedCluster(tmp_path_factory.mktemp("lookup"), nodes=1) as cluster:
+        cluster.start().transfer(new_address(), 1)
+        yield cluster
+
+
+@pytest.fixture
+def search(page, cluster):
+    def search(words):
+        page.get_by_role("searchbox").fill(words)
+        page.keyboard.press("Enter")
+
+    page.goto(cluster.urls[0])
+    expect(page.locator("h1")).to_have_text(cluster.chain_id)
+    return search
+
+
+@pytest.mark.parametrize("typed", ["1", " #1 ", "001", "\u200e1", "{hash}", "0x{upper}"])
+def test_a_block_is_found_by_height_or_hash(page, cluster, search, typed):
+    block_hash = cluster.get(0, "/v1/blocks/1")["hash"]
+    search(typed.format(hash=block_hash, upper=block_hash.upper()))
+    expect(page.locator("h1")).to_have_text("Block 1")
+    expect(page.locator(".facts")).to_contain_text(block_hash)
+    expect(page.locator(".facts > div", has_text="Result signed by")).to_contain_text("node0")
+    page.go_back()
+    expect(page.locator("h1")).to_have_text(cluster.chain_id)
+
+
+@pytest.mark.parametrize("amount", [2**53 + 1, 2**64 + 1, 2**126 + 1])
+def test_a_transaction_and_an_address_are_found_with_every_digit(page, cluster, search, amount):
+    payee = new_address()
+    receipt = cluster.transfer(payee, amount)
+    search(receipt["hash"])
+    expect(page.locator(".heading")).to_have_text("TransactionSucceeded")
+    expect(page.get_by_text(str(amount), exact=True)).to_be_visible()
+    assert page.url == f"{cluster.urls[0]}/#/tx/{receipt['hash']}"
+
+    search(payee.upper())
+    expect(page.locator(".account dd")).to_have_text([f"{amount:,}", "0"])
+    expect(page.locator(".txs .amount")).to_have_text([f"+{amount:,}"])
+    page.locator(".txs").get_by_title(cluster.payer).click()
+    expect(page.locator(".txs .amount").first).to_have_text(f"\N{MINUS SIGN}{amount:,}")
+
+
+def test_an_open_account_follows_the_chain(page, cluster):
+    payee = new_address()
+    page.goto(f"{cluster.urls[0]}/#/address/{payee}")
+    expect(page.locator("main")).to_contain_text("No transactions from or to this address")
+    cluster.transfer(payee, 7)
+    expect(page.locator(".account dd").first).to_have_text("7")
+    expect(page.locator(".txs .amount")).to_have_text(["+7"])
+
+
+def test_a_transaction_that_is_awaited_appears_with_the_reason_that_it_failed(
+    page, cluster, search
+):
+    overdraft = cluster.transfer_tx(new_address(), SUPPLY)
+    search(sha256(overdraft).hexdigest())
+    expect(page.locator("h1")).to_have_text("Not found")
+    cluster.submit(0, overdraft)
+    expect(page.locator(".heading .badge")).to_have_text("Failed")
+    expect(page.locator("main")).to_contain_text("insufficient funds")
+
+
+@pytest.mark.parametrize(
+    ("typed", "explanation"),
+    [
+        ("1,000,000", "There is no block 1000000"),
+        ("0", "the state before the first block"),
+        ("ldg1" + "0" * 48, "its checksum does not match"),
+        ("ldg1abc", "it has 7 characters"),
+        ("ab" * 31, "A hash has 64 hex digits"),
+        ("<b>?#%/..", "“<b>?#%/..” is not a height"),
+    ],
+)
+def test_a_search_that_finds_nothing_says_why(page, search, typed, explanation):
+    search(typed)
+    expect(page.locator(".message")).to_contain_text(explanation)
+
+
+def test_a_large_block_and_a_long_history_are_paged(page, cluster):
+    payee = new_address()
+    receipts = cluster.submit_many(0, [cluster.transfer_tx(payee, n) for n in range(1, 61)])
+    (height,) = {receipt["height"] for receipt in receipts}
+    amounts = page.locator(".txs .amount")
+
+    page.goto(f"{cluster.urls[0]}/#/block/{height}")
+    expect(amounts).to_have_text([str(n) for n in range(1, 26)])
+    page.get_by_role("link", name="Last").click()
+    expect(amounts).to_have_text([str(n) for n in range(51, 61)])
+    page.reload()
+    expect(page.locator("h2")).to_have_text("60 transactions · page 3 of 3")
+
+    page.goto(f"{cluster.urls[0]}/#/address/{payee}")
+    expect(amounts).to_have_text([f"+{n}" for n in range(60, 35, -1)])
+    page.get_by_role("link", name="Older").click()
+    expect(amounts).to_have_text([f"+{n}" for n in range(35, 10, -1)])
+
+
+def test_the_lists_of_blocks_stay_short_as_the_chain_grows(page, cluster, search):
+    top = max(cluster.transfer(new_address(), 1)["height"] for _ in range(25))
+    expect(page.locator(".chain strong")).to_have_text([str(top - n) for n in range(8)])
+    expect(page.locator(".txs li")).to_have_count(8)
+    page.get_by_role("link", name="All blocks").click()
+    expect(page.locator(".blocks strong")).to_have_text([str(top - n) for n in range(20)])
+    page.get_by_role("link", name="Older").click()
+    expect(page.locator(".blocks strong").first).to_have_text(str(top - 20))
+
+
+def test_the_keyboard_reaches_the_search_and_keeps_its_place(page, cluster, search):
+    height = cluster.height(0)
+    page.locator(f'.chain a[href="#/block/{height}"]').focus()
+    cluster.transfer(new_address(), 1)
+    expect(page.locator(".chain strong").first).to_have_text(str(height + 1))
+    page.keyboard.press("Enter")
+    expect(page.locator("h1")).to_have_text(f"Block {height}")
+    page.keyboard.type("/0\n")
+    expect(page.locator("h1")).to_have_text("Genesis")
+
+
+def test_pausing_holds_the_page_still(page, cluster, search):
+    newest, height = page.locator(".chain strong").first, cluster.height(0)
+    page.get_by_role("button", name="Live").click()
+    cluster.transfer(new_address(), 1)
+    page.wait_for_timeout(2000)
+    assert newest.text_content() == str(height)
+    page.get_by_role("button", name="Paused").click()
+    expect(newest).to_have_text(str(height + 1))
+
+
+def test_every_page_fits_a_phone(page, cluster):
+    receipt = cluster.transfer(cluster.payer, 2**100)
+    page.set_viewport_size({"width": 320, "height": 640})
+    subjects = ["block/1", f"tx/{receipt['hash']}", f"address/{cluster.payer}"]
+    for path in ["", "blocks", "validators", *subjects]:
+        page.goto(f"{cluster.urls[0]}/#/{path}")
+        expect(page.locator(f'main > [data-key="{path}"] .card').first).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") == 320, path

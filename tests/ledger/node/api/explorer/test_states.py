@@ -1,0 +1,113 @@
+"""States that are hard to bring about on cue. A real node serves the page; answers are altered."""
+
+import pytest
+from playwright.sync_api import expect
+
+from ledger.models import Status
+from tests.support.cluster import Cluster
+
+pytestmark = pytest.mark.slow
+
+DELTA_MS = 100
+UP, THIN, SLOW, DOWN = 1, 0.6 * DELTA_MS, DELTA_MS, None
+
+
+@pytest.fixture(scope="module")
+def cluster(browser, tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("states"), nodes=1) as cluster:
+        cluster.start().submit(0, b"key=0")
+        yield cluster
+
+
+@pytest.fixture
+def visit(page, cluster):
+    """Open a page of a node that claims to be the first of eight, with these delays to the rest."""
+
+    def visit(path="", delays=(), **changes):
+        names = [f"node{index}" for index in range(8)]
+        peers = [
+            {"index": index, "name": names[index], "connected": ms is not DOWN, "delay_ms": ms}
+            for index, ms in enumerate([*delays, *[UP] * 7][:7], start=1)
+        ]
+        validators = [{"name": name, "verify_key": "00" * 32} for name in names]
+        network = {"n": 8, "t_s": 3, "t_a": 1, "delta_ms": DELTA_MS, "validators": validators}
+        status = cluster.get(0, "/v1/status") | network | {"peers": peers} | changes
+        body = Status.model_validate(status).model_dump_json()
+        page.route("**/v1/status", lambda route: route.fulfill(body=body))
+        page.goto(f"{cluster.urls[0]}/#/{path}")
+
+    return visit
+
+
+@pytest.mark.parametrize(
+    ("delays", "timely", "any_delays", "verdict"),
+    [
+        ([THIN], "3 more", "1 more", "may not see every fault"),
+        ([SLOW], "2 more", "1 more", "may not see every fault"),
+        ([DOWN], "2 more", "0 more", "may not see every fault"),
+        ([DOWN] * 3, "0 more", "2 over the limit", "while messages arrive within Δ"),
+        ([SLOW] * 4, "1 over the limit", "1 more", "only the limit for any delays applies"),
+        ([SLOW, DOWN] * 2, "1 over the limit", "1 over the limit", "may have to wait"),
+        ([DOWN] * 4, "1 over the limit", "3 over the limit", "wait until enough return"),
+    ],
+)
+def test_the_faults_to_spare(page, visit, delays, timely, any_delays, verdict):
+    visit("validators", delays)
+    expect(page.locator(".spare p")).to_have_text([timely, any_delays])
+    expect(page.locator(".spare + .note")).to_contain_text(verdict)
+
+
+def test_a_validator_that_equivocated_counts_once_and_a_lagging_node_counts_itself(page, visit):
+    caught = {"validator": 1, "name": "node1", "kind": "vote", "slot": 9}
+    page.route("**/v1/evidence", lambda route: route.fulfill(json={"evidence": [caught] * 2}))
+    visit("validators", [DOWN, THIN], evidence_count=2, state="behind")
+    badges = ["Catching up", "Equivocated", "Thin margin", *["Up"] * 5]
+    expect(page.locator(".validators .badge")).to_have_text(badges)
+    expect(page.locator(".spare p").first).to_have_text("1 more")
+    expect(page.locator("main")).to_contain_text("Signed conflicting messages: vote, at 9")
+
+
+def test_no_safety_is_claimed_beyond_both_limits(page, visit):
+    caught = [{"validator": index, "name": "", "kind": "vote", "slot": 9} for index in (3, 4)]
+    page.route("**/v1/evidence", lambda route: route.fulfill(json={"evidence": caught}))
+    visit("validators", [DOWN, DOWN], evidence_count=2)
+    expect(page.locator(".spare + .note")).to_contain_text("a fork cannot be ruled out")
+
+
+def test_a_stalled_node_says_what_it_waits_for(page, visit):
+    visit(state="stalled", waiting_for="buffers from <node2>")
+    expect(page.locator(".state > *")).to_have_text(["Stalled", "Buffers from <node2>."])
+
+
+def test_a_halted_node_that_reads_no_blocks_still_says_why(page, visit):
+    refusal = {"error": {"code": "unavailable", "message": "this node has halted"}}
+    page.route("**/v1/blocks/*", lambda route: route.fulfill(status=503, json=refusal))
+    visit(state="halted", waiting_for="header 3 differs")
+    expect(page.locator(".state > *")).to_have_text(["Halted", "Header 3 differs."])
+    expect(page.locator(".latest")).to_contain_text("This node has halted.")
+
+
+@pytest.mark.parametrize(
+    ("decoded", "summary"),
+    [
+        (None, "key=0"),
+        ("words", "words"),
+        ([1, [2]], "0 1 1 […]"),
+        ({"type": {}, "__proto__": {"a": 1}}, "__proto__ {…}"),
+        ({"type": "Transfer", "sender": 1, "message": "x"}, "sender 1 message x"),
+        ({str(number): number for number in range(5000)}, "0 0 1 1 2 2"),
+    ],
+)
+def test_an_application_may_decode_a_transaction_to_anything(
+    page, cluster, visit, decoded, summary
+):
+    block = cluster.get(0, "/v1/blocks/1?body=true")
+    receipt = block["receipts"][0]
+    receipt["decoded"] = decoded
+    page.route("**/v1/blocks/1?*", lambda route: route.fulfill(json=block))
+    page.route("**/v1/txs/*", lambda route: route.fulfill(json=receipt))
+    visit("block/1")
+    expect(page.locator(".summary")).to_have_text(summary)
+    page.locator(".kind").click()
+    expect(page.locator("pre")).to_have_text("key=0")
+    assert page.locator(".tree dd").count() <= 201

@@ -1,0 +1,93 @@
+"""One link over a scripted socket: no frame can do more than end it, and its queue is bounded."""
+
+import asyncio
+
+import msgspec
+from aiohttp import WSMessage, WSMsgType
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from consensus import wire
+from consensus.wire import Lane
+from ledger.node.validator.links.link import MAX_QUEUED_BYTES, Link
+
+pack = msgspec.msgpack.encode
+
+_LEAVES = st.none() | st.integers(-1, 2**64 - 1) | st.floats() | st.text() | st.binary()
+_VALUES = st.recursive(
+    _LEAVES, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=5
+)
+_MESSAGES = st.builds(
+    lambda tag, rest: pack([tag, *rest]), st.integers(0, 70), st.lists(_VALUES, max_size=4)
+)
+FRAMES = (
+    st.binary()
+    | _VALUES.map(pack)
+    | st.lists(_MESSAGES | st.just(pack([61])), max_size=3).map(pack)
+)
+
+
+class Socket:
+    """Gives these frames, then nothing. It takes nothing either."""
+
+    def __init__(self, *frames):
+        self._frames = list(frames)
+
+    async def receive(self):
+        return self._frames.pop(0) if self._frames else await self.send_bytes(b"")
+
+    async def send_bytes(self, _):
+        await asyncio.Event().wait()
+
+    async def ping(self):
+        pass
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@given(FRAMES, st.sampled_from([0, 0, 0, 1]))
+def test_any_frame_is_delivered_or_ends_the_link(data, cut):
+    async def run():
+        sent = WSMessage(WSMsgType.BINARY, data[: len(data) - cut], "")
+        socket = Socket(sent, WSMessage(WSMsgType.CLOSE, 1000, ""))
+        return await Link(socket, Lane.CONSENSUS, 60).run(wire.decode)
+
+    assert asyncio.run(run()).startswith(("it sent a malformed message", "it closed"))
+
+
+async def test_a_peer_that_does_not_read_is_dropped_at_the_limit():
+    link, message = Link(Socket(), Lane.BULK, 60), bytes(1024 * 1024)
+    running = asyncio.create_task(link.run(print))
+    for _ in range(MAX_QUEUED_BYTES[Lane.BULK] // len(message) + 1):
+        link.send(message)
+    assert await running == "it does not keep up with what we send"
+
+
+async def test_a_silent_peer_is_dropped():
+    assert await Link(Socket(), Lane.BULK, 0.01).run(print) == "it was silent for 0.01 s"
+
+
+async def test_a_link_that_was_replaced_delivers_nothing_more():
+    class Replaced(Socket):
+        async def receive(self):
+            link.end("it connected again")
+            return WSMessage(WSMsgType.BINARY, pack([b"stale"]), "")
+
+    link, delivered = Link(Replaced(), Lane.BULK, 60), []
+    assert (await link.run(delivered.append), delivered) == ("it connected again", [])
+
+
+async def test_a_failed_write_does_not_hide_why_the_socket_closed():
+    class Closing(Socket):
+        async def receive(self):
+            await asyncio.sleep(0.01)
+            return await super().receive()
+
+        async def send_bytes(self, _=None):
+            raise ConnectionResetError("closing transport")
+
+        ping = pong = send_bytes
+
+    frames = WSMessage(WSMsgType.PING, b"", ""), WSMessage(WSMsgType.ERROR, "too large", "")
+    link = Link(Closing(*frames), Lane.BULK, 60)
+    link.send(b"message")
+    assert await link.run(print) == "too large"

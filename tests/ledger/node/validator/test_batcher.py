@@ -1,0 +1,86 @@
+"""When a validator makes a batch, against a replica whose slot the test moves by hand."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from ledger.formats.payload import MAX_BATCH_TXS
+from ledger.node.validator import batcher
+from ledger.node.validator.batcher import FULL_BATCH_TXS, Batcher
+from ledger.util.signal import Signal
+
+LONG_DELTA_MS = 3_600_000
+
+
+class Rig:
+    def __init__(self, delta_ms):
+        self.replica = SimpleNamespace(
+            can_submit=True,
+            is_awake=True,
+            is_slot_closing=False,
+            own_undecided=0,
+            decided_height=0,
+            executed_height=0,
+        )
+        self.filled, self.unbatched, self.batches = Signal(), 0, asyncio.Queue()
+        self.running = asyncio.create_task(
+            Batcher(self.replica, self, delta_ms, self.batches.put_nowait).run()
+        )
+
+    async def take_batch(self):
+        count = min(self.unbatched, MAX_BATCH_TXS)
+        self.unbatched -= count
+        self.overflowed = self.unbatched > 0
+        return bytes(count)
+
+    async def step(self, txs=0, **changes):
+        """Return the size of the batch that this leads to, if any."""
+        self.unbatched += txs
+        vars(self.replica).update(changes)
+        self.filled.notify()
+        for _ in range(10):
+            await asyncio.sleep(0)
+        return None if self.batches.empty() else len(self.batches.get_nowait())
+
+
+@pytest.fixture
+async def rig(request):
+    rig = Rig(getattr(request, "param", LONG_DELTA_MS))
+    yield rig
+    rig.running.cancel()
+
+
+async def test_an_idle_chain_batches_at_once(rig):
+    assert await rig.step(1, is_awake=False) == 1
+
+
+async def test_a_busy_chain_batches_once_as_each_slot_closes(rig):
+    assert await rig.step(1) is None
+    assert await rig.step(1, is_slot_closing=True) == 2
+    assert await rig.step(1) is None
+    assert await rig.step(is_slot_closing=False, decided_height=1) is None
+    assert await rig.step(is_slot_closing=True) == 1
+
+
+async def test_a_batch_early_in_a_slot_does_not_cost_the_one_at_its_close(rig):
+    assert await rig.step(FULL_BATCH_TXS) == FULL_BATCH_TXS
+    assert await rig.step(1, is_slot_closing=True) == 1
+
+
+async def test_nothing_is_taken_while_the_window_is_shut(rig):
+    assert await rig.step(1, is_awake=False, can_submit=False) is None
+    assert await rig.step(1, can_submit=True) == 2
+
+
+async def test_batches_wait_while_blocks_queue_and_then_all_leave(rig, monkeypatch):
+    monkeypatch.setattr(batcher, "BACKLOG_PATIENCE_S", 3600)
+    assert await rig.step(MAX_BATCH_TXS + 1, decided_height=2) is None
+    assert await rig.step(executed_height=1) == MAX_BATCH_TXS
+    assert await rig.step() == 1
+
+
+@pytest.mark.parametrize("rig", [1], indirect=True)
+@pytest.mark.parametrize("backlog", [0, 2])
+async def test_a_stuck_slot_or_application_does_not_hold_a_batch_for_ever(rig, backlog):
+    assert (await rig.step(1, decided_height=backlog) or len(await rig.batches.get())) == 1
