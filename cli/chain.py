@@ -8,7 +8,6 @@ import click
 import msgspec
 
 from app.interface import MAX_TX_BYTES
-from app.signed.envelope import RawMessage
 from cli.options import FILE, TakesNegativeNumbers, Target, input_path, pass_target
 from cli.output import note, print_fields, print_json, print_table, readable
 from cli.receipts import (
@@ -27,6 +26,7 @@ from cli.unlock import default_signer, open_wallet, passphrase_option
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import QueryAnswer, Status
+from ledger.primitives.envelope import RawMessage
 
 _PREVIEW_CHARACTERS = 200
 

@@ -6,9 +6,7 @@ from pathlib import Path
 import click
 from pydantic import ValidationError
 
-from app.bundled.accounts import DeleteKey, SetKey
 from app.bundled.kvstore import delete_tx, set_tx
-from app.signed.messages import describe_problems
 from cli.chain import print_value, raw_option
 from cli.options import TakesNegativeNumbers, Target, pass_target, with_options
 from cli.output import readable
@@ -17,6 +15,8 @@ from cli.unlock import default_signer, open_wallet, passphrase_option
 from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError, RefusedError
+from ledger.primitives.accounts import DeleteKey, SetKey
+from ledger.primitives.message import describe_problems
 
 _write_options = with_options(
     click.option(

@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from app.bundled.accounts import DeleteKey, SetKey, Transfer
-from app.signed.envelope import Envelope, EnvelopeError, read_tx
 from cli.options import Target
 from cli.output import note, print_fields, print_json, printable, readable
 from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
 from ledger.models import Model, Receipt
+from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
+from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
 from ledger.wallet.reading import read_accounts_message
 
 wait_option = click.option(

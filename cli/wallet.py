@@ -6,8 +6,6 @@ from pathlib import Path
 
 import click
 
-from app.bundled.accounts import Transfer
-from app.signed.envelope import EnvelopeError, read_tx
 from cli.options import (
     FILE,
     TakesNegativeNumbers,
@@ -32,6 +30,8 @@ from cli.unlock import open_wallet, passphrase_option, read_passphrase, read_phr
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import Receipt
+from ledger.primitives.accounts import Transfer
+from ledger.primitives.envelope import EnvelopeError, read_tx
 from ledger.wallet.amounts import parse_amount
 from ledger.wallet.files import create_file, file_text
 from ledger.wallet.keyfile import KeyFile

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from app.bundled.accounts import Accounts, DeleteKey, SetKey, Transfer
+    from app.bundled.accounts import Accounts
     from app.interface import (
         Block,
         BlockResult,
@@ -21,10 +21,7 @@ if TYPE_CHECKING:
         TxResult,
     )
     from app.kit.application import Application, answers
-    from app.kit.codes import Code, Refused
     from app.signed.application import SignedApplication, handles
-    from app.signed.envelope import sign_tx
-    from app.signed.messages import Address, Message
     from app.testing.chain import LocalChain
     from ledger.client.asynchronous import AsyncClient
     from ledger.client.blocking import Client
@@ -37,6 +34,10 @@ if TYPE_CHECKING:
         UnavailableError,
     )
     from ledger.models import Receipt
+    from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
+    from ledger.primitives.codes import Code, Refused
+    from ledger.primitives.envelope import sign_tx
+    from ledger.primitives.message import Address, Message
     from ledger.wallet.wallet import Wallet
 
 __all__ = [
@@ -78,14 +79,11 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "app.bundled.accounts": "Accounts DeleteKey SetKey Transfer",
+    "app.bundled.accounts": "Accounts",
     "app.kit.application": "Application answers",
-    "app.kit.codes": "Code Refused",
-    "app.signed.envelope": "sign_tx",
     "app.interface": (
         "Block BlockResult ChainInfo Event Info Query QueryResult RawApplication TxResult"
     ),
-    "app.signed.messages": "Address Message",
     "app.signed.application": "SignedApplication handles",
     "app.testing.chain": "LocalChain",
     "ledger.client.asynchronous": "AsyncClient",
@@ -93,10 +91,13 @@ _NAMES_BY_MODULE = {
     "ledger.client.errors": "FailedError OutcomeUnknownError VerificationError",
     "ledger.errors": "LedgerError NotFoundError PrunedError RefusedError UnavailableError",
     "ledger.models": "Receipt",
+    "ledger.primitives.accounts": "DeleteKey SetKey Transfer",
+    "ledger.primitives.codes": "Code Refused",
+    "ledger.primitives.envelope": "sign_tx",
+    "ledger.primitives.message": "Address Message",
     "ledger.wallet.wallet": "Wallet",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
-_NEEDS_APP_PACKAGE = ("app.", "ledger.wallet")
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
@@ -104,7 +105,7 @@ if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'ledger' has no attribute {name!r}")
         module = _MODULE_OF[name]
-        if module.startswith(_NEEDS_APP_PACKAGE):
+        if module.startswith("app."):
             from ledger.util.shadowing import require_own_packages
 
             require_own_packages("app", "storage")

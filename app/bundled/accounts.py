@@ -16,38 +16,18 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from app.errors import ApplicationError
 from app.interface import ChainInfo, Query, QueryResult
-from app.kit.codes import Code, Refused
-from app.kit.state import MAX_KEY_BYTES
 from app.kit.values import readable
-from app.signed.address import AddressError, parse_address
 from app.signed.application import SignedApplication, handles
-from app.signed.messages import Address, Message, describe_problems
-
-MAX_AMOUNT = 2**128 - 1
+from ledger.primitives.accounts import MAX_AMOUNT, DeleteKey, SetKey, Transfer
+from ledger.primitives.address import AddressError, parse_address
+from ledger.primitives.codes import Code, Refused
+from ledger.primitives.message import Address, describe_problems
 
 _BALANCE = b"balance/"
 _VALUE = b"kv/"
 _OWNER = b"owner/"
-MAX_OWNED_KEY_BYTES = MAX_KEY_BYTES - len(_OWNER)
 
 _Tokens = Annotated[int, Field(ge=0, le=MAX_AMOUNT)]
-_Key = Annotated[bytes, Field(min_length=1, max_length=MAX_OWNED_KEY_BYTES)]
-
-
-class Transfer(Message):
-    to: Address
-    amount: Annotated[int, Field(ge=1, le=MAX_AMOUNT)]
-
-
-class SetKey(Message):
-    key: _Key
-    value: bytes
-
-
-class DeleteKey(Message):
-    """Removes the key with its owner, so that anyone may write it next."""
-
-    key: _Key
 
 
 class Fee(BaseModel):

@@ -12,9 +12,9 @@ import struct
 from typing import Any
 
 from app.kit.application import Application
-from app.kit.codes import Code, Refused
-from app.kit.state import MAX_KEY_BYTES
 from app.kit.values import readable
+from ledger.primitives.codes import Code, Refused
+from ledger.primitives.state_key import MAX_KEY_BYTES
 
 _PREFIX = b"kv/"
 MAX_KV_KEY_BYTES = MAX_KEY_BYTES - len(_PREFIX)

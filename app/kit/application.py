@@ -19,11 +19,11 @@ from app.interface import (
     RawApplication,
     TxResult,
 )
-from app.kit.codes import Code
 from app.kit.invoker import Invoker
 from app.kit.marks import Mark, Method
-from app.kit.query_key import state_key
-from app.kit.state import MAX_KEY_BYTES, State
+from app.kit.state import State
+from ledger.primitives.codes import Code
+from ledger.primitives.state_key import MAX_KEY_BYTES, state_key
 
 _ANSWERS = Mark("answers", ("data",))
 

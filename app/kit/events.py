@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 
 from app.interface import Event
-from app.kit.codes import Code, Refused
 from app.kit.limits import (
     MAX_EVENT_ATTRIBUTES,
     MAX_EVENT_BYTES_PER_TX,
@@ -12,6 +11,7 @@ from app.kit.limits import (
     MAX_EVENTS_PER_TX,
 )
 from app.kit.values import decimal, encodable
+from ledger.primitives.codes import Code, Refused
 
 # No `.` or `=`, so that a search term `type.key=value` reads in only one way.
 _NAME = re.compile(f"[A-Za-z0-9_-]{{1,{MAX_EVENT_NAME_CHARACTERS}}}")

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 
 from app.errors import ApplicationError
 from app.interface import OK, Block, BlockResult, ChainInfo, QueryResult, TxResult
-from app.kit.codes import Code, Refused
 from app.kit.events import EventBuffer
 from app.kit.failures import fixed_call_depth, halt_on_machine_failure
 from app.kit.limits import MAX_RESULT_DATA_BYTES
 from app.kit.state import Changes
 from app.kit.values import answer_bytes, clipped_log
 from app.user_code import describe_exception, place_of
+from ledger.primitives.codes import Code, Refused
 from storage.state.authenticated import AuthenticatedState
 
 if TYPE_CHECKING:

@@ -10,10 +10,11 @@ from heapq import merge
 from operator import itemgetter
 from typing import Any
 
-from app.kit.codes import Code, Refused
 from app.kit.limits import MAX_WRITES_PER_TX, MAX_WRITTEN_BYTES_PER_TX
 from app.kit.values import as_bytes, canonical_json, decimal
-from storage.state.authenticated import MAX_KEY_BYTES, MAX_VALUE_BYTES, AuthenticatedState
+from ledger.primitives.codes import Code, Refused
+from ledger.primitives.state_key import MAX_KEY_BYTES
+from storage.state.authenticated import MAX_VALUE_BYTES, AuthenticatedState
 
 __all__ = ["MAX_KEY_BYTES", "MAX_VALUE_BYTES", "Changes", "State"]
 

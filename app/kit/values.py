@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from app.kit.codes import Code, Refused
 from app.kit.limits import MAX_INTEGER_BITS, MAX_LOG_BYTES
+from ledger.primitives.codes import Code, Refused
 
 
 def as_bytes(value: object, what: str) -> bytes:

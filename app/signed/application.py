@@ -12,17 +12,13 @@ from pydantic import ValidationError
 
 from app.interface import Block, BlockResult, ChainInfo, Event, TxResult
 from app.kit.application import Application
-from app.kit.codes import Code, Refused
 from app.kit.failures import halt_on_machine_failure
 from app.kit.marks import Mark, Method
-from app.signed.envelope import Envelope, EnvelopeError, read_tx
-from app.signed.messages import (
-    Message,
-    describe_message,
-    describe_problems,
-    require_standard_parsing,
-)
+from app.signed.messages import describe_message, require_standard_parsing
 from app.signed.signatures import SignatureCache
+from ledger.primitives.codes import Code, Refused
+from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
+from ledger.primitives.message import Message, describe_problems
 
 #: How far past a sender's next nonce a node admits, so that many transactions can be in flight.
 NONCE_WINDOW = 65_536

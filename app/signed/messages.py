@@ -1,34 +1,12 @@
-"""Typed messages, the payload of signed transactions."""
+"""How a node reads messages: as every other node does, and for people."""
 
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import VERSION, AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import VERSION, ValidationError
 
 from app.errors import ApplicationError
 from app.kit.values import readable
-from app.signed.address import parse_address
-
-_MAX_SHOWN_PROBLEMS = 5
-
-#: A message field that holds an address. Its checksum is checked, and it arrives in lower case.
-Address = Annotated[str, AfterValidator(parse_address)]
-
-
-class Message(BaseModel):
-    """Base of an application's messages. One travels as JSON, under the name of its class.
-
-    Validation is strict, because what pydantic is willing to coerce changes between its versions,
-    and every node must accept the same messages.
-    """
-
-    model_config = ConfigDict(
-        strict=True,
-        frozen=True,
-        extra="forbid",
-        allow_inf_nan=False,
-        ser_json_bytes="base64",
-        val_json_bytes="base64",
-    )
+from ledger.primitives.message import Message
 
 
 class _Probe(Message):
@@ -69,11 +47,3 @@ def describe_message(message: Message) -> dict[str, Any]:
     """A message as JSON for people, who would rather see a bytes field as text than as base64."""
     texts = {name: readable(value) for name, value in message if isinstance(value, bytes)}
     return message.model_dump(mode="json") | texts
-
-
-def describe_problems(error: ValidationError) -> str:
-    """The first few problems in one line. Never for a block's results: the wording varies."""
-    return "; ".join(
-        f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}".removeprefix(": ")
-        for problem in error.errors()[:_MAX_SHOWN_PROBLEMS]
-    ).replace("Value error, ", "")

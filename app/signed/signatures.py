@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
 
-from app.signed.envelope import has_valid_signature
+from ledger.primitives.envelope import has_valid_signature
 
 MAX_CACHED_VERDICTS = 100_000
 #: With more, the part of each call that holds the GIL would keep the threads waiting.

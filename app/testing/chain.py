@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, Self
 from nacl.signing import SigningKey
 
 from app.interface import MAX_TX_BYTES, Block, ChainInfo, Query, RawApplication, TxResult
-from app.kit.codes import Refused
 from app.kit.values import as_bytes
 from app.loader import load_class
-from app.signed.address import address_of
-from app.signed.envelope import sign_tx
 from app.testing.determinism import check_determinism
 from app.testing.recorder import Recorder
+from ledger.primitives.address import address_of
+from ledger.primitives.codes import Refused
+from ledger.primitives.envelope import sign_tx
 
 if TYPE_CHECKING:
-    from app.signed.messages import Message
+    from ledger.primitives.message import Message
 
 _CHAIN_ID = "local"
 _GENESIS_TIME_MS = 1_700_000_000_000

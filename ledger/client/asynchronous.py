@@ -167,8 +167,8 @@ def require_success(receipt: Receipt) -> Receipt:
 
 
 def _load_verifier(genesis_path: Path) -> "Verifier":
-    """Imported late: only a client that verifies needs packages with names as common as `app`."""
-    require_own_packages("app", "storage", "consensus")
+    """Imported late: only a client that verifies needs the `consensus` package."""
+    require_own_packages("storage", "consensus")
     from ledger.client.verifier import Verifier
     from ledger.formats.genesis import Genesis
 

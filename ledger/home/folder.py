@@ -21,9 +21,9 @@ from ledger.formats.genesis import Genesis, Member
 from ledger.home.config import Config
 from ledger.home.config_file import load_config, render_config
 from ledger.home.keys import CoinShare, ValidatorKeys
+from ledger.primitives.fsync import sync_path
 from ledger.util.files import PRIVATE, write_once
 from ledger.util.textfile import read_text
-from storage.sync import sync_path
 
 
 class Home:

@@ -15,8 +15,8 @@ from ledger.formats.genesis import Genesis
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
 from ledger.home.folder import Home
 from ledger.maintenance.state import kit_state
+from ledger.primitives.fsync import sync_tree
 from storage.receipts import ReceiptLog
-from storage.sync import sync_tree
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ledger.executor.setup import executor_setup
 from ledger.formats.genesis import Genesis
 from ledger.home.config import Config
 from ledger.home.folder import Home
-from storage.sync import sync_path
+from ledger.primitives.fsync import sync_path
 
 #: Told how much of a long job is done, and how much there is in all.
 Progress = Callable[[int, int], None]

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from ledger.errors import LedgerError
-from storage.sync import sync_path
+from ledger.primitives.fsync import sync_path
 
 PRIVATE = 0o600
 PUBLIC = 0o644

@@ -2,7 +2,7 @@
 
 import re
 
-from app.bundled.accounts import MAX_AMOUNT
+from ledger.primitives.accounts import MAX_AMOUNT
 from ledger.wallet.errors import WalletError
 
 _MAX_LENGTH = 64

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import msgspec
 
+from ledger.primitives.fsync import sync_path
 from ledger.util.files import PRIVATE, write_once
 from ledger.util.textfile import read_text
 from ledger.wallet.errors import WalletError
-from storage.sync import sync_path
 
 FORMAT_VERSION = 1
 

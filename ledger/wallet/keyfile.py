@@ -17,7 +17,7 @@ from nacl.pwhash import argon2id
 from nacl.secret import SecretBox
 from nacl.signing import SigningKey
 
-from app.signed.address import AddressError, address_of, parse_address
+from ledger.primitives.address import AddressError, address_of, parse_address
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import create_directory, create_file, read_file
 

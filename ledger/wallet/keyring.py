@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from app.signed.address import ADDRESS_PREFIX, AddressError, parse_address
+from ledger.primitives.address import ADDRESS_PREFIX, AddressError, parse_address
 from ledger.wallet.errors import WalletError
 from ledger.wallet.keyfile import KeyFile, is_name, key_path, unused_key_path
 from ledger.wallet.testnet import LocalTestnet, user_directory

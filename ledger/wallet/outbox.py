@@ -19,10 +19,10 @@ from typing import BinaryIO
 
 from msgspec import Struct
 
-from app.signed.envelope import EnvelopeError, read_tx
+from ledger.primitives.envelope import EnvelopeError, read_tx
+from ledger.primitives.fsync import sync_path
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import create_directory, create_file, read_file
-from storage.sync import sync_path
 
 MAX_UNREPORTED = 10_000
 

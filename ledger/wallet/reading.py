@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from app.bundled.accounts import DeleteKey, SetKey, Transfer
-from app.signed.envelope import Envelope
 from ledger.client.blocking import Client
 from ledger.models import Receipt
+from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
+from ledger.primitives.envelope import Envelope
 from ledger.wallet.errors import WalletError
 
 _PAGE = 100

@@ -10,13 +10,13 @@ A retry signs nothing new: it submits the recorded bytes, and their nonce lets t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from app.kit.codes import Code
 from ledger.client.asynchronous import require_success
 from ledger.client.blocking import Client
 from ledger.client.errors import FailedError, OutcomeUnknownError
 from ledger.client.submission import Wait
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
+from ledger.primitives.codes import Code
 from ledger.wallet.errors import WalletError
 from ledger.wallet.outbox import Outbox, OutboxEntry
 from ledger.wallet.reading import read_number

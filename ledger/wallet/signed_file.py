@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from app.signed.envelope import EnvelopeError, has_valid_signature, read_tx
+from ledger.primitives.envelope import EnvelopeError, has_valid_signature, read_tx
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import read_file
 

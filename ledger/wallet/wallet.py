@@ -6,12 +6,12 @@ from typing import Self
 
 from pydantic import ValidationError
 
-from app.bundled.accounts import Transfer
-from app.signed.envelope import EnvelopeError, RawMessage, sign_tx
-from app.signed.messages import Message, describe_problems
 from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.models import Receipt
+from ledger.primitives.accounts import Transfer
+from ledger.primitives.envelope import EnvelopeError, RawMessage, sign_tx
+from ledger.primitives.message import Message, describe_problems
 from ledger.wallet.errors import WalletError
 from ledger.wallet.keyfile import KeyFile
 from ledger.wallet.keyring import Keyring

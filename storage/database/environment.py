@@ -17,8 +17,8 @@ from pathlib import Path
 import lmdb
 from lmdb.verify import VerifyError, verify
 
+from ledger.primitives.fsync import sync_path
 from storage.errors import DamagedStoreError, MissingStoreError, StoreError, StoreFullError
-from storage.sync import sync_path
 
 #: The map is address space only. It is set once, because resizing would break open readers.
 MAX_STORE_BYTES = 1 << 40

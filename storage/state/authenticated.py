@@ -11,13 +11,13 @@ from pathlib import Path
 from time import monotonic
 from typing import Self
 
+from ledger.primitives.state_key import MAX_KEY_BYTES
 from storage.errors import InvalidSnapshotError, StoreError
 from storage.state.overlay import Overlay, flatten
 from storage.state.read_cache import ReadCache
 from storage.state.snapshot import decode_chunk, encode_chunks
 from storage.state.store import SealedBlock, StateStore
 
-MAX_KEY_BYTES = 4096
 MAX_VALUE_BYTES = 2 * 1024 * 1024
 
 # A commit flushes on reaching any of these. The age bounds the replay of a slow application.

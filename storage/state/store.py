@@ -18,11 +18,7 @@ from struct import Struct as Layout
 from msgspec import Struct, msgpack
 from msgspec.structs import replace
 
-from storage.database.tables import LABELS, Tables
-from storage.database.transactions import View
-from storage.errors import DamagedStoreError
-from storage.state.overlay import Overlay
-from storage.state.proof import (
+from ledger.primitives.state_proof import (
     BRANCH_TAG,
     BUCKET_TAG,
     EMPTY_HASH,
@@ -32,6 +28,10 @@ from storage.state.proof import (
     bucket_entries,
     child_hash,
 )
+from storage.database.tables import LABELS, Tables
+from storage.database.transactions import View
+from storage.errors import DamagedStoreError
+from storage.state.overlay import Overlay
 from storage.state.shard import INDEX, JOURNAL, TREE, Shard, decode_change, encode_change
 from storage.state.tree import Nodes, nodes_on_path, walk
 

@@ -9,7 +9,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from hashlib import sha256
 
-from storage.state.proof import (
+from ledger.primitives.state_proof import (
     BRANCH_TAG,
     BUCKET_TAG,
     EMPTY_HASH,

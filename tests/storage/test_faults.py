@@ -9,12 +9,12 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+from ledger.primitives.state_proof import verify_state_proof
 from storage.database import environment
 from storage.database.tables import Tables
 from storage.errors import DamagedStoreError, StoreFullError
 from storage.receipts import ReceiptLog
 from storage.state.authenticated import AuthenticatedState
-from storage.state.proof import verify_state_proof
 from storage.state.shard import JOURNAL, TREE, decode_change, encode_change
 from tests.storage.support import (
     block_record,

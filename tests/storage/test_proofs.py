@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ledger.primitives.state_proof import EMPTY_ROOT, verify_state_proof
 from storage.list_tree import list_proof, list_root, verify_list_proof
 from storage.state.authenticated import AuthenticatedState
-from storage.state.proof import EMPTY_ROOT, verify_state_proof
 from tests.storage.support import commit_block, crowding_keys, repeatable, tx_hash
 
 CROWD = crowding_keys("ab", 100)

@@ -9,10 +9,10 @@ from typing import Protocol
 
 from nacl.signing import SigningKey
 
-from app.bundled.accounts import SetKey, Transfer
-from app.signed.address import address_of
-from app.signed.envelope import has_valid_signature, sign_tx
-from app.signed.messages import Message
+from ledger.primitives.accounts import SetKey, Transfer
+from ledger.primitives.address import address_of
+from ledger.primitives.envelope import has_valid_signature, sign_tx
+from ledger.primitives.message import Message
 
 TX_BYTES = 250
 _KEY_BYTES = 16

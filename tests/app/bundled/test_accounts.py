@@ -2,12 +2,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.bundled.accounts import MAX_AMOUNT, MAX_OWNED_KEY_BYTES
 from app.errors import ApplicationError
 from app.interface import Event, Query
-from app.signed.envelope import RawMessage
 from ledger import Accounts, Code, DeleteKey, LocalChain, Refused, SetKey, Transfer
-from storage.state.proof import verify_state_proof
+from ledger.primitives.accounts import MAX_AMOUNT, MAX_OWNED_KEY_BYTES
+from ledger.primitives.envelope import RawMessage
+from ledger.primitives.state_proof import verify_state_proof
 from tests.app.helpers import codes, opened, seeded
 
 NAMES = ("alice", "bob", "collector")

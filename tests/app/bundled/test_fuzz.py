@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from app.bundled.kvstore import KvStore, delete_tx, set_tx
 from app.interface import Query
-from app.signed.envelope import RawMessage
 from ledger import Accounts, Code, LocalChain
+from ledger.primitives.envelope import RawMessage
 from tests.app.helpers import execute, opened, seeded
 
 ALICE = LocalChain.address("alice")

@@ -14,11 +14,12 @@ from app.errors import ApplicationError
 from app.interface import OK, Event, Query
 from app.kit import limits
 from app.kit.invoker import CRASH_LOG
-from app.kit.state import MAX_KEY_BYTES, MAX_VALUE_BYTES
+from app.kit.state import MAX_VALUE_BYTES
 from ledger import Application, Code, LocalChain, Refused, answers
+from ledger.primitives.state_key import MAX_KEY_BYTES
+from ledger.primitives.state_proof import verify_state_proof
 from storage.errors import DamagedStoreError, StoreFullError
 from storage.state.authenticated import AuthenticatedState
-from storage.state.proof import verify_state_proof
 from tests.app.helpers import chain_info, codes, execute, opened, seeded
 
 

@@ -2,8 +2,8 @@
 
 import re
 
-from app.signed.envelope import RawMessage
 from ledger import Code, LocalChain, Transfer
+from ledger.primitives.envelope import RawMessage
 from tests.app.helpers import codes
 from tests.support.manual import DOCS, save_files
 

@@ -6,8 +6,8 @@ from app.errors import ApplicationError
 from app.interface import Event
 from app.signed import signatures
 from app.signed.application import NONCE_WINDOW
-from app.signed.envelope import RawMessage, sign_tx
 from ledger import Code, LocalChain, Message, Refused, SignedApplication, answers, handles
+from ledger.primitives.envelope import RawMessage, sign_tx
 from tests.app.helpers import codes
 
 

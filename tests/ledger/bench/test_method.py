@@ -5,7 +5,6 @@ from xml.etree import ElementTree
 
 import pytest
 
-from app.signed.envelope import has_valid_signature, read_tx
 from ledger.bench.engines.comet_engine import CometEngine
 from ledger.bench.engines.comet_tuning import DEFAULTS
 from ledger.bench.engines.engine import BlockContents
@@ -18,6 +17,7 @@ from ledger.bench.plan import Plan, Rate
 from ledger.bench.plot import plot_svg
 from ledger.bench.report import figure_rows, ratio_rows
 from ledger.bench.suite import Comparison
+from ledger.primitives.envelope import has_valid_signature, read_tx
 
 
 def test_writes_are_250_bytes_on_distinct_scattered_keys_and_suit_both_kvstores():

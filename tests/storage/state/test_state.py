@@ -5,11 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec import msgpack
 
+from ledger.primitives.state_key import MAX_KEY_BYTES
+from ledger.primitives.state_proof import EMPTY_ROOT
 from storage.errors import InvalidSnapshotError, StoreError
 from storage.state import authenticated as state_module
 from storage.state import store as state_store
-from storage.state.authenticated import MAX_KEY_BYTES, MAX_VALUE_BYTES, AuthenticatedState
-from storage.state.proof import EMPTY_ROOT
+from storage.state.authenticated import MAX_VALUE_BYTES, AuthenticatedState
 from storage.state.read_cache import MAX_CACHED_ENTRY_BYTES
 from storage.state.snapshot import MAX_CHUNK_BYTES, decode_chunk
 from tests.storage.support import (

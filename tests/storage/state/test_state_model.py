@@ -9,8 +9,9 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
 
-from storage.state.authenticated import MAX_KEY_BYTES, AuthenticatedState
-from storage.state.proof import verify_state_proof
+from ledger.primitives.state_key import MAX_KEY_BYTES
+from ledger.primitives.state_proof import verify_state_proof
+from storage.state.authenticated import AuthenticatedState
 from tests.storage.support import crowding_keys, rebuilt_root, repeatable, shrink_limits
 
 CROWD = crowding_keys("ab", 90)

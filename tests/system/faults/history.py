@@ -10,8 +10,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from itertools import accumulate
 
-from app.kit.codes import Code
-from app.signed.envelope import read_tx
+from ledger.primitives.codes import Code
+from ledger.primitives.envelope import read_tx
 
 
 @dataclass(frozen=True)

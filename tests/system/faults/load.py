@@ -16,9 +16,9 @@ from urllib.parse import urlencode
 
 from nacl.signing import SigningKey
 
-from app.bundled.accounts import SetKey, Transfer
-from app.signed.address import address_of
-from app.signed.envelope import sign_tx
+from ledger.primitives.accounts import SetKey, Transfer
+from ledger.primitives.address import address_of
+from ledger.primitives.envelope import sign_tx
 from tests.support.cluster import http
 from tests.system.faults.history import Burst, History, Read, Report
 

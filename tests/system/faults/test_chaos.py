@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from app.bundled.accounts import SetKey, Transfer
-from app.signed.envelope import sign_tx
+from ledger.primitives.accounts import SetKey, Transfer
+from ledger.primitives.envelope import sign_tx
 from tests.system.faults import chaos
 from tests.system.faults.history import Burst, History, Model, Read, Report, violations
 from tests.system.faults.load import ADDRESSES, BALANCES, KEYS

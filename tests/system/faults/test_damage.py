@@ -20,7 +20,7 @@ DEBT = b"owed=one hundred"
 
 READER = """
 import ctypes, sys
-from storage import environment
+from storage.database import environment
 from storage.database.postmortem import report_crashes
 from storage.database.tables import Tables
 report_crashes()

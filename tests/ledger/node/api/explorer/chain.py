@@ -4,10 +4,10 @@ from itertools import count
 
 from nacl.signing import SigningKey
 
-from app.bundled.accounts import Transfer
-from app.signed.address import address_of
-from app.signed.envelope import sign_tx
 from ledger.formats.genesis import Genesis
+from ledger.primitives.accounts import Transfer
+from ledger.primitives.address import address_of
+from ledger.primitives.envelope import sign_tx
 from tests.support.cluster import Cluster
 
 SUPPLY = 2**127 + 1

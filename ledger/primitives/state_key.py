@@ -1,5 +1,7 @@
 """Which state key a query reads. A verifying client works this out itself, trusting no node."""
 
+MAX_KEY_BYTES = 4096
+
 
 def state_key(path: str, data: bytes) -> bytes:
     """`/kv` with the data `a` reads `kv/a`; `/count` with no data reads `count`."""

@@ -9,10 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nacl.signing import SigningKey
 
-from app.kit.query_key import state_key
-from app.signed.address import AddressError, address_of, parse_address
-from app.signed.envelope import EnvelopeError, RawMessage, has_valid_signature, read_tx, sign_tx
 from ledger import SetKey
+from ledger.primitives.address import AddressError, address_of, parse_address
+from ledger.primitives.envelope import (
+    EnvelopeError,
+    RawMessage,
+    has_valid_signature,
+    read_tx,
+    sign_tx,
+)
+from ledger.primitives.state_key import state_key
 from tests.app.helpers import seeded
 
 KEY = SigningKey(bytes(range(32)))

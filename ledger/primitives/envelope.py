@@ -21,10 +21,10 @@ from nacl.bindings import crypto_sign_open
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey
 
-from app.signed.address import address_of
+from ledger.primitives.address import address_of
 
 if TYPE_CHECKING:
-    from app.signed.messages import Message
+    from ledger.primitives.message import Message
 
 _MAGIC = b"LTX"
 _VERSION = 1
