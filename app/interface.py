@@ -18,7 +18,10 @@ MAX_TX_BYTES = 1024 * 1024
 
 
 class ChainInfo(Struct, frozen=True):
-    """What the genesis says. `validators` holds their Ed25519 public keys, in order."""
+    """What the genesis says. `validators` holds their Ed25519 public keys, in order.
+
+    `rules` names the changes of behaviour that the chain has asked for.
+    """
 
     chain_id: str
     time_ms: int
@@ -26,6 +29,7 @@ class ChainInfo(Struct, frozen=True):
     t_s: int
     t_a: int
     app_state: Any = None
+    rules: tuple[str, ...] = ()
 
 
 class Info(Struct, frozen=True):

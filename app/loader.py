@@ -20,13 +20,45 @@ _FORMS = "accounts, kvstore, FILE.py:Class, module:Class, tcp://HOST:PORT or uni
 
 def load_application(spec: str) -> RawApplication:
     """Return a new, unopened application. Raises `ApplicationError`, naming the cause."""
-    if spec.startswith(("tcp://", "unix://")):
+    if is_socket_app(spec):
         from app.abci.bridge import AbciApplication
 
         return AbciApplication(spec)
     application_class = load_class(spec)
     with blame_user_code(f"cannot create {application_class.__name__}()"):
         return application_class()
+
+
+def is_socket_app(spec: str) -> bool:
+    return spec.startswith(("tcp://", "unix://"))
+
+
+def application_name(spec: str) -> str:
+    """What a genesis calls the application, wherever its file lies or its server listens."""
+    return _names(spec)[0]
+
+
+def require_application(spec: str, named: str | None) -> None:
+    """Refuse all but the application that the genesis names, and subclasses, which upgrade it."""
+    if named is None or named in (names := _names(spec)):
+        return
+    fix = "Give the right one as --app, or as `app` in config.toml"
+    if spec not in _BUNDLED and not is_socket_app(spec):
+        fix += f"; if you renamed the class, write `name = {named!r}` in it"
+    raise ApplicationError(
+        f"this chain's application is {named!r}, but {spec} is {names[0]!r}. {fix}."
+    )
+
+
+def _names(spec: str) -> list[str]:
+    """The class's own name, then those of its bases."""
+    if is_socket_app(spec):
+        return ["abci"]
+    return [
+        name if isinstance(name := vars(each).get("name"), str) and name else each.__name__.lower()
+        for each in load_class(spec).__mro__
+        if issubclass(each, RawApplication) and not inspect.isabstract(each)
+    ]
 
 
 def load_class(spec: str) -> type[RawApplication]:

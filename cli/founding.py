@@ -92,6 +92,7 @@ def genesis() -> None:
 @genesis.command()
 @_folder_option
 @click.option("--chain-id", required=True, help="A name that no other chain has had.")
+@click.option("--app", help="The application [default: the one that the cards name].")
 @chain_options(default_delta="500ms")
 def draft(folder: Path, **terms: Any) -> None:
     """Propose a chain to the operators whose cards are here."""
@@ -152,6 +153,8 @@ def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
             "chain": terms.chain_id,
             "faults": terms.thresholds.describe(),
             "timely": f"every message arrives within {terms.delta_ms} ms (delta)",
+            "app": terms.app or "not named",
+            "rules": ", ".join(terms.rules) or "none",
             "app state": "none" if terms.app_state is None else "see app_state in the file",
             **identity,
         }

@@ -1,6 +1,6 @@
 """The four kinds of file that founders exchange. None of them needs to be kept secret."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from nacl.bindings import crypto_scalarmult
 from nacl.exceptions import BadSignatureError
@@ -10,8 +10,8 @@ from pydantic import model_validator
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
 from ledger.formats.certificates import is_certificate_of
-from ledger.formats.documents import Bytes32, Bytes64, Bytes80, Document, Section
-from ledger.formats.genesis import Member, Name, Point, Terms, require_committee
+from ledger.formats.documents import Bytes32, Bytes64, Bytes80, Document, Section, Since
+from ledger.formats.genesis import AppName, Member, Name, Point, Terms, require_committee
 from ledger.home.keys import ValidatorKeys
 
 _DOMAIN = b"ledger/ceremony/1/signature"
@@ -54,6 +54,7 @@ class Card(Paper, Member):
     FORMAT = "ledger-card"
 
     seal_key: Bytes32
+    app: Annotated[AppName | None, Since(2)] = None
 
     def fault(self) -> str | None:
         if not self.endorsement().is_by(self.verify_key):

@@ -5,17 +5,18 @@ honest operator never has two deals or two approvals for one draft.
 """
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from app.loader import application_name
 from consensus.validators.thresholds import Thresholds
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, Paper
 from ledger.ceremony.rules import Founder
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
 from ledger.formats.documents import Document
-from ledger.formats.genesis import Genesis
+from ledger.formats.genesis import RULES, Genesis
 from ledger.home.folder import Home
 from ledger.util.files import write_once
 from ledger.util.hostport import HostPort
@@ -33,19 +34,27 @@ def introduce(
     card_path = _path(folder, name, Card)
     if card_path.exists():
         raise CeremonyError(f"{card_path} already exists; choose another name, or remove it")
+    app = application_name(str(settings["app"]))
     folder.mkdir(parents=True, exist_ok=True)
     # A public name or address often belongs to a router, and cannot be bound on this machine.
     listen = address if address.is_loopback else HostPort("", address.port)
     member = home.create_validator(name, str(address), {"peers.listen": str(listen), **settings})
     keys = home.load_keys()
-    card = Card.signed(keys, **dict(member), seal_key=keys.seal_key)
+    card = Card.signed(keys, **dict(member), seal_key=keys.seal_key, app=app)
     home.ceremony_dir.mkdir()
     write_once(_path(home.ceremony_dir, name, Card), card.to_json())
     return _publish(card, card_path)
 
 
 def write_draft(
-    folder: Path, *, chain_id: str, t_s: int | None, t_a: int | None, delta_ms: int, app_state: Any
+    folder: Path,
+    *,
+    chain_id: str,
+    t_s: int | None,
+    t_a: int | None,
+    delta_ms: int,
+    app_state: Any,
+    app: str | None = None,
 ) -> Draft:
     """Make a validator of every card in the folder, in the order of their names."""
     if (folder / DRAFT_FILE).exists():
@@ -63,6 +72,8 @@ def write_draft(
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
+        app=application_name(app) if app else _common_app(cards),
+        rules=RULES,
         app_state=app_state,
         cards=cards,
     )
@@ -110,6 +121,18 @@ def finish(home: Home, folder: Path) -> Genesis:
     with home.lock():
         home.found(outcome.genesis, outcome.coin_secret)
     return outcome.genesis
+
+
+def _common_app(cards: Sequence[Card]) -> str | None:
+    """None if all the cards are of version 1, which names no application."""
+    named = {card.name: card.app for card in cards if card.app}
+    if len(set(named.values())) > 1:
+        listed = ", ".join(f"{name} has {app!r}" for name, app in named.items())
+        raise CeremonyError(
+            f"the cards name different applications: {listed}. Choose one with --app; the others "
+            "then correct `app` in their config.toml"
+        )
+    return next(iter(named.values()), None)
 
 
 def _founder(home: Home, folder: Path) -> Founder:

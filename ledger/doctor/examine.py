@@ -8,7 +8,7 @@ from contextlib import closing
 from shlex import quote
 
 from app.errors import ApplicationError
-from app.loader import load_application
+from app.loader import load_application, require_application
 from ledger.doctor.findings import Finding
 from ledger.doctor.network import check_network
 from ledger.errors import LedgerError
@@ -43,7 +43,7 @@ def examine(home: Home) -> Iterator[Finding]:
     if config is None or genesis is None:
         yield Finding("skip", "the rest", "needs a good config and genesis")
         return
-    yield _attempt("app", lambda: _check_app(config))
+    yield _attempt("app", lambda: _check_app(config, genesis))
     keys = _attempt("keys", lambda: _check_keys(home, config, genesis))
     yield keys
     yield _attempt("store", lambda: _check_store(home, config, genesis))
@@ -60,7 +60,8 @@ def _attempt(check: str, run: Callable[[], Finding]) -> Finding:
         return Finding("fail", check, str(error))
 
 
-def _check_app(config: Config) -> Finding:
+def _check_app(config: Config, genesis: Genesis) -> Finding:
+    require_application(config.app, genesis.app)
     load_application(config.app)
     return Finding("ok", "app", f"{config.app} loads")
 

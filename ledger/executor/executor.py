@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication
-from app.loader import load_application
+from app.loader import load_application, require_application
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
 from ledger.executor.history import History, result_leaves
@@ -156,6 +156,7 @@ class Executor:
 
     def _load(self) -> RawApplication:
         self.close()
+        require_application(self._setup.app_spec, self._setup.app_name)
         directory = Path(self._setup.app_dir)
         directory.mkdir(parents=True, exist_ok=True)
         application = load_application(self._setup.app_spec)

@@ -19,6 +19,8 @@ class Setup(msgspec.Struct):
     """The first message, which has no reply."""
 
     app_spec: str
+    #: What the genesis calls the application, if anything.
+    app_name: str | None
     app_dir: str
     receipts_dir: str
     snapshots_dir: str

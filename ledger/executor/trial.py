@@ -6,25 +6,21 @@ from contextlib import closing
 from copy import deepcopy
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from app.errors import ApplicationError
-from app.interface import ChainInfo
-from app.loader import load_application
+from app.loader import is_socket_app, load_application, require_application
+from ledger.executor.setup import chain_info
 from ledger.formats.genesis import Member, Terms
-
-
-def is_socket_app(spec: str) -> bool:
-    return spec.startswith(("tcp://", "unix://"))
 
 
 def try_application(spec: str, terms: Terms, members: Sequence[Member]) -> None:
     """Load the application and start a chain with it in a scratch folder."""
+    require_application(spec, terms.app)
     application = load_application(spec)
     if is_socket_app(spec):
         return  # it has one store, its real one
-    verify_keys = tuple(member.verify_key for member in members)
-    chain = ChainInfo(
-        terms.chain_id, terms.time_ms, verify_keys, terms.t_s, terms.t_a, deepcopy(terms.app_state)
-    )
+    chain = replace(chain_info(terms, members), app_state=deepcopy(terms.app_state))
     with tempfile.TemporaryDirectory(prefix="ledger-trial-") as scratch:
         try:
             application.open(Path(scratch), chain)

@@ -8,11 +8,20 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+)
 
 from ledger.errors import LedgerError
 from ledger.util.textfile import read_text
@@ -48,11 +57,26 @@ class Section(BaseModel):
     )
 
 
+@dataclass(frozen=True)
+class Since:
+    """Marks a field that a later version added: `Annotated[int | None, Since(2)] = None`.
+
+    At its default the field is neither saved nor hashed, so older files keep their digests.
+    """
+
+    version: int
+
+
 class Document(Section):
     """A whole file. It opens with `format`, which says what it is, and `version`."""
 
     FORMAT: ClassVar[str]
-    VERSION: ClassVar[int] = 1
+
+    @property
+    def version(self) -> int:
+        """The oldest version that can say all that this document does."""
+        used = [since for name, since in self._added_fields().items() if self._uses(name)]
+        return max(used, default=1)
 
     @classmethod
     def build(cls, **fields: object) -> Self:
@@ -66,8 +90,14 @@ class Document(Section):
         if found != cls.FORMAT:
             instead = f"its format is {found!r}" if found else 'it has no "format" key'
             raise LedgerError(f"{path} is not a {cls.FORMAT} file: {instead}")
-        require_version(path, fields.pop("version", None), cls.VERSION)
-        return cls._validate(fields, str(path))
+        version = fields.pop("version", None)
+        require_version(path, version, max(cls._added_fields().values(), default=1))
+        document = cls._validate(fields, str(path))
+        if version != document.version:
+            raise LedgerError(
+                f"{path} says version {version}, but has the keys of version {document.version}"
+            )
+        return document
 
     @classmethod
     def _validate(cls, fields: object, source: str) -> Self:
@@ -89,14 +119,32 @@ class Document(Section):
         return hashlib.sha256(canonical.encode()).digest()
 
     def _as_saved(self) -> dict[str, Any]:
-        return {"format": self.FORMAT, "version": self.VERSION, **self.model_dump(mode="json")}
+        return {"format": self.FORMAT, "version": self.version, **self.model_dump(mode="json")}
+
+    @model_serializer(mode="wrap")
+    def _without_unused_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        unused = {name for name in self._added_fields() if not self._uses(name)}
+        return {name: value for name, value in serialize(self).items() if name not in unused}
+
+    @classmethod
+    def _added_fields(cls) -> dict[str, int]:
+        return {
+            name: mark.version
+            for name, field in cls.model_fields.items()
+            for mark in field.metadata
+            if isinstance(mark, Since)
+        }
+
+    def _uses(self, name: str) -> bool:
+        return bool(getattr(self, name) != type(self).model_fields[name].default)
 
 
-def require_version(path: Path | str, found: object, known: int) -> None:
+def require_version(path: Path | str, found: object, newest: int) -> None:
     if not isinstance(found, int | float):
-        raise LedgerError(f"{path}: version must be the number {known}, without quotes")
-    if found != known:
-        raise LedgerError(f"{path} has version {found}, and this release reads version {known}")
+        raise LedgerError(f"{path}: version must be the number {newest}, without quotes")
+    if found not in range(1, newest + 1):
+        known = "version 1" if newest == 1 else f"versions 1 to {newest}"
+        raise LedgerError(f"{path} has version {found}, and this release reads {known}")
 
 
 def _describe(problem: Any, known_keys: list[str]) -> str:

@@ -15,11 +15,14 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from consensus.validators.committee import Committee
 from consensus.validators.thresholds import Thresholds
-from ledger.formats.documents import Bytes32, Document, Section, canonical_json_value
+from ledger.formats.documents import Bytes32, Document, Section, Since, canonical_json_value
 from ledger.util.hostport import HostPort
 
 MAX_DELTA_MS = 600_000
 MAX_TIME_MS = 253_402_300_799_999  # the end of the year 9999
+MAX_APP_NAME_CHARACTERS = 100
+#: Each changes results, so it holds only on a chain that lists it. A new chain lists them all.
+RULES = ("fee_before_nonce",)
 
 
 def check_name(name: str) -> str:
@@ -34,6 +37,21 @@ def _check_chain_id(chain_id: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,50}", chain_id):
         raise ValueError(f"{chain_id!r} must be 1 to 50 of A-Z, a-z, 0-9, '.', '-' and '_'")
     return chain_id
+
+
+def _check_app_name(name: str) -> str:
+    if not (0 < len(name) <= MAX_APP_NAME_CHARACTERS and name.isprintable()):
+        raise ValueError(f"must be 1 to {MAX_APP_NAME_CHARACTERS} printable characters")
+    return name
+
+
+def _check_rules(rules: tuple[str, ...]) -> tuple[str, ...]:
+    for rule in rules:
+        if rule not in RULES:
+            raise ValueError(f"this release does not know {rule!r}; it knows {', '.join(RULES)}")
+    if list(rules) != sorted(set(rules)):
+        raise ValueError("must be in alphabetical order, each once")
+    return rules
 
 
 def _check_point(point: bytes) -> bytes:
@@ -52,6 +70,7 @@ def _canonical_certificate(pem: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(check_name)]
+AppName = Annotated[str, AfterValidator(_check_app_name)]
 Point = Annotated[Bytes32, AfterValidator(_check_point)]
 Certificate = Annotated[str, AfterValidator(_canonical_certificate)]
 
@@ -77,6 +96,8 @@ class Terms(Document):
     t_s: StrictInt
     t_a: StrictInt
     delta_ms: Annotated[StrictInt, Field(ge=1, le=MAX_DELTA_MS)]
+    app: Annotated[AppName | None, Since(2)] = None
+    rules: Annotated[tuple[str, ...], AfterValidator(_check_rules), Since(2)] = ()
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
 

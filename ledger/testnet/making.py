@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from app.errors import ApplicationError
-from app.loader import load_class
+from app.loader import application_name, is_socket_app, load_class
 from consensus.validators.coin import deal
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
-from ledger.executor.trial import is_socket_app, try_application
-from ledger.formats.genesis import Genesis, Member, Validator
+from ledger.executor.trial import try_application
+from ledger.formats.genesis import RULES, Genesis, Member, Validator
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
 from ledger.util.files import write_once
@@ -43,11 +43,12 @@ def create_testnet(
 ) -> list[Home]:
     """Make all of a testnet or none of it. `app` is one for all nodes, or one for each.
 
-    With `try_app`, the application must load in this process and accept the genesis.
+    With `try_app`, the application must also start, and accept the genesis.
     """
     directory = Path(directory)
     thresholds = Thresholds.choose(nodes, t_s, t_a)
     apps = apps_by_node(app, nodes)
+    app_name = _common_name(apps)
     addresses = listen_addresses(base_port, nodes)
     homes = homes_of(directory, nodes)
     wallets_dir, genesis_path = directory / "wallets", directory / "genesis.json"
@@ -76,7 +77,7 @@ def create_testnet(
         ]
         wallets = create_test_wallets(wallets_dir)
         state = with_test_balances(apps[0], app_state, wallets)
-        genesis = _deal_and_found(homes, members, thresholds, delta_ms, state)
+        genesis = _deal_and_found(homes, members, thresholds, delta_ms, app_name, state)
         for spec in dict.fromkeys(apps) if try_app else ():
             try_application(spec, genesis, members)
         write_once(genesis_path, genesis.to_json())  # last: it marks the testnet as whole
@@ -88,7 +89,12 @@ def create_testnet(
 
 
 def _deal_and_found(
-    homes: list[Home], members: list[Member], thresholds: Thresholds, delta_ms: int, app_state: Any
+    homes: list[Home],
+    members: list[Member],
+    thresholds: Thresholds,
+    delta_ms: int,
+    app: str,
+    app_state: Any,
 ) -> Genesis:
     coin_keys, coin_secrets = deal(thresholds, secrets.token_bytes)
     genesis = Genesis.build(
@@ -97,6 +103,8 @@ def _deal_and_found(
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
+        app=app,
+        rules=RULES,
         app_state=app_state,
         validators=[
             Validator(**dict(member), coin_key=coin_key)
@@ -131,6 +139,13 @@ def apps_by_node(app: str | Sequence[str], nodes: int) -> list[str]:
     if len(specs) not in (1, nodes):
         raise LedgerError(f"give --app once, or once for each of the {nodes} nodes")
     return specs * nodes if len(specs) == 1 else specs
+
+
+def _common_name(specs: Sequence[str]) -> str:
+    names = sorted(set(map(application_name, specs)))
+    if len(names) > 1:
+        raise LedgerError(f"a chain has one application, but --app names {' and '.join(names)}")
+    return names[0]
 
 
 def has_accounts(spec: str) -> bool:

@@ -331,6 +331,39 @@ def test_an_observer_gets_the_genesis_and_no_keys(home, tmp_path):
     assert not observer.home.keys_dir.exists()
 
 
+def test_an_observer_with_another_application_is_refused(home, tmp_path):
+    observer = Operator(tmp_path, "observer")
+    options = ("--home", "node", "--genesis", home.genesis_path, "--upstream", "http://a.invalid:1")
+    error = observer.run("init", *options, expect=fails)
+    assert "application is 'kvstore', but accounts is 'accounts'" in error
+    assert not observer.home.path.exists()
+
+
+def test_founders_must_have_one_application(tmp_path):
+    apps = ("kvstore", "accounts")
+    alice, bob = both = introduce(tmp_path, ADDRESSES[:2], lambda index: ("--app", apps[index]))
+    error = alice.run("genesis", "draft", "--chain-id=x", expect=fails)
+    assert "alice has 'kvstore', bob has 'accounts'" in error
+
+    propose(both, "--app", "kvstore")
+    assert "application is 'kvstore'" in bob.step("deal", fails)
+    bob.home.config_path.write_text(bob.home.config_path.read_text().replace("accounts", "kvstore"))
+    for step in ("deal", "sign", "finish"):
+        everyone(both, step)
+    assert bob.home.load_genesis().app == "kvstore"
+
+
+def test_an_application_keeps_its_name_in_another_file_and_with_other_code(tmp_path):
+    sources = ("class Shop(Application):", "class Store(Application):\n    name = 'shop'")
+    for index, source in enumerate(sources):
+        text = f"from ledger import Application\n{source}\n    def execute(self, tx): pass\n"
+        (tmp_path / f"named{index}.py").write_text(text)
+    apps = (f"{tmp_path}/named0.py:Shop", f"{tmp_path}/named1.py:Store")
+    both = introduce(tmp_path, ADDRESSES[:2], lambda index: ("--app", apps[index]))
+    found(both)
+    assert both[1].home.load_genesis().app == "shop"
+
+
 @pytest.mark.parametrize(("n", "degree"), [(1, 0), (6, 2), (16, 7)])
 def test_the_sum_of_sharings_is_a_sharing(n, degree):
     sharings = [feldman.share_new_secret(n, degree, b"context") for _ in range(3)]

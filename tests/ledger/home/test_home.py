@@ -25,6 +25,20 @@ def test_the_genesis_hash_is_that_of_its_canonical_json(home):
     assert home.load_genesis().hash == hashlib.sha256(canonical.encode()).digest()
 
 
+def test_a_genesis_of_version_1_keeps_its_hash_and_its_text(home):
+    fields = json.loads(home.genesis_path.read_text())
+    assert (fields["version"], fields.pop("app")) == (2, "kvstore")
+    del fields["rules"]
+    fields["version"] = 1
+    home.genesis_path.write_text(json.dumps(fields))
+
+    old = home.load_genesis()
+    canonical = json.dumps(fields, sort_keys=True, separators=(",", ":"))
+    assert (old.app, old.rules) == (None, ())
+    assert old.hash == hashlib.sha256(canonical.encode()).digest()
+    assert old.to_json() == json.dumps(fields, indent=2) + "\n"
+
+
 def test_a_genesis_saved_another_way_has_the_same_hash_and_key_order(tmp_path):
     state = {"b": [1.5, None, True], "a": {"Zoë": 2**70, "A": 1}}
     (home,) = create_testnet(tmp_path, nodes=1, app="kvstore", app_state=state)
@@ -47,6 +61,8 @@ def test_a_genesis_saved_another_way_has_the_same_hash_and_key_order(tmp_path):
         lambda genesis: genesis.update(chain_id="other"),
         lambda genesis: genesis.update(delta_ms=101),
         lambda genesis: genesis.update(t_a=0),
+        lambda genesis: genesis.update(app="other"),
+        lambda genesis: genesis.update(rules=[]),
         lambda genesis: genesis.update(app_state={}),
         lambda genesis: genesis["validators"].reverse(),
         lambda genesis: genesis["validators"][3].update(address="moved.invalid:1"),
@@ -60,7 +76,10 @@ def test_a_home_refuses_an_edited_genesis(home, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda genesis: genesis.update(version=2), "has version 2"),
+        (lambda genesis: genesis.update(version=3), "has version 3.*versions 1 to 2"),
+        (lambda genesis: genesis.update(version=1), "has the keys of version 2"),
+        (lambda genesis: genesis.update(rules=["gas"]), "does not know 'gas'"),
+        (lambda genesis: genesis.update(app="\x1b[2J"), "printable"),
         (lambda genesis: genesis.update(format="ledger-draft"), "not a ledger-genesis file"),
         (lambda genesis: genesis.update(t_s=2), "Legal choices"),
         (lambda genesis: genesis.update(t_s=True), "t_s: must be a valid integer"),
