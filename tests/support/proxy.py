@@ -39,11 +39,16 @@ class Proxies:
         return self._call(listen())
 
     def between(self, cluster, index):
-        """Return the environment that sends a node's outgoing links through proxies."""
-        addresses = [
-            f"node{peer}=127.0.0.1:{self.add((index, peer), cluster.peer_port(peer))}"
-            for peer in range(index + 1, len(cluster.homes))
-        ]
+        """Return the environment that sends a node's outgoing links through proxies.
+
+        Whichever of a pair dials, its proxy is named by their indexes in ascending order.
+        """
+        ports = {
+            peer: self.add((min(index, peer), max(index, peer)), cluster.peer_port(peer))
+            for peer in range(len(cluster.homes))
+            if peer != index
+        }
+        addresses = [f"node{peer}=127.0.0.1:{port}" for peer, port in ports.items()]
         return {"LEDGER_PEERS_ADDRESSES": ",".join(addresses)} if addresses else {}
 
     def cut(self, names):

@@ -212,8 +212,11 @@ def test_a_flooding_validator_does_not_push_the_others_off_the_fast_path(tmp_pat
 
 def test_a_validator_cut_off_from_all_accepts_nothing_and_commits_it_afterwards(tmp_path):
     with Cluster(tmp_path, 3) as cluster, Proxies() as proxies:
-        cluster.launch(0, env=proxies.between(cluster, 0))
-        cluster.start(1, 2).submit(0, b"before=1")
+        for index in range(3):
+            cluster.launch(index, env=proxies.between(cluster, index))
+        for index in range(3):
+            cluster.wait_for(index)
+        cluster.submit(0, b"before=1")
         proxies.cut([(0, 1), (0, 2)])
         answered, answer = http(f"{cluster.urls[0]}/v1/txs?timeout=1", b"alone=1")
         assert (answered, "still pending" in answer["error"]["message"]) == (504, True)

@@ -1,11 +1,13 @@
 """Keeps two links to every other validator: one for consensus, one for bulk data.
 
-Of each pair, the validator that comes first in the genesis dials. Both show the certificate that
-the genesis pins, and then compare their protocol version and genesis hash.
+Either of a pair dials while they have no link, so one of them may be unreachable. If both get
+through, both keep the link dialled by the one that comes first in the genesis. Each shows the
+certificate that the genesis pins, and then they compare their protocol version and genesis hash.
 """
 
 import asyncio
 import logging
+import ssl
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -27,6 +29,7 @@ from ledger.node.net.connections import Connection
 from ledger.node.net.listening import listening
 from ledger.node.validator.links.link import Link, LinkBrokenError, Socket, max_frame_bytes
 from ledger.util.hostport import HostPort
+from ledger.util.signal import Signal
 
 _VERSION_HEADER = "Ledger-Protocol"
 _GENESIS_HEADER = "Ledger-Genesis"
@@ -35,6 +38,8 @@ _PATHS = {Lane.CONSENSUS: "/consensus", Lane.BULK: "/bulk"}
 
 FIRST_REDIAL_S = 0.05
 LONGEST_REDIAL_S = 1
+#: The later validator of a pair redials this much later, so that their dials seldom cross.
+YIELD_S = 0.25
 #: A link is given up after this much silence, or 20Δ if that is longer.
 SILENCE_LIMIT_S = 15
 #: Each new link costs a repeat of all that is open, so a peer gets one a lane this often.
@@ -71,6 +76,8 @@ class Mesh:
         self._sent_bytes = {lane: metrics.peer_bytes.labels(lane.name.lower()) for lane in Lane}
         self._others = [peer for peer in range(genesis.thresholds.n) if peer != index]
         self._links: dict[tuple[int, Lane], Link] = {}
+        self._diallers: dict[tuple[int, Lane], int] = {}
+        self._unlinked = Signal()
         self._answered_s: dict[tuple[int, Lane], float] = {}
         self._complaints: dict[int, str] = {}
         self._silence_limit_s = max(SILENCE_LIMIT_S, 20 * genesis.delta_ms / 1000)
@@ -107,7 +114,7 @@ class Mesh:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as self._tasks, self._answering():
-            for peer in range(self._index + 1, self._genesis.thresholds.n):
+            for peer in self._others:
                 for lane in Lane:
                     self._tasks.create_task(self._keep_dialling(peer, lane))
             await asyncio.Event().wait()
@@ -130,13 +137,14 @@ class Mesh:
     async def _answer(self, lane: Lane, request: web.Request) -> web.StreamResponse:
         secured = request.get_extra_info("ssl_object")
         peer = secured and tls.peer_index(self._genesis, secured.getpeercert(binary_form=True))
-        if peer is None or peer >= self._index:
+        if peer is None or peer == self._index:
             raise web.HTTPForbidden
         if mismatch := self._mismatch(request.headers):
             self._complain(peer, mismatch)
             raise web.HTTPConflict(headers=self._greeting)
         now_s = time.monotonic()
-        if now_s - self._answered_s.get((peer, lane), -RELINK_INTERVAL_S) < RELINK_INTERVAL_S:
+        waited_s = now_s - self._answered_s.get((peer, lane), -RELINK_INTERVAL_S)
+        if waited_s < RELINK_INTERVAL_S or self._has_better_link(peer, lane, dialler=peer):
             raise web.HTTPTooManyRequests
         self._answered_s[peer, lane] = now_s
         connection = Connection.of(request)
@@ -148,7 +156,8 @@ class Mesh:
             await socket.prepare(request)
             connection.release_place()
             # In our task group a failure ends the node; aiohttp would only log it.
-            await asyncio.wait([self._tasks.create_task(self._carry(peer, lane, socket))])
+            carrying = self._carry(peer, lane, socket, dialler=peer)
+            await asyncio.wait([self._tasks.create_task(carrying)])
         connection.drop()
         return socket
 
@@ -161,20 +170,28 @@ class Mesh:
         pause_s = FIRST_REDIAL_S
         loop = asyncio.get_running_loop()
         while True:
-            dialled_s = loop.time()
-            # A session for each attempt: closing it drops the socket with no farewell to wait for.
-            async with aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(ssl=context), middlewares=[_refuse_redirects]
-            ) as session:
-                try:
-                    socket = await self._dial(session, address, lane)
-                except LinkBrokenError as error:
-                    self._complain(peer, f"at {address}: {error}")
-                else:
-                    await self._carry(peer, lane, socket)
-            lasted = loop.time() - dialled_s > LONGEST_REDIAL_S
+            began_s = loop.time()
+            if (peer, lane) not in self._links:
+                await self._try_to_link(peer, lane, address, context)
+            await self._unlinked.until(lambda: (peer, lane) not in self._links)
+            lasted = loop.time() - began_s > LONGEST_REDIAL_S
             pause_s = FIRST_REDIAL_S if lasted else min(2 * pause_s, LONGEST_REDIAL_S)
-            await asyncio.sleep(pause_s)
+            await asyncio.sleep(pause_s + (YIELD_S if peer < self._index else 0))
+
+    async def _try_to_link(
+        self, peer: int, lane: Lane, address: HostPort, context: ssl.SSLContext
+    ) -> None:
+        # A session for each attempt: closing it drops the socket with no farewell to wait for.
+        async with aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=context), middlewares=[_refuse_redirects]
+        ) as session:
+            try:
+                socket = await self._dial(session, address, lane)
+            except LinkBrokenError as error:
+                if (peer, lane) not in self._links:
+                    self._complain(peer, f"at {address}: {error}")
+            else:
+                await self._carry(peer, lane, socket, dialler=self._index)
 
     async def _dial(self, session: aiohttp.ClientSession, address: HostPort, lane: Lane) -> Socket:
         try:
@@ -186,6 +203,11 @@ class Mesh:
                     max_msg_size=max_frame_bytes(lane),
                 )
         except aiohttp.WSServerHandshakeError as error:
+            if error.status == 403:
+                raise LinkBrokenError(
+                    "it takes no dial from us, as an older Ledger takes none from a validator that "
+                    "comes later in the genesis; waiting for it to dial"
+                ) from None
             mismatch = self._mismatch(error.headers or {}) if error.status == 409 else None
             raise LinkBrokenError(mismatch or f"it answered with status {error.status}") from None
         except aiohttp.ClientConnectorCertificateError:
@@ -202,7 +224,10 @@ class Mesh:
         except (aiohttp.ClientError, OSError):
             raise LinkBrokenError("it hung up; does its genesis hold our certificate?") from None
 
-    async def _carry(self, peer: int, lane: Lane, socket: Socket) -> None:
+    async def _carry(self, peer: int, lane: Lane, socket: Socket, *, dialler: int) -> None:
+        if self._has_better_link(peer, lane, dialler=dialler):
+            return
+        self._diallers[peer, lane] = dialler
         if earlier := self._links.get((peer, lane)):
             earlier.end("it connected again")
             self._listener.link_down(peer, lane)
@@ -213,10 +238,14 @@ class Mesh:
         self._listener.link_up(peer, lane)
         reason = await link.run(partial(self._deliver, peer, lane))
         if self._links.get((peer, lane)) is link:
-            del self._links[peer, lane]
+            del self._links[peer, lane], self._diallers[peer, lane]
+            self._unlinked.notify()
             if reason != _STOPPING:
                 self._complain(peer, reason)
             self._listener.link_down(peer, lane)
+
+    def _has_better_link(self, peer: int, lane: Lane, *, dialler: int) -> bool:
+        return self._diallers.get((peer, lane), dialler) < dialler
 
     def _deliver(self, peer: int, lane: Lane, data: bytes) -> None:
         message = wire.decode(data)

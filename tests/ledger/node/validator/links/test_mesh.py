@@ -1,0 +1,106 @@
+"""Two meshes on loopback: they link whichever of them can dial, and crossed dials settle."""
+
+import asyncio
+import socket
+from contextlib import asynccontextmanager
+
+import pytest
+
+from consensus.recovery import Nudge
+from consensus.wire import Lane
+from ledger.node.core.metrics import Metrics
+from ledger.node.validator.links import mesh
+from ledger.util.signal import Signal
+from tests.support.cluster import PATIENCE_S, Cluster
+
+
+class Side:
+    def __init__(self, cluster, index, settings=None):
+        home = cluster.homes[index]
+        self.ups = self.heard = 0
+        self._changed = Signal()
+        config, genesis = home.load_config(settings or {}), home.load_genesis()
+        self.mesh = mesh.Mesh(home, config, genesis, index, self, Metrics())
+
+    def link_up(self, *_):
+        self.ups += 1
+        self._changed.notify()
+
+    def link_down(self, *_):
+        pass
+
+    def receive(self, *_):
+        self.heard += 1
+        self._changed.notify()
+
+    async def until(self, holds):
+        assert await self._changed.until(holds, PATIENCE_S)
+
+
+@asynccontextmanager
+async def running(*sides):
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(side.mesh.run()) for side in sides]
+        yield
+        for task in tasks:
+            task.cancel()
+
+
+async def linked(*sides):
+    for side in sides:
+        await side.until(lambda s=side: s.mesh.peers()[0].connected)
+
+
+async def greet(*sides):
+    for side in sides:
+        side.mesh.send(None, Nudge())
+    for side in sides:
+        await side.until(lambda s=side: s.heard)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    return Cluster(tmp_path, nodes=2)
+
+
+@pytest.mark.parametrize("hidden", [0, 1])
+async def test_a_validator_that_can_only_dial_out_links_wherever_it_stands(cluster, hidden):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        nowhere = {"peers.addresses": {f"node{hidden}": f"127.0.0.1:{deaf.getsockname()[1]}"}}
+        sides = Side(cluster, hidden), Side(cluster, 1 - hidden, nowhere)
+        async with running(*sides):
+            await linked(*sides)
+            await greet(*sides)
+
+
+@pytest.mark.parametrize("slow_step", ["_dial", "_carry"])
+@pytest.mark.parametrize("delays_s", [(0, 0), (0.1, 0), (0, 0.1)])
+async def test_crossed_dials_settle_on_one_link(cluster, monkeypatch, slow_step, delays_s):
+    for pause in ("FIRST_REDIAL_S", "LONGEST_REDIAL_S", "YIELD_S", "RELINK_INTERVAL_S"):
+        monkeypatch.setattr(mesh, pause, 0.01)
+    sides = Side(cluster, 0), Side(cluster, 1)
+    under_way = set()
+    for side, delay_s in zip(sides, delays_s, strict=True):
+        step, dial = getattr(side.mesh, slow_step), side.mesh._try_to_link
+
+        async def delayed(*arguments, step=step, delay_s=delay_s, **named):
+            await asyncio.sleep(delay_s)
+            return await step(*arguments, **named)
+
+        async def counted(*arguments, dial=dial):
+            under_way.add(asyncio.current_task())
+            await dial(*arguments)
+            under_way.remove(asyncio.current_task())
+
+        monkeypatch.setattr(side.mesh, slow_step, delayed)
+        monkeypatch.setattr(side.mesh, "_try_to_link", counted)
+    async with running(*sides), asyncio.timeout(PATIENCE_S):
+        await linked(*sides)
+        while len(under_way) != len(Lane):  # a dial lasts as long as its link
+            await asyncio.sleep(0.01)
+        await linked(*sides)
+        await asyncio.sleep(0.3)
+        await greet(*sides)
+        assert len(under_way) == len(Lane)
+        assert all(side.ups <= 2 * len(Lane) for side in sides)
