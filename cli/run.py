@@ -32,7 +32,7 @@ def run(
     recover: bool,
     exit_with_stdin: bool,
 ) -> None:
-    """Run a node until Ctrl-C or SIGTERM."""
+    """Run a node until Ctrl-C or SIGTERM. SIGHUP reloads the API's certificate and token."""
     flags = {
         "app": app,
         "api.listen": api_listen,
@@ -41,5 +41,6 @@ def run(
         "log.level": log_level,
         "log.format": log_format,
     }
-    config = home.load_config(flags)
-    run_until_signalled(home, config, recover=recover, exit_with_stdin=exit_with_stdin)
+    run_until_signalled(
+        home, lambda: home.load_config(flags), recover=recover, exit_with_stdin=exit_with_stdin
+    )

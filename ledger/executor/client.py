@@ -32,6 +32,10 @@ class ExecutorClient:
         self._awaited: deque[tuple[type, asyncio.Future[Any]]] = deque()
 
     @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
     def backlog(self) -> int:
         return len(self._awaited)
 

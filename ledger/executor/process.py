@@ -32,8 +32,8 @@ _ALLOCATIONS_PER_COLLECTION = 100_000
 
 def main() -> None:
     # The node decides when to stop, so that a block is never cut off half-way.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
     report_crashes()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     with socket.socket(fileno=int(sys.argv[1])) as node, node.makefile("rb") as requests:

@@ -6,12 +6,15 @@ import os
 import resource
 import signal
 import sys
+from collections.abc import Callable
 
 import uvloop
 
 from ledger.home.config import Config
 from ledger.home.folder import Home
+from ledger.node.api.live_config import LiveConfig
 from ledger.node.wiring import run_node
+from ledger.util.hangup import Hangup
 from ledger.util.logs import configure_logging
 from storage.database.postmortem import report_crashes
 
@@ -21,9 +24,16 @@ _ALLOCATIONS_PER_COLLECTION = 50_000
 
 
 def run_until_signalled(
-    home: Home, config: Config, *, recover: bool, exit_with_stdin: bool
+    home: Home, load_config: Callable[[], Config], *, recover: bool, exit_with_stdin: bool
 ) -> None:
-    """Return after SIGTERM or Ctrl-C, once the node has stopped cleanly."""
+    """Return after SIGTERM or Ctrl-C, once the node has stopped cleanly.
+
+    SIGHUP reloads what it can of the config, unless it means that the terminal has closed.
+    """
+    hangup = Hangup()
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until the loop can answer it
+    config = load_config()
+    live = LiveConfig(config)
     configure_logging(config.log.level, config.log.format)
     report_crashes()
     _allow_many_connections()
@@ -34,9 +44,13 @@ def run_until_signalled(
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.set)
+        loop.add_signal_handler(
+            signal.SIGHUP, lambda: stop.set() if hangup.means_stop() else live.reload(load_config)
+        )
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         if exit_with_stdin:
             _stop_at_end_of_input(loop, stop)
-        await run_node(home, config, stop, recover=recover)
+        await run_node(home, live, stop, recover=recover)
 
     uvloop.run(run())
 

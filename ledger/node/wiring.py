@@ -10,8 +10,8 @@ from ledger.executor.client import ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
 from ledger.formats.genesis import Genesis
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
-from ledger.home.config import Config
 from ledger.home.folder import Home
+from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.server import serving_api
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.housekeeping import Housekeeping
@@ -28,13 +28,13 @@ from storage.errors import MissingStoreError
 log = logging.getLogger(__name__)
 
 
-async def run_node(home: Home, config: Config, stop: asyncio.Event, *, recover: bool) -> None:
-    genesis = home.load_genesis()
+async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover: bool) -> None:
+    config, genesis = live.at_start, home.load_genesis()
     must_be_whole = not (recover or config.observer.upstreams)
     with home.lock(), _open_store(home, genesis, must_be_whole=must_be_whole) as store:
         async with start_executor(executor_setup(home, config, genesis)) as executor:
             try:
-                await _run_parts(home, config, genesis, store, executor, stop, recover)
+                await _run_parts(home, live, genesis, store, executor, stop, recover)
             except ExceptionGroup as failures:
                 raise _first(failures) from None
     log.info("stopped")
@@ -42,14 +42,16 @@ async def run_node(home: Home, config: Config, stop: asyncio.Event, *, recover: 
 
 async def _run_parts(
     home: Home,
-    config: Config,
+    live: LiveConfig,
     genesis: Genesis,
     store: Tables,
     executor: ExecutorClient,
     stop: asyncio.Event,
     recover: bool,
 ) -> None:
-    metrics, progress = Metrics(), Signal()
+    config, metrics, progress = live.at_start, Metrics(), Signal()
+    metrics.watch_application(executor.pid)
+    metrics.state_mempool_limits(config.mempool.max_txs, config.mempool.max_bytes)
     archive = Archive(genesis.committee(), store)
     mempool = Mempool(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
     role: Role
@@ -60,7 +62,7 @@ async def _run_parts(
     dispatcher = Dispatcher(genesis, archive, role, mempool, executor, progress, metrics)
     service = NodeService(genesis, archive, role, mempool, executor, dispatcher, progress)
     housekeeping = Housekeeping(config.storage, store, archive, executor, dispatcher)
-    async with asyncio.TaskGroup() as group, serving_api(service, config, metrics, _failer(group)):
+    async with asyncio.TaskGroup() as group, serving_api(service, live, metrics, _failer(group)):
         name = role.name or "an observer"
         log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
         jobs = (executor.run(), dispatcher.run(), mempool.run(), role.run(), housekeeping.run())

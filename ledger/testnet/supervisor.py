@@ -22,6 +22,7 @@ from ledger.client import probe
 from ledger.errors import LedgerError
 from ledger.home.folder import Home
 from ledger.models import ErrorBody
+from ledger.util.hangup import Hangup
 from ledger.util.hostport import HostPort
 from ledger.wallet.testnet import announce_testnet
 
@@ -87,16 +88,20 @@ class Supervisor:
         self._report = report
         self._running: list[_Node] = []
         self._stopping = False
+        self._reload_wanted = False
 
     def run(self, on_ready: Callable[[], None]) -> None:
-        """Return after SIGINT, SIGTERM or SIGHUP, once every node has stopped."""
+        """Return after SIGINT, SIGTERM or the closing of the terminal, once every node has stopped.
+
+        Any other SIGHUP is passed on to the nodes, once they are ready for it.
+        """
         for home in self._homes:
             with home.lock():
                 pass  # says "already running" before the ports would say "in use"
         configs = [home.load_config() for home in self._homes]
         require_free_ports(part.listen for config in configs for part in (config.api, config.peers))
         urls = [config.api_url for config in configs]
-        with self._stop_on_signals(), announce_testnet(self._homes[0].path.parent, urls):
+        with self._answering_signals(), announce_testnet(self._homes[0].path.parent, urls):
             try:
                 for home in self._homes:
                     self._running.append(_Node(home))
@@ -104,6 +109,7 @@ class Supervisor:
                     on_ready()
                 while not self._stopping:
                     self._watch(starting=False)
+                    self._pass_on_reload()
             finally:
                 self._stop_nodes()
 
@@ -135,6 +141,12 @@ class Supervisor:
         if not self._running:
             raise LedgerError("every node has stopped")
 
+    def _pass_on_reload(self) -> None:
+        if self._reload_wanted:
+            self._reload_wanted = False
+            for node in self._running:
+                node.process.send_signal(signal.SIGHUP)
+
     def _stop_nodes(self) -> None:
         for node in self._running:
             node.process.terminate()
@@ -145,16 +157,18 @@ class Supervisor:
             node.reap()
 
     @contextmanager
-    def _stop_on_signals(self) -> Iterator[None]:
-        def stop(*_: object) -> None:
-            self._stopping = True
+    def _answering_signals(self) -> Iterator[None]:
+        hangup = Hangup()
 
-        numbers = [signal.SIGINT, signal.SIGTERM]
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-            numbers.append(signal.SIGHUP)
+        def answer(number: int, _: object) -> None:
+            if number != signal.SIGHUP or hangup.means_stop():
+                self._stopping = True
+            else:
+                self._reload_wanted = True
+
         with ExitStack() as stack:
-            for number in numbers:
-                stack.callback(signal.signal, number, signal.signal(number, stop))
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                stack.callback(signal.signal, number, signal.signal(number, answer))
             yield
 
 

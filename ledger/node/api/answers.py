@@ -122,7 +122,8 @@ async def _send(
             raise
         response = web.StreamResponse(headers=headers)
         await response.prepare(request)
-        await write_all(request, response, first, rest, SEND_TIMEOUT_S)
+        if request.method != hdrs.METH_HEAD:
+            await write_all(request, response, first, rest, SEND_TIMEOUT_S)
     return response
 
 

@@ -9,18 +9,19 @@ from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 
 from ledger.errors import RefusedError, RequestError, TooLargeError, UnauthorizedError
-from ledger.home.config import Config
 from ledger.models import ErrorBody, ErrorDetail
+from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.route import json_response
 from ledger.node.net.fairness import give_way
 from storage.errors import StoreError
 
-CONFIG = web.AppKey("config", Config)
+CONFIG = web.AppKey("config", LiveConfig)
 #: Called with an error after which the node must not go on.
 FAIL = web.AppKey[Callable[[Exception], object]]("fail")
 
 BODY_TIMEOUT_S = 30
 RETRY_AFTER_S = 1
+_HEADERS_TAKEN = "Authorization, Content-Type, Last-Event-ID"
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ async def answer_errors(request: web.Request, handler: Handler) -> web.StreamRes
         if error.status == 401:
             response.headers[hdrs.WWW_AUTHENTICATE] = "Bearer"
         return response
+    except web.HTTPMethodNotAllowed as error:
+        return _answer_other_method(request, error.allowed_methods)
     except web.HTTPException as error:
         code = error.reason.lower().replace(" ", "_")
         message = f"{error.reason}: {request.method} {request.path}. See /openapi.json."
@@ -50,19 +53,24 @@ async def answer_errors(request: web.Request, handler: Handler) -> web.StreamRes
         return _error(500, "internal", "this is a bug in the node; its log has the details")
 
 
-@web.middleware
-async def answer_preflights(request: web.Request, handler: Handler) -> web.StreamResponse:
-    if request.method != hdrs.METH_OPTIONS:
-        return await handler(request)
-    headers = {
-        hdrs.ACCESS_CONTROL_ALLOW_METHODS: "GET, POST",
-        hdrs.ACCESS_CONTROL_ALLOW_HEADERS: "Authorization, Content-Type, Last-Event-ID",
-    }
-    return web.Response(status=204, headers=headers)
+def _answer_other_method(request: web.Request, served: set[str]) -> web.Response:
+    """OPTIONS is what browsers ask before a call across origins, and HAProxy's default check."""
+    methods = ", ".join(sorted({*served, hdrs.METH_OPTIONS}))
+    if request.method == hdrs.METH_OPTIONS:
+        response = web.Response(status=204)
+        response.headers[hdrs.ACCESS_CONTROL_ALLOW_METHODS] = methods
+        response.headers[hdrs.ACCESS_CONTROL_ALLOW_HEADERS] = _HEADERS_TAKEN
+    else:
+        message = f"{request.path} takes {methods}, not {request.method}. See /openapi.json."
+        response = _error(405, "method_not_allowed", message)
+    response.headers[hdrs.ALLOW] = methods
+    return response
 
 
 async def add_cors_headers(request: web.Request, response: web.StreamResponse) -> None:
     allowed = request.app[CONFIG].api.cors_origins
+    if not allowed:
+        return
     origin = request.headers.get(hdrs.ORIGIN)
     response.headers.add(hdrs.VARY, "Origin")
     if origin and (origin in allowed or "*" in allowed):

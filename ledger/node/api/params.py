@@ -20,6 +20,12 @@ class Params(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
 
+class LenientParams(Params):
+    """Probes, and the programs through which people share links, add parameters of their own."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
 class SubmitParams(Params):
     wait: Literal["accepted", "committed"] = "accepted"
     timeout: float = Field(DEFAULT_WAIT_S, gt=0, le=MAX_WAIT_S, description="Seconds to wait")

@@ -4,15 +4,18 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, get_origin
 
-from aiohttp import web
+from aiohttp import hdrs, web
 from pydantic import BaseModel, ValidationError
 
 from ledger.errors import RequestError
+from ledger.models import ErrorBody
 from ledger.node.api.params import Params
 from ledger.node.core.service import NodeService
 
 SERVICE = web.AppKey("service", NodeService)
 JSON = "application/json"
+#: In place of the media type of an answer.
+WEBSOCKET = "websocket"
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
@@ -27,6 +30,17 @@ class Route:
     answer: type[BaseModel] | str
     params: type[Params] = Params
     body: type[BaseModel] | str | None = None
+    #: Whether it may submit a transaction, and so needs the node's token, if that has one.
+    submits: bool = False
+    errors: tuple[type[BaseModel], ...] = (ErrorBody,)
+
+    @property
+    def methods(self) -> list[str]:
+        only_reads = self.method == hdrs.METH_GET and not self.submits
+        return [self.method, hdrs.METH_HEAD] if only_reads else [self.method]
+
+    def param_schemas(self) -> dict[str, dict[str, Any]]:
+        return dict(self.params.model_json_schema()["properties"])
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         answer = await self.handler(request, self._parse_params(request))

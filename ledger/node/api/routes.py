@@ -166,8 +166,16 @@ async def get_readiness(request: web.Request, _: params.Params) -> Health:
 
 
 ROUTES = [
-    Route("POST", "/v1/txs", submit_tx, Receipt, params.SubmitParams, body=BYTES),
-    Route("POST", "/v1/txs/batch", submit_txs, Receipts, params.SubmitParams, body=TxBatch),
+    Route("POST", "/v1/txs", submit_tx, Receipt, params.SubmitParams, body=BYTES, submits=True),
+    Route(
+        "POST",
+        "/v1/txs/batch",
+        submit_txs,
+        Receipts,
+        params.SubmitParams,
+        body=TxBatch,
+        submits=True,
+    ),
     Route("GET", "/v1/txs", search_txs, Receipts, params.SearchParams),
     Route("GET", "/v1/txs/{hash}", get_receipt, Receipt, params.ReceiptParams),
     Route("GET", "/v1/blocks/{height}", get_block, Block, params.BlockParams),
@@ -180,6 +188,6 @@ ROUTES = [
     Route("GET", "/v1/status", get_status, Status),
     Route("GET", "/v1/genesis", get_genesis, JSON),
     Route("GET", "/v1/evidence", get_evidence, EvidenceList),
-    Route("GET", "/healthz", get_health, Health),
-    Route("GET", "/readyz", get_readiness, Health),
+    Route("GET", "/healthz", get_health, Health, params.LenientParams),
+    Route("GET", "/readyz", get_readiness, Health, params.LenientParams),
 ]

@@ -1,20 +1,18 @@
 """Puts the API together: every route, the guards, and TLS if it is asked for."""
 
 import json
-import ssl
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from functools import cache
 
 from aiohttp import web
 
-from ledger.errors import LedgerError
-from ledger.home.config import Config
 from ledger.node.api import guards
 from ledger.node.api.comet.routes import COMET_ROUTES
 from ledger.node.api.explorer.routes import EXPLORER_ROUTES
+from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.openapi import openapi_document
-from ledger.node.api.params import Params
+from ledger.node.api.params import LenientParams, Params
 from ledger.node.api.route import JSON, SERVICE, Route
 from ledger.node.api.routes import ROUTES
 from ledger.node.api.sharing import share_among_clients
@@ -45,44 +43,28 @@ ALL_ROUTES = [
     *ROUTES,
     *COMET_ROUTES,
     *EXPLORER_ROUTES,
-    Route("GET", "/metrics", get_metrics, "text/plain"),
+    Route("GET", "/metrics", get_metrics, "text/plain", LenientParams),
     Route("GET", "/openapi.json", get_openapi, JSON),
 ]
 
 
 def build_api(
-    service: NodeService, config: Config, metrics: Metrics, fail: Callable[[Exception], object]
+    service: NodeService, config: LiveConfig, metrics: Metrics, fail: Callable[[Exception], object]
 ) -> web.Application:
     api = web.Application(middlewares=[guards.answer_errors])
     api.middlewares.append(share_among_clients(api))
     api[SERVICE], api[_METRICS] = service, metrics
     api[guards.CONFIG], api[guards.FAIL] = config, fail
-    if config.api.cors_origins:
-        api.middlewares.append(guards.answer_preflights)
-        api.on_response_prepare.append(guards.add_cors_headers)
+    api.on_response_prepare.append(guards.add_cors_headers)
     for route in ALL_ROUTES:
-        api.router.add_route(route.method, route.path, route.serve)
+        for method in route.methods:
+            api.router.add_route(method, route.path, route.serve)
     return api
 
 
 def serving_api(
-    service: NodeService, config: Config, metrics: Metrics, fail: Callable[[Exception], object]
+    service: NodeService, config: LiveConfig, metrics: Metrics, fail: Callable[[Exception], object]
 ) -> AbstractAsyncContextManager[None]:
     api = build_api(service, config, metrics, fail)
-    context = _tls_context(config)
-    return listening(api, config.api.listen, context, config.api.max_connections, "api.listen")
-
-
-def _tls_context(config: Config) -> ssl.SSLContext | None:
-    certificate, key = config.api.tls_certificate, config.api.tls_key
-    if certificate is None:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        raise LedgerError(
-            f"cannot serve TLS with {certificate} and {key}: {error.strerror}. They must be a "
-            "certificate and its unencrypted key, both in PEM form."
-        ) from None
-    return context
+    address, max_connections = config.api.listen, config.api.max_connections
+    return listening(api, address, config.tls_context, max_connections, "api.listen")

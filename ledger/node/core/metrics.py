@@ -6,6 +6,7 @@ from typing import get_args
 from prometheus_client import (
     CollectorRegistry,
     Counter,
+    Gauge,
     Histogram,
     ProcessCollector,
     generate_latest,
@@ -47,11 +48,21 @@ class Metrics:
         for path in ("fast", "subset"):
             self._blocks.labels(path)
 
+    def watch_application(self, pid: int) -> None:
+        ProcessCollector("ledger_application", lambda: pid, registry=self._registry)
+
+    def state_mempool_limits(self, max_txs: int, max_bytes: int) -> None:
+        for name, limit in (("txs", max_txs), ("bytes", max_bytes)):
+            meaning = f"The setting mempool.max_{name}"
+            Gauge(f"ledger_mempool_max_{name}", meaning, registry=self._registry).set(limit)
+
     def count_block(self, path: str, tx_count: int) -> None:
         self._blocks.labels(path).inc()
         self._txs.inc(tx_count)
 
     def render(self, status: Status) -> bytes:
+        for peer in status.peers:  # a series that begins at 1 hides its first increase
+            self.peer_faults.labels(peer.name)
         return generate_latest(self._registry) + generate_latest(_StatusGauges(status))
 
 

@@ -5,6 +5,7 @@ It accepts them itself, because the event loop would show one only after its TLS
 
 import asyncio
 import errno
+import re
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
@@ -27,10 +28,16 @@ _ACCEPTS_PER_TURN = 16
 _SWEEP_INTERVAL_S = 1
 _SHUTDOWN_GRACE_S = 0.2
 _BUSY_BODY = b'{"error":{"code":"unavailable","message":"this node has too many connections"}}'
-_BUSY = (
-    b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\n"
-    b"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s"
-) % (len(_BUSY_BODY), _BUSY_BODY)
+_REFUSAL = (
+    b"HTTP/1.1 %s\r\nContent-Type: %s\r\nRetry-After: 1\r\nConnection: close\r\n"
+    b"Access-Control-Allow-Origin: *\r\nAccess-Control-Expose-Headers: Retry-After\r\n"
+    b"Cache-Control: no-store\r\nContent-Length: %d\r\n\r\n%s"
+)
+_BUSY = _REFUSAL % (b"503 Service Unavailable", b"application/json", len(_BUSY_BODY), _BUSY_BODY)
+_BUSY_EVENT = b"retry: 1000\nevent: error\ndata: %s\n\n" % _BUSY_BODY
+#: A browser's `EventSource` comes back after a stream ends, but never after an error status.
+_BUSY_STREAM = _REFUSAL % (b"200 OK", b"text/event-stream", len(_BUSY_EVENT), _BUSY_EVENT)
+_FROM_EVENT_SOURCE = re.compile(rb"GET /v1/events.*\naccept: *text/event-stream", re.I | re.S)
 
 
 @asynccontextmanager
@@ -196,7 +203,7 @@ class _Refusal(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._transport and not self._answered:
             self._answered = True
-            self._transport.write(_BUSY)
+            self._transport.write(_BUSY_STREAM if _FROM_EVENT_SOURCE.match(data) else _BUSY)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None

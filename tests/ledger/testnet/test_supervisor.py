@@ -4,7 +4,7 @@ import os
 import shlex
 import signal
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -73,7 +73,7 @@ def test_the_suggested_command_works_and_ctrl_c_leaves_nothing_behind(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_other_signals_leave_nothing_behind_and_the_chain_goes_on(tmp_path, number):
     port = free_base_port(1)
     url = f"http://127.0.0.1:{port}"
@@ -92,6 +92,41 @@ def test_other_signals_leave_nothing_behind_and_the_chain_goes_on(tmp_path, numb
         wait_until(lambda: log.stat().st_size < MAX_LOG_BYTES)
         assert log.with_suffix(".log.1").stat().st_size > MAX_LOG_BYTES
         assert http(f"{url}/v1/txs/{receipt['hash']}")[1]["height"] == receipt["height"]
+
+
+@pytest.mark.slow
+def test_sighup_reloads_the_nodes(tmp_path):
+    port = free_base_port(1)
+    with started(tmp_path, "--nodes", 1, "--app", "kvstore", "--base-port", port) as testnet:
+        read_until(testnet, "Ready.")
+        testnet.send_signal(signal.SIGHUP)
+        wait_until(lambda: "reloaded" in Home(tmp_path / ".testnet/node0").log_path.read_text())
+        assert http(f"http://127.0.0.1:{port}/v1/txs?wait=committed", b"a=b")[1]["code"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [["testnet"], ["run", "--home", ".testnet/node0"]])
+def test_closing_the_terminal_leaves_nothing_behind(tmp_path, command):
+    port = free_base_port(1)
+    run_ledger("testnet", "--nodes", 1, "--base-port", port, "--init-only", cwd=tmp_path)
+    terminal, its_end = os.openpty()
+    in_terminal = ["setsid", "--ctty", "env", "--default-signal=HUP", *LEDGER, *command]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), its_end)
+    with subprocess.Popen(in_terminal, cwd=tmp_path, **streams) as process:
+        try:
+            wait_until(lambda: is_ready(port))
+            family = descendants(process.pid)
+            os.close(its_end)
+            os.close(terminal)
+            assert process.wait(PATIENCE_S) >= 0
+            wait_until(lambda: not family.keys() & process_table())
+        finally:
+            process.kill()
+
+
+def is_ready(port):
+    with suppress(OSError):
+        return http(f"http://127.0.0.1:{port}/readyz")[0] == 200
 
 
 @pytest.mark.slow

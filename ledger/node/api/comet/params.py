@@ -4,7 +4,7 @@ In JSON, parameters come by name or in the order of the fields here. In a URL, b
 `0x` and hex or a quoted string, whatever their encoding in JSON.
 """
 
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 from urllib.parse import parse_qsl
 
 import msgspec
@@ -19,6 +19,14 @@ MAX_PER_PAGE = 100
 MAX_QUERY_CHARS = 512
 
 QueryText = Annotated[str, Field(max_length=MAX_QUERY_CHARS)]
+Page = Annotated[int, Field(ge=1, lt=2**63)]
+PerPage = Annotated[int, Field(description=f"More than {MAX_PER_PAGE} counts as that")]
+
+_BYTES_IN_URL = {
+    "type": "string",
+    "pattern": '^(0[xX]([0-9a-fA-F]{2})*|".*")$',
+    "description": "`0x` and hex, or text in double quotes, with JSON's escapes",
+}
 
 
 class InvalidParamsError(RequestError):
@@ -59,15 +67,15 @@ class Tx(NoParams):
 class TxSearchParams(NoParams):
     query: QueryText
     prove: bool = False
-    page: Height = Field(1, ge=1)
-    per_page: int = DEFAULT_PER_PAGE
+    page: Page = 1
+    per_page: PerPage = DEFAULT_PER_PAGE
     order_by: Literal["asc", "desc", ""] = "asc"
 
 
 class Validators(NoParams):
     height: Height | None = None
-    page: Height = Field(1, ge=1)
-    per_page: int = DEFAULT_PER_PAGE
+    page: Page = 1
+    per_page: PerPage = DEFAULT_PER_PAGE
 
 
 class Subscription(NoParams):
@@ -106,6 +114,17 @@ def from_url(model: type[NoParams], query_string: str) -> NoParams:
             except (ValueError, msgspec.DecodeError):
                 raise InvalidParamsError(f'{key}: write "quoted text", or 0x and hex') from None
     return from_json(model, values)
+
+
+def url_schemas(model: type[Params]) -> dict[str, dict[str, Any]]:
+    """Describe what `from_url` takes for each parameter."""
+    schemas: dict[str, dict[str, Any]] = model.model_json_schema()["properties"]
+    for name, field in model.model_fields.items():
+        if field.annotation is bytes:
+            schemas[name] = _BYTES_IN_URL
+        elif field.annotation is str:
+            schemas[name]["description"] = "Text, bare or in double quotes, or `0x` and its hex"
+    return schemas
 
 
 def _url_value(text: str, *, wants_bytes: bool) -> str | bytes:

@@ -1,28 +1,50 @@
 """The three ways in to CometBFT's RPC: JSON-RPC by POST, a GET for each method, and a WebSocket."""
 
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import msgspec
 from aiohttp import web
+from pydantic import BaseModel, Field
 
 from ledger.errors import RequestError
-from ledger.models import MAX_BODY_BYTES
+from ledger.models import MAX_BODY_BYTES, ErrorBody, Model
 from ledger.node.api.comet import jsonrpc
 from ledger.node.api.comet.methods import METHODS, Method
-from ledger.node.api.comet.params import from_url
+from ledger.node.api.comet.params import from_url, url_schemas
 from ledger.node.api.comet.shapes import Json
 from ledger.node.api.comet.websocket import serve_websocket
 from ledger.node.api.guards import read_body
-from ledger.node.api.route import JSON, Route
+from ledger.node.api.route import JSON, WEBSOCKET, Route
 
 MAX_CALLS_PER_BATCH = 20
 #: CometBFT's id for the answer to a GET.
 _URL_CALL_ID = -1
 
 
+class RpcErrorDetail(Model):
+    code: int
+    message: str
+    data: str = Field(description="The cause")
+
+
+class RpcAnswer(Model):
+    """It has either `result` or `error`."""
+
+    jsonrpc: Literal["2.0"]
+    id: int | str | None
+    result: dict[str, Any] | None = None
+    error: RpcErrorDetail | None = None
+
+
 @dataclass(frozen=True)
 class CometRoute(Route):
     """Its handler reads the parameters, in CometBFT's spelling; `params` only documents them."""
+
+    errors: tuple[type[BaseModel], ...] = (RpcAnswer, ErrorBody)
+
+    def param_schemas(self) -> dict[str, dict[str, Any]]:
+        return url_schemas(self.params)
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         response = await self.handler(request, None)
@@ -61,10 +83,8 @@ def _url_route(name: str, method: Method) -> Route:
             return _respond(jsonrpc.failure(_URL_CALL_ID, error), error.status)
 
     get.__name__ = f"comet_{name}"
-    get.__doc__ = (
-        f"{method.handler.__doc__} In this CometBFT form, bytes are 0x and hex, or quoted."
-    )
-    return CometRoute("GET", f"/{name}", get, JSON, method.takes)
+    get.__doc__ = f"CometBFT's RPC: {method.handler.__doc__}"
+    return CometRoute("GET", f"/{name}", get, RpcAnswer, method.takes, submits=method.needs_token)
 
 
 def _respond(body: Json | list[Json], status: int = 200) -> web.Response:
@@ -72,7 +92,7 @@ def _respond(body: Json | list[Json], status: int = 200) -> web.Response:
 
 
 COMET_ROUTES = [
-    CometRoute("POST", "/", post_calls, JSON, body=JSON),
-    CometRoute("GET", "/websocket", serve_websocket, JSON),
+    CometRoute("POST", "/", post_calls, JSON, body=JSON, submits=True),
+    CometRoute("GET", "/websocket", serve_websocket, WEBSOCKET, submits=True),
     *(_url_route(name, method) for name, method in METHODS.items()),
 ]

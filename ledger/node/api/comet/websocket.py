@@ -27,6 +27,8 @@ MAX_SUBSCRIPTIONS_PER_CLIENT = 8
 MAX_UNSENT_MESSAGES = 4
 #: Half of this is the time to answer a ping, which goes unread while a call waits for its block.
 HEARTBEAT_S = 90
+#: Proxies close a connection on which the node is silent, most after 60 s and some after 30.
+KEEP_ALIVE_S = 20
 #: How long a client may take to make room for one message.
 SEND_TIMEOUT_S = 30
 
@@ -34,6 +36,7 @@ SEND_TIMEOUT_S = 30
 async def serve_websocket(request: web.Request, _: None) -> web.StreamResponse:
     """Make CometBFT JSON-RPC calls, and subscribe to NewBlock, NewBlockHeader and Tx."""
     _require_allowed_origin(request)
+    request = _with_upgrade_restored(request)
     socket = web.WebSocketResponse(
         heartbeat=HEARTBEAT_S, compress=False, max_msg_size=MAX_BODY_BYTES
     )
@@ -46,6 +49,17 @@ async def serve_websocket(request: web.Request, _: None) -> web.StreamResponse:
     except* StoreError as errors:
         request.app[FAIL](errors.exceptions[0])
     return socket
+
+
+def _with_upgrade_restored(request: web.Request) -> web.Request:
+    """Unless told otherwise, nginx drops these two headers, yet passes the WebSocket through."""
+    if hdrs.UPGRADE in request.headers or hdrs.SEC_WEBSOCKET_KEY not in request.headers:
+        return request
+    headers = request.headers.copy()
+    headers.update({hdrs.UPGRADE: "websocket", hdrs.CONNECTION: "upgrade"})
+    restored = request.clone(headers=headers)
+    restored._message = restored._message._replace(upgrade=True)  # as the parser would have
+    return restored
 
 
 def _require_allowed_origin(request: web.Request) -> None:
@@ -81,13 +95,20 @@ class _Client:
     async def _write(self) -> None:
         """The only sender: aiohttp's senders share one future, so cancelling one cancels all."""
         while True:
-            data = msgspec.json.encode(await self._outbox.get())
+            data, kind = await self._next_frame()
             if (transport := self._request.transport) and not transport.is_closing():
                 try:
                     async with asyncio.timeout(SEND_TIMEOUT_S):
-                        await self._socket.send_frame(data, WSMsgType.TEXT)
+                        await self._socket.send_frame(data, kind)
                 except (TimeoutError, ConnectionError):
                     transport.abort()
+
+    async def _next_frame(self) -> tuple[bytes, WSMsgType]:
+        try:
+            async with asyncio.timeout(KEEP_ALIVE_S):
+                return msgspec.json.encode(await self._outbox.get()), WSMsgType.TEXT
+        except TimeoutError:
+            return b"", WSMsgType.PING
 
     async def _answer(self, data: bytes | str) -> None:
         call = None

@@ -9,10 +9,9 @@ from hashlib import sha256
 from pathlib import Path
 
 from aiohttp import hdrs, web
-from pydantic import ConfigDict
 
 from ledger.errors import NotFoundError
-from ledger.node.api.params import Params
+from ledger.node.api.params import LenientParams, Params
 from ledger.node.api.route import Route
 
 _MEDIA_TYPES = {
@@ -34,12 +33,6 @@ _HEADERS = {
     # Browsers check each time, so that they never mix the modules of two versions.
     "Cache-Control": "no-cache",
 }
-
-
-class PageParams(Params):
-    """Mail and chat programs add parameters of their own to the links that people share."""
-
-    model_config = ConfigDict(extra="ignore")
 
 
 class AssetParams(Params):
@@ -72,7 +65,7 @@ def _assets() -> dict[str, _Asset]:
     return {path.name: _Asset.read(path) for path in paths if path.suffix in _MEDIA_TYPES}
 
 
-async def get_explorer(request: web.Request, _: PageParams) -> web.Response:
+async def get_explorer(request: web.Request, _: Params) -> web.Response:
     """Return the explorer, a page that shows this node's blocks, transactions and validators."""
     return _assets()["index.html"].answer(request)
 
@@ -86,6 +79,6 @@ async def get_explorer_asset(request: web.Request, given: AssetParams) -> web.Re
 
 
 EXPLORER_ROUTES: list[Route] = [
-    Route("GET", "/", get_explorer, "text/html", PageParams),
+    Route("GET", "/", get_explorer, "text/html", LenientParams),
     Route("GET", "/explorer/{name}", get_explorer_asset, "*/*", AssetParams),
 ]

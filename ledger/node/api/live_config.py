@@ -1,0 +1,65 @@
+"""The settings of the API that can change while it serves: certificate, token and origins."""
+
+import logging
+import ssl
+from collections.abc import Callable
+from functools import reduce
+
+from ledger.errors import LedgerError
+from ledger.home.config import ApiConfig, Config
+from ledger.home.config_file import SETTINGS
+
+RELOADED = ("tls_certificate", "tls_key", "submit_token", "cors_origins")
+
+log = logging.getLogger(__name__)
+
+
+class LiveConfig:
+    def __init__(self, config: Config) -> None:
+        self.at_start = config
+        self.api = config.api
+        #: What the port listens with. It hands each handshake to the latest certificate.
+        self.tls_context = self._latest_context = _tls_context(config.api)
+        if self.tls_context:
+            self.tls_context.sni_callback = self._use_latest_context
+
+    def reload(self, load: Callable[[], Config]) -> None:
+        """Take all of the new values or, if anything is wrong with them, none."""
+        try:
+            config = load()
+            context = _tls_context(config.api)
+            if (context is None) != (self.tls_context is None):
+                raise LedgerError("turning TLS on or off needs a restart")
+        except LedgerError as error:
+            log.error("reloaded nothing: %s", error)
+            return
+        self._latest_context = context
+        self.api = self.api.model_copy(update={key: getattr(config.api, key) for key in RELOADED})
+        log.info("reloaded the API's certificate, token and origins")
+        running = self.at_start.model_copy(update={"api": self.api})
+        if waiting := [key for key in SETTINGS if _value(config, key) != _value(running, key)]:
+            log.warning("changing %s needs a restart", ", ".join(waiting))
+
+    def _use_latest_context(self, connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
+        assert self._latest_context
+        connection.context = self._latest_context
+
+
+def _value(config: Config, key: str) -> object:
+    names = {field.alias: name for name, field in Config.model_fields.items()}
+    return reduce(getattr, names.get(key, key).split("."), config)
+
+
+def _tls_context(api: ApiConfig) -> ssl.SSLContext | None:
+    certificate, key = api.tls_certificate, api.tls_key
+    if certificate is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        raise LedgerError(
+            f"cannot serve TLS with {certificate} and {key}: {error.strerror}. They must be a "
+            "certificate and its unencrypted key, both in PEM form."
+        ) from None
+    return context
