@@ -6,24 +6,22 @@ Each node gets a turn, an equal share of the timeout, so one that hangs cannot u
 
 import asyncio
 import logging
-import os
 import re
 import time
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
 import aiohttp
-from pydantic import ValidationError
 from yarl import URL
 
 from ledger import errors
 from ledger.client.errors import VerificationError
-from ledger.errors import LedgerError, RequestError
-from ledger.models import ErrorBody, ErrorDetail, Model
+from ledger.client.transport import Body, NodeFaultError, parse_answer, read, send
+from ledger.errors import LedgerError
+from ledger.models import Model
 from ledger.util.text import printable
 
 MAX_ANSWER_BYTES = 512 * 2**20
@@ -31,31 +29,10 @@ MAX_CONNECTIONS = 256
 #: The pause before asking a node again, unless its Retry-After is longer.
 RETRY_S = 0.1
 
-_ERROR_BY_CODE = {
-    kind.code: kind
-    for kind in (
-        errors.UnauthorizedError,
-        errors.NotFoundError,
-        errors.PrunedError,
-        errors.TooLargeError,
-        errors.BusyError,
-        errors.UnavailableError,
-    )
-}
-
 Answer = TypeVar("Answer")
-Body = TypeVar("Body", bound=Model)
 Params = Mapping[str, str | bytes | float | Sequence[str] | None]
 
 log = logging.getLogger(__name__)
-
-
-class NodeFaultError(LedgerError):
-    """The node gave no usable answer. It may have acted on the request all the same."""
-
-
-class UnreachableError(NodeFaultError):
-    """There was no connection, so the request was not sent."""
 
 
 def parse_url(text: str) -> str:
@@ -79,14 +56,14 @@ class Sessions:
         token = (token or "").strip()
         if not (token.isascii() and token.isprintable()):
             raise LedgerError("the token holds characters other than printable ASCII")
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self.token = token
         self._session: aiohttp.ClientSession | None = None
 
     @property
     def session(self) -> aiohttp.ClientSession:
         if self._session is None:
             connector = aiohttp.TCPConnector(limit=MAX_CONNECTIONS)
-            self._session = aiohttp.ClientSession(connector=connector, headers=self._headers)
+            self._session = aiohttp.ClientSession(connector=connector)
         return self._session
 
     async def close(self) -> None:
@@ -108,8 +85,8 @@ class RemoteNode:
     async def fetch(
         self, answer: type[Body], path: str, params: Params | None = None, body: Model | None = None
     ) -> Body:
-        async with await self.open(path, params or {}, body) as response:
-            return parse_answer(answer, await _read(response))
+        reply = await read(await self.open(path, params or {}, body), MAX_ANSWER_BYTES)
+        return parse_answer(answer, reply.body)
 
     async def open(
         self, path: str, params: Params, body: Model | None = None, silence_s: float | None = None
@@ -117,18 +94,16 @@ class RemoteNode:
         """GET, or POST if there is a body. Raises what the node answers other than 200."""
         given = {name: value for name, value in params.items() if value is not None}
         query = urlencode(given, doseq=True, quote_via=quote, errors="surrogateescape")
-        with network_faults():
-            response = await self._connections.session.request(
-                "GET" if body is None else "POST",
-                URL(f"{self.url}{path}?{query}", encoded=True),
-                data=None if body is None else _json_payload(body),
-                allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(sock_connect=silence_s, sock_read=silence_s),
-            )
+        response = await send(
+            self._connections.session,
+            URL(f"{self.url}{path}?{query}", encoded=True),
+            body,
+            token=self._connections.token,
+            timeout=aiohttp.ClientTimeout(sock_connect=silence_s, sock_read=silence_s),
+        )
         if response.status == 200:
             return response
-        async with response:
-            error = _error_in(response.status, await _read(response))
+        error = (await read(response, MAX_ANSWER_BYTES)).error()
         if response.status in (429, 503):
             self.rest(_retry_after_s(response.headers.get("Retry-After", "")), str(error))
         raise error
@@ -197,54 +172,6 @@ class Nodes:
 async def sleep_until(moment: float) -> None:
     if (pause_s := moment - time.monotonic()) > 0:
         await asyncio.sleep(pause_s)
-
-
-@contextmanager
-def network_faults() -> Iterator[None]:
-    try:
-        yield
-    except aiohttp.ClientConnectorError as error:
-        plain = type(error) is aiohttp.ClientConnectorError and error.errno
-        reason = os.strerror(error.errno or 0) if plain else error.os_error
-        raise UnreachableError(f"cannot connect ({reason})") from None
-    except (aiohttp.ClientError, OSError) as error:
-        raise NodeFaultError(f"the connection failed ({error or type(error).__name__})") from None
-
-
-def parse_answer(answer: type[Body], body: bytes) -> Body:
-    try:
-        return answer.model_validate_json(body)
-    except ValidationError:
-        raise NodeFaultError("the answer is not that of a Ledger node") from None
-
-
-def error_from(detail: ErrorDetail) -> LedgerError:
-    if detail.code == errors.RefusedError.code:
-        return errors.RefusedError(detail.message, detail.result_code)
-    if detail.code == RequestError.code:
-        return RequestError(detail.message)
-    return _ERROR_BY_CODE.get(detail.code, NodeFaultError)(detail.message)
-
-
-def _error_in(status: int, body: bytes) -> LedgerError:
-    try:
-        return error_from(ErrorBody.model_validate_json(body).error)
-    except ValidationError:
-        return NodeFaultError(f"HTTP status {status}, from something that is not Ledger's API")
-
-
-def _json_payload(body: Model) -> aiohttp.Payload:
-    return aiohttp.StringPayload(body.model_dump_json(), content_type="application/json")
-
-
-async def _read(response: aiohttp.ClientResponse) -> bytes:
-    body = bytearray()
-    with network_faults():
-        async for chunk in response.content.iter_any():
-            body += chunk
-            if len(body) > MAX_ANSWER_BYTES:
-                raise NodeFaultError(f"the answer is over the limit of {MAX_ANSWER_BYTES} bytes")
-    return bytes(body)
 
 
 def _retry_after_s(header: str) -> float:

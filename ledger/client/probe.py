@@ -1,39 +1,31 @@
-"""One blocking GET, for the testnet's supervisor and the doctor. It uses no proxy."""
+"""One blocking GET, for the testnet's supervisor and the doctor."""
 
+import asyncio
 import ssl
-from contextlib import closing
-from dataclasses import dataclass
-from http.client import HTTPConnection, HTTPException, HTTPMessage, HTTPSConnection
-from urllib.parse import urlsplit
 
+import aiohttp
+from yarl import URL
+
+from ledger.client.transport import NodeFaultError, Reply, UnreachableError, read, send
 from ledger.home.config import Config
 
 TIMEOUT_S = 5
 MAX_REPLY_BYTES = 1024 * 1024
 
 
-@dataclass(frozen=True)
-class Reply:
-    status: int
-    headers: HTTPMessage
-    body: bytes
-
-
 def get(url: str, tls: ssl.SSLContext | None = None) -> Reply:
     """Raises OSError if no HTTP reply comes."""
-    parts = urlsplit(url)
+
+    async def ask() -> Reply:
+        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(TIMEOUT_S)) as session:
+            return await read(await send(session, URL(url), tls=tls), MAX_REPLY_BYTES)
+
     try:
-        connection = (
-            HTTPSConnection(parts.netloc, timeout=TIMEOUT_S, context=tls)
-            if parts.scheme == "https"
-            else HTTPConnection(parts.netloc, timeout=TIMEOUT_S)
-        )
-        with closing(connection):
-            connection.request("GET", parts.path)
-            response = connection.getresponse()
-            return Reply(response.status, response.headers, response.read(MAX_REPLY_BYTES))
-    except (HTTPException, UnicodeError) as error:
-        raise ConnectionError(f"no HTTP reply ({type(error).__name__})") from error
+        return asyncio.run(ask())
+    except UnreachableError as error:
+        raise error.reason from None
+    except (NodeFaultError, ValueError) as error:
+        raise ConnectionError(str(error)) from None
 
 
 def get_from_own_node(config: Config, path: str) -> Reply:

@@ -9,7 +9,8 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from ledger.client.errors import VerificationError
-from ledger.client.nodes import NodeFaultError, Params, RemoteNode
+from ledger.client.nodes import Params, RemoteNode
+from ledger.client.transport import NodeFaultError
 from ledger.errors import NotFoundError
 from ledger.models import Block, QueryAnswer, Receipt, Receipts, SignedHeader, Status
 

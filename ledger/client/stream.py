@@ -5,17 +5,9 @@ import time
 
 import aiohttp
 
-from ledger.client.nodes import (
-    MAX_ANSWER_BYTES,
-    RETRY_S,
-    NodeFaultError,
-    Nodes,
-    RemoteNode,
-    error_from,
-    network_faults,
-    parse_answer,
-)
+from ledger.client.nodes import MAX_ANSWER_BYTES, RETRY_S, Nodes, RemoteNode
 from ledger.client.reader import Reader
+from ledger.client.transport import NodeFaultError, error_from, network_faults, parse_answer
 from ledger.errors import UnavailableError
 from ledger.models import Block, ErrorBody
 

@@ -13,15 +13,9 @@ from hashlib import sha256
 from typing import Literal
 
 from ledger.client.errors import OutcomeUnknownError
-from ledger.client.nodes import (
-    RETRY_S,
-    NodeFaultError,
-    Nodes,
-    RemoteNode,
-    UnreachableError,
-    sleep_until,
-)
+from ledger.client.nodes import RETRY_S, Nodes, RemoteNode, sleep_until
 from ledger.client.reader import Reader
+from ledger.client.transport import NodeFaultError, UnreachableError
 from ledger.errors import BusyError, NotFoundError, RequestError, UnavailableError
 from ledger.models import Receipt, Receipts, TxBatch
 

@@ -1,15 +1,23 @@
 """Another node's API, as an observer or a joining node uses it. Every answer has a size limit."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import aiohttp
 import msgspec
-from pydantic import BaseModel, ValidationError
+from yarl import URL
 
-from ledger.errors import LedgerError
+from ledger.client.transport import Body, NodeFaultError, parse_answer, read, send
+from ledger.errors import LedgerError, RequestError
 from ledger.formats.feed import FEED_VERSION, FeedPage
-from ledger.models import ErrorBody, Receipt, Receipts, SnapshotInfo, SnapshotList, Status, TxBatch
+from ledger.models import (
+    Model,
+    Receipt,
+    Receipts,
+    SnapshotInfo,
+    SnapshotList,
+    Status,
+    TxBatch,
+)
 
 REQUEST_TIMEOUT_S = 60
 #: Longer than an upstream holds a request for the feed or for a transaction's acceptance.
@@ -17,11 +25,9 @@ SILENCE_TIMEOUT_S = 15
 ACCEPT_WAIT_S = 10
 MAX_ANSWER_BYTES = 16 * 1024 * 1024
 
-Answer = TypeVar("Answer", bound=BaseModel)
-
 
 class UpstreamError(LedgerError):
-    """`status` is the HTTP status, if the upstream answered with an error."""
+    """`status` is the HTTP status, if the upstream's API turned the request down."""
 
     def __init__(self, url: str, problem: object, status: int | None = None) -> None:
         super().__init__(f"{url}: {problem}")
@@ -32,14 +38,14 @@ def upstream_session() -> aiohttp.ClientSession:
     timeout = aiohttp.ClientTimeout(
         REQUEST_TIMEOUT_S, sock_connect=SILENCE_TIMEOUT_S, sock_read=SILENCE_TIMEOUT_S
     )
-    return aiohttp.ClientSession(timeout=timeout, auto_decompress=False)
+    return aiohttp.ClientSession(timeout=timeout)
 
 
 class Upstream:
     def __init__(self, session: aiohttp.ClientSession, url: str, token: str | None = None) -> None:
         self.url = url.rstrip("/")
         self._session = session
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._token = token
 
     async def feed(self, first: int, max_bytes: int) -> FeedPage:
         body = await self._request(f"/v1/feed?from={first}", max_bytes=max_bytes)
@@ -52,7 +58,7 @@ class Upstream:
         return page
 
     async def submit(self, txs: Sequence[bytes]) -> list[Receipt]:
-        batch = TxBatch(txs=list(txs)).model_dump_json().encode()
+        batch = TxBatch(txs=list(txs))
         body = await self._request(f"/v1/txs/batch?timeout={ACCEPT_WAIT_S}", batch)
         results = self._parse(Receipts, body).results
         if len(results) != len(txs):
@@ -72,32 +78,21 @@ class Upstream:
         return await self._request(f"/v1/snapshots/{height}/{index}")
 
     async def _request(
-        self, path: str, body: bytes | None = None, max_bytes: int = MAX_ANSWER_BYTES
+        self, path: str, body: Model | None = None, max_bytes: int = MAX_ANSWER_BYTES
     ) -> bytes:
-        answer = bytearray()
         try:
-            async with self._session.request(
-                "POST" if body else "GET",
-                self.url + path,
-                data=body,
-                headers=self._headers,
-                allow_redirects=False,
-            ) as response:
-                async for chunk in response.content.iter_any():
-                    answer += chunk
-                    if len(answer) > max_bytes:
-                        raise UpstreamError(self.url, f"its answer is over {max_bytes} bytes")
-        except TimeoutError:
-            raise UpstreamError(self.url, "it does not answer") from None
-        except aiohttp.ClientError as error:
-            raise UpstreamError(self.url, str(error) or type(error).__name__) from None
-        if response.status != 200:
-            message = self._parse(ErrorBody, answer).error.message
-            raise UpstreamError(self.url, message[:500], response.status)
-        return bytes(answer)
+            response = await send(self._session, URL(self.url + path), body, token=self._token)
+            reply = await read(response, max_bytes)
+        except (NodeFaultError, ValueError) as error:
+            raise UpstreamError(self.url, error) from None
+        if reply.status != 200:
+            refusal = reply.error()
+            status = reply.status if isinstance(refusal, RequestError) else None
+            raise UpstreamError(self.url, str(refusal)[:500], status)
+        return reply.body
 
-    def _parse(self, model: type[Answer], body: bytes | bytearray) -> Answer:
+    def _parse(self, answer: type[Body], body: bytes) -> Body:
         try:
-            return model.model_validate_json(body)
-        except ValidationError:
-            raise UpstreamError(self.url, "its answer is not a Ledger node's") from None
+            return parse_answer(answer, body)
+        except NodeFaultError as error:
+            raise UpstreamError(self.url, error) from None

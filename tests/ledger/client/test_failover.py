@@ -189,7 +189,7 @@ def test_a_plain_client_works_beside_the_users_own_modules(cluster, payment, bob
     done = subprocess.run([sys.executable, "main.py"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")  # no warning, though it was never closed
     assert done.stdout.startswith("b'5'\n")
-    assert "app.py hides" in done.stdout
+    assert "storage.py hides" in done.stdout
 
 
 def test_a_closed_client_says_so(dead_url):

@@ -1,0 +1,119 @@
+"""The one way to make an HTTP request of a node. It follows no redirect and uses no proxy."""
+
+import os
+import ssl
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
+
+import aiohttp
+from pydantic import ValidationError
+from yarl import URL
+
+from ledger import errors
+from ledger.errors import LedgerError
+from ledger.models import ErrorBody, ErrorDetail, Model
+
+_ERROR_BY_CODE = {
+    kind.code: kind
+    for kind in (
+        errors.RequestError,
+        errors.UnauthorizedError,
+        errors.NotFoundError,
+        errors.PrunedError,
+        errors.TooLargeError,
+        errors.BusyError,
+        errors.UnavailableError,
+    )
+}
+
+Body = TypeVar("Body", bound=Model)
+
+
+class NodeFaultError(LedgerError):
+    """The node gave no usable answer. It may have acted on the request all the same."""
+
+
+class UnreachableError(NodeFaultError):
+    """There was no connection, so the request was not sent."""
+
+    def __init__(self, reason: OSError) -> None:
+        super().__init__(f"cannot connect ({reason.strerror or reason})")
+        self.reason = reason
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: Mapping[str, str]
+    body: bytes
+
+    def error(self) -> LedgerError:
+        try:
+            return error_from(ErrorBody.model_validate_json(self.body).error)
+        except ValidationError:
+            problem = f"HTTP status {self.status}, from something that is not Ledger's API"
+            return NodeFaultError(problem)
+
+
+async def send(
+    session: aiohttp.ClientSession,
+    url: URL,
+    body: Model | None = None,
+    *,
+    token: str | None = None,
+    timeout: aiohttp.ClientTimeout | None = None,
+    tls: ssl.SSLContext | None = None,
+) -> aiohttp.ClientResponse:
+    """GET, or POST if there is a body. The caller must `read` the response or close it."""
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    if body is not None:
+        headers["Content-Type"] = "application/json"
+    with network_faults():
+        return await session.request(
+            "GET" if body is None else "POST",
+            url,
+            data=None if body is None else aiohttp.StringPayload(body.model_dump_json()),
+            headers=headers,
+            allow_redirects=False,
+            timeout=timeout or session.timeout,
+            ssl=tls or True,
+        )
+
+
+async def read(response: aiohttp.ClientResponse, max_bytes: int) -> Reply:
+    body = bytearray()
+    with network_faults():
+        async with response:
+            async for chunk in response.content.iter_any():
+                body += chunk
+                if len(body) > max_bytes:
+                    raise NodeFaultError(f"the answer is over the limit of {max_bytes} bytes")
+    return Reply(response.status, response.headers, bytes(body))
+
+
+@contextmanager
+def network_faults() -> Iterator[None]:
+    try:
+        yield
+    except aiohttp.ClientConnectorError as error:
+        if type(error) is aiohttp.ClientConnectorError and error.errno:
+            raise UnreachableError(OSError(error.errno, os.strerror(error.errno))) from None
+        raise UnreachableError(error.os_error) from None
+    except TimeoutError:
+        raise NodeFaultError("no answer in time") from None
+    except (aiohttp.ClientError, OSError, UnicodeError) as error:
+        reason = str(error) or type(error).__name__
+        raise NodeFaultError(f"the connection failed ({reason})") from None
+
+
+def parse_answer(answer: type[Body], body: bytes) -> Body:
+    try:
+        return answer.model_validate_json(body)
+    except ValidationError:
+        raise NodeFaultError("the answer is not that of a Ledger node") from None
+
+
+def error_from(detail: ErrorDetail) -> LedgerError:
+    if detail.code == errors.RefusedError.code:
+        return errors.RefusedError(detail.message, detail.result_code)
+    return _ERROR_BY_CODE.get(detail.code, NodeFaultError)(detail.message)
