@@ -1,0 +1,100 @@
+"""Version 0.1, installed from this repository's history, beside today's nodes."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ledger.home.folder import Home
+from tests.support.cluster import PATIENCE_S, Cluster, opener, wait_until
+
+CHECKOUT = Path(__file__).parents[3]
+RELEASE = "ab692a82c10522f7a4d4881e86e373d3db3fada6"
+
+FAULTS = "ledger_peer_faults_total"
+
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+
+CLIENT_PROGRAM = """
+import sys
+from ledger import Client, FailedError, NotFoundError, RefusedError, SetKey, Wallet
+
+url, genesis, wallets = sys.argv[1:]
+with Client(url, genesis=genesis, timeout_s=90) as client:
+    savings = Wallet.open("savings", directory=wallets)
+    receipt = savings.send(client, SetKey(key=b"colour", value=b"blue"))
+    assert client.query("/kv", "colour").value == b"blue"
+    assert client.receipt(receipt.hash).height == client.header(receipt.height).height
+    assert next(client.events(receipt.height)).hash == client.block(receipt.height).hash
+    assert savings.history(client)[0].hash == receipt.hash
+    assert client.status().ready and client.evidence() == []
+    for call, error in (
+        (lambda: savings.transfer(client, savings.address, 10**9), RefusedError),
+        (lambda: client.receipt(bytes(32)), NotFoundError),
+    ):
+        try:
+            call()
+        except error:
+            continue
+        sys.exit(f"no {error.__name__}")
+    print(savings.balance(client))
+"""
+
+
+@pytest.fixture
+def released(tmp_path):
+    """The folder of its `ledger` and `python`."""
+    if not (CHECKOUT / ".git").exists():
+        pytest.skip("this copy of the project is not a git repository")
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    source = f"git+{CHECKOUT.as_uri()}@{RELEASE}"
+    subprocess.run([tmp_path / "venv/bin/pip", "install", "--quiet", source], check=True)
+    return tmp_path / "venv/bin"
+
+
+def test_a_running_network_is_upgraded_one_node_at_a_time(tmp_path, released):
+    directory = tmp_path / "released"
+    genesis, wallets = directory / "genesis.json", directory / "wallets"
+
+    def run_released(program, *arguments):
+        command = [released / program, *map(str, arguments)]
+        return subprocess.check_output(command, cwd=tmp_path, text=True, timeout=2 * PATIENCE_S)
+
+    def pay_through(index):
+        where = ("--node", cluster.urls[index], "--genesis", genesis, "--wallets", wallets)
+        payment = ("wallet", "send", "savings", 1, "--from", "treasury", "--timeout", PATIENCE_S)
+        assert json.loads(run_released("ledger", *payment, *where, "--json"))["code"] == 0
+
+    def is_linked(index):
+        return all(peer["connected"] for peer in cluster.get(index, "/v1/status")["peers"])
+
+    def faults(index):
+        with opener.open(f"{cluster.urls[index]}/metrics") as answer:
+            lines = answer.read().decode().splitlines()
+        return sum(float(line.split()[1]) for line in lines if line.startswith(FAULTS))
+
+    nodes = range(4)
+    with Cluster(tmp_path) as cluster:
+        place = ("--dir", directory, "--base-port", cluster.base_port)
+        run_released("ledger", "testnet", *place, "--init-only")
+        cluster.homes = [Home(directory / f"node{index}") for index in nodes]
+        for index in nodes:
+            cluster.launch(index, program=[released / "ledger"])
+        for index in nodes:
+            cluster.wait_for(index)
+
+        for index in nodes:
+            cluster.stop(index)
+            # With one node down, every other is needed, and the slow path tosses the coin.
+            pay_through((index + 1) % len(nodes))
+            cluster.start(index)
+            wait_until(lambda: all(map(is_linked, nodes)))
+            cluster.agreed_blocks()
+            pay_through(index)
+            assert list(map(faults, nodes)) == [0] * len(nodes)
+
+        assert "subset" in {block["path"] for block in cluster.agreed_blocks()}
+        balance = run_released("python", "-c", CLIENT_PROGRAM, cluster.urls[0], genesis, wallets)
+        assert balance == "1008\n"
