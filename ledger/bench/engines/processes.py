@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
+from ledger.bench.engines.accounting import group_members
 
 LOG_TAIL_LINES = 10
 EXIT_TIMEOUT_S = 10
@@ -39,12 +39,8 @@ class NodeProcess:
                 start_new_session=True,
             )
 
-    def family(self) -> list[psutil.Process]:
-        with suppress(psutil.NoSuchProcess):
-            if self._process.returncode is None:
-                leader = psutil.Process(self._process.pid)
-                return [leader, *leader.children(recursive=True)]
-        return []
+    def family(self) -> list[int]:
+        return group_members(self._process.pid)
 
     def obituary(self) -> str | None:
         """How it ended, or None while it runs."""
@@ -56,17 +52,9 @@ class NodeProcess:
 
     def kill(self) -> None:
         """Return once its files and ports are free."""
-        family = self.family()
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._process.pid, signal.SIGKILL)
         self._process.communicate()
         deadline_s = time.monotonic() + EXIT_TIMEOUT_S
-        while any(map(_is_alive, family)) and time.monotonic() < deadline_s:
+        while self.family() and time.monotonic() < deadline_s:
             time.sleep(0.01)
-
-
-def _is_alive(process: psutil.Process) -> bool:
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False

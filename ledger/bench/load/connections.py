@@ -8,8 +8,9 @@ import asyncio
 from collections.abc import Callable
 from typing import cast
 
-import httptools
 from yarl import URL
+
+from ledger.bench.load.responses import parse_response
 
 #: Takes the HTTP status and the body. The status is NO_ANSWER if the connection failed.
 OnAnswer = Callable[[int, bytes], None]
@@ -74,13 +75,10 @@ class _Connection(asyncio.Protocol):
     ) -> None:
         self._on_idle = on_idle
         self._on_lost = on_lost
-        self._parser = httptools.HttpResponseParser(self)
         self._transport: asyncio.Transport | None = None
         self._first_request = b""
         self._on_answer: OnAnswer | None = None
-        self._chunks: list[bytes] = []
-        self._complete = False
-        self._reusable = False
+        self._received = b""
 
     def send(self, request: bytes, on_answer: OnAnswer) -> None:
         self._on_answer = on_answer
@@ -101,30 +99,24 @@ class _Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         assert self._transport
+        self._received += data
         try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserError:
+            response = parse_response(self._received)
+        except ValueError as error:
             self._transport.abort()
+            self._answer(NO_ANSWER, str(error).encode())
             return
-        if self._complete:
-            body = b"".join(self._chunks)
-            self._chunks, self._complete = [], False
-            if self._reusable:
+        if response:
+            self._received = b""
+            if response.keep_alive:
                 self._on_idle(self)
             else:
                 self._transport.close()
-            self._answer(self._parser.get_status_code(), body)
+            self._answer(response.status, response.body)
 
     def connection_lost(self, error: Exception | None) -> None:
         self._on_lost(self)
         self._answer(NO_ANSWER, str(error or "the node hung up").encode())
-
-    def on_body(self, chunk: bytes) -> None:
-        self._chunks.append(chunk)
-
-    def on_message_complete(self) -> None:
-        self._complete = True
-        self._reusable = self._parser.should_keep_alive()
 
     def _answer(self, status: int, body: bytes) -> None:
         on_answer, self._on_answer = self._on_answer, None

@@ -153,6 +153,6 @@ def _add_costs(figures: Figures, start: Usage, end: Usage, meter: Meter) -> None
         figures.cluster_cpu_share = cluster_s / core_s
         figures.cpu_us_per_tx = per_tx(cluster_s * 1e6)
         figures.disk_bytes_per_tx = per_tx(end.disk_bytes - start.disk_bytes)
-        figures.network_bytes_per_tx = per_tx(end.network_bytes - start.network_bytes)
+        figures.network_bytes_per_tx = per_tx(end.network_bytes - start.network_bytes) or None
         figures.heap_bytes = meter.peak_heap_bytes or None
         figures.resident_bytes = meter.peak_resident_bytes
