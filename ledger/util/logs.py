@@ -4,6 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from ledger.util.outlet import detach_output
 from ledger.util.text import printable
 
 
@@ -30,6 +31,8 @@ class _JsonFormatter(logging.Formatter):
 
 
 def configure_logging(level: str, style: str) -> None:
+    """For a program's entry point. From here on neither a log line nor a `print` can block."""
+    detach_output()
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter() if style == "json" else _TextFormatter())
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)

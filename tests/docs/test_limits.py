@@ -13,6 +13,7 @@ from ledger.node.api import answers, events, guards, params, sharing
 from ledger.node.core import mempool, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
+from ledger.util import outlet
 
 UNITS = {"": 1, "s": 1, "Δ": 1, "ms": 0.001, "KiB": 1024, "MiB": 1024 * 1024}
 
@@ -45,6 +46,8 @@ LIMITS = {
     "One client's reads": service.MAX_READS_IN_FLIGHT_PER_CLIENT,
     "Large blocks": service.MAX_BLOCKS_ASSEMBLED,
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
+    "Unread output": outlet.MAX_QUEUED_BYTES,
+    "Time for output": outlet.EXIT_PATIENCE_S,
     "Subscribers": service.MAX_SUBSCRIBERS,
     "WebSockets": sharing.MAX_WEBSOCKETS,
     "Time to read 256 KiB of an event": events.STALL_TIMEOUT_S,

@@ -113,7 +113,7 @@ async def test_a_peer_with_another_version_or_genesis_is_named(tmp_path, header,
                     ssl=tls.client_context(home, genesis, 1),
                 )
         assert refused.value.status == 409
-        assert f"no link to node0: it has another {subject}: 999" in cluster.log(1)
+        wait_until(lambda: f"no link to node0: it has another {subject}: 999" in cluster.log(1))
 
 
 def test_a_node_of_another_network_is_named(tmp_path):
