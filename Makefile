@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-slow chaos lint
+.PHONY: install run test test-slow chaos power-cuts holds lint
 
 install: .venv/installed
 
@@ -22,6 +22,12 @@ test-slow: install
 
 chaos: install
 	$(BIN)/python -m tests.system.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)
+
+power-cuts: install
+	$(BIN)/python -m tests.system.faults.power_cuts $(SEED:%=--seed %) $(CUTS:%=--cuts %)
+
+holds: install
+	$(BIN)/python -m tests.system.holds.benchmark $(ONLY:%=--only %)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Two ways to fill a running node's disk."""
+"""A disk that is full, and one that is a file system of its own."""
 
 import os
 import resource
@@ -9,7 +9,6 @@ from contextlib import contextmanager
 import psutil
 
 _ROOMY = "size=8g"
-_SPARE_BYTES = 64 * 1024
 
 
 def limit_file_size(cluster, index):
@@ -33,15 +32,6 @@ def on_tmpfs(directory):
     finally:
         if is_mounted:
             subprocess.run(["umount", "--lazy", directory], check=True)
-
-
-@contextmanager
-def shrunk(directory):
-    """Leave a tmpfs almost no room. That fails if it has meanwhile grown past the new size."""
-    sizes = (shutil.disk_usage(directory).used + _SPARE_BYTES for _ in range(10))
-    assert any(_mount("-o", f"remount,size={size}", directory) for size in sizes)
-    yield
-    assert _mount("-o", f"remount,{_ROOMY}", directory)
 
 
 def _mount(*arguments):

@@ -7,33 +7,39 @@ import argparse
 import random
 import shutil
 import signal
+import sys
 import tempfile
 import time
 from base64 import b64decode
 from collections import Counter
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import combinations
 from pathlib import Path
 
-from tests.support import disks
 from tests.support.cluster import Cluster, run_ledger, wait_until
+from tests.support.disks import limit_file_size
+from tests.support.power import Disk, NoLoopMountError
 from tests.support.proxy import Proxies
 from tests.system.faults.history import Model, violations
 from tests.system.faults.load import BALANCES, Load
+from tests.system.faults.witnessed_node import WITNESSED, statements
 
 
 class Faults:
     """Each fault is a method that returns once the fault is over."""
 
-    def __init__(self, cluster, proxies, seed, has_tmpfs):
+    def __init__(self, cluster, proxies, seed, disks):
         self._cluster = cluster
+        self._disks = disks
         self._proxies = proxies
         self._draw = random.Random(seed)
         self._nodes = range(len(cluster.homes))
         self._envs = [proxies.between(cluster, index) for index in self._nodes]
         self._kinds = [self.kill_one, self.kill_all, self.kill_starting, self.pause]
         self._kinds += [self.partition, self.delay, self.limit_file_size]
-        self._kinds += [self.fill_tmpfs] if has_tmpfs else []
+        self._kinds += (
+            [self.fill_disk, self.cut_power_of_one, self.cut_power_of_all] if disks else []
+        )
 
     def round(self):
         """Every fault once, in a new order. Some come with slow links as well."""
@@ -46,7 +52,7 @@ class Faults:
 
     def launch(self, *indexes):
         for index in indexes:
-            self._cluster.launch(index, env=self._envs[index])
+            self._cluster.launch(index, env=self._envs[index], program=WITNESSED)
 
     def kill_one(self, victim):
         self._cluster.kill(victim)
@@ -89,14 +95,23 @@ class Faults:
             self._linger()
 
     def limit_file_size(self, victim):
-        disks.limit_file_size(self._cluster, victim)
+        limit_file_size(self._cluster, victim)
         self._await_full_disk(victim)
         self.launch(victim)
 
-    def fill_tmpfs(self, _):
-        with disks.shrunk(self._cluster.homes[0].data_dir):
-            self._await_full_disk(0)
-        self.launch(0)
+    def fill_disk(self, victim):
+        with self._disks[victim].filled():
+            self._await_full_disk(victim)
+        self.launch(victim)
+
+    def cut_power_of_one(self, victim):
+        cut_power(self._cluster, self._disks, [victim])
+        self._linger()
+        self.launch(victim)
+
+    def cut_power_of_all(self, _):
+        cut_power(self._cluster, self._disks, self._nodes)
+        self.launch(*self._nodes)
 
     def _await_full_disk(self, victim):
         assert self._cluster.exit_status(victim) == 1
@@ -112,14 +127,36 @@ class Faults:
         time.sleep(self._draw.uniform(1, 3))
 
 
+@contextmanager
+def disks_of(cluster):
+    with ExitStack() as stack:
+        yield [stack.enter_context(Disk(home.data_dir)) for home in cluster.homes]
+
+
+def cut_power(cluster, disks, victims):
+    """The signals come first, so that no node lives to see its disk fail."""
+    for index in victims:
+        cluster.signal(index, signal.SIGKILL)
+    for index in victims:
+        disks[index].cut()
+    for index in victims:
+        cluster.exit_status(index)
+        wait_until(disks[index].restore)
+
+
 def run(directory, seed, duration_s, nodes=4):
     """Go through whole rounds of faults until the duration has passed, and at least one."""
     with (
         Cluster(directory, nodes, "accounts", app_state={"balances": BALANCES}) as cluster,
-        disks.on_tmpfs(cluster.homes[0].data_dir) as has_tmpfs,
+        ExitStack() as mounted,
         Proxies() as proxies,
     ):
-        faults = Faults(cluster, proxies, seed, has_tmpfs)
+        try:
+            disks = mounted.enter_context(disks_of(cluster))
+        except NoLoopMountError as error:
+            disks = None
+            print(f"No power is cut and no file system filled: {error}")
+        faults = Faults(cluster, proxies, seed, disks)
         faults.launch(*range(nodes))
         began_s = time.monotonic()
         with Load(cluster, seed) as load:
@@ -148,7 +185,12 @@ def check(cluster, history):
     balances = cluster.homes[0].load_genesis().app_state["balances"]
     model = Model(balances, [[b64decode(tx) for tx in block["txs"]] for block in blocks])
     broken = violations(history, model)
-    assert not broken, "\n".join(broken[:20])
+    signed = [statements(home.path) for home in cluster.homes]
+    for index, by_subject in enumerate(signed):
+        assert by_subject, f"node{index} was not witnessed"
+        broken += [f"contradiction: node{index}, {s}" for s in by_subject.values() if len(s) > 1]
+    kinds = Counter(finding.partition(":")[0] for finding in broken)
+    assert not broken, "\n".join([str(kinds), *broken[:20]])
     for index in nodes:
         held = {address: int(cluster.query(index, "/balance", address)) for address in balances}
         assert held == dict(model.balances)
@@ -166,8 +208,17 @@ def check(cluster, history):
     print(
         f"Every promise held: {len(blocks)} blocks, {len(model.first_place)} transactions, "
         f"{said['accepted']} reports of accepted, {said['committed']} of committed, "
-        f"{len(history.reads)} reads."
+        f"{len(history.reads)} reads, {sum(map(len, signed))} signed statements."
     )
+
+
+@contextmanager
+def in_scratch(seed):
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the disks are unmounted
+    directory = Path(tempfile.mkdtemp(prefix="ledger-chaos-"))
+    print(f"Seed {seed}. After a failure the logs stay in {directory}.")
+    yield directory
+    shutil.rmtree(directory)
 
 
 def main():
@@ -176,10 +227,8 @@ def main():
     parser.add_argument("--duration", type=float, default=300, help="in seconds")
     parser.add_argument("--nodes", type=int, default=4, choices=range(3, 11))
     given = parser.parse_args()
-    directory = Path(tempfile.mkdtemp(prefix="ledger-chaos-"))
-    print(f"Seed {given.seed}. After a failure the logs stay in {directory}.")
-    run(directory, given.seed, given.duration, given.nodes)
-    shutil.rmtree(directory)
+    with in_scratch(given.seed) as directory:
+        run(directory, given.seed, given.duration, given.nodes)
 
 
 if __name__ == "__main__":
