@@ -12,18 +12,18 @@ from contextlib import suppress
 from hashlib import sha256
 from typing import Literal
 
+from ledger.client import proxies
 from ledger.client.errors import OutcomeUnknownError
 from ledger.client.nodes import RETRY_S, Nodes, RemoteNode, sleep_until
 from ledger.client.reader import Reader
 from ledger.client.transport import NodeFaultError, UnreachableError
-from ledger.errors import BusyError, NotFoundError, RequestError, UnavailableError
+from ledger.errors import BusyError, NotFoundError, RefusedError, RequestError, UnavailableError
 from ledger.models import Receipt, Receipts, TxBatch
 
 Wait = Literal["accepted", "committed"]
 
 _FIRST_POLL_S = 0.01
 _SLOWEST_POLL_S = 0.5
-_MAX_NODE_WAIT_S = 300
 
 
 class Submission:
@@ -89,16 +89,26 @@ class Submission:
         turn_ends = time.monotonic() + self._nodes.turn_s(self._deadline)
         while True:
             # The node should answer just before its turn is over.
-            wait_s = min(max(0.9 * (turn_ends - time.monotonic()), 0.001), _MAX_NODE_WAIT_S)
-            params = {"wait": self._wait, "timeout": f"{wait_s:.3f}"}
+            wait_s = min(max(0.9 * (turn_ends - time.monotonic()), 0.001), proxies.MAX_WAIT_S)
             was_in_doubt, self._in_doubt = self._in_doubt, True
             try:
-                return (await node.fetch(Receipts, "/v1/txs/batch", params, batch)).results
+                return await self._request(node, batch, f"{wait_s:.3f}")
             except (RequestError, UnreachableError) as error:
                 self._in_doubt = was_in_doubt
                 if not isinstance(error, BusyError) or node.not_before + RETRY_S >= turn_ends:
                     raise
             await sleep_until(node.not_before)
+
+    async def _request(self, node: RemoteNode, batch: TxBatch, timeout: str) -> list[Receipt]:
+        (first, *others), params = batch.txs, {"wait": self._wait, "timeout": timeout}
+        if others or len(first) > proxies.MAX_BODY_BYTES or proxies.fitting_count([first]):
+            return (await node.fetch(Receipts, "/v1/txs/batch", params, batch)).results
+        try:
+            # This route's timeout does not tell whether it was accepted, so the rest is polled for.
+            return [await node.fetch(Receipt, "/v1/txs", params | {"wait": "accepted"}, first)]
+        except RefusedError as error:
+            code, log = error.result_code, str(error)
+            return [Receipt(hash=self._hashes[0], status="refused", code=code, log=log)]
 
     async def _poll(self, node: RemoteNode) -> None:
         pause_s = _FIRST_POLL_S

@@ -4,6 +4,7 @@ import os
 import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from io import BytesIO
 from typing import NamedTuple, TypeVar
 
 import aiohttp
@@ -51,6 +52,8 @@ class Reply(NamedTuple):
         try:
             return error_from(ErrorBody.model_validate_json(self.body).error)
         except ValidationError:
+            if self.status == 413:
+                return errors.TooLargeError("a proxy before the node refuses so large a request")
             problem = f"HTTP status {self.status}, from something that is not Ledger's API"
             return NodeFaultError(problem)
 
@@ -58,7 +61,7 @@ class Reply(NamedTuple):
 async def send(
     session: aiohttp.ClientSession,
     url: URL,
-    body: Model | None = None,
+    body: Model | bytes | None = None,
     *,
     token: str | None = None,
     timeout: aiohttp.ClientTimeout | None = None,
@@ -66,13 +69,13 @@ async def send(
 ) -> aiohttp.ClientResponse:
     """GET, or POST if there is a body. The caller must `read` the response or close it."""
     headers = {"Authorization": f"Bearer {token}"} if token else {}
-    if body is not None:
-        headers["Content-Type"] = "application/json"
+    if isinstance(body, Model):
+        headers["Content-Type"], body = "application/json", body.model_dump_json().encode()
     with network_faults():
         return await session.request(
             "GET" if body is None else "POST",
             url,
-            data=None if body is None else aiohttp.StringPayload(body.model_dump_json()),
+            data=None if body is None else BytesIO(body),
             headers=headers,
             allow_redirects=False,
             timeout=timeout or session.timeout,

@@ -6,6 +6,7 @@ import aiohttp
 import msgspec
 from yarl import URL
 
+from ledger.client import proxies
 from ledger.client.transport import Body, NodeFaultError, parse_answer, read, send
 from ledger.errors import LedgerError, RequestError
 from ledger.formats.feed import FEED_VERSION, FeedPage
@@ -58,6 +59,9 @@ class Upstream:
         return page
 
     async def submit(self, txs: Sequence[bytes]) -> list[Receipt]:
+        if len(txs) == 1 and not proxies.fitting_count(txs):
+            body = await self._request(f"/v1/txs?timeout={ACCEPT_WAIT_S}", txs[0])
+            return [self._parse(Receipt, body)]
         batch = TxBatch(txs=list(txs))
         body = await self._request(f"/v1/txs/batch?timeout={ACCEPT_WAIT_S}", batch)
         results = self._parse(Receipts, body).results
@@ -78,7 +82,7 @@ class Upstream:
         return await self._request(f"/v1/snapshots/{height}/{index}")
 
     async def _request(
-        self, path: str, body: Model | None = None, max_bytes: int = MAX_ANSWER_BYTES
+        self, path: str, body: Model | bytes | None = None, max_bytes: int = MAX_ANSWER_BYTES
     ) -> bytes:
         try:
             response = await send(self._session, URL(self.url + path), body, token=self._token)

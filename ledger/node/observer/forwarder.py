@@ -9,6 +9,7 @@ import logging
 from collections import deque
 from collections.abc import Sequence
 
+from ledger.client import proxies
 from ledger.client.upstream import Upstream, UpstreamError
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import GetTx
@@ -36,7 +37,11 @@ class Forwarder:
     async def forward(self) -> None:
         while True:
             await self._mempool.filled.until(lambda: self._mempool.unbatched)
-            await self._hand_over(self._mempool.take())
+            entries = self._mempool.take()
+            while entries:
+                count = proxies.fitting_count([entry.tx for entry in entries]) or 1
+                await self._hand_over(entries[:count])
+                entries = entries[count:]
 
     async def follow_up(self) -> None:
         while True:
