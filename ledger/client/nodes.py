@@ -83,13 +83,21 @@ class RemoteNode:
         self._connections = connections
 
     async def fetch(
-        self, answer: type[Body], path: str, params: Params | None = None, body: Model | bytes | None = None
+        self,
+        answer: type[Body],
+        path: str,
+        params: Params | None = None,
+        body: Model | bytes | None = None,
     ) -> Body:
         reply = await read(await self.open(path, params or {}, body), MAX_ANSWER_BYTES)
         return parse_answer(answer, reply.body)
 
     async def open(
-        self, path: str, params: Params, body: Model | bytes | None = None, silence_s: float | None = None
+        self,
+        path: str,
+        params: Params,
+        body: Model | bytes | None = None,
+        silence_s: float | None = None,
     ) -> aiohttp.ClientResponse:
         """GET, or POST if there is a body. Raises what the node answers other than 200."""
         given = {name: value for name, value in params.items() if value is not None}

@@ -24,7 +24,8 @@ _FLAGS = "the command line"
 _PREAMBLE = f"""\
 # Settings of a Ledger node. A line that is commented out shows the default, or an example.
 # The environment (LEDGER_API_LISTEN for `listen` under [api]) overrides this file, and flags
-# override both. Relative paths start from this folder. Restart the node after a change.
+# override both. Relative paths start from this folder. Restart the node after a change;
+# for the API's certificate, token and origins, SIGHUP is enough.
 version = {CONFIG_VERSION}
 """
 
