@@ -23,10 +23,13 @@ from cli.receipts import (
     wait_option,
 )
 from cli.unlock import default_signer, open_wallet, passphrase_option
+from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
+from ledger.formats.documents import suggestion
 from ledger.models import QueryAnswer, Status
 from ledger.primitives.envelope import RawMessage
+from ledger.primitives.state_key import OTHER_PATHS_QUERY
 
 _PREVIEW_CHARACTERS = 200
 
@@ -115,9 +118,22 @@ def query(target: Target, path: str, data: str, raw: bool) -> None:
     """Ask the application about its state, as in `ledger query /kv KEY`."""
     with target.connect() as client:
         answer = client.query(path, os.fsencode(data))
-    print_value(target, answer, raw)
-    if answer.value is None:
-        note(f"There is no value at height {answer.height}.")
+        print_value(target, answer, raw)
+        if answer.value is None:
+            note(f"There is no value at height {answer.height}.")
+            if others := _other_paths(client, path):
+                hint = suggestion(path, others) or "."
+                note(f"Nothing is stored under {path}{hint}")
+                note(f"Paths in use: {', '.join(others)}")
+
+
+def _other_paths(client: Client, path: str) -> list[str]:
+    """Empty if the path is in use, or the application cannot tell."""
+    try:
+        answer = client.query(OTHER_PATHS_QUERY, os.fsencode(path), verify=False)
+        return msgspec.json.decode(answer.value or b"[]", type=list[str])
+    except (LedgerError, msgspec.DecodeError):
+        return []
 
 
 def print_value(target: Target, answer: QueryAnswer, raw: bool) -> None:

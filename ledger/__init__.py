@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         TxResult,
     )
     from app.kit.application import Application, answers
+    from app.kit.json_reader import parse_json
     from app.signed.application import SignedApplication, handles
     from app.testing.chain import LocalChain
     from ledger.client.asynchronous import AsyncClient
@@ -75,12 +76,14 @@ __all__ = [
     "Wallet",
     "answers",
     "handles",
+    "parse_json",
     "sign_tx",
 ]
 
 _NAMES_BY_MODULE = {
     "app.bundled.accounts": "Accounts",
     "app.kit.application": "Application answers",
+    "app.kit.json_reader": "parse_json",
     "app.interface": (
         "Block BlockResult ChainInfo Event Info Query QueryResult RawApplication TxResult"
     ),

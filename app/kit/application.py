@@ -6,6 +6,7 @@ mangled names, so that an author's own attributes and helpers cannot replace the
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -21,9 +22,10 @@ from app.interface import (
 )
 from app.kit.invoker import Invoker
 from app.kit.marks import Mark, Method
+from app.kit.paths import other_paths
 from app.kit.state import State
 from ledger.primitives.codes import Code
-from ledger.primitives.state_key import MAX_KEY_BYTES, state_key
+from ledger.primitives.state_key import MAX_KEY_BYTES, OTHER_PATHS_QUERY, state_key
 
 _ANSWERS = Mark("answers", ("data",))
 
@@ -42,7 +44,7 @@ class Application(RawApplication):
     name: ClassVar[str | None] = None
     #: The paths by which queries may read the state; by default, any.
     query_paths: Sequence[str] | None = None
-    _runtime_class: Callable[["Application", Path, ChainInfo], Invoker] = Invoker
+    _invoker_class: Callable[["Application", Path, ChainInfo], Invoker] = Invoker
 
     state: State
     chain: ChainInfo
@@ -88,9 +90,9 @@ class Application(RawApplication):
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
         marked = _ANSWERS.find(self, Application)
-        self.__answerers = {path: method for path, (method, _) in marked.items()}
-        self.__answerers["/app"] = lambda data: self.name or type(self).__name__.lower()
-        self._invoker = self._runtime_class(self, directory, chain)
+        self._invoker = self._invoker_class(self, directory, chain)
+        self._invoker.answerers = {path: method for path, (method, _) in marked.items()}
+        self._invoker.answerers["/app"] = lambda data: self.name or type(self).__name__.lower()
         self.state = self._invoker.changes
         self.chain = chain
 
@@ -110,12 +112,15 @@ class Application(RawApplication):
         self._invoker.store.commit()
 
     def query(self, query: Query) -> QueryResult:
-        if query.path in self.__answerers:
-            return self._invoker.run_query(self.__answerers[query.path], query.data)
+        answerers = self._invoker.answerers
+        if query.path in answerers:
+            return self._invoker.run_query(answerers[query.path], query.data)
         if self.query_paths is not None and query.path not in self.query_paths:
-            known = ", ".join(sorted({*self.query_paths, *self.__answerers}))
+            known = ", ".join(sorted({*self.query_paths, *answerers}))
             log = f"unknown query path {query.path[:100]!a}; use one of {known}"
             return QueryResult(code=Code.UNKNOWN_QUERY.value, log=log)
+        if query.path == OTHER_PATHS_QUERY:
+            return self._invoker.run_query(partial(other_paths, self.state, answerers), query.data)
         key = state_key(query.path, query.data)
         if not 0 < len(key) <= MAX_KEY_BYTES:
             log = f"a query's path and data must come to between 1 and {MAX_KEY_BYTES} bytes"
@@ -136,3 +141,13 @@ class Application(RawApplication):
         app_hash = self._invoker.store.import_snapshot(height, chunks)
         self._invoker.height = height
         return app_hash
+
+
+def is_lookup(application: Application, query: Query) -> bool:
+    """Whether answering reads one key, and runs none of the author's code."""
+    is_computed = query.path in application._invoker.answerers or query.path == OTHER_PATHS_QUERY
+    return not is_computed and is_built_in(application.query)
+
+
+def is_built_in(method: Callable[..., object]) -> bool:
+    return getattr(method, "__module__", "").startswith(("app.kit.", "app.signed.", "app.bundled."))

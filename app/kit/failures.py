@@ -5,12 +5,16 @@ would set this node's state apart from the others'.
 """
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from app.kit.limits import MAX_CALL_DEPTH
 from storage.errors import StoreError
 
+Result = TypeVar("Result")
+
+#: The calls between the measurement and the author's code. Results depend on this number.
+_OWN_CALLS = 3
 _MACHINE_FAILURES = (MemoryError, OSError, StoreError, ImportError, SystemError, KeyboardInterrupt)
 
 
@@ -39,16 +43,16 @@ def _causes(error: BaseException) -> Iterator[BaseException]:
             unvisited += cause.exceptions
 
 
-@contextmanager
-def fixed_call_depth() -> Iterator[None]:
-    """Give the body the same room to recurse, however deep the caller's own stack is.
+def with_fixed_call_depth(run: Callable[[], Result]) -> Result:
+    """Give `run` the same room to recurse, however deep the caller's own stack is.
 
-    Otherwise input nested just deeply enough would succeed live and fail in a replay.
+    Otherwise input nested just deeply enough would succeed live and fail in a replay. This is no
+    context manager, because on 3.11 entering one counts a call more until that code is warm.
     """
     limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit - _room_to_recurse() + MAX_CALL_DEPTH)
+    sys.setrecursionlimit(limit - _room_to_recurse() + MAX_CALL_DEPTH + _OWN_CALLS)
     try:
-        yield
+        return run()
     finally:
         sys.setrecursionlimit(limit)
 

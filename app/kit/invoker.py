@@ -5,14 +5,16 @@ meet, which becomes a result, and its writes are undone. Or the machine fails, a
 """
 
 import logging
+import mmap
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
+from zlib import crc32
 
 from app.errors import ApplicationError
 from app.interface import OK, Block, BlockResult, ChainInfo, QueryResult, TxResult
 from app.kit.events import EventBuffer
-from app.kit.failures import fixed_call_depth, halt_on_machine_failure
+from app.kit.failures import halt_on_machine_failure, with_fixed_call_depth
 from app.kit.limits import MAX_RESULT_DATA_BYTES
 from app.kit.state import Changes
 from app.kit.values import answer_bytes, clipped_log
@@ -20,17 +22,20 @@ from app.user_code import describe_exception, place_of
 from ledger.primitives.codes import Code, Refused
 from storage.state.authenticated import AuthenticatedState
 
-if TYPE_CHECKING:
-    from app.kit.application import Application
-
 _log = logging.getLogger(__name__)
 
 CRASH_LOG = "the application raised an exception; the node's log has the traceback"
-_MAX_CRASHES_LOGGED = 1000
+_MAX_CRASHES_LOGGED = 65_536
+
+
+class AuthorCode(Protocol):
+    def execute(self, tx: bytes) -> object: ...
+
+    def check(self, tx: bytes) -> None: ...
 
 
 class Invoker:
-    def __init__(self, application: "Application", directory: Path, chain: ChainInfo) -> None:
+    def __init__(self, application: AuthorCode, directory: Path, chain: ChainInfo) -> None:
         self.store = AuthenticatedState(directory)
         self.changes = Changes(self.store)
         self.events = EventBuffer()
@@ -38,8 +43,11 @@ class Invoker:
         #: The latest block time since the start. Unless `is_executing`, only a lower bound.
         self.time_ms = chain.time_ms
         self.is_executing = False
+        #: The methods that compute answers, by path.
+        self.answerers: dict[str, Callable[[bytes], object]] = {}
         self._application = application
-        self._logged_crashes: set[tuple[type, str]] = set()
+        #: A flag for each bug's hash, in memory shared with the forks that answer queries.
+        self._logged_crashes = mmap.mmap(-1, _MAX_CRASHES_LOGGED)
 
     def run_genesis(self, chain: ChainInfo) -> bytes:
         self.store.clear()  # of what an earlier call wrote
@@ -51,12 +59,15 @@ class Invoker:
         return app_hash
 
     def run_block(self, block: Block) -> BlockResult:
-        self.height, self.time_ms = block.height, block.time_ms
-        self.is_executing = True
-        with fixed_call_depth():
+        def run_steps() -> list[TxResult]:
             self._run_hook("begin_block")
             results = [self._run_tx(tx) for tx in block.txs]
             self._run_hook("end_block")
+            return results
+
+        self.height, self.time_ms = block.height, block.time_ms
+        self.is_executing = True
+        results = with_fixed_call_depth(run_steps)
         self.is_executing = False
         return BlockResult(results, self.store.seal(block.height))
 
@@ -138,9 +149,9 @@ class Invoker:
 
     def _report_crash(self, error: BaseException) -> None:
         """Log each bug once, so that a client who can set it off cannot fill the disk."""
-        bug = (type(error), place_of(error))
-        if bug not in self._logged_crashes and len(self._logged_crashes) < _MAX_CRASHES_LOGGED:
-            self._logged_crashes.add(bug)
+        bug = crc32(ascii((type(error), place_of(error))).encode()) % _MAX_CRASHES_LOGGED
+        if not self._logged_crashes[bug]:
+            self._logged_crashes[bug] = True
             _log.error(
                 "%s raised an exception at height %d; repeats will not be logged",
                 type(self._application).__name__,

@@ -15,3 +15,5 @@ MAX_INTEGER_BITS = 1024
 
 #: How deep the calls of one transaction may nest, wherever the node calls it from.
 MAX_CALL_DEPTH = 1000
+#: How deep `parse_json` reads.
+MAX_JSON_DEPTH = 64

@@ -31,7 +31,8 @@ class Mark(NamedTuple):
         for owner in reversed(type(application).__mro__):
             for key, (name, detail) in self._declared_by(owner).items():
                 method = getattr(application, name)
-                if hasattr(kit_class, name):
+                # Not `hasattr`, which also finds the metaclass's `register` and `mro`.
+                if name in dir(kit_class):
                     raise ApplicationError(
                         f"{owner.__name__}.{name} would replace {kit_class.__name__}.{name}, "
                         "which the node needs. Give your method another name."

@@ -64,9 +64,9 @@ class State:
         prefix = as_bytes(prefix, "a prefix")
         if len(prefix) > MAX_KEY_BYTES:
             return iter(())
-        drafted = {key: value for key, value in self._writes.items() if key.startswith(prefix)}
-        stored = (item for item in self._scan_store(prefix) if item[0] not in drafted)
-        added = sorted((key, value) for key, value in drafted.items() if value is not None)
+        written = {key: value for key, value in self._writes.items() if key.startswith(prefix)}
+        stored = (item for item in self._scan_store(prefix) if item[0] not in written)
+        added = sorted((key, value) for key, value in written.items() if value is not None)
         return iter(merge(stored, added, key=itemgetter(0)))
 
     def __contains__(self, key: bytes | str) -> bool:

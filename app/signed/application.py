@@ -19,6 +19,7 @@ from app.signed.signatures import SignatureCache
 from ledger.primitives.codes import Code, Refused
 from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
 from ledger.primitives.message import Message, describe_problems
+from ledger.primitives.rules import FIRST_NONCE_NEEDS_FEE
 
 #: How far past a sender's next nonce a node admits, so that many transactions can be in flight.
 NONCE_WINDOW = 65_536
@@ -76,7 +77,9 @@ class SignedApplication(Application):
         envelope, nonce_key = self.__authenticate(tx, 0)
         self._invoker.changes.set_reserved(nonce_key, b"%d" % (envelope.nonce + 1))
         self._invoker.events.add_own(Event("tx", (("sender", envelope.sender),)))
-        self._invoker.settle()
+        # Keys cost nothing to make, so one that has never paid must leave nothing in the state.
+        if envelope.nonce or FIRST_NONCE_NEEDS_FEE not in self.chain.rules:
+            self._invoker.settle()
         self.charge(envelope.sender, len(tx))
         self._invoker.settle()
         handler = self.__handler(envelope, self.height)

@@ -16,6 +16,7 @@ from app.testing.recorder import Recorder
 from ledger.primitives.address import address_of
 from ledger.primitives.codes import Refused
 from ledger.primitives.envelope import sign_tx
+from ledger.primitives.rules import RULES
 
 if TYPE_CHECKING:
     from ledger.primitives.message import Message
@@ -46,7 +47,7 @@ class LocalChain:
             raise TypeError("pass the application's class, not an instance")
         validators = tuple(bytes(_key_of(f"node{index}").verify_key) for index in range(n))
         as_in_a_genesis = json.loads(json.dumps(app_state, sort_keys=True))
-        chain = ChainInfo(_CHAIN_ID, _GENESIS_TIME_MS, validators, t_s, t_a, as_in_a_genesis)
+        chain = ChainInfo(_CHAIN_ID, _GENESIS_TIME_MS, validators, t_s, t_a, as_in_a_genesis, RULES)
         self.chain_id = _CHAIN_ID
         #: The time that the next block will have. Add to it to let time pass.
         self.time_ms = _GENESIS_TIME_MS + 1
@@ -68,7 +69,7 @@ class LocalChain:
 
     def submit(self, tx: bytes | str) -> TxResult:
         """Check a transaction as a node would and, if it is admitted, give it a block."""
-        verdict = self._recorder.application.check_tx(_tx_bytes(tx))
+        verdict = self._recorder.check(_tx_bytes(tx))
         self._surface_crash()
         return verdict if verdict.code else self.block(tx)[0]
 
@@ -86,7 +87,7 @@ class LocalChain:
 
     def query(self, path: str, data: bytes | str = b"") -> bytes | None:
         """Return the answer, or raise `Refused`."""
-        result = self._recorder.application.query(Query(path, as_bytes(data, "a query's data")))
+        result = self._recorder.query(Query(path, as_bytes(data, "a query's data")))
         self._surface_crash()
         if result.code:
             raise Refused(result.log, result.code)
@@ -111,7 +112,7 @@ class LocalChain:
         check_determinism(self._recorder, replays)
 
     def close(self) -> None:
-        self._recorder.application.close()
+        self._recorder.close()
         self._directory.cleanup()
 
     def __enter__(self) -> Self:

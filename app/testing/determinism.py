@@ -20,6 +20,7 @@ from app.errors import ApplicationError
 from app.interface import Block, ChainInfo, RawApplication
 from app.loader import load_class
 from app.testing.recorder import RecordedStep, Recorder
+from app.thread import on_application_thread
 
 _IN_REPLAY = "_LEDGER_DETERMINISM_REPLAY"
 _TIME_ZONES = ("AAA-13:45", "BBB+9:30")
@@ -122,14 +123,15 @@ def _replay(replay: _Replay, directory: Path) -> None:
     sys.path += replay.import_path
     (directory / "data").mkdir()
     with time_machine.travel(time.time() + replay.clock_shift_s):
-        recorder = Recorder(load_class(replay.spec), directory / "data", replay.chain)
+        application_class = on_application_thread(load_class)(replay.spec)
+        recorder = Recorder(application_class, directory / "data", replay.chain)
         try:
             for block in replay.blocks:
                 recorder.restart()
                 recorder.execute(block)
         finally:
             (directory / "steps").write_bytes(pickle.dumps(recorder.steps))
-            recorder.application.close()
+            recorder.close()
 
 
 if __name__ == "__main__":

@@ -7,9 +7,10 @@ from pathlib import Path
 from msgspec import Struct
 
 from app.errors import ApplicationError
-from app.interface import Block, ChainInfo, RawApplication, TxResult
+from app.interface import Block, ChainInfo, Query, QueryResult, RawApplication, TxResult
 from app.kit.application import Application
 from app.kit.invoker import Invoker
+from app.thread import on_application_thread
 
 Writes = dict[bytes, bytes | None]
 
@@ -38,6 +39,15 @@ class Recorder:
         self._start()
         self.steps = [RecordedStep("the genesis", None, self._next_writes(), self.app_hash.hex())]
 
+    @on_application_thread
+    def check(self, tx: bytes) -> TxResult:
+        return self.application.check_tx(tx)
+
+    @on_application_thread
+    def query(self, query: Query) -> QueryResult:
+        return self.application.query(query)
+
+    @on_application_thread
     def execute(self, block: Block) -> list[TxResult]:
         self.writes_by_step.clear()
         outcome = self.application.finalize_block(block)
@@ -56,15 +66,20 @@ class Recorder:
         return list(outcome.results)
 
     def restart(self) -> None:
-        self.application.flush()
-        self.application.close()
+        on_application_thread(self.application.flush)()
+        self.close()
         self._start()
 
+    @on_application_thread
+    def close(self) -> None:
+        self.application.close()
+
+    @on_application_thread
     def _start(self) -> None:
         """Open a new instance, and replay the blocks that it lacks."""
         self.application = self.application_class()
         if isinstance(self.application, Application):
-            self.application._runtime_class = partial(_WatchedRuntime, self)
+            self.application._invoker_class = partial(_WatchedInvoker, self)
         self.application.open(self._directory, self.chain)
         try:
             info = self.application.info()
@@ -83,7 +98,7 @@ class Recorder:
         return self.writes_by_step.popleft() if self.writes_by_step else {}
 
 
-class _WatchedRuntime(Invoker):
+class _WatchedInvoker(Invoker):
     """Shows the recorder each step's writes and exceptions."""
 
     def __init__(

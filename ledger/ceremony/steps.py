@@ -16,8 +16,9 @@ from ledger.ceremony.rules import Founder
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
 from ledger.formats.documents import Document
-from ledger.formats.genesis import RULES, Genesis
+from ledger.formats.genesis import Genesis
 from ledger.home.folder import Home
+from ledger.primitives.rules import RULES
 from ledger.util.files import write_once
 from ledger.util.hostport import HostPort
 

@@ -16,13 +16,12 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 from consensus.validators.committee import Committee
 from consensus.validators.thresholds import Thresholds
 from ledger.formats.documents import Bytes32, Document, Section, Since, canonical_json_value
+from ledger.primitives.rules import RULES
 from ledger.util.hostport import HostPort
 
 MAX_DELTA_MS = 600_000
 MAX_TIME_MS = 253_402_300_799_999  # the end of the year 9999
 MAX_APP_NAME_CHARACTERS = 100
-#: Each changes results, so it holds only on a chain that lists it. A new chain lists them all.
-RULES = ("fee_before_nonce",)
 
 
 def check_name(name: str) -> str:

@@ -16,9 +16,10 @@ from consensus.validators.coin import deal
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
-from ledger.formats.genesis import RULES, Genesis, Member, Validator
+from ledger.formats.genesis import Genesis, Member, Validator
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
+from ledger.primitives.rules import RULES
 from ledger.util.files import write_once
 from ledger.util.hostport import MAX_PORT, HostPort
 from ledger.wallet.testnet import create_test_wallets

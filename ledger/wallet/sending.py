@@ -57,6 +57,8 @@ class Sending:
         entries = {entry.nonce: entry for entry in self._outbox.in_flight()}
         floor = max((entry.height for entry in entries.values()), default=0)
         nonce, height = read_number(self._client, "/nonce", self._address, floor)
+        if nonce == 0 and 0 in entries and self._has_failed(entries[0], height):
+            self._outbox.remove(entries.pop(0))  # or a later send would make it take effect
         ahead = []
         while nonce in entries:
             ahead.append(entries[nonce])
@@ -65,6 +67,14 @@ class Sending:
             self._drain(ahead)
             ahead = []
         return ahead, nonce, height
+
+    def _has_failed(self, entry: OutboxEntry, by_height: int) -> bool:
+        """A key's first transaction leaves its nonce unused if it cannot pay its fee."""
+        try:
+            receipt = self._client.receipt(entry.hash)
+        except NotFoundError:
+            return False
+        return bool(receipt.code and receipt.height and receipt.height <= by_height)
 
     def _drain(self, ahead: list[OutboxEntry]) -> None:
         try:

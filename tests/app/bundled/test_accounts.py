@@ -8,7 +8,7 @@ from ledger import Accounts, Code, DeleteKey, LocalChain, Refused, SetKey, Trans
 from ledger.primitives.accounts import MAX_AMOUNT, MAX_OWNED_KEY_BYTES
 from ledger.primitives.envelope import RawMessage
 from ledger.primitives.state_proof import verify_state_proof
-from tests.app.helpers import codes, opened, seeded
+from tests.app.helpers import codes, execute, opened, seeded
 
 NAMES = ("alice", "bob", "collector")
 ALICE, BOB, COLLECTOR = map(LocalChain.address, NAMES)
@@ -83,8 +83,29 @@ def test_the_fee_is_paid_by_size_even_for_a_refusal():
 
         unpaid = chain.account("bob").sign(SetKey(key=b"k", value=b"v"))
         assert (chain.submit(unpaid).code, chain.height) == (Code.FEE_UNPAID, 1)
-        assert codes(chain.block(unpaid, unpaid)) == [Code.FEE_UNPAID, Code.NONCE_USED]
+        assert codes(chain.block(unpaid, unpaid)) == [Code.FEE_UNPAID] * 2
         assert chain.query("/kv", "k") is None
+
+
+def test_a_key_that_never_paid_leaves_nothing_and_can_start_once_it_is_funded():
+    with LocalChain("accounts", {"balances": {ALICE: 10_000}, "fee": FEE}) as chain:
+        bob, before = chain.account("bob"), chain.app_hash
+        first, second = (bob.sign(SetKey(key=b"k", value=b"v"), nonce=nonce) for nonce in (0, 1))
+        assert codes(chain.block(first, second)) == [Code.FEE_UNPAID, Code.NONCE_AHEAD]
+        assert chain.app_hash == before
+
+        chain.account("alice").send(Transfer(to=BOB, amount=2 * len(first)))
+        assert codes(chain.block(first, first)) == [Code.OK, Code.NONCE_USED]
+        # Its nonce has a key by now, so this failure can be final at no cost.
+        assert codes(chain.block(second, second)) == [Code.FEE_UNPAID, Code.NONCE_USED]
+
+
+def test_an_unpaid_fee_uses_the_first_nonce_of_a_chain_without_the_rule(tmp_path, chain):
+    unpaid = chain.account("bob").sign(SetKey(key=b"k", value=b"v"))
+    with opened(Accounts(), tmp_path, {"fee": FEE}) as application:
+        results = execute(application, unpaid, unpaid).results
+    assert codes(results) == [Code.FEE_UNPAID, Code.NONCE_USED]
+    assert results[0].events == (Event("tx", (("sender", BOB),)),)
 
 
 @settings(seeded, max_examples=30)

@@ -16,7 +16,7 @@ from app.kit import limits
 from app.kit.invoker import CRASH_LOG
 from app.kit.state import MAX_VALUE_BYTES
 from ledger import Application, Code, LocalChain, Refused, answers
-from ledger.primitives.state_key import MAX_KEY_BYTES
+from ledger.primitives.state_key import MAX_KEY_BYTES, OTHER_PATHS_QUERY
 from ledger.primitives.state_proof import verify_state_proof
 from storage.errors import DamagedStoreError, StoreFullError
 from storage.state.authenticated import AuthenticatedState
@@ -426,3 +426,17 @@ def test_the_state_survives_a_restart_and_a_snapshot(tmp_path):
         assert copy.import_snapshot(1, original.export_snapshot()) == root
         assert copy.height == 1
         assert execute(copy, b"c") == execute(original, b"c")
+
+
+@pytest.mark.parametrize("name", ["register", "mro"])
+def test_a_method_may_have_a_name_that_only_the_metaclass_uses(name):
+    method = answers("/hello")(lambda self, data: "hi")
+    with LocalChain(type("Named", (Scripted,), {name: method})) as chain:
+        assert chain.query("/hello") == b"hi"
+
+
+def test_a_path_that_leads_nowhere_is_told_from_an_absent_value():
+    with LocalChain(Scripted) as chain:
+        chain.submit(b"a")
+        assert json.loads(chain.query(OTHER_PATHS_QUERY, "/xt")) == ["/app", "/tx"]
+        assert chain.query(OTHER_PATHS_QUERY, "/tx") is None
