@@ -1,5 +1,7 @@
 """`ledger join`, `backup`, `verify` and `replay`: work on a node's stored data."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import click
@@ -13,6 +15,7 @@ from ledger.maintenance import replay as replaying
 from ledger.maintenance.audit import audit
 from ledger.maintenance.backup import back_up
 from storage.database.postmortem import report_crashes
+from storage.errors import ProcessIdTakenError
 
 
 @click.command()
@@ -27,7 +30,7 @@ from storage.database.postmortem import report_crashes
 def join(home: Home, urls: tuple[str, ...]) -> None:
     """Bring a stopped node up to date from a snapshot."""
     report_crashes()
-    with progress_bar("Fetching the snapshot") as progress:
+    with progress_bar() as progress:
         header = joining.join(home, urls, progress)
     click.echo(
         f"Joined at height {header.height}, with certified app hash {header.app_hash.hex()}."
@@ -40,10 +43,16 @@ def join(home: Home, urls: tuple[str, ...]) -> None:
 def backup(home: Home, destination: Path) -> None:
     """Copy a node, running or not, into the new folder DESTINATION."""
     report_crashes()
-    made = back_up(home, destination)
+    try:
+        made = back_up(home, destination)
+    except ProcessIdTakenError:  # as in a sidecar container; a child has another id
+        sys.exit(subprocess.run([sys.executable, *sys.orig_argv[1:]]).returncode)
     click.echo(f"Backed up to height {made.height}.")
     if not made.has_state:
-        note("The application's own store is not in the copy; a node replays it from the blocks.")
+        remedy = "a node replays it from the blocks"
+        if made.is_pruned:
+            remedy = "restored, it needs `ledger replay` or `ledger join` before it starts"
+        note(f"The application's own store is not in the copy; {remedy}.")
     if home.keys_dir.exists():
         note("The copy holds this validator's secret keys. Restored, it starts with --recover.")
 
@@ -53,7 +62,7 @@ def backup(home: Home, destination: Path) -> None:
 def verify(home: Home) -> None:
     """Audit a stopped node's blocks, certificates, receipts and state."""
     report_crashes()
-    with progress_bar("Verifying") as progress:
+    with progress_bar() as progress:
         found = audit(home, progress)
     blocks = f"blocks {found.first_height} to {found.last_height}"
     click.echo(
@@ -66,8 +75,8 @@ def verify(home: Home) -> None:
 @click.command()
 @home_option
 def replay(home: Home) -> None:
-    """Rebuild a stopped node's application state from its own blocks."""
+    """Rebuild a stopped node's application state from its own blocks and snapshots."""
     report_crashes()
-    with progress_bar("Replaying") as progress:
+    with progress_bar() as progress:
         header = replaying.replay(home, progress)
     click.echo(f"Replayed to height {header.height}, with app hash {header.app_hash.hex()}.")

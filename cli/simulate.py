@@ -112,11 +112,11 @@ def _search(
     wishes = Wishes(timing=timing and Timing(timing), misdeeds=misdeeds, **wished)
     draw_scenario(seed, wishes)  # refuses impossible wishes before any process starts
     summary, shown = Summary(), None
-    with progress_bar("Simulating") as show_progress:
+    with progress_bar() as show_progress:
         for outcome in _outcomes(range(seed, seed + runs), wishes, jobs, keep_trace=runs == 1):
             summary.add(outcome)
             shown = outcome if runs == 1 else None
-            show_progress(summary.runs, runs)
+            show_progress("Simulating", summary.runs, runs)
     if as_json:
         print_json(
             _summary_json(summary) | {"run": shown and _outcome_json(shown, whole_trace=trace)}

@@ -23,6 +23,10 @@ class StoreFullError(StoreError):
     """A write found no room, and left the store as it was."""
 
 
+class ProcessIdTakenError(StoreError):
+    """LMDB tells its readers apart by process id, and another PID namespace can repeat ours."""
+
+
 class StoreVersionError(StoreError):
     """A store is of another kind, or in a format that this version cannot read."""
 

@@ -7,6 +7,7 @@ left behind, and each posting pruned pays for looking at a few rows of its index
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from hashlib import sha256
 from heapq import merge
 from itertools import groupby, islice, repeat
@@ -16,7 +17,7 @@ from typing import NamedTuple, Self
 
 from msgspec import Struct, msgpack
 
-from storage.database.tables import LABELS, Tables
+from storage.database.tables import LABELS, Copier, Tables
 from storage.database.transactions import View
 from storage.errors import DamagedStoreError, StoreError
 from storage.list_tree import HASH_BYTES
@@ -191,9 +192,9 @@ class ReceiptLog:
         """Read everything, and raise `DamagedStoreError` if any of it is altered or lost."""
         self._tables.audit()
 
-    def copy_to(self, directory: Path) -> None:
-        """Copy the log. A read-only one can do so beside a running node."""
-        self._tables.copy_to(directory)
+    def frozen(self) -> AbstractContextManager[Copier]:
+        """Hold the log for copying. A read-only one can do so beside a running node."""
+        return self._tables.frozen()
 
     def close(self) -> None:
         self._tables.close()

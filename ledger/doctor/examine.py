@@ -17,6 +17,7 @@ from ledger.home import tls
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
 from ledger.home.config import Config
 from ledger.home.folder import Home
+from storage.database.environment import DATA_FILE
 from storage.errors import StoreError
 
 MIB = 1024 * 1024
@@ -81,13 +82,16 @@ def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:
 
 
 def _check_store(home: Home, config: Config, genesis: Genesis) -> Finding:
-    if not home.chain_dir.exists():
+    if home.is_in_use():  # perhaps from another container, with which LMDB cannot always share
+        return Finding("ok", "store", "in use by the node, which checked it at its start")
+    if not (home.chain_dir / DATA_FILE).exists():
         if config.observer.upstreams:
             return Finding("ok", "store", "none yet; the first start makes it")
         return Finding(
             "fail",
             "store",
-            f"{home.chain_dir} is missing; put it back, or start with `ledger run --recover`",
+            f"{home.chain_dir} is missing or empty; put it back, or start with "
+            "`ledger run --recover`",
         )
     with closing(open_chain_store(home.chain_dir, genesis.hash, readonly=True)) as store:
         if reason := store.label(INCOMPLETE_LABEL):
@@ -119,11 +123,16 @@ def _check_permissions(home: Home, config: Config | None) -> list[Finding]:
 
 
 def _check_disk(home: Home) -> Finding:
-    free = shutil.disk_usage(home.data_dir if home.data_dir.exists() else home.path).free
+    """Reports on the fullest of the disks that the data is on."""
+    folders = [folder for folder in home.data_folders if folder.is_symlink() or folder.exists()]
+    for folder in folders:
+        if not folder.exists():
+            return Finding("fail", "disk", f"{folder} links to nothing; is its disk mounted?")
+    free, folder = min((shutil.disk_usage(each).free, each) for each in folders or [home.path])
     if free >= LOW_DISK_BYTES:
         return Finding("ok", "disk", f"{free // MIB:,} MiB free")
     return Finding(
         "fail" if free < FULL_DISK_BYTES else "warn",
         "disk",
-        f"only {free // MIB:,} MiB free; make room, or set storage.keep_blocks",
+        f"only {free // MIB:,} MiB free for {folder}; make room, or set storage.keep_blocks",
     )

@@ -81,7 +81,8 @@ class Executor:
                 f"it has the app hash {app_hash.hex()}, but the validators certified "
                 f"{certified.app_hash.hex()} at height {certified.height}"
             )
-        self._history.append(Outcome(certified, b"", [], []), covers_log=True)
+        if self._history.log.last_height is None:  # or the real receipts were carried over
+            self._history.append(Outcome(certified, b"", [], []), covers_log=True)
 
     def drop(self, cause: ApplicationUnavailableError) -> None:
         self._absence = str(cause)

@@ -11,14 +11,15 @@ from pathlib import Path
 import msgspec
 
 from ledger.executor.messages import SnapshotSummary
+from ledger.primitives.fsync import move
 from storage.database.tables import Tables
 
 SNAPSHOT_VERSION = 1
 #: Two, so that a node that is fetching one has time to finish after the next appears.
 SNAPSHOTS_KEPT = 2
 
-_CHUNKS = "chunks"
-_SUMMARY = "summary"
+CHUNKS = "chunks"
+SUMMARY_LABEL = "summary"
 
 log = logging.getLogger(__name__)
 
@@ -35,44 +36,48 @@ class Snapshots:
         return self._draft is not None
 
     def heights(self) -> list[int]:
-        return sorted(int(path.name) for path in self._directory.glob("[0-9]*"))
+        return snapshot_heights(self._directory)
 
     def summaries(self) -> list[SnapshotSummary]:
         summaries = []
         for height in self.heights():
-            with _open(self._path(height)) as store:
-                summary = store.label(_SUMMARY) or b""
+            with open_snapshot(self._path(height)) as store:
+                summary = store.label(SUMMARY_LABEL) or b""
             summaries.append(msgspec.msgpack.decode(summary, type=SnapshotSummary))
         return summaries
 
     def chunk(self, height: int, index: int) -> bytes | None:
         if not self._path(height).exists():
             return None
-        with _open(self._path(height)) as store:
-            return store.get(_CHUNKS, index.to_bytes(8))
+        with open_snapshot(self._path(height)) as store:
+            return store.get(CHUNKS, index.to_bytes(8))
 
     def begin(self, height: int, chunks: Iterator[bytes]) -> None:
         if not self._path(height).exists():
-            self._directory.mkdir(exist_ok=True)
-            self._draft = _open(self._draft_path, create=True), SnapshotSummary(height), chunks
+            self._draft = (
+                open_snapshot(self._draft_path, create=True),
+                SnapshotSummary(height),
+                chunks,
+            )
 
     def write_some(self) -> None:
         if self._draft is None:
             return
         store, summary, chunks = self._draft
         if (chunk := next(chunks, None)) is not None:
-            store.write([(_CHUNKS, summary.chunks.to_bytes(8), chunk)])
+            store.write([(CHUNKS, summary.chunks.to_bytes(8), chunk)])
             summary.chunks += 1
             summary.size_bytes += len(chunk)
             return
-        store.set_label(_SUMMARY, msgspec.msgpack.encode(summary))
+        store.set_label(SUMMARY_LABEL, msgspec.msgpack.encode(summary))
         store.close()
         self._draft = None
-        self._draft_path.rename(self._path(summary.height))
+        move(self._draft_path, self._path(summary.height))
         log.info("took a snapshot at height %d, of %d bytes", summary.height, summary.size_bytes)
         for height in self.heights()[:-SNAPSHOTS_KEPT]:
             # Renamed first, so that a crash cannot leave half a snapshot under a height's name.
-            shutil.rmtree(self._path(height).rename(self._draft_path))
+            move(self._path(height), self._draft_path)
+            shutil.rmtree(self._draft_path)
 
     def abandon(self) -> None:
         if self._draft:
@@ -84,12 +89,16 @@ class Snapshots:
         return self._directory / str(height)
 
 
-def _open(path: Path, *, create: bool = False) -> Tables:
+def snapshot_heights(directory: Path) -> list[int]:
+    return sorted(int(path.name) for path in directory.glob("*") if path.name.isdecimal())
+
+
+def open_snapshot(path: Path, *, create: bool = False) -> Tables:
     return Tables(
         path,
         kind="snapshot",
         version=SNAPSHOT_VERSION,
-        tables=(_CHUNKS,),
+        tables=(CHUNKS,),
         create=create,
         readonly=not create,
     )

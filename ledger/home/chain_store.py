@@ -13,8 +13,10 @@ INCOMPLETE_LABEL = "incomplete"
 
 
 def create_chain_store(directory: Path, genesis_hash: bytes) -> None:
+    """Safe to repeat: a store that has an owner is left as it is."""
     with _open(directory, create=True) as store:
-        store.set_label(_GENESIS_LABEL, genesis_hash)
+        if store.label(_GENESIS_LABEL) is None:
+            store.set_label(_GENESIS_LABEL, genesis_hash)
 
 
 def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = False) -> Tables:

@@ -6,7 +6,7 @@ from an empty store a second time could contradict the votes it has forgotten.
 """
 
 import fcntl
-import shutil
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,7 +21,7 @@ from ledger.formats.genesis import Genesis, Member
 from ledger.home.config import Config
 from ledger.home.config_file import load_config, render_config
 from ledger.home.keys import CoinShare, ValidatorKeys
-from ledger.primitives.fsync import sync_path
+from ledger.primitives.fsync import make_directory
 from ledger.util.files import PRIVATE, write_once
 from ledger.util.textfile import read_text
 
@@ -43,6 +43,18 @@ class Home:
         self.app_dir = self.data_dir / "app"
         self.receipts_dir = self.data_dir / "receipts"
         self.snapshots_dir = self.data_dir / "snapshots"
+        self.download_dir = self.snapshots_dir / "download"
+        self.mempool_dir = self.data_dir / "mempool"
+        #: Any of these may be a mount point, or a link to another disk.
+        self.data_folders = (
+            self.data_dir,
+            self.chain_dir,
+            self.app_dir,
+            self.receipts_dir,
+            self.snapshots_dir,
+            self.mempool_dir,
+        )
+        self._lock_path = self.path / "lock"
 
     def require_exists(self) -> None:
         if not self.config_path.is_file():
@@ -103,7 +115,7 @@ class Home:
     def lock(self) -> Iterator[None]:
         """Keep other processes out. The system lets go when this one ends, however it ends."""
         self.require_exists()
-        with (self.path / "lock").open("a") as file:
+        with self._lock_path.open("a") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -111,6 +123,28 @@ class Home:
                     f"{self.path} is in use by another process; is its node already running?"
                 ) from None
             yield
+
+    def is_in_use(self) -> bool:
+        """Whether a process holds the lock. This works across containers, and writes nothing."""
+        try:
+            with self._lock_path.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except FileNotFoundError:
+            pass
+        return False
+
+    def require_node_user(self) -> None:
+        """Files that another user leaves here, such as root, would lock the node out."""
+        traces = [
+            path for path in (self.receipts_dir / "data.mdb", self._lock_path) if path.exists()
+        ]
+        if traces and (user := traces[0].stat().st_uid) != os.geteuid():
+            raise LedgerError(
+                f"this node runs as user {user}, who could not use files made by user "
+                f"{os.geteuid()}; put `sudo -u '#{user}'` before the command"
+            )
 
     def create_validator(self, name: str, address: str, settings: Mapping[str, object]) -> Member:
         """Make the folder, its config and its keys. Returns what may be made public."""
@@ -122,7 +156,7 @@ class Home:
             name=name, address=address, verify_key=keys.verify_key, tls_certificate=certificate
         )
         self._create(settings)
-        self.keys_dir.mkdir(mode=0o700)
+        make_directory(self.keys_dir, 0o700)
         write_once(self.validator_keys_path, keys.to_json(), PRIVATE)
         write_once(self.tls_key_path, tls_key, PRIVATE)
         write_once(self.tls_certificate_path, certificate)
@@ -134,11 +168,17 @@ class Home:
 
     def _create(self, settings: Mapping[str, object]) -> None:
         config = render_config(settings)
-        for path in (self.config_path, self.genesis_path, self.keys_dir, self.data_dir):
+        # Empty folders may stand ready, as mount points or links.
+        files = [
+            path
+            for folder in (self.keys_dir, *self.data_folders)
+            for path in folder.glob("*")
+            if path.is_file()
+        ]
+        for path in (self.config_path, self.genesis_path, *files):
             if path.exists():
                 raise LedgerError(f"{path} already exists; a home is never overwritten")
-        self.path.mkdir(parents=True, exist_ok=True)
-        sync_path(self.path.parent)
+        make_directory(self.path)
         write_once(self.config_path, config, PRIVATE)  # it may come to hold tokens
 
     def found(self, genesis: Genesis, coin_secret: bytes) -> None:
@@ -154,14 +194,7 @@ class Home:
         # The share is written last, so without it this validator cannot have voted yet.
         if self.coin_share_path.exists():
             return
-        if not self.chain_dir.exists():
-            unfinished = self.chain_dir.with_suffix(".new")
-            shutil.rmtree(unfinished, ignore_errors=True)
-            self.data_dir.mkdir(exist_ok=True)
-            create_chain_store(unfinished, genesis.hash)
-            unfinished.rename(self.chain_dir)
-            sync_path(self.data_dir)
-            sync_path(self.path)
+        create_chain_store(self.chain_dir, genesis.hash)
         share = CoinShare(genesis_hash=genesis.hash, secret=coin_secret)
         write_once(self.coin_share_path, share.to_json(), PRIVATE)
 

@@ -1,6 +1,6 @@
 """Checks everything that a stopped node has stored, trusting only its genesis."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from hashlib import sha256
 
@@ -9,9 +9,11 @@ from consensus.chain.header import Header, divergence, is_certified
 from consensus.validators.committee import Committee
 from ledger.errors import LedgerError
 from ledger.executor.history import History
+from ledger.executor.snapshots import open_snapshot, snapshot_heights
 from ledger.home.chain_store import open_chain_store
 from ledger.home.folder import Home
-from ledger.maintenance.rebuilding import Progress
+from ledger.home.replacement import require_settled
+from ledger.maintenance.progress import Progress
 from ledger.maintenance.state import kit_state
 from ledger.node.core.views import executed_txs
 from storage.list_tree import list_root
@@ -33,10 +35,15 @@ def audit(home: Home, progress: Progress) -> Audit:
     with (
         home.lock(),
         open_chain_store(home.chain_dir, genesis.hash, readonly=True) as store,
-        closing(History(home.receipts_dir)) as history,
+        ExitStack() as stack,
     ):
+        require_settled(store)
+        history = stack.enter_context(closing(History(home.receipts_dir)))
         store.audit()
         history.log.audit()
+        for height in snapshot_heights(home.snapshots_dir):
+            with open_snapshot(home.snapshots_dir / str(height)) as snapshot:
+                snapshot.audit()
         archive = Archive(committee, store)
         heights = range(archive.first_height, archive.complete_height + 1)
         certified_headers = 0
@@ -45,7 +52,7 @@ def audit(home: Home, progress: Progress) -> Audit:
             header = _check_header(committee, archive, block)
             _check_receipts(history, block, header)
             certified_headers += header is not None
-            progress(done, len(heights))
+            progress("Verifying blocks", done, len(heights))
         return Audit(
             heights.start, heights.stop - 1, certified_headers, _check_state(home, history)
         )

@@ -1,54 +1,135 @@
-"""Builds an application's state and receipts beside the old ones, which go only on success."""
+"""Builds a node's state and receipts anew, from the genesis or a snapshot and the blocks after it.
 
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+Nothing changes unless every certified header on the way is reproduced.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
+from consensus.chain.archive import Archive, Write
+from consensus.chain.header import Header, divergence
+from ledger.errors import LedgerError
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
 from ledger.executor.setup import executor_setup
-from ledger.formats.genesis import Genesis
-from ledger.home.config import Config
+from ledger.executor.snapshots import CHUNKS, open_snapshot, snapshot_heights
+from ledger.formats.feed import Checkpoint
 from ledger.home.folder import Home
-from ledger.primitives.fsync import sync_path
+from ledger.home.replacement import begin_replacement, commit_replacement, settle_replacement
+from ledger.maintenance.progress import Progress
+from ledger.node.core.dispatcher import execute_request, stored_block
+from storage.database.tables import Tables
+from storage.errors import StoreError
+from storage.receipts import ReceiptLog
 
-#: Told how much of a long job is done, and how much there is in all.
-Progress = Callable[[int, int], None]
+
+@dataclass(frozen=True)
+class Start:
+    """A stored snapshot, and the checkpoint that it must match."""
+
+    directory: Path
+    checkpoint: Checkpoint
 
 
-@contextmanager
-def rebuilding(home: Home, config: Config, genesis: Genesis) -> Iterator[Executor]:
-    draft = home.data_dir / "rebuilding"
-    shutil.rmtree(draft, ignore_errors=True)
-    draft.mkdir(parents=True)
-    setup = replace(
-        executor_setup(home, config, genesis),
-        app_dir=str(draft / "app"),
-        snapshots_dir=str(draft / "snapshots"),
-        snapshot_interval=0,
-    )
+def rebuild(home: Home, store: Tables, start: Start | None, progress: Progress) -> Header:
+    """Return the last header. The caller holds the home's lock."""
+    config, genesis = home.load_config(), home.load_genesis()
+    archive = Archive(genesis.committee(), store)
+    writes: list[Write] = []
     try:
-        with (
-            closing(History(draft / "receipts")) as history,
-            closing(Executor(setup, history)) as executor,
-        ):
-            yield executor
+        app_draft, receipts_draft = begin_replacement(home, store)
+        setup = executor_setup(home, config, genesis)
+        setup = replace(setup, app_dir=str(app_draft), snapshot_interval=0)
+        with ExitStack() as stack:
+            old = _old_receipts(home, stack)
+            history = stack.enter_context(closing(History(receipts_draft)))
+            executor = stack.enter_context(closing(Executor(setup, history)))
+            if start is None:
+                header = executor.open().header
+            else:
+                header = start.checkpoint.header.header
+                if not _carry_over(old, history.log, archive, header, progress):
+                    # Blocks cannot be served without their receipts, so they go too.
+                    checkpoint = start.checkpoint
+                    writes = archive.install_checkpoint(checkpoint.decision, checkpoint.header)
+                executor.restore(header, _chunks(start.directory, progress))
+            dropped = [
+                height
+                for height in snapshot_heights(home.snapshots_dir)
+                if (writes and height < header.height) or _went_wrong(old, archive, height)
+                if not start or start.directory.name != str(height)
+            ]
+            header = _execute_blocks(executor, archive, header, progress)
             executor.flush()
-        # The old state goes first and the new one comes last. So after a crash in between, no
-        # state stands beside receipts that are not its own.
-        for old in (home.app_dir, home.snapshots_dir, home.receipts_dir):
-            if old.exists():
-                _move(old, draft / f"old-{old.name}")
-        _move(draft / "receipts", home.receipts_dir)
-        _move(draft / "app", home.app_dir)
+        commit_replacement(home, store, writes, dropped)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        settle_replacement(home, store)
+    return header
 
 
-def _move(source: Path, target: Path) -> None:
-    source.rename(target)
-    sync_path(source.parent)
-    sync_path(target.parent)
+def _execute_blocks(
+    executor: Executor, archive: Archive, header: Header, progress: Progress
+) -> Header:
+    heights = range(header.height + 1, archive.complete_height + 1)
+    _require_certified(archive, header)
+    for done, height in enumerate(heights, 1):
+        header = executor.execute(execute_request(stored_block(archive, height))).header
+        _require_certified(archive, header)
+        progress("Executing blocks", done, len(heights))
+    return header
+
+
+def _require_certified(archive: Archive, header: Header) -> None:
+    certified = archive.certified_header(header.height)
+    if certified and certified.header != header:
+        raise LedgerError(f"nothing was changed: {divergence(header, certified.header)}")
+
+
+def _chunks(directory: Path, progress: Progress) -> Iterator[bytes]:
+    with open_snapshot(directory) as snapshot:
+        last, _ = next(snapshot.scan(CHUNKS, reverse=True), (b"", b""))
+        for done, (_, chunk) in enumerate(snapshot.scan(CHUNKS)):
+            progress("Loading the snapshot", done, int.from_bytes(last) + 1)
+            yield chunk
+
+
+def _old_receipts(home: Home, stack: ExitStack) -> ReceiptLog | None:
+    with suppress(StoreError):  # they may be the very thing that needs repair
+        return stack.enter_context(ReceiptLog(home.receipts_dir, readonly=True))
+    return None
+
+
+def _recorded_header(receipts: ReceiptLog | None, height: int) -> Header | None:
+    with suppress(StoreError):
+        if receipts and (record := receipts.record(height)):
+            return msgspec.msgpack.decode(record.header, type=Header)
+    return None
+
+
+def _went_wrong(receipts: ReceiptLog | None, archive: Archive, height: int) -> bool:
+    recorded, certified = _recorded_header(receipts, height), archive.certified_header(height)
+    return bool(recorded and certified and recorded != certified.header)
+
+
+def _carry_over(
+    old: ReceiptLog | None, new: ReceiptLog, archive: Archive, last: Header, progress: Progress
+) -> bool:
+    """Copy the receipts of the blocks kept, up to `last`, if all are there and sound."""
+    heights = range(archive.first_height - 1, last.height + 1)
+    if not old or last.height > archive.complete_height:
+        return False
+    if _recorded_header(old, last.height) != last:
+        return False
+    for done, height in enumerate(heights):
+        progress("Checking receipts", done, len(heights))
+        if _recorded_header(old, height) is None or _went_wrong(old, archive, height):
+            return False
+    for done, record in enumerate(filter(None, map(old.record, heights))):
+        progress("Copying receipts", done, len(heights))
+        new.append(record)
+    return bool(heights)

@@ -1,31 +1,38 @@
-"""Executes a node's own blocks again from the genesis, as after a fix to its application."""
+"""Executes a node's own blocks again, as after a fix to its application."""
 
 from consensus.chain.archive import Archive
-from consensus.chain.header import Header, divergence
+from consensus.chain.header import Header
 from ledger.errors import LedgerError
+from ledger.executor.snapshots import snapshot_heights
+from ledger.formats.feed import Checkpoint
 from ledger.home.chain_store import open_chain_store
 from ledger.home.folder import Home
-from ledger.maintenance.rebuilding import Progress, rebuilding
-from ledger.node.core.dispatcher import execute_request, stored_block
+from ledger.home.replacement import settle_replacement
+from ledger.maintenance.progress import Progress
+from ledger.maintenance.rebuilding import Start, rebuild
+from storage.errors import DamagedStoreError, InvalidSnapshotError, MissingStoreError
 
 
 def replay(home: Home, progress: Progress) -> Header:
-    """Return the last header. Nothing changes unless every certified header is reproduced."""
-    config, genesis = home.load_config(), home.load_genesis()
-    with home.lock(), open_chain_store(home.chain_dir, genesis.hash, readonly=True) as store:
+    """Begin at the genesis or, if blocks were pruned, at the newest sound snapshot."""
+    genesis = home.load_genesis()
+    home.require_node_user()
+    with home.lock(), open_chain_store(home.chain_dir, genesis.hash) as store:
+        settle_replacement(home, store)
         archive = Archive(genesis.committee(), store)
-        last = archive.complete_height
-        with rebuilding(home, config, genesis) as executor:
-            header = executor.open().header
-            _require_certified(archive, header)
-            for height in range(1, last + 1):
-                header = executor.execute(execute_request(stored_block(archive, height))).header
-                _require_certified(archive, header)
-                progress(height, last)
-    return header
-
-
-def _require_certified(archive: Archive, header: Header) -> None:
-    certified = archive.certified_header(header.height)
-    if certified and certified.header != header:
-        raise LedgerError(f"nothing was changed: {divergence(header, certified.header)}")
+        if archive.first_height == 1:
+            return rebuild(home, store, None, progress)
+        problems = []
+        for height in reversed(snapshot_heights(home.snapshots_dir)):
+            decision, header = archive.decision(height), archive.certified_header(height)
+            if decision and header:
+                start = Start(home.snapshots_dir / str(height), Checkpoint(decision, header))
+                try:
+                    return rebuild(home, store, start, progress)
+                except (InvalidSnapshotError, DamagedStoreError, MissingStoreError) as error:
+                    problems.append(f"from the snapshot at height {height}: {error}")
+        advice = (
+            f"nothing was changed: this node has no blocks before {archive.first_height}, and no "
+            "sound snapshot to begin at. Run `ledger join` to take the state from another node."
+        )
+    raise LedgerError("\n".join([advice, *problems]))

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import shutil
 from collections.abc import Callable
 
 from consensus.chain.archive import Archive
@@ -11,6 +12,7 @@ from ledger.executor.setup import executor_setup
 from ledger.formats.genesis import Genesis
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
 from ledger.home.folder import Home
+from ledger.home.replacement import settle_replacement
 from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.server import serving_api
 from ledger.node.core.dispatcher import Dispatcher
@@ -18,6 +20,7 @@ from ledger.node.core.housekeeping import Housekeeping
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import Role
+from ledger.node.core.saved_mempool import SavedMempool
 from ledger.node.core.service import NodeService
 from ledger.node.observer.follower import Observer
 from ledger.node.validator.driver import Driver
@@ -32,6 +35,8 @@ async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover
     config, genesis = live.at_start, home.load_genesis()
     must_be_whole = not (recover or config.observer.upstreams)
     with home.lock(), _open_store(home, genesis, must_be_whole=must_be_whole) as store:
+        settle_replacement(home, store)
+        shutil.rmtree(home.download_dir, ignore_errors=True)  # of a join that was given up
         async with start_executor(executor_setup(home, config, genesis)) as executor:
             try:
                 await _run_parts(home, live, genesis, store, executor, stop, recover)
@@ -62,14 +67,26 @@ async def _run_parts(
     dispatcher = Dispatcher(genesis, archive, role, mempool, executor, progress, metrics)
     service = NodeService(genesis, archive, role, mempool, executor, dispatcher, progress)
     housekeeping = Housekeeping(config.storage, store, archive, executor, dispatcher)
-    async with asyncio.TaskGroup() as group, serving_api(service, live, metrics, _failer(group)):
-        name = role.name or "an observer"
-        log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
-        jobs = (executor.run(), dispatcher.run(), mempool.run(), role.run(), housekeeping.run())
-        tasks = [group.create_task(job) for job in jobs]
-        await stop.wait()
-        for task in tasks:
-            task.cancel()
+    # Outermost, so that it saves only once the API has given its last answer.
+    with SavedMempool(home.mempool_dir, mempool) as saved:
+        async with (
+            asyncio.TaskGroup() as group,
+            serving_api(service, live, metrics, _failer(group)),
+        ):
+            name = role.name or "an observer"
+            log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
+            jobs = (
+                executor.run(),
+                dispatcher.run(),
+                mempool.run(),
+                role.run(),
+                housekeeping.run(),
+                saved.run(),
+            )
+            tasks = [group.create_task(job) for job in jobs]
+            await stop.wait()
+            for task in tasks:
+                task.cancel()
 
 
 def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:

@@ -17,8 +17,14 @@ from pathlib import Path
 import lmdb
 from lmdb.verify import VerifyError, verify
 
-from ledger.primitives.fsync import sync_path
-from storage.errors import DamagedStoreError, MissingStoreError, StoreError, StoreFullError
+from ledger.primitives.fsync import make_directory, move, sync_path
+from storage.errors import (
+    DamagedStoreError,
+    MissingStoreError,
+    ProcessIdTakenError,
+    StoreError,
+    StoreFullError,
+)
 
 #: The map is address space only. It is set once, because resizing would break open readers.
 MAX_STORE_BYTES = 1 << 40
@@ -57,6 +63,11 @@ def explain(directory: Path, error: lmdb.Error | OSError) -> StoreError:
     if isinstance(error, lmdb.MapFullError):
         return StoreFullError(f"the store at {directory} has reached its limit of 1 TiB")
     code = error.errno if isinstance(error, OSError) else getattr(error, "code", None)
+    if isinstance(error, lmdb.Error) and code == errno.EAGAIN:
+        return ProcessIdTakenError(
+            f"the store at {directory} is being read from another PID namespace, by a process "
+            f"with the id of this one ({os.getpid()}); try again once that has ended"
+        )
     # LMDB reports a write that the disk cut short as an I/O error.
     cut_short = code == errno.EIO and _is_nearly_full(directory)
     if cut_short or code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -74,10 +85,12 @@ def create_environment(directory: Path, fill: Callable[[lmdb.Environment], None]
     _publish(directory, build)
 
 
-def copy_environment(environment: lmdb.Environment, directory: Path) -> None:
+def copy_environment(
+    environment: lmdb.Environment, as_of: "lmdb.Transaction[bytes]", directory: Path
+) -> None:
     def build(draft: Path) -> None:
         with draft.open("wb") as file:
-            environment.copyfd(file.fileno(), compact=True)
+            environment.copyfd(file.fileno(), compact=True, txn=as_of)
 
     if (directory / DATA_FILE).exists():
         raise StoreError(f"there is already a store at {directory}")
@@ -104,7 +117,7 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
     try:
         if size_bytes <= MAX_WALKED_AT_START_BYTES or _missing_bytes(environment, directory) > 0:
             require_sound_pages(environment, directory)
-        environment.reader_check()  # A killed reader would keep old pages from being reused.
+        environment.reader_check()  # Killed readers could fill LMDB's table of them.
     except BaseException:
         environment.close()
         raise
@@ -149,17 +162,15 @@ def _missing_bytes(environment: lmdb.Environment, directory: Path) -> int:
 
 
 def _publish(directory: Path, build: Callable[[Path], None]) -> None:
-    directory.mkdir(parents=True, exist_ok=True)
+    make_directory(directory)
     draft = directory / f"{DATA_FILE}.new"
     draft.unlink(missing_ok=True)
     try:
         build(draft)
         sync_path(draft)
-        draft.rename(directory / DATA_FILE)
+        move(draft, directory / DATA_FILE)
     finally:
         draft.unlink(missing_ok=True)
-    sync_path(directory)
-    sync_path(directory.parent)
 
 
 def _is_nearly_full(directory: Path) -> bool:

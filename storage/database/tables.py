@@ -5,10 +5,11 @@ no reader between calls, so that a slow caller cannot make the file grow.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
+from time import monotonic
 from typing import Self
 
 import lmdb
@@ -32,6 +33,10 @@ Write = tuple[str, bytes, bytes | None]
 #: The table behind `label`, for callers who change a label together with other rows.
 LABELS = "_labels"
 
+#: Writes a compacted copy of a store to the directory that it is given.
+Copier = Callable[[Path], None]
+
+_READER_CHECK_INTERVAL_S = 0.1
 _FORMAT_KEY = b"_format"
 _MAX_PAGE_ROWS = 1024
 _MAX_PAGE_BYTES = 1024 * 1024
@@ -52,6 +57,7 @@ class Tables:
     ) -> None:
         self.path = Path(path)
         self._tables: dict[str, Table] = {}
+        self._next_reader_check_s = 0.0
         store_format = f"{kind} {version}"
         with self._explained():
             if create and not (self.path / DATA_FILE).exists():
@@ -107,6 +113,7 @@ class Tables:
     @contextmanager
     def writer(self) -> Iterator[Writer]:
         """All changes are on disk when the block ends, or none if it raises."""
+        self._forget_dead_readers()
         with self._explained(), self._environment.begin(write=True) as transaction:
             yield Writer(self.path, self._tables, transaction)
         cover_last_page(self._environment, self.path)
@@ -123,12 +130,20 @@ class Tables:
     def set_label(self, name: str, value: bytes | None) -> None:
         self.write([(LABELS, name.encode(), value)])
 
-    def copy_to(self, path: Path) -> None:
-        """Copy the store as of one moment, even while another process writes to it."""
-        try:
-            copy_environment(self._environment, Path(path))
-        except FAILURES as error:
-            raise explain(Path(path), error) from error
+    @contextmanager
+    def frozen(self) -> Iterator[Copier]:
+        """Hold the store as it is now for copying, even while another process writes to it."""
+        with self._explained():
+            moment = self._environment.begin()
+
+        def copy_to(path: Path) -> None:
+            try:
+                copy_environment(self._environment, moment, Path(path))
+            except FAILURES as error:
+                raise explain(Path(path), error) from error
+
+        with moment:
+            yield copy_to
 
     def audit(self) -> None:
         """Read every page and row, and raise `DamagedStoreError` if one is altered or lost."""
@@ -137,6 +152,13 @@ class Tables:
         with self.view() as view:
             for table in self._tables:
                 deque(view.between(table), maxlen=0)
+
+    def _forget_dead_readers(self) -> None:
+        """A reader that was killed would keep every page freed since from being used again."""
+        if monotonic() >= self._next_reader_check_s:
+            self._next_reader_check_s = monotonic() + _READER_CHECK_INTERVAL_S
+            with self._explained():
+                self._environment.reader_check()
 
     def _lay_out(self, new: lmdb.Environment, store_format: str, names: Sequence[str]) -> None:
         tables = {name: Table.open(new, name, create=True) for name in (LABELS, *names)}

@@ -6,12 +6,14 @@ crash the state is that of some earlier block, whole, and the node executes the 
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from hashlib import sha256
 from pathlib import Path
 from time import monotonic
 from typing import Self
 
 from ledger.primitives.state_key import MAX_KEY_BYTES
+from storage.database.tables import Copier
 from storage.errors import InvalidSnapshotError, StoreError
 from storage.state.overlay import Overlay, flatten
 from storage.state.read_cache import ReadCache
@@ -146,9 +148,9 @@ class AuthenticatedState:
         """Check all of the committed state against its root, or raise `DamagedStoreError`."""
         self._store.audit()
 
-    def copy_to(self, directory: Path) -> None:
-        """Copy what has been flushed. A read-only state can do so beside a running node."""
-        self._store.tables.copy_to(directory)
+    def frozen(self) -> AbstractContextManager[Copier]:
+        """Hold what is flushed for copying. A read-only state can do so beside a running node."""
+        return self._store.tables.frozen()
 
     def close(self) -> None:
         try:

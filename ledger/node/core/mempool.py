@@ -85,7 +85,10 @@ class Mempool:
                 raise self._full()
             share.refused_at_txs = 0
 
-    async def submit(self, txs: Sequence[bytes], wait: Wait, timeout_s: float) -> list[Receipt]:
+    async def submit(
+        self, txs: Sequence[bytes], wait: Wait, timeout_s: float, grace_s: float = 0
+    ) -> list[Receipt]:
+        """Having got as far as `wait`, they are given `grace_s` more to be accepted."""
         hashes = [sha256(tx).digest() for tx in txs]
         share = self._shares.setdefault(current_client(), Share())
         self._require_room(txs, hashes, share)
@@ -96,6 +99,8 @@ class Mempool:
             entries.append(entry or self._queue(tx, tx_hash, share))
         self._queued.notify()
         await reached(entries, _STAGES[wait], timeout_s)
+        if grace_s:
+            await reached(entries, TxStage.ACCEPTED, grace_s)
         if len(entries) == 1:  # too little work to be worth another turn
             return [entries[0].receipt(repeats[0])]
         receipts: list[Receipt] = []
@@ -115,11 +120,12 @@ class Mempool:
                 self.settle(entries[position], receipt)
             for position, result in verdicts.refused.items():
                 entry = entries[position]
-                self.drop(
-                    Receipt(hash=entry.hash, status="refused", code=result.code, log=result.log)
-                )
+                if entry.stage is not TxStage.CHECKED:  # or it passed before a restart, which holds
+                    self.drop(
+                        Receipt(hash=entry.hash, status="refused", code=result.code, log=result.log)
+                    )
             for entry in entries:
-                if entry.stage is TxStage.QUEUED:
+                if entry.stage <= TxStage.CHECKED:
                     entry.advance(TxStage.CHECKED)
                     self._checked.append(entry)
             self.filled.notify()
@@ -144,6 +150,20 @@ class Mempool:
     def restore_batch(self, payload: bytes) -> None:
         """Track a batch that this validator made before it restarted."""
         self._batches[sha256(payload).digest()] = self._adopt(unpack_txs(payload))
+
+    def unaccepted(self) -> list[Pending]:
+        """What would be lost with this node, oldest first."""
+        return [entry for entry in self._pending.values() if entry.stage < TxStage.ACCEPTED]
+
+    def restore(self, txs: Iterable[bytes], *, is_checked: bool) -> list[Pending]:
+        """Queue what an earlier run took, whatever the limits, but for what is in its batches."""
+        entries = []
+        for tx in txs:
+            if (tx_hash := sha256(tx).digest()) not in self._pending:
+                entries.append(self._queue(tx, tx_hash, Share()))
+                if is_checked:
+                    entries[-1].advance(TxStage.CHECKED)
+        return entries
 
     def accept_batch(self, payload_hash: bytes) -> None:
         for entry in self._batches.get(payload_hash, ()):

@@ -45,6 +45,7 @@ from ledger.node.net.fairness import PIECE_ITEMS, Quota, current_client, give_wa
 from ledger.util.signal import Signal
 
 DEFAULT_WAIT_S = 30
+UPSTREAM_VERDICT_WAIT_S = 1
 #: How long a read waits for a height or a certificate that should be about to come.
 CATCH_UP_WAIT_S = 10
 #: Reads at the application process at once. Few, so that blocks never queue behind many.
@@ -106,7 +107,11 @@ class NodeService:
         if lag := self._lag():
             raise UnavailableError(lag)
         with self._awaited_txs.hold(len(txs)) if len(txs) > 1 else nullcontext():
-            return await self._mempool.submit(txs, wait, timeout_s)
+            # An observer's own check is not the last: its upstream may yet refuse.
+            grace_s = (
+                UPSTREAM_VERDICT_WAIT_S if wait == "checked" and self._role.index is None else 0
+            )
+            return await self._mempool.submit(txs, wait, timeout_s, grace_s)
 
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
         if pending := self._mempool.pending_receipt(tx_hash):

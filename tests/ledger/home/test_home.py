@@ -9,6 +9,8 @@ import pytest
 from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
+from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
+from ledger.home.folder import Home
 from ledger.testnet.making import create_testnet
 
 
@@ -140,10 +142,19 @@ def test_founding_goes_on_after_an_interruption(home):
     genesis = home.load_genesis()
     identity = home.load_identity(genesis)
     home.coin_share_path.unlink()
-    home.chain_dir.rename(home.chain_dir.with_suffix(".new"))
+    (home.chain_dir / "data.mdb").rename(home.chain_dir / "data.mdb.new")
     home.found(genesis, identity.coin_secret)
     assert home.load_identity(genesis) == identity
-    assert list(home.data_dir.iterdir()) == [home.chain_dir]
+    with open_chain_store(home.chain_dir, genesis.hash) as store:
+        assert store.label(INCOMPLETE_LABEL) is None
+    assert not (home.chain_dir / "data.mdb.new").exists()
+
+
+def test_a_home_can_be_made_where_empty_folders_stand_ready(tmp_path):
+    home = Home(tmp_path)
+    for folder in (home.keys_dir, home.chain_dir / "lost+found"):
+        folder.mkdir(parents=True)
+    assert home.create_validator("a", "127.0.0.1:1", {}).verify_key == home.load_keys().verify_key
 
 
 def handshake(client_context, server_context):

@@ -101,7 +101,8 @@ def test_a_sound_file_that_ends_before_its_last_page_opens(tmp_path, monkeypatch
 COPIER = """
 import sys
 from storage.database.tables import Tables
-Tables(sys.argv[1], kind="test", version=1, tables="ab", readonly=True).copy_to(sys.argv[2])
+with Tables(sys.argv[1], kind="test", version=1, tables="ab", readonly=True).frozen() as copy_to:
+    copy_to(sys.argv[2])
 """
 
 
@@ -114,7 +115,27 @@ def test_another_process_copies_a_store_in_use_consistently(tmp_path):
                 value = os.urandom(8)
                 tables.write([("a", b"k", value), ("b", b"k", value)])
         assert copier.returncode == 0
-        with pytest.raises(StoreError, match="already a store"):
-            tables.copy_to(tmp_path / "copy")
+        with pytest.raises(StoreError, match="already a store"), tables.frozen() as copy_to:
+            copy_to(tmp_path / "copy")
     with open_tables(tmp_path / "copy") as copy:
         assert copy.get("a", b"k") == copy.get("b", b"k") is not None
+
+
+def test_a_copy_is_of_the_moment_at_which_the_store_was_frozen(tmp_path):
+    with open_tables(tmp_path / "live", create=True) as tables:
+        tables.write([("a", b"k", b"before")])
+        with tables.frozen() as copy_to:
+            tables.write([("a", b"k", b"after")])
+            copy_to(tmp_path / "copy")
+    with open_tables(tmp_path / "copy") as copy:
+        assert copy.get("a", b"k") == b"before"
+
+
+def test_a_killed_reader_does_not_make_the_store_grow(tmp_path, monkeypatch):
+    monkeypatch.setattr("storage.database.tables._READER_CHECK_INTERVAL_S", 0)
+    killed = COPIER.replace("copy_to(sys.argv[2])", "import os; os.kill(os.getpid(), 9)")
+    with open_tables(tmp_path, create=True) as tables:
+        assert subprocess.run([sys.executable, "-c", killed, tmp_path]).returncode == -9
+        for _ in range(100):
+            tables.write([("a", b"k", os.urandom(50_000))])
+    assert file_bytes(tmp_path) < 1_000_000

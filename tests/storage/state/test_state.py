@@ -30,7 +30,8 @@ def state(tmp_path):
 
 
 def height_on_disk(state, directory):
-    state.copy_to(directory)
+    with state.frozen() as copy_to:
+        copy_to(directory)
     with AuthenticatedState(directory, readonly=True) as copy:
         return copy.height
 
@@ -204,7 +205,8 @@ def test_an_import_that_is_killed_leaves_the_state_empty(state, tmp_path, monkey
 
     def chunks():
         yield b"\1" + msgpack.encode([(b"k", b"v")])
-        state.copy_to(tmp_path / "killed")
+        with state.frozen() as copy_to:
+            copy_to(tmp_path / "killed")
 
     state.import_snapshot(5, chunks())
     with AuthenticatedState(tmp_path / "killed") as killed:

@@ -21,7 +21,7 @@ APP_HASH = "4d33734d6b6d484d194afc4106feba64d808226c078ccefe1f127973a31da38f"
 FIRST_TRANSFER = "9786ae5168102fab83ed3c773006856083e09bdffe3129f7bde1bc742e9cb6a8"
 
 
-def ignore_progress(done, total):
+def ignore_progress(stage, done, total):
     pass
 
 

@@ -143,3 +143,19 @@ async def test_it_says_when_a_batch_could_not_take_everything(mempool):
     await mempool.submit([bytes([fill]) * MAX_TX_BYTES for fill in (1, 2)], "checked", timeout_s=60)
     assert (len(mempool.take()), mempool.overflowed) == (1, True)
     assert (len(mempool.take()), mempool.overflowed) == (1, False)
+
+
+async def test_after_a_restart_a_check_that_was_passed_holds_and_another_is_made():
+    class RefusesAll:
+        async def call(self, request):
+            return Verdicts(dict.fromkeys(range(len(request.txs)), TOO_EARLY), {})
+
+    mempool = Mempool(RefusesAll(), Metrics(), 1, MAX_TX_BYTES)
+    mempool.restore_batch(pack_txs([b"batched"]))
+    mempool.restore([b"batched", b"checked"], is_checked=True)
+    mempool.restore([b"unchecked"], is_checked=False)
+    checking = asyncio.create_task(mempool.run())
+    await mempool.filled.until(lambda: mempool.unbatched)
+    checking.cancel()
+    assert unpack_txs(await mempool.take_batch()) == [b"checked"]
+    assert mempool.dropped_receipt(sha256(b"unchecked").digest()).status == "refused"
