@@ -34,8 +34,9 @@ from ledger.executor.messages import (
     Setup,
     Verdicts,
 )
-from ledger.executor.snapshots import Snapshots
+from ledger.executor.snapshots import SNAPSHOTS_KEPT, Snapshots
 from ledger.formats.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
+from ledger.primitives.fsync import make_directory
 from storage.errors import InvalidSnapshotError
 from storage.list_tree import list_root
 
@@ -107,7 +108,9 @@ class Executor:
         self.snapshots.write_some()
         if self.snapshots.is_writing:
             return Pruned(done=False, needed_from=0)
-        needed_from = min([request.wanted_from, self._height, *self.snapshots.heights()])
+        needed_from = min(
+            [request.wanted_from, self._height, *self.snapshots.heights()[-SNAPSHOTS_KEPT:]]
+        )
         if needed_from > self._flushed_height:
             self.application.flush()
             self._flushed_height = self._height
@@ -159,7 +162,7 @@ class Executor:
         self.close()
         require_application(self._setup.app_spec, self._setup.app_name)
         directory = Path(self._setup.app_dir)
-        directory.mkdir(parents=True, exist_ok=True)
+        make_directory(directory)
         application = load_application(self._setup.app_spec)
         application.open(directory, self._chain)
         self._application = application

@@ -5,6 +5,7 @@ One is written a chunk at a time between blocks, and gets its name only when it 
 
 import logging
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from storage.database.tables import Tables
 SNAPSHOT_VERSION = 1
 #: Two, so that a node that is fetching one has time to finish after the next appears.
 SNAPSHOTS_KEPT = 2
+#: One older snapshot is spared if it was read this recently. It holds no blocks back from pruning.
+FETCHED_LATELY_S = 120
 
 CHUNKS = "chunks"
 SUMMARY_LABEL = "summary"
@@ -29,6 +32,7 @@ class Snapshots:
         self._directory = directory
         self._draft_path = directory / "unfinished"
         self._draft: tuple[Tables, SnapshotSummary, Iterator[bytes]] | None = None
+        self._last_read_s: dict[int, float] = {}
         shutil.rmtree(self._draft_path, ignore_errors=True)
 
     @property
@@ -49,6 +53,7 @@ class Snapshots:
     def chunk(self, height: int, index: int) -> bytes | None:
         if not self._path(height).exists():
             return None
+        self._last_read_s[height] = time.monotonic()
         with open_snapshot(self._path(height)) as store:
             return store.get(CHUNKS, index.to_bytes(8))
 
@@ -74,15 +79,21 @@ class Snapshots:
         self._draft = None
         move(self._draft_path, self._path(summary.height))
         log.info("took a snapshot at height %d, of %d bytes", summary.height, summary.size_bytes)
-        for height in self.heights()[:-SNAPSHOTS_KEPT]:
-            # Renamed first, so that a crash cannot leave half a snapshot under a height's name.
-            move(self._path(height), self._draft_path)
-            shutil.rmtree(self._draft_path)
+        self._drop_old()
 
     def abandon(self) -> None:
         if self._draft:
             self._draft[0].close()
             self._draft = None
+            shutil.rmtree(self._draft_path)
+
+    def _drop_old(self) -> None:
+        old, since_s = self.heights()[:-SNAPSHOTS_KEPT], time.monotonic() - FETCHED_LATELY_S
+        fetched = [height for height in old if self._last_read_s.get(height, since_s) > since_s]
+        for height in set(old) - set(fetched[:1]):
+            self._last_read_s.pop(height, None)
+            # Renamed first, so that a crash cannot leave half a snapshot under a height's name.
+            move(self._path(height), self._draft_path)
             shutil.rmtree(self._draft_path)
 
     def _path(self, height: int) -> Path:

@@ -7,8 +7,10 @@ from consensus import limits
 from consensus.validators import thresholds
 from consensus.wire import MAX_MESSAGE_BYTES, Lane
 from ledger import models
+from ledger.executor import snapshots
 from ledger.formats import feed, payload
 from ledger.home.config import Config
+from ledger.maintenance import download
 from ledger.node.api import answers, events, guards, params, sharing
 from ledger.node.core import mempool, service
 from ledger.node.net import connections, listening
@@ -48,6 +50,8 @@ LIMITS = {
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
     "Unread output": outlet.MAX_QUEUED_BYTES,
     "Time for output": outlet.EXIT_PATIENCE_S,
+    "Snapshots kept": snapshots.SNAPSHOTS_KEPT,
+    "Time for `ledger join`": download.PATIENCE_S,
     "Subscribers": service.MAX_SUBSCRIBERS,
     "WebSockets": sharing.MAX_WEBSOCKETS,
     "Time to read 256 KiB of an event": events.STALL_TIMEOUT_S,

@@ -41,7 +41,9 @@ class Ward:
 
     def prune_past(self, height, indexes=(0, 1, 2)):
         wait_until(
-            lambda: self.write() and all(self.status(i)["first_height"] > height + 1 for i in indexes)
+            lambda: (
+                self.write() and all(self.status(i)["first_height"] > height + 1 for i in indexes)
+            )
         )
 
     def join(self):

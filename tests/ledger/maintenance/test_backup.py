@@ -68,3 +68,13 @@ def test_backup_and_doctor_work_with_the_process_id_of_the_node(tmp_path):
             )
         assert cluster.submit(0, b"b=1")["code"] == 0
     assert standing(Home(tmp_path / "copy"))[:2] == (1, 1)
+
+
+def test_the_folder_is_synced_once_a_backup_has_its_name(early, tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(
+        "ledger.primitives.fsync.sync_path",
+        lambda path: synced.append((path, (tmp_path / "copy").exists())),
+    )
+    back_up(early, tmp_path / "copy")
+    assert synced[-1] == (tmp_path, True)
