@@ -4,10 +4,18 @@ It stands outside the packages so that it can still explain itself when a user's
 or `storage` module hides one of ours.
 """
 
+import atexit
+import gc
 import sys
+
+_ALLOCATIONS_PER_COLLECTION = 100_000
 
 
 def main() -> None:
+    # Imports leave little garbage, and looking for it would take a fifth of a short command's time.
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    atexit.register(gc.freeze)
+
     from ledger.errors import HiddenPackageError
     from ledger.util.shadowing import require_own_packages
 

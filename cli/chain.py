@@ -1,6 +1,7 @@
 """Commands that read any chain, or submit to it, whatever its application."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -26,10 +27,11 @@ from cli.unlock import default_signer, open_wallet, passphrase_option
 from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
-from ledger.formats.documents import suggestion
 from ledger.models import QueryAnswer, Status
 from ledger.primitives.envelope import RawMessage
 from ledger.primitives.state_key import OTHER_PATHS_QUERY
+from ledger.primitives.typos import suggestion
+from ledger.util.textfile import read_text
 
 _PREVIEW_CHARACTERS = 200
 
@@ -73,8 +75,16 @@ def _peers(found: Status) -> str | None:
     return f"{summary}; down: {', '.join(down)}" if down else summary
 
 
-@click.command()
-@click.argument("height", type=click.IntRange(min=0), required=False)
+def _height(text: str) -> int | None:
+    if text.strip().lower() == "latest":
+        return None
+    if not re.fullmatch(r"\+?[0-9][0-9_]{0,30}", text.strip()):
+        raise ValueError(f"{text!r} is not a whole number from 0 up, or `latest`")
+    return int(text)
+
+
+@click.command(cls=TakesNegativeNumbers)
+@click.argument("height", type=_height, required=False)
 @pass_target
 def block(target: Target, height: int | None) -> None:
     """Show a block; the latest if no HEIGHT is given."""
@@ -121,13 +131,13 @@ def query(target: Target, path: str, data: str, raw: bool) -> None:
         print_value(target, answer, raw)
         if answer.value is None:
             note(f"There is no value at height {answer.height}.")
-            if others := _other_paths(client, path):
+            if others := other_paths(client, path):
                 hint = suggestion(path, others) or "."
                 note(f"Nothing is stored under {path}{hint}")
                 note(f"Paths in use: {', '.join(others)}")
 
 
-def _other_paths(client: Client, path: str) -> list[str]:
+def other_paths(client: Client, path: str) -> list[str]:
     """Empty if the path is in use, or the application cannot tell."""
     try:
         answer = client.query(OTHER_PATHS_QUERY, os.fsencode(path), verify=False)
@@ -168,7 +178,7 @@ def evidence(target: Target) -> None:
 
 @click.command(cls=TakesNegativeNumbers)
 @click.argument("data", required=False)
-@click.option("--file", type=FILE, help="Take DATA from this file, byte for byte; - is stdin.")
+@click.option("--file", type=FILE, help="Read DATA here, as bytes unless --type; - is stdin.")
 @click.option("--type", "message_type", metavar="CLASS", help="Sign DATA, as this message's JSON.")
 @click.option("--from", "signer", metavar="NAME", help="Who signs; on a testnet, treasury.")
 @click.option("--again", is_flag=True, help="Sign anew, even after an unknown outcome.")
@@ -197,7 +207,12 @@ def submit(
         raise click.UsageError("--from and --again are for a signed message, which needs --type")
     if message_type is None and data is None and file is None:
         raise click.UsageError("give the transaction as DATA or --file")
-    body = _read_tx(file) if file else os.fsencode("{}" if data is None else data)
+    if file is None:
+        body = os.fsencode("{}" if data is None else data)
+    else:
+        body = read_text(input_path(file)).strip().encode() if message_type else _read_tx(file)
+    if not body:
+        raise LedgerError(f"{file or 'DATA'} is empty")
     with target.connect() as client:
         if message_type is None:
             report_submission(target, lambda: client.submit(body, wait=wait))
@@ -222,6 +237,9 @@ def _read_tx(path: Path) -> bytes:
 def _compact_json(body: bytes) -> bytes:
     """Drop the spacing, so that it cannot make a retry look like another message."""
     try:
-        return msgspec.json.format(body, indent=-1)
+        return msgspec.json.format(body.decode(), indent=-1).encode()
+    except UnicodeDecodeError:
+        raise LedgerError("the message is not valid UTF-8") from None
     except (msgspec.DecodeError, RecursionError) as error:
-        raise LedgerError(f"the message is not JSON: {error}") from None
+        hint = "" if b'"' in body else ". It has no double quotes: did a shell remove them?"
+        raise LedgerError(f"the message is not JSON: {error}{hint}") from None

@@ -5,9 +5,10 @@ from dataclasses import asdict
 import click
 
 from cli.home_option import home_option
-from cli.output import print_json, printable
+from cli.output import print_json
 from ledger.doctor.examine import examine
 from ledger.home.folder import Home
+from ledger.util.text import printable
 
 _COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "skip": None}
 

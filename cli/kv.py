@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 from pydantic import ValidationError
 
-from app.bundled.kvstore import delete_tx, set_tx
 from cli.chain import print_value, raw_option
 from cli.options import TakesNegativeNumbers, Target, pass_target, with_options
 from cli.output import readable
@@ -16,6 +15,7 @@ from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError, RefusedError
 from ledger.primitives.accounts import DeleteKey, SetKey
+from ledger.primitives.kvstore import delete_tx, set_tx
 from ledger.primitives.message import describe_problems
 
 _write_options = with_options(

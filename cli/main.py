@@ -1,13 +1,12 @@
-"""The root command. Subcommands load on demand, so that a short command starts quickly."""
-
-from pkgutil import resolve_name
+"""The root command, and how an error reaches the user."""
 
 import click
 
 from app.errors import ApplicationError
-from cli.output import printable
+from cli.lazy_group import LazyGroup
 from consensus.validators.thresholds import ThresholdError
 from ledger.errors import LedgerError
+from ledger.util.text import printable
 from storage.errors import StoreError
 
 _COMMANDS = {
@@ -34,13 +33,7 @@ _COMMANDS = {
 }
 
 
-class _Root(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return resolve_name(_COMMANDS[cmd_name]) if cmd_name in _COMMANDS else None
-
+class _Root(LazyGroup):
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
@@ -49,9 +42,11 @@ class _Root(click.Group):
         except (LedgerError, ApplicationError, StoreError, ThresholdError, OSError) as error:
             lines = map(printable, str(error).split("\n"))
             raise click.ClickException("\n".join(lines)) from error
+        except MemoryError:
+            raise click.ClickException("there is not enough memory") from None
 
 
-@click.group(cls=_Root)
+@click.group(cls=_Root, places=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="ledger-node")
 def ledger() -> None:
     """Run a ledger node, send it transactions and build applications on it."""

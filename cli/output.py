@@ -7,8 +7,6 @@ import click
 
 from ledger.util.text import printable
 
-__all__ = ["note", "print_fields", "print_json", "print_table", "printable", "readable"]
-
 
 def note(message: str) -> None:
     """Say something that is not the command's result."""

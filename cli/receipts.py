@@ -8,11 +8,12 @@ from typing import Any
 import click
 
 from cli.options import Target
-from cli.output import note, print_fields, print_json, printable, readable
+from cli.output import note, print_fields, print_json, readable
 from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
 from ledger.models import Model, Receipt
 from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
 from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
+from ledger.util.text import printable
 from ledger.wallet.reading import read_accounts_message
 
 wait_option = click.option(
@@ -42,7 +43,9 @@ def report_submission(target: Target, submit: Callable[[], Receipt], advice: str
     except KeyboardInterrupt:
         raise UnknownOutcome(f"interrupted, so the outcome is unknown\n{advice}".strip()) from None
     except FailedError as error:
-        print_receipt(target, error.receipt)
+        # The error gives the reason. A program finds it in the JSON too.
+        without_reason = error.receipt.model_copy(update={"log": None})
+        print_receipt(target, error.receipt if target.as_json else without_reason)
         raise
     except VerificationError as error:
         unknown = "The transaction may have been sent: ask another node."

@@ -6,7 +6,8 @@ from pathlib import Path
 import click
 
 from app.scaffold import create_application
-from cli.output import note, printable
+from cli.output import note
+from ledger.util.text import printable
 
 
 @click.group()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from cli.chain import other_paths
 from cli.options import (
     FILE,
     TakesNegativeNumbers,
@@ -27,6 +28,7 @@ from cli.receipts import (
     wait_option,
 )
 from cli.unlock import open_wallet, passphrase_option, read_passphrase, read_phrase
+from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import Receipt
@@ -127,6 +129,8 @@ def balance(target: Target, account: str) -> None:
     address = target.keyring.address(account)
     with target.connect() as client:
         tokens, height = read_number(client, "/balance", address)
+        if not tokens:
+            _explain_zero(client)
         nonce, _ = read_number(client, "/nonce", address)
         chain_id = client.chain().id
     fields = {"balance": tokens, "address": address, "nonce": nonce, "height": height}
@@ -134,6 +138,14 @@ def balance(target: Target, account: str) -> None:
         print_json({**fields, "chain_id": chain_id})
     else:
         print_fields({**fields, "chain": chain_id, "verified": verified(target)})
+
+
+def _explain_zero(client: Client) -> None:
+    if other_paths(client, "/balance"):
+        raise LedgerError("this chain has no tokens: its application stores nothing under /balance")
+    with suppress(LedgerError):
+        if client.query("/supply", verify=False).value == b"0":
+            note("Nobody has tokens on this chain: its genesis funds no account.")
 
 
 @wallet.command(cls=TakesNegativeNumbers)

@@ -49,7 +49,7 @@ def read_accounts_genesis(app_state: Any) -> AccountsGenesis:
     try:
         genesis = AccountsGenesis.model_validate({} if app_state is None else app_state)
     except ValidationError as error:
-        raise _bad_genesis(describe_problems(error)) from None
+        raise _bad_genesis(describe_problems(error, AccountsGenesis)) from None
     if genesis.balances and len(genesis.balances) < len(app_state["balances"]):
         raise _bad_genesis("balances has one address twice, in different spellings")
     if sum(genesis.balances.values()) > MAX_AMOUNT:

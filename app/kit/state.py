@@ -16,8 +16,6 @@ from ledger.primitives.codes import Code, Refused
 from ledger.primitives.state_key import MAX_KEY_BYTES
 from storage.state.authenticated import MAX_VALUE_BYTES, AuthenticatedState
 
-__all__ = ["MAX_KEY_BYTES", "MAX_VALUE_BYTES", "Changes", "State"]
-
 #: About twice the frames that the store needs.
 _GET_FRAMES = 20
 _SCAN_FRAMES = 48

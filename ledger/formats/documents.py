@@ -9,7 +9,6 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -24,6 +23,7 @@ from pydantic import (
 )
 
 from ledger.errors import LedgerError
+from ledger.primitives.typos import describe_unknown_key
 from ledger.util.textfile import read_text
 
 MAX_JSON_DEPTH = 64
@@ -104,10 +104,9 @@ class Document(Section):
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
-            problems = [
-                f"{source}: {_describe(problem, list(cls.model_fields))}"
-                for problem in error.errors()[:MAX_PROBLEMS_SHOWN]
-            ]
+            # An unknown key comes first, since it often explains a missing one.
+            found = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+            problems = [f"{source}: {_describe(each, cls)}" for each in found[:MAX_PROBLEMS_SHOWN]]
             raise LedgerError("\n".join(problems)) from None
 
     def to_json(self) -> str:
@@ -140,6 +139,8 @@ class Document(Section):
 
 
 def require_version(path: Path | str, found: object, newest: int) -> None:
+    if found is None:
+        raise LedgerError(f'{path} has no "version" key')
     if not isinstance(found, int | float):
         raise LedgerError(f"{path}: version must be the number {newest}, without quotes")
     if found not in range(1, newest + 1):
@@ -147,10 +148,10 @@ def require_version(path: Path | str, found: object, newest: int) -> None:
         raise LedgerError(f"{path} has version {found}, and this release reads {known}")
 
 
-def _describe(problem: Any, known_keys: list[str]) -> str:
+def _describe(problem: Any, model: type[BaseModel]) -> str:
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
-        return f"unknown key {key!r}{suggestion(key, known_keys)}"
+        return describe_unknown_key(model, problem["loc"])
     if problem["type"] == "missing":
         return f"the key {key!r} is missing"
     return f"{key}: {reason_of(problem)}" if key else reason_of(problem)
@@ -159,11 +160,6 @@ def _describe(problem: Any, known_keys: list[str]) -> str:
 def reason_of(problem: Any) -> str:
     """One of pydantic's complaints, without its jargon and without the value, maybe a secret."""
     return str(problem["msg"]).removeprefix("Value error, ").replace("Input should", "must")
-
-
-def suggestion(typed: str, known: list[str]) -> str:
-    close = get_close_matches(typed.lower(), known, n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
 
 
 def read_json(path: Path | str) -> Any:

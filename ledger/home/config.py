@@ -19,14 +19,12 @@ from ledger.formats.documents import Section
 from ledger.util.durations import parse_duration_ms
 from ledger.util.hostport import HostPort
 
-__all__ = ["Config", "HostPort"]
-
 CONFIG_VERSION = 1
 DEFAULT_API_PORT = 26657
 DEFAULT_PEER_PORT = 26656
 MIN_MEMPOOL_BYTES = 1024 * 1024  # the largest transaction has to fit
-# Its spaces get it refused, so a line that only lost its comment sign cannot set a known token.
-_NO_TOKEN = "put a long random text here"
+#: An example that each file replaces by its own, since a token that all know guards nothing.
+RANDOM_TOKEN = "a random token"
 
 
 def _from_text(parse: Callable[[str], object]) -> PlainValidator:
@@ -111,7 +109,7 @@ class ApiConfig(Section):
     )
     tls_key: Path | None = _setting(None, "The PEM key of that certificate.", "api-key.pem")
     submit_token: _Token | None = _setting(
-        None, "Take transactions only with this bearer token.", _NO_TOKEN, repr=False
+        None, "Take transactions only with this bearer token.", RANDOM_TOKEN, repr=False
     )
     cors_origins: _Origins = _setting(
         [], 'Web origins whose pages may call the API, or "*".', ["https://shop.example.org"]
@@ -157,7 +155,7 @@ class ObserverConfig(Section):
         ["https://node.example.org:26657"],
     )
     token: _Token | None = _setting(
-        None, "The bearer token that the upstreams ask for.", _NO_TOKEN, repr=False
+        None, "The bearer token that the upstreams ask for.", "their-submit-token", repr=False
     )
 
 

@@ -5,6 +5,7 @@ over one another, and each key remembers its source, so that an error can say wh
 """
 
 import os
+import secrets
 import tomllib
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
@@ -15,8 +16,9 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from ledger.errors import LedgerError
-from ledger.formats.documents import Section, reason_of, require_version, suggestion
-from ledger.home.config import CONFIG_VERSION, Config
+from ledger.formats.documents import Section, reason_of, require_version
+from ledger.home.config import CONFIG_VERSION, RANDOM_TOKEN, Config
+from ledger.primitives.typos import suggestion
 from ledger.util.textfile import read_text
 
 _TYPOGRAPHY = set("\u201c\u201d\u2018\u2019\xa0")  # what a word processor or web page leaves
@@ -65,8 +67,9 @@ def render_config(values: Mapping[str, object]) -> str:
             lines.append(f"[{section}]")
             current_section = section
         assert field.examples
+        example = secrets.token_urlsafe() if field.examples == [RANDOM_TOKEN] else field.examples[0]
         array = tomlkit.array()  # in which a table stays on one line
-        array.append(values.get(key, field.examples[0]))
+        array.append(values.get(key, example))
         assignment = f"{name} = {array.as_string()[1:-1]}"
         lines += [f"# {field.description}", assignment if key in values else f"# {assignment}", ""]
     return "\n".join(lines)

@@ -16,12 +16,12 @@ from nacl.bindings import crypto_scalarmult_ed25519_base_noclamp
 from consensus.validators.coin import GROUP_ORDER
 from consensus.validators.committee import Identity
 from ledger.errors import LedgerError
-from ledger.formats.documents import suggestion
 from ledger.formats.genesis import Genesis, Member
 from ledger.home.config import Config
 from ledger.home.config_file import load_config, render_config
 from ledger.home.keys import CoinShare, ValidatorKeys
 from ledger.primitives.fsync import make_directory
+from ledger.primitives.typos import suggestion
 from ledger.util.files import PRIVATE, write_once
 from ledger.util.textfile import read_text
 

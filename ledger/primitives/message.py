@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 
 from ledger.primitives.address import parse_address
+from ledger.primitives.typos import describe_unknown_key
 
 _MAX_SHOWN_PROBLEMS = 5
 
@@ -29,9 +30,11 @@ class Message(BaseModel):
     )
 
 
-def describe_problems(error: ValidationError) -> str:
+def describe_problems(error: ValidationError, model: type[BaseModel] | None = None) -> str:
     """The first few problems in one line. Never for a block's results: the wording varies."""
     return "; ".join(
-        f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}".removeprefix(": ")
+        describe_unknown_key(model, problem["loc"])
+        if model and problem["type"] == "extra_forbidden"
+        else f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}".removeprefix(": ")
         for problem in error.errors()[:_MAX_SHOWN_PROBLEMS]
     ).replace("Value error, ", "")

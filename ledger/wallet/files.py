@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import msgspec
 
+from ledger.formats.documents import read_json, require_version
 from ledger.primitives.fsync import sync_path
 from ledger.util.files import PRIVATE, write_once
-from ledger.util.textfile import read_text
 from ledger.wallet.errors import WalletError
 
 FORMAT_VERSION = 1
@@ -25,17 +25,14 @@ def create_file(path: Path, content: msgspec.Struct) -> None:
 
 
 def read_file(path: Path, content_type: type[_Content], what: str) -> _Content:
+    fields = read_json(path)
+    if not isinstance(fields, dict) or "format" in fields:
+        found = f"a {fields['format']} file" if isinstance(fields, dict) else "no JSON object"
+        raise WalletError(f"{path} is not {what}: it is {found}")
+    require_version(path, fields.pop("version", None), FORMAT_VERSION)
     try:
-        fields = msgspec.json.decode(read_text(path), type=dict[str, object])
-        version = fields.pop("version", None)
-        if not isinstance(version, int):
-            raise WalletError(f"{path} is not {what}: it has no version, as a whole number")
-        if version != FORMAT_VERSION:
-            raise WalletError(
-                f"{path} has format version {version}, and this Ledger reads {FORMAT_VERSION}"
-            )
         return msgspec.convert(fields, content_type)
-    except (msgspec.DecodeError, RecursionError) as error:
+    except msgspec.ValidationError as error:
         raise WalletError(f"{path} is not {what}: {error}") from None
 
 

@@ -39,9 +39,16 @@ class _Stretching(Struct, frozen=True):
 
     def box(self, passphrase: str) -> SecretBox:
         secret = _canonical(passphrase)
-        return SecretBox(
-            argon2id.kdf(SecretBox.KEY_SIZE, secret, self.salt, self.passes, self.memory_bytes)
-        )
+        try:
+            key = argon2id.kdf(
+                SecretBox.KEY_SIZE, secret, self.salt, self.passes, self.memory_bytes
+            )
+        except CryptoError:  # with these parameters, only the allocation can fail
+            raise WalletError(
+                "there is not enough memory to derive the key from the passphrase, which takes "
+                f"{self.memory_bytes >> 20} MiB"
+            ) from None
+        return SecretBox(key)
 
 
 class _Content(Struct, frozen=True):

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ledger.client.blocking import Client
+from ledger.errors import RefusedError
 from ledger.models import Receipt
 from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
+from ledger.primitives.codes import Code
 from ledger.primitives.envelope import Envelope
 from ledger.wallet.errors import WalletError
 
@@ -15,7 +17,13 @@ _MAX_DIGITS = 100
 
 def read_number(client: Client, path: str, address: str, min_height: int = 0) -> tuple[int, int]:
     """Return an account's `/balance` or `/nonce`, and the height at which it was read."""
-    answer = client.query(path, address, min_height=min_height)
+    try:
+        answer = client.query(path, address, min_height=min_height)
+    except RefusedError as error:
+        if error.result_code != Code.UNKNOWN_QUERY:
+            raise
+        lacking = "has no tokens" if path == "/balance" else "takes no signed transactions"
+        raise RefusedError(f"this chain {lacking}: {error}", error.result_code) from None
     digits = answer.value or b"0"
     if not digits.isdigit() or len(digits) > _MAX_DIGITS:
         raise WalletError(f"this chain's application does not answer {path} with a number")

@@ -132,7 +132,7 @@ def test_balance_queries_take_either_case_and_refuse_typos(tmp_path, chain):
 @pytest.mark.parametrize(
     ("app_state", "cause"),
     [
-        ({"balance": {}}, "balance: Extra"),
+        ({"balance": {}}, "unknown key 'balance'; did you mean 'balances'"),
         ({"balances": {"alice": 1}}, "'alice' is not an address"),
         ({"balances": {ALICE: -1}}, f"balances.{ALICE}"),
         ({"balances": {ALICE: 1.0}}, f"balances.{ALICE}"),

@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from app.bundled.kvstore import KvStore, delete_tx, set_tx
+from app.bundled.kvstore import KvStore
 from app.interface import Query
 from ledger import Accounts, Code, LocalChain
 from ledger.primitives.envelope import RawMessage
+from ledger.primitives.kvstore import delete_tx, set_tx
 from tests.app.helpers import execute, opened, seeded
 
 ALICE = LocalChain.address("alice")

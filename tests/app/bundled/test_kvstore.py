@@ -3,8 +3,9 @@ import sys
 
 import pytest
 
-from app.bundled.kvstore import MAX_KV_KEY_BYTES, KvStore, delete_tx, set_tx
+from app.bundled.kvstore import KvStore
 from ledger import Code, LocalChain, Refused
+from ledger.primitives.kvstore import MAX_KV_KEY_BYTES, delete_tx, set_tx
 from tests.app.helpers import codes
 
 

@@ -14,12 +14,11 @@ from app.errors import ApplicationError
 from app.interface import OK, Event, Query
 from app.kit import limits
 from app.kit.invoker import CRASH_LOG
-from app.kit.state import MAX_VALUE_BYTES
 from ledger import Application, Code, LocalChain, Refused, answers
 from ledger.primitives.state_key import MAX_KEY_BYTES, OTHER_PATHS_QUERY
 from ledger.primitives.state_proof import verify_state_proof
 from storage.errors import DamagedStoreError, StoreFullError
-from storage.state.authenticated import AuthenticatedState
+from storage.state.authenticated import MAX_VALUE_BYTES, AuthenticatedState
 from tests.app.helpers import chain_info, codes, execute, opened, seeded
 
 

@@ -24,9 +24,9 @@ def test_a_new_file_gives_the_defaults(load):
 
 def test_every_line_of_a_new_file_works_without_its_comment_sign(load, tmp_path):
     text, count = re.subn(r"(?m)^# (\w+ = )", r"\1", render_config({}))
-    with pytest.raises(LedgerError, match="submit_token"):
-        load(text)  # a token that everyone knows would guard nothing
-    config = load(text.replace("put a long random text here", "c2VjcmV0"))
+    config = load(text)
+    assert len(config.api.submit_token) >= 32
+    assert config.api.submit_token not in render_config({})
     assert count == len(SETTINGS)
     assert config.empty_block_interval_ms == 30_000
     assert config.mempool == Config().mempool

@@ -4,6 +4,7 @@ import json
 import pytest
 from nacl.signing import SigningKey
 
+from ledger.errors import LedgerError
 from ledger.wallet import keyfile
 from ledger.wallet.errors import WalletError
 from ledger.wallet.keyfile import KeyFile
@@ -41,7 +42,7 @@ def test_a_passphrase_is_the_same_however_it_was_typed_or_saved(saved):
 
 @pytest.mark.parametrize(("passphrase", "cause"), [("cafe", "wrong pass"), (None, "needs its")])
 def test_no_key_without_its_passphrase(saved, passphrase, cause):
-    with pytest.raises(WalletError, match=cause):
+    with pytest.raises(LedgerError, match=cause):
         saved.unlock(passphrase)
 
 
@@ -67,8 +68,8 @@ def test_an_empty_passphrase_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda fields: fields.update(version=2), "format version 2"),
-        (lambda fields: fields.pop("version"), "no version"),
+        (lambda fields: fields.update(version=2), "has version 2"),
+        (lambda fields: fields.pop("version"), 'no "version"'),
         (lambda fields: fields.pop("key"), "not a key file"),
         (lambda fields: fields.update(address=fields["address"][:-1]), "damaged"),
         (lambda fields: fields["encryption"].update(memory_bytes=2**50), "memory_bytes"),
@@ -78,7 +79,7 @@ def test_an_empty_passphrase_is_refused(tmp_path):
 )
 def test_damage_is_named(saved, change, cause):
     edit(saved.path, change)
-    with pytest.raises(WalletError, match=cause):
+    with pytest.raises(LedgerError, match=cause):
         KeyFile.read(saved.path).unlock("caf\N{LATIN SMALL LETTER E WITH ACUTE}")
 
 

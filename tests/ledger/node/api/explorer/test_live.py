@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from app.bundled.kvstore import set_tx
+from ledger.primitives.kvstore import set_tx
 from tests.ledger.node.api.explorer.chain import FundedCluster, new_address
 from tests.support.cluster import Cluster, wait_until
 
