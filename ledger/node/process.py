@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import os
-import resource
 import signal
 import sys
 from collections.abc import Callable
@@ -13,12 +12,12 @@ import uvloop
 from ledger.home.config import Config
 from ledger.home.folder import Home
 from ledger.node.api.live_config import LiveConfig
+from ledger.node.net.descriptors import allow_many_files
 from ledger.node.wiring import run_node
 from ledger.util.hangup import Hangup
 from ledger.util.logs import configure_logging
 from storage.database.postmortem import report_crashes
 
-WANTED_OPEN_FILES = 65_536
 #: A collection pauses consensus, and at the default pace it would run several times a batch.
 _ALLOCATIONS_PER_COLLECTION = 50_000
 
@@ -36,7 +35,7 @@ def run_until_signalled(
     live = LiveConfig(config)
     configure_logging(config.log.level, config.log.format)
     report_crashes()
-    _allow_many_connections()
+    allow_many_files()
     gc.freeze()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 
@@ -64,10 +63,3 @@ def _stop_at_end_of_input(loop: asyncio.AbstractEventLoop, stop: asyncio.Event) 
             stop.set()
 
     loop.add_reader(stdin, read)
-
-
-def _allow_many_connections() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, WANTED_OPEN_FILES)
-    if 0 <= soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

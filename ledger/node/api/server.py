@@ -18,6 +18,7 @@ from ledger.node.api.routes import ROUTES
 from ledger.node.api.sharing import share_among_clients
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.service import NodeService
+from ledger.node.net import descriptors
 from ledger.node.net.listening import listening
 
 _METRICS = web.AppKey("metrics", Metrics)
@@ -59,6 +60,7 @@ def build_api(
     for route in ALL_ROUTES:
         for method in route.methods:
             api.router.add_route(method, route.path, route.serve)
+    _openapi_json()  # now, while there is no consensus to hold up
     return api
 
 
@@ -67,4 +69,6 @@ def serving_api(
 ) -> AbstractAsyncContextManager[None]:
     api = build_api(service, config, metrics, fail)
     address, max_connections = config.api.listen, config.api.max_connections
-    return listening(api, address, config.tls_context, max_connections, "api.listen")
+    return listening(
+        api, address, config.tls_context, max_connections, descriptors.for_api(), "api.listen"
+    )

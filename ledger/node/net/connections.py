@@ -12,6 +12,8 @@ from typing import cast
 
 from aiohttp import web
 
+from ledger.node.net.intake import Intake
+
 IDLE_TIMEOUT_S = 75
 #: A connection has this long to begin a request before one of an equal client may take its place.
 IDLE_GRACE_S = 1
@@ -49,6 +51,7 @@ class Connection(web.RequestHandler):
         self.client = client
         self.idle_since_s: float | None = time.monotonic()
         self.opening: asyncio.Task[None] | None = None
+        self.intake: Intake | None = None
         self._table = table
         # aiohttp forgets its transport on closing, which waits for ever if nobody reads.
         self._socket: asyncio.Transport | None = None
@@ -62,13 +65,19 @@ class Connection(web.RequestHandler):
         super().connection_made(transport)
 
     def connection_lost(self, exc: BaseException | None) -> None:
-        self._socket = None
+        self._socket = self.intake = None
         self.release_place()
         super().connection_lost(exc)
 
     def release_place(self) -> None:
         """From now on it counts against no limit, and is dropped for nobody."""
         self._table.remove(self)
+
+    def trust(self) -> None:
+        """From now on it has no place to lose, and what it sends waits for no turn."""
+        self.release_place()
+        if self.intake:
+            self.intake.step_aside()
 
     def drop(self) -> None:
         self.release_place()

@@ -24,30 +24,38 @@ SHARE_FACTOR = 7
 class Turns:
     """Lets work begin while the slice lasts. Past that, clients are called in rotation."""
 
-    def __init__(self) -> None:
+    def __init__(self, slice_s: float = SLICE_S) -> None:
+        self._slice_s = slice_s
         self._waiting: dict[str, deque[asyncio.Future[None]]] = {}
         self._slice_end_s = 0.0
         self._renewal_due = False
         self._called = 0
         self._served = 0
 
+    def take_at_once(self) -> bool:
+        """Take a turn only if that needs no waiting."""
+        is_free = not (self._waiting or self._called) and self._has_time()
+        self._served += is_free
+        return is_free
+
     async def take(self, client: str) -> None:
-        if self._waiting or self._called or not self._has_time():
-            call = asyncio.get_running_loop().create_future()
-            self._waiting.setdefault(client, deque()).append(call)
-            self._renew_soon()
-            try:
-                await call
-                while not self._has_time():
-                    await asyncio.sleep(0)
-            finally:
-                self._called -= not call.cancelled()
+        if self.take_at_once():
+            return
+        call = asyncio.get_running_loop().create_future()
+        self._waiting.setdefault(client, deque()).append(call)
+        self._renew_soon()
+        try:
+            await call
+            while not self._has_time():
+                await asyncio.sleep(0)
+        finally:
+            self._called -= not call.cancelled()
         self._served += 1
 
     def _has_time(self) -> bool:
         now_s = time.monotonic()
         if not self._slice_end_s:
-            self._slice_end_s = now_s + SLICE_S
+            self._slice_end_s = now_s + self._slice_s
             self._renew_soon()
         return now_s < self._slice_end_s
 

@@ -5,10 +5,11 @@ It accepts them itself, because the event loop would show one only after its TLS
 
 import asyncio
 import errno
+import logging
 import re
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import cast
 
@@ -16,9 +17,10 @@ from aiohttp import web
 
 from ledger.errors import LedgerError
 from ledger.node.net.connections import Connection, Connections, client_at
+from ledger.node.net.fairness import Turns
+from ledger.node.net.intake import SLICE_S, TLS_HANDSHAKE_TIMEOUT_S, Intake
 from ledger.util.hostport import HostPort
 
-TLS_HANDSHAKE_TIMEOUT_S = 15
 #: A handshake takes the loop about a millisecond, so one client's are begun this far apart.
 TLS_HANDSHAKE_GAP_S = 0.005
 #: Connections past the limit that are being told so. Any more are just closed.
@@ -39,6 +41,8 @@ _BUSY_EVENT = b"retry: 1000\nevent: error\ndata: %s\n\n" % _BUSY_BODY
 _BUSY_STREAM = _REFUSAL % (b"200 OK", b"text/event-stream", len(_BUSY_EVENT), _BUSY_EVENT)
 _FROM_EVENT_SOURCE = re.compile(rb"GET /v1/events.*\naccept: *text/event-stream", re.I | re.S)
 
+log = logging.getLogger(__name__)
+
 
 @asynccontextmanager
 async def listening(
@@ -46,16 +50,24 @@ async def listening(
     address: HostPort,
     context: ssl.SSLContext | None,
     max_connections: int,
+    descriptors: int,
     setting: str,
 ) -> AsyncIterator[None]:
     """`setting` is the config key that an error tells the operator to change."""
+    max_refusals = min(MAX_REFUSALS, max(descriptors - max_connections, descriptors // 8))
+    if descriptors - max_refusals < max_connections:
+        log.warning(
+            "%s takes %d connections, not %d: raise the limit on open files (`ulimit -n`)",
+            *(address, descriptors - max_refusals, max_connections),
+        )
     # A handler ends with its connection, so the limit on connections bounds handlers too.
     runner = web.AppRunner(
         application, handler_cancellation=True, shutdown_timeout=_SHUTDOWN_GRACE_S
     )
     await runner.setup()
     assert runner.server
-    port = _Port(runner.server, context, max_connections)
+    limit = min(max_connections, descriptors - max_refusals)
+    port = _Port(runner.server, context, limit, max_refusals)
     try:
         with ExitStack() as stack:
             for listener in await _bind(address, max_connections, setting, stack):
@@ -92,11 +104,15 @@ async def _bind(
 
 
 class _Port:
-    def __init__(self, server: web.Server, context: ssl.SSLContext | None, limit: int) -> None:
+    def __init__(
+        self, server: web.Server, context: ssl.SSLContext | None, limit: int, max_refusals: int
+    ) -> None:
         self._loop = asyncio.get_running_loop()
         self._server = server
         self._context = context
         self._connections = Connections(limit)
+        self._max_refusals = max_refusals
+        self._turns = Turns(SLICE_S)
         self._listeners: list[socket.socket] = []
         self._openings: set[asyncio.Task[None]] = set()
         self._refusals: set[asyncio.Task[None]] = set()
@@ -142,9 +158,9 @@ class _Port:
             connection = Connection(self._server, self._connections, client)
             self._connections.add(connection)
             job, jobs = self._open(accepted, connection, delay_s), self._openings
-        elif delay_s < _REFUSAL_TIMEOUT_S and len(self._refusals) < MAX_REFUSALS:
+        elif delay_s < _REFUSAL_TIMEOUT_S and len(self._refusals) < self._max_refusals:
             connection = None
-            job, jobs = self._refuse(accepted, delay_s), self._refusals
+            job, jobs = self._refuse(accepted, client, delay_s), self._refusals
         else:
             accepted.close()
             return
@@ -162,31 +178,41 @@ class _Port:
 
     async def _open(self, accepted: socket.socket, connection: Connection, delay_s: float) -> None:
         try:
-            await self._hand_over(accepted, lambda: connection, delay_s)
+            await self._hand_over(accepted, connection, connection.client, delay_s)
         except OSError:
             connection.release_place()
 
-    async def _refuse(self, accepted: socket.socket, delay_s: float) -> None:
+    async def _refuse(self, accepted: socket.socket, client: str, delay_s: float) -> None:
         refusal = _Refusal()
         try:
             with suppress(OSError):  # which a timeout is too
                 async with asyncio.timeout(delay_s + _REFUSAL_TIMEOUT_S):
-                    await self._hand_over(accepted, lambda: refusal, delay_s)
+                    await self._hand_over(accepted, refusal, client, delay_s)
                     await refusal.closed.wait()
         finally:
             refusal.abort()
 
     async def _hand_over(
-        self, accepted: socket.socket, protocol: Callable[[], asyncio.Protocol], delay_s: float
+        self, accepted: socket.socket, served: asyncio.Protocol, client: str, delay_s: float
     ) -> None:
         if delay_s:
             await asyncio.sleep(delay_s)
-        await self._loop.connect_accepted_socket(
-            protocol,
-            socket.socket(fileno=accepted.detach()),
-            ssl=self._context,
-            ssl_handshake_timeout=TLS_HANDSHAKE_TIMEOUT_S if self._context else None,
-        )
+        if self._context:
+            await self._turns.take(client)  # those that were delayed may all be due at once
+        intake = Intake(served, self._context, self._turns, client)
+        if isinstance(served, Connection):
+            served.intake = intake
+        transport = None
+        try:
+            transport, _ = await self._loop.connect_accepted_socket(
+                lambda: intake, socket.socket(fileno=accepted.detach())
+            )
+            await intake.opened
+        except BaseException:
+            intake.opened.cancel()
+            if transport:
+                transport.abort()
+            raise
 
 
 class _Refusal(asyncio.Protocol):

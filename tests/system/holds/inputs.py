@@ -22,7 +22,7 @@ from consensus.limits import WINDOW
 from ledger.formats.payload import MAX_BATCH_TXS
 from ledger.models import MAX_BODY_BYTES, MAX_TXS_PER_REQUEST
 from tests.support.cluster import PATIENCE_S, http, opener, wait_until
-from tests.support.wires import Wires
+from tests.support.wires import Wires, get
 from tests.system.holds.stage import PROBED, Stage
 
 TX_BYTES = 250
@@ -196,6 +196,19 @@ def handshakes(stage):
             assert all(wire.recv(1) for wire in opened)
 
 
+def crowds(stage):
+    """500 connections that send at once: requests, then bodies in chunks of one byte"""
+    chunked = b"POST / HTTP/1.1\r\nHost: node\r\nTransfer-Encoding: chunked\r\n\r\n"
+    with stage.measuring(0):
+        for said in (get("/healthz") * 30, chunked + b"1\r\n \r\n" * 2000 + b"0\r\n\r\n"):
+            with Wires(stage.peer_port(0) + 1) as wires:
+                opened = [wires.open() for _ in range(500)]
+                time.sleep(0.2)
+                for wire in opened:
+                    wire.sendall(said)
+                assert all(wire.recv(1) for wire in opened)
+
+
 def unread_output(stage):
     """Output to a pipe that nobody reads"""
     with Stage(stage.directory.with_name("unread"), nodes=1) as alone:
@@ -245,6 +258,7 @@ INPUTS = [
     cold_fetches,
     observer,
     handshakes,
+    crowds,
     unread_output,
     few_descriptors,
 ]

@@ -25,6 +25,7 @@ from ledger.home.config import Config
 from ledger.home.folder import Home
 from ledger.models import PeerStatus
 from ledger.node.core.metrics import Metrics
+from ledger.node.net import descriptors
 from ledger.node.net.connections import Connection
 from ledger.node.net.listening import listening
 from ledger.node.validator.links.link import Link, LinkBrokenError, Socket, max_frame_bytes
@@ -126,7 +127,12 @@ class Mesh:
             application.router.add_get(path, partial(self._answer, lane))
         context = tls.server_context(self._home, self._genesis)
         async with listening(
-            application, self._config.listen, context, MAX_INBOUND_CONNECTIONS, "peers.listen"
+            application,
+            self._config.listen,
+            context,
+            MAX_INBOUND_CONNECTIONS,
+            descriptors.for_peer_port(),
+            "peers.listen",
         ):
             try:
                 yield
@@ -154,7 +160,7 @@ class Mesh:
         socket.headers.update(self._greeting)
         with suppress(ConnectionError):
             await socket.prepare(request)
-            connection.release_place()
+            connection.trust()
             # In our task group a failure ends the node; aiohttp would only log it.
             carrying = self._carry(peer, lane, socket, dialler=peer)
             await asyncio.wait([self._tasks.create_task(carrying)])

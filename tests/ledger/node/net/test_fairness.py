@@ -94,7 +94,7 @@ async def port():
     api, port = web.Application(), free_base_port(1)
     api.middlewares.append(share_among_clients(api))
     api.router.add_get("/large", large)
-    async with listening.listening(api, HostPort("127.0.0.1", port), None, 8, "api.listen"):
+    async with listening.listening(api, HostPort("127.0.0.1", port), None, 8, 1024, "api.listen"):
         yield port
 
 
