@@ -7,49 +7,55 @@ interpolate to the same coin, and t_s shares say nothing about it.
 """
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from functools import lru_cache
 from hashlib import sha256, sha512
+from itertools import count
 
-from nacl import bindings
-
+from consensus.validators.curve import (
+    GROUP_ORDER,
+    add,
+    decode_number,
+    encode_scalar,
+    evaluate,
+    map_to_point,
+    times,
+    times_generator,
+)
 from consensus.validators.thresholds import Thresholds
 
-GROUP_ORDER = 2**252 + 27742317777372353535851937790883648493
 SHARE_BYTES = 96  # the point, then the proof's challenge and response
+_SELF_TEST_DIGEST = "f69885b42670ea90e53e66c53e9462315322c82dadc3d93d7c11cc29a95ea915"
 
 
 def deal(
     thresholds: Thresholds, random_bytes: Callable[[int], bytes]
 ) -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
     """Act as a trusted dealer: return every validator's coin key, and every validator's secret."""
-    coefficients = [_number(random_bytes(64)) for _ in range(thresholds.one_honest)]
-    secrets = [
-        sum(coefficient * x**power for power, coefficient in enumerate(coefficients))
-        for x in range(1, thresholds.n + 1)
-    ]
-    return tuple(map(_times_generator, secrets)), tuple(map(_scalar, secrets))
+    coefficients = [decode_number(random_bytes(64)) for _ in range(thresholds.one_honest)]
+    secrets = evaluate(coefficients, thresholds.n)
+    return tuple(map(times_generator, secrets)), tuple(map(encode_scalar, secrets))
 
 
 def make_share(coin_secret: bytes, coin_key: bytes, name: bytes) -> bytes:
     """The same arguments give the same share, so a restart cannot leak the secret."""
-    secret, base = _number(coin_secret), _hash_to_point(name)
-    point = _times(secret, base)
+    secret, base = decode_number(coin_secret), _hash_to_point(name)
+    point = times(secret, base)
     nonce = _hash_to_number(b"nonce", coin_secret, base)
-    challenge = _challenge(coin_key, base, point, _times_generator(nonce), _times(nonce, base))
-    return point + _scalar(challenge) + _scalar(nonce + challenge * secret)
+    challenge = _challenge(coin_key, base, point, times_generator(nonce), times(nonce, base))
+    return point + encode_scalar(challenge) + encode_scalar(nonce + challenge * secret)
 
 
 def is_valid_share(coin_key: bytes, name: bytes, share: bytes) -> bool:
     if len(share) != SHARE_BYTES:
         return False
-    point, challenge, response = share[:32], _number(share[32:64]), _number(share[64:])
+    point, challenge, response = share[:32], decode_number(share[32:64]), decode_number(share[64:])
     if response >= GROUP_ORDER:
         return False
-    base, minus = _hash_to_point(name), bindings.crypto_core_ed25519_sub
+    base = _hash_to_point(name)
     try:
-        on_generator = minus(_times_generator(response), _times(challenge, coin_key))
-        on_base = minus(_times(response, base), _times(challenge, point))
-    except RuntimeError:  # libsodium refuses a zero scalar, and a point outside the prime group
+        on_generator = add([times_generator(response), times(-challenge, coin_key)])
+        on_base = add([times(response, base), times(-challenge, point)])
+    except RuntimeError:  # the point is outside the group
         return False
     return challenge == _challenge(coin_key, base, point, on_generator, on_base)
 
@@ -57,8 +63,21 @@ def is_valid_share(coin_key: bytes, name: bytes, share: bytes) -> bool:
 def combine(shares: Mapping[int, bytes]) -> bytes:
     """The coin's 32 bytes, from t_s+1 valid shares keyed by validator."""
     xs = [index + 1 for index in shares]
-    terms = (_times(_lagrange(index + 1, xs), share[:32]) for index, share in shares.items())
-    return sha256(b"ledger/coin/1/value" + reduce(bindings.crypto_core_ed25519_add, terms)).digest()
+    terms = (times(_lagrange(index + 1, xs), share[:32]) for index, share in shares.items())
+    return sha256(b"ledger/coin/1/value" + add(terms)).digest()
+
+
+def passes_self_test() -> bool:
+    """Whether this machine's libraries give the shares and the coin that other nodes' do."""
+    name = b"self-test"
+    seeds = (sha512(name + bytes([number])).digest() for number in count())
+    try:
+        keys, secrets = deal(Thresholds(3, 1, 0), lambda _: next(seeds))
+        shares = {index: make_share(secrets[index], keys[index], name) for index in (0, 2)}
+        digest = sha256(b"".join(shares.values()) + combine(shares)).hexdigest()
+    except RuntimeError:  # PyNaCl's error for a refusal, and for a function that the build lacks
+        return False
+    return digest == _SELF_TEST_DIGEST and is_valid_share(keys[0], name, shares[0])
 
 
 def _lagrange(x: int, xs: list[int]) -> int:
@@ -75,8 +94,7 @@ def _lagrange(x: int, xs: list[int]) -> int:
 def _hash_to_point(name: bytes) -> bytes:
     # One Elligator map reaches only half of the group; the sum of two is close to uniform.
     digest = sha512(b"ledger/coin/1/base" + name).digest()
-    halves = map(bindings.crypto_core_ed25519_from_uniform, (digest[:32], digest[32:]))
-    return bindings.crypto_core_ed25519_add(*halves)
+    return add(map(map_to_point, (digest[:32], digest[32:])))
 
 
 def _challenge(*points: bytes) -> int:
@@ -84,20 +102,6 @@ def _challenge(*points: bytes) -> int:
 
 
 def _hash_to_number(purpose: bytes, *parts: bytes) -> int:
-    return _number(sha512(b"ledger/coin/1/" + purpose + b"".join(parts)).digest()) % GROUP_ORDER
-
-
-def _times(number: int, point: bytes) -> bytes:
-    return bindings.crypto_scalarmult_ed25519_noclamp(_scalar(number), point)
-
-
-def _times_generator(number: int) -> bytes:
-    return bindings.crypto_scalarmult_ed25519_base_noclamp(_scalar(number))
-
-
-def _scalar(number: int) -> bytes:
-    return (number % GROUP_ORDER).to_bytes(32, "little")
-
-
-def _number(data: bytes) -> int:
-    return int.from_bytes(data, "little")
+    return (
+        decode_number(sha512(b"ledger/coin/1/" + purpose + b"".join(parts)).digest()) % GROUP_ORDER
+    )

@@ -11,10 +11,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from nacl.bindings import crypto_scalarmult_ed25519_base_noclamp
-
-from consensus.validators.coin import GROUP_ORDER
 from consensus.validators.committee import Identity
+from consensus.validators.curve import GROUP_ORDER, decode_number, times_generator
 from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis, Member
 from ledger.home.config import Config
@@ -200,9 +198,5 @@ class Home:
 
 
 def _coin_key_of(share: CoinShare) -> bytes | None:
-    if int.from_bytes(share.secret, "little") >= GROUP_ORDER:
-        return None  # libsodium would drop the top bit, and so miss damage to it
-    try:
-        return crypto_scalarmult_ed25519_base_noclamp(share.secret)
-    except RuntimeError:  # zero has no key
-        return None
+    secret = decode_number(share.secret)
+    return times_generator(secret) if 0 < secret < GROUP_ORDER else None

@@ -6,9 +6,12 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from importlib.metadata import version
 
 import uvloop
 
+from consensus.validators import coin
+from ledger.errors import LedgerError
 from ledger.home.config import Config
 from ledger.home.folder import Home
 from ledger.node.api.live_config import LiveConfig
@@ -31,6 +34,7 @@ def run_until_signalled(
     """
     hangup = Hangup()
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # until the loop can answer it
+    _require_standard_coin()
     config = load_config()
     live = LiveConfig(config)
     configure_logging(config.log.level, config.log.format)
@@ -52,6 +56,15 @@ def run_until_signalled(
         await run_node(home, live, stop, recover=recover)
 
     uvloop.run(run())
+
+
+def _require_standard_coin() -> None:
+    if not coin.passes_self_test():
+        raise LedgerError(
+            f"this PyNaCl ({version('pynacl')}) or its libsodium gives another coin than other "
+            "nodes get. Install a wheel, which brings its own libsodium: "
+            "pip install --force-reinstall --only-binary :all: pynacl==1.6.2"
+        )
 
 
 def _stop_at_end_of_input(loop: asyncio.AbstractEventLoop, stop: asyncio.Event) -> None:

@@ -7,6 +7,7 @@ from nacl.bindings import crypto_core_ed25519_add, crypto_core_ed25519_sub
 from nacl.public import PublicKey, SealedBox
 
 from consensus.validators import coin
+from consensus.validators.curve import GROUP_ORDER
 from ledger.ceremony import feldman
 from ledger.ceremony.papers import Approval, Card, Deal
 from ledger.ceremony.rules import Founder
@@ -108,7 +109,7 @@ def with_share_for_alice(deal, alice, share):
 
 def same_share_unreduced(deal, alice):
     share = Founder(alice.draft, alice.home.load_keys()).outcome([deal]).coin_secret
-    unreduced = int.from_bytes(share, "little") + coin.GROUP_ORDER
+    unreduced = int.from_bytes(share, "little") + GROUP_ORDER
     return with_share_for_alice(deal, alice, unreduced.to_bytes(32, "little"))
 
 
