@@ -1,13 +1,14 @@
 """Turns the value of `--app` into an application."""
 
 import inspect
+from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
 from types import ModuleType
 
 from app.errors import ApplicationError
 from app.interface import RawApplication
-from app.user_code import blame_user_code, import_file, import_installed
+from app.user_code import blame_user_code, import_file, import_installed, source_files
 
 _BUNDLED = {"accounts": "app.bundled.accounts:Accounts", "kvstore": "app.bundled.kvstore:KvStore"}
 #: A stored config may name a bundled application by its module in version 0.1.
@@ -79,6 +80,19 @@ def load_class(spec: str) -> type[RawApplication]:
         missing = ", ".join(sorted(found.__abstractmethods__))
         raise ApplicationError(f"{class_name} in {source} must define: {missing}")
     return found
+
+
+def locate_source(spec: str) -> tuple[str, set[Path]]:
+    """Return the class's name and the files of its code, without importing them."""
+    source, class_name = _split(_BUNDLED.get(spec) or resolve_spec(spec))
+    if source.endswith(".py"):
+        return class_name, source_files(Path(source))
+    is_bundled = source.startswith("app.bundled.")
+    module = find_spec(source if is_bundled else source.partition(".")[0])
+    if not (module and module.origin and module.origin.endswith(".py")):
+        raise ApplicationError(f"{source} has no source file")
+    file = Path(module.origin)
+    return class_name, {file} if is_bundled else source_files(file)
 
 
 def resolve_spec(spec: str) -> str:

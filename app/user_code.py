@@ -20,11 +20,9 @@ from types import ModuleType
 
 from app.errors import ApplicationError
 
-_NOT_THE_USERS = (
-    "<",
-    f"{Path(__file__).parent}/",
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-)
+_OWN_PACKAGES = ("ledger", "app", "cli", "consensus", "storage")
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_NOT_THE_USERS = ("<", f"{Path(__file__).parent}/", *_INSTALLED)
 
 
 def import_installed(name: str) -> ModuleType:
@@ -46,6 +44,25 @@ def import_file(file: Path) -> ModuleType:
         if _origin(name) != entry.resolve():
             name = _import_under_alias(entry)
         return import_module(".".join([name, *inner_names]))
+
+
+def source_files(file: Path) -> set[Path]:
+    """A file or the whole of its package, with the siblings that they import, and theirs."""
+    top, _ = _place_in_package(file)
+    files = _files_of(top)
+    with blame_user_code(f"cannot read {file}"):
+        for importer in files:  # grows as siblings are found
+            for name in _imported_names(importer):
+                if name not in _OWN_PACKAGES and not str(top).startswith(_INSTALLED):
+                    siblings = _files_of(top.parent / name) or _files_of(top.parent / f"{name}.py")
+                    files += [sibling for sibling in siblings if sibling not in files]
+    return set(files)
+
+
+def _files_of(module: Path) -> list[Path]:
+    if module.is_dir():
+        return list(module.rglob("*.py"))
+    return [module] if module.suffix == ".py" and module.is_file() else []
 
 
 @contextmanager

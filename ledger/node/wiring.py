@@ -1,6 +1,7 @@
 """Wires a node together from its home, and runs it until it is told to stop or a part fails."""
 
 import asyncio
+import json
 import logging
 import shutil
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from consensus.chain.archive import Archive
 from ledger.errors import LedgerError
 from ledger.executor.client import ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
+from ledger.executor.software import differences, software_of
 from ledger.formats.genesis import Genesis
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
 from ledger.home.folder import Home
@@ -28,6 +30,8 @@ from ledger.util.signal import Signal
 from storage.database.tables import Tables
 from storage.errors import MissingStoreError
 
+_SOFTWARE_LABEL = "software"
+
 log = logging.getLogger(__name__)
 
 
@@ -37,6 +41,7 @@ async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover
     with home.lock(), _open_store(home, genesis, must_be_whole=must_be_whole) as store:
         settle_replacement(home, store)
         shutil.rmtree(home.download_dir, ignore_errors=True)  # of a join that was given up
+        _compare_with_last_run(store, config.app)
         async with start_executor(executor_setup(home, config, genesis)) as executor:
             try:
                 await _run_parts(home, live, genesis, store, executor, stop, recover)
@@ -107,6 +112,14 @@ def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
         f"this validator refuses to sign: {doubt}, so it may have signed things that it does not "
         "remember. Make sure that no other copy of it runs, then start it once with `--recover`."
     )
+
+
+def _compare_with_last_run(store: Tables, app: str) -> None:
+    ours, last = software_of(app), json.loads(store.label(_SOFTWARE_LABEL) or b"{}")
+    if changes := differences(last, ours):
+        log.warning("the last run had %s. Old blocks must still give their results.", changes)
+    if last | ours != last:
+        store.set_label(_SOFTWARE_LABEL, json.dumps(last | ours).encode())
 
 
 def _failer(group: asyncio.TaskGroup) -> Callable[[Exception], object]:

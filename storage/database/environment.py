@@ -7,6 +7,7 @@ For the other cases there is `postmortem`.
 """
 
 import errno
+import mmap
 import os
 import resource
 import shutil
@@ -28,6 +29,8 @@ from storage.errors import (
 
 #: The map is address space only. It is set once, because resizing would break open readers.
 MAX_STORE_BYTES = 1 << 40
+#: Where address space is short, a store gets one part in this many of what is free, to grow into.
+ADDRESS_SPACE_SHARES = 4
 MAX_TABLES = 64
 DATA_FILE = "data.mdb"
 
@@ -61,7 +64,10 @@ def explain(directory: Path, error: lmdb.Error | OSError) -> StoreError:
     if isinstance(error, _SIGNS_OF_DAMAGE):
         return DamagedStoreError(directory, str(error))
     if isinstance(error, lmdb.MapFullError):
-        return StoreFullError(f"the store at {directory} has reached its limit of 1 TiB")
+        return StoreFullError(
+            f"the store at {directory} has filled its address space, which is at most 1 TiB. If it "
+            "is smaller than that, start the node again, with a higher `ulimit -v` if you can"
+        )
     code = error.errno if isinstance(error, OSError) else getattr(error, "code", None)
     if isinstance(error, lmdb.Error) and code == errno.EAGAIN:
         return ProcessIdTakenError(
@@ -107,7 +113,7 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
     opened_stores.add(str(directory.absolute()))
     environment = lmdb.open(
         str(directory),
-        map_size=MAX_STORE_BYTES,
+        map_size=_map_bytes(size_bytes),
         max_dbs=MAX_TABLES,
         readonly=readonly,
         create=False,
@@ -150,6 +156,25 @@ def first_bad_page(directory: Path) -> str | None:
         if not findings:
             return None
     return str(findings[0])
+
+
+def _map_bytes(size_bytes: int) -> int:
+    spare_bytes = max(0, _free_address_bytes() - size_bytes)
+    map_bytes = min(MAX_STORE_BYTES, size_bytes + spare_bytes // ADDRESS_SPACE_SHARES)
+    return map_bytes + -map_bytes % mmap.PAGESIZE
+
+
+def _free_address_bytes() -> int:
+    """Found by trying, since a kernel can have less to give than any limit says."""
+    size_bytes = ADDRESS_SPACE_SHARES * MAX_STORE_BYTES
+    while size_bytes:
+        try:
+            mmap.mmap(-1, size_bytes, flags=mmap.MAP_PRIVATE, prot=0).close()
+        except OSError:
+            size_bytes = size_bytes * 3 // 4
+        else:
+            break
+    return size_bytes
 
 
 def _needed_bytes(environment: lmdb.Environment) -> int:

@@ -6,11 +6,12 @@ no reader between calls, so that a slow caller cannot make the file grow.
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import groupby
 from pathlib import Path
 from time import monotonic
 from typing import Self
+from weakref import WeakSet
 
 import lmdb
 
@@ -24,7 +25,7 @@ from storage.database.environment import (
     open_environment,
     require_sound_pages,
 )
-from storage.database.transactions import Row, Table, View, Writer
+from storage.database.transactions import BorrowedView, Row, Table, View, Writer
 from storage.errors import DamagedStoreError, StoreVersionError
 
 #: A table, a key of 1 to 511 bytes, and its value, or None to delete it.
@@ -40,6 +41,8 @@ _READER_CHECK_INTERVAL_S = 0.1
 _FORMAT_KEY = b"_format"
 _MAX_PAGE_ROWS = 1024
 _MAX_PAGE_BYTES = 1024 * 1024
+
+_open_stores: "WeakSet[Tables]" = WeakSet()
 
 
 class Tables:
@@ -58,6 +61,7 @@ class Tables:
         self.path = Path(path)
         self._tables: dict[str, Table] = {}
         self._next_reader_check_s = 0.0
+        self._inherited_view: View | None = None
         store_format = f"{kind} {version}"
         with self._explained():
             if create and not (self.path / DATA_FILE).exists():
@@ -70,6 +74,7 @@ class Tables:
         except BaseException:
             self.close()
             raise
+        _open_stores.add(self)
 
     def __enter__(self) -> Self:
         return self
@@ -78,9 +83,12 @@ class Tables:
         self.close()
 
     def close(self) -> None:
+        _open_stores.discard(self)
         self._environment.close()
 
     def view(self) -> View:
+        if self._inherited_view:
+            return self._inherited_view
         try:
             return View(self.path, self._tables, self._environment.begin())
         except FAILURES as error:
@@ -187,6 +195,23 @@ class Tables:
             yield
         except FAILURES as error:
             raise explain(self.path, error) from error
+
+
+@contextmanager
+def views_for_a_fork() -> Iterator[Callable[[], None]]:
+    """Hold every open store as it is now. A child calls what this yields, and can then read them.
+
+    LMDB allows a child no transaction of its own on what it inherits. Reading through its parent's
+    touches only the map, whose pages stay as they are while the parent is in this block.
+    """
+    with ExitStack() as stack:
+        views = {store: stack.enter_context(store.view()) for store in _open_stores}
+
+        def use_views() -> None:
+            for store, view in views.items():
+                store._inherited_view = BorrowedView(view)
+
+        yield use_views
 
 
 def prefix_end(prefix: bytes) -> bytes | None:

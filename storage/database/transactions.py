@@ -126,6 +126,16 @@ class View:
         return DamagedStoreError(self.path, f"a row of table {table!r} is altered or out of place")
 
 
+class BorrowedView(View):
+    """The same moment as another view, which stays open when this one is left."""
+
+    def __init__(self, lender: View) -> None:
+        super().__init__(lender.path, lender._tables, lender._transaction)
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
 class Writer(View):
     """Changes that take effect together. Rows are written fastest in the order of their keys."""
 

@@ -12,6 +12,7 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from http import HTTPStatus
 from typing import Protocol
 
 import aiohttp
@@ -19,6 +20,7 @@ from aiohttp import web
 
 from consensus import wire
 from consensus.wire import Lane, MalformedMessageError, Message
+from ledger.executor.software import differences, software_of
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
 from ledger.home.config import Config
@@ -81,10 +83,12 @@ class Mesh:
         self._unlinked = Signal()
         self._answered_s: dict[tuple[int, Lane], float] = {}
         self._complaints: dict[int, str] = {}
+        self._differences: dict[int, str] = {}
         self._silence_limit_s = max(SILENCE_LIMIT_S, 20 * genesis.delta_ms / 1000)
         self._greeting = {
             _VERSION_HEADER: str(wire.PROTOCOL_VERSION),
             _GENESIS_HEADER: genesis.hash.hex(),
+            **software_of(config.app),
         }
 
     def send(self, peer: int | None, message: Message) -> None:
@@ -153,6 +157,7 @@ class Mesh:
         if waited_s < RELINK_INTERVAL_S or self._has_better_link(peer, lane, dialler=peer):
             raise web.HTTPTooManyRequests
         self._answered_s[peer, lane] = now_s
+        self._compare_software(peer, request.headers)
         connection = Connection.of(request)
         socket = web.WebSocketResponse(
             autoping=False, compress=False, max_msg_size=max_frame_bytes(lane), timeout=1
@@ -187,9 +192,18 @@ class Mesh:
     async def _try_to_link(
         self, peer: int, lane: Lane, address: HostPort, context: ssl.SSLContext
     ) -> None:
+        async def read_greeting(
+            request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+        ) -> aiohttp.ClientResponse:
+            response = await send(request)
+            if response.status == HTTPStatus.SWITCHING_PROTOCOLS:
+                self._compare_software(peer, response.headers)
+            return response
+
         # A session for each attempt: closing it drops the socket with no farewell to wait for.
         async with aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=context), middlewares=[_refuse_redirects]
+            connector=aiohttp.TCPConnector(ssl=context),
+            middlewares=[_refuse_redirects, read_greeting],
         ) as session:
             try:
                 socket = await self._dial(session, address, lane)
@@ -268,6 +282,12 @@ class Mesh:
             if theirs != ours:
                 return f"it has another {subject}: {theirs[:64]}, and ours is {ours}"
         return None
+
+    def _compare_software(self, peer: int, headers: Mapping[str, str]) -> None:
+        found = differences(headers, self._greeting)
+        if found and found != self._differences.get(peer):
+            log.warning("%s has %s. A node whose results differ halts.", self._name(peer), found)
+        self._differences[peer] = found
 
     def _complain(self, peer: int, problem: str) -> None:
         """Log a problem when it is new, not at every attempt."""
