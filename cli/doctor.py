@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import click
 
-from cli.home_option import home_option
+from cli.home_passphrase import unlocking_home_option
 from cli.output import print_json
 from ledger.doctor.examine import examine
 from ledger.home.folder import Home
@@ -14,7 +14,7 @@ _COLOURS = {"ok": "green", "warn": "yellow", "fail": "red", "skip": None}
 
 
 @click.command()
-@home_option
+@unlocking_home_option
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 def doctor(home: Home, as_json: bool) -> None:
     """Check a home: keys, permissions, genesis, peers, clock and disk."""

@@ -23,6 +23,7 @@ _COMMANDS = {
     "app": "cli.scaffold:app",
     "init": "cli.founding:init",
     "genesis": "cli.founding:genesis",
+    "keys": "cli.keys:keys",
     "doctor": "cli.doctor:doctor",
     "join": "cli.maintenance:join",
     "backup": "cli.maintenance:backup",

@@ -1,14 +1,17 @@
 """`ledger run`: one node, in the foreground."""
 
+import os
+
 import click
 
-from cli.home_option import home_option
+from cli.home_passphrase import unlocking_home_option
+from cli.unlock import PASSPHRASE_VARIABLE
 from ledger.home.folder import Home
 from ledger.node.process import run_until_signalled
 
 
 @click.command()
-@home_option
+@unlocking_home_option
 @click.option("--app", help="The application, in place of the one in config.toml.")
 @click.option("--api-listen", metavar="HOST:PORT", help="Where to serve clients.")
 @click.option("--peers-listen", metavar="HOST:PORT", help="Where to answer other validators.")
@@ -33,6 +36,8 @@ def run(
     exit_with_stdin: bool,
 ) -> None:
     """Run a node until Ctrl-C or SIGTERM. SIGHUP reloads the API's certificate and token."""
+    home.keys.unlock()
+    os.environ.pop(PASSPHRASE_VARIABLE, None)  # the application's process has no use for it
     flags = {
         "app": app,
         "api.listen": api_listen,

@@ -9,10 +9,12 @@ import click
 
 from cli.options import FILE, STDIN, Target, input_path, read_secret
 from cli.output import note
-from ledger.errors import LedgerError
+from ledger.errors import LedgerError, PassphraseNeededError
 from ledger.util.textfile import read_text
 from ledger.wallet.testnet import TREASURY
 from ledger.wallet.wallet import Wallet
+
+PASSPHRASE_VARIABLE = "LEDGER_PASSPHRASE"
 
 passphrase_option = click.option(
     "--passphrase-file",
@@ -37,11 +39,11 @@ def default_signer(target: Target) -> str:
 
 
 def read_passphrase(path: Path | None, prompt: str, *, confirm: bool = False) -> str:
-    passphrase = read_secret(path, "LEDGER_PASSPHRASE")
+    passphrase = read_secret(path, PASSPHRASE_VARIABLE)
     if passphrase is not None:
         return passphrase
     if not (sys.stdin.isatty() or sys.stderr.isatty()):
-        raise LedgerError(
+        raise PassphraseNeededError(
             "a passphrase is needed, and there is no terminal to ask on: "
             "use --passphrase-file or LEDGER_PASSPHRASE"
         )

@@ -9,6 +9,10 @@ class HiddenPackageError(LedgerError, ImportError):
     """One of the user's modules has the name of one of ours, and comes first on the path."""
 
 
+class PassphraseNeededError(LedgerError):
+    """None was given, and nobody can be asked for one."""
+
+
 class RequestError(LedgerError):
     """A node cannot serve a request. `code` and `status` are what its HTTP API answers."""
 

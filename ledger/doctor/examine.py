@@ -10,8 +10,8 @@ from shlex import quote
 from app.errors import ApplicationError
 from app.loader import load_application, require_application
 from ledger.doctor.findings import Finding
-from ledger.doctor.network import check_network
-from ledger.errors import LedgerError
+from ledger.doctor.network import check_network, check_own_node
+from ledger.errors import LedgerError, PassphraseNeededError
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
@@ -51,7 +51,11 @@ def examine(home: Home) -> Iterator[Finding]:
     if keys.verdict == "fail":
         yield Finding("skip", "the rest", "needs good keys")
     else:
-        yield from check_network(home, config, genesis)
+        yield from check_own_node(config, genesis)
+        if keys.verdict == "skip":
+            yield Finding("skip", "the rest", "needs the keys")
+        else:
+            yield from check_network(home, config, genesis)
 
 
 def _attempt(check: str, run: Callable[[], Finding]) -> Finding:
@@ -76,6 +80,12 @@ def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:
             return Finding("fail", "keys", f"the API cannot use {key} with {certificate}: {error}")
     if config.observer.upstreams:
         return Finding("ok", "keys", "an observer needs no validator keys")
+    if home.keys.is_encrypted and (left := home.keys.plain_files()):
+        return Finding("fail", "keys", f"{left[0]} is not encrypted; run `ledger keys encrypt`")
+    try:
+        home.keys.unlock()
+    except PassphraseNeededError as error:
+        return Finding("skip", "keys", f"encrypted; {error}")
     validator = genesis.validators[home.load_identity(genesis).index]
     tls.server_context(home, genesis)
     return Finding("ok", "keys", f"the signing, coin and TLS keys are those of {validator.name}")
@@ -100,7 +110,12 @@ def _check_store(home: Home, config: Config, genesis: Genesis) -> Finding:
 
 
 def _check_permissions(home: Home, config: Config | None) -> list[Finding]:
-    secret = [home.validator_keys_path, home.coin_share_path, home.tls_key_path]
+    secret = [
+        home.validator_keys_path,
+        home.coin_share_path,
+        home.tls_key_path,
+        home.keys.encrypted_path,
+    ]
     if config is not None and config.api.tls_key is not None:
         secret.append(config.api.tls_key)
     if config is not None and (config.api.submit_token or config.observer.token):

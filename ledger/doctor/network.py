@@ -38,7 +38,6 @@ class Contact:
 
 
 def check_network(home: Home, config: Config, genesis: Genesis) -> Iterator[Finding]:
-    yield from _check_own_node(config, genesis)
     with ThreadPoolExecutor(MAX_PARALLEL_PROBES) as pool:
         if upstreams := config.observer.upstreams:
             contacts = list(pool.map(partial(_contact_upstream, genesis), upstreams))
@@ -57,7 +56,7 @@ def check_network(home: Home, config: Config, genesis: Genesis) -> Iterator[Find
     yield check_clock(genesis, contacts)
 
 
-def _check_own_node(config: Config, genesis: Genesis) -> Iterator[Finding]:
+def check_own_node(config: Config, genesis: Genesis) -> Iterator[Finding]:
     try:
         status = Status.model_validate_json(probe.get_from_own_node(config, "/v1/status").body)
     except ConnectionRefusedError:

@@ -17,6 +17,7 @@ from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis, Member
 from ledger.home.config import Config
 from ledger.home.config_file import load_config, render_config
+from ledger.home.key_folder import COIN_FILE, TLS_KEY_FILE, VALIDATOR_FILE, KeyFolder
 from ledger.home.keys import CoinShare, ValidatorKeys
 from ledger.primitives.fsync import make_directory
 from ledger.primitives.typos import suggestion
@@ -32,9 +33,10 @@ class Home:
         self.log_path = self.path / "node.log"  # only a testnet's nodes log to a file
         self.ceremony_dir = self.path / "ceremony"
         self.keys_dir = self.path / "keys"
-        self.validator_keys_path = self.keys_dir / "validator.json"
-        self.coin_share_path = self.keys_dir / "coin.json"
-        self.tls_key_path = self.keys_dir / "tls-key.pem"
+        self.keys = KeyFolder(self.keys_dir)
+        self.validator_keys_path = self.keys_dir / VALIDATOR_FILE
+        self.coin_share_path = self.keys_dir / COIN_FILE
+        self.tls_key_path = self.keys_dir / TLS_KEY_FILE
         self.tls_certificate_path = self.keys_dir / "tls-certificate.pem"
         self.data_dir = self.path / "data"
         self.chain_dir = self.data_dir / "chain"
@@ -83,7 +85,7 @@ class Home:
         return Genesis.load(self.genesis_path)
 
     def load_keys(self) -> ValidatorKeys:
-        return ValidatorKeys.load(self.validator_keys_path)
+        return self.keys.validator_keys()
 
     def load_identity(self, genesis: Genesis) -> Identity:
         """Load the secret keys, and check each against what the genesis says of it."""
@@ -91,18 +93,21 @@ class Home:
         verify_keys = [validator.verify_key for validator in genesis.validators]
         if keys.verify_key not in verify_keys:
             raise LedgerError(
-                f"{self.validator_keys_path} is not the key of a validator of {genesis.chain_id}"
+                f"{self.keys.source_of(VALIDATOR_FILE)} is not the key of a validator of "
+                f"{genesis.chain_id}"
             )
         index = verify_keys.index(keys.verify_key)
         validator = genesis.validators[index]
-        share = CoinShare.load(self.coin_share_path)
+        share = self.keys.coin_share()
         if share.genesis_hash != genesis.hash:
             raise LedgerError(
                 f"{self.genesis_path} has the hash {genesis.hash.hex()}, but this home was founded "
                 f"on {share.genesis_hash.hex()}; a genesis cannot change, so put the original back"
             )
         if _coin_key_of(share) != validator.coin_key:
-            raise LedgerError(f"{self.coin_share_path} is not the coin share of {validator.name}")
+            raise LedgerError(
+                f"{self.keys.source_of(COIN_FILE)} is not the coin share of {validator.name}"
+            )
         if read_text(self.tls_certificate_path).split() != validator.tls_certificate.split():
             raise LedgerError(
                 f"{self.tls_certificate_path} is not the certificate of {validator.name}"
@@ -144,7 +149,9 @@ class Home:
                 f"{os.geteuid()}; put `sudo -u '#{user}'` before the command"
             )
 
-    def create_validator(self, name: str, address: str, settings: Mapping[str, object]) -> Member:
+    def create_validator(
+        self, name: str, address: str, settings: Mapping[str, object], passphrase: str | None = None
+    ) -> Member:
         """Make the folder, its config and its keys. Returns what may be made public."""
         from ledger.formats.certificates import generate_certificate
 
@@ -154,9 +161,11 @@ class Home:
             name=name, address=address, verify_key=keys.verify_key, tls_certificate=certificate
         )
         self._create(settings)
-        make_directory(self.keys_dir, 0o700)
-        write_once(self.validator_keys_path, keys.to_json(), PRIVATE)
-        write_once(self.tls_key_path, tls_key, PRIVATE)
+        try:
+            self.keys.create(keys, tls_key, passphrase)
+        except LedgerError:  # such as an empty passphrase: let the command be run again
+            self.config_path.unlink()
+            raise
         write_once(self.tls_certificate_path, certificate)
         return member
 
@@ -184,17 +193,16 @@ class Home:
         from ledger.home.chain_store import create_chain_store
 
         if not self.genesis_path.exists():
-            if self.coin_share_path.exists():
+            if self.keys.has_coin_share():
                 raise LedgerError(f"{self.path} was founded before; put its genesis.json back")
             write_once(self.genesis_path, genesis.to_json())
         elif (present := self.load_genesis()).hash != genesis.hash:
             raise LedgerError(f"{self.path} belongs to another genesis, of {present.chain_id}")
         # The share is written last, so without it this validator cannot have voted yet.
-        if self.coin_share_path.exists():
+        if self.keys.has_coin_share():
             return
         create_chain_store(self.chain_dir, genesis.hash)
-        share = CoinShare(genesis_hash=genesis.hash, secret=coin_secret)
-        write_once(self.coin_share_path, share.to_json(), PRIVATE)
+        self.keys.add_coin_share(CoinShare(genesis_hash=genesis.hash, secret=coin_secret))
 
 
 def _coin_key_of(share: CoinShare) -> bytes | None:

@@ -1,4 +1,4 @@
-"""A validator's secret key files. The TLS key is apart, because OpenSSL reads it: see tls.py."""
+"""A validator's secret keys, but for the TLS key, which is PEM text."""
 
 import secrets
 from typing import Self

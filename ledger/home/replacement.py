@@ -8,6 +8,7 @@ whoever next holds the home's lock moves them into place, if that was cut short.
 import json
 import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from ledger.errors import LedgerError
@@ -49,7 +50,10 @@ def settle_replacement(home: Home, store: Tables) -> None:
     dropped_snapshots = store.label(_REPLACING_LABEL)
     if dropped_snapshots is None:
         for folder in (home.app_dir, home.receipts_dir):
-            _remove(folder / _DRAFT)
+            if (folder / _DRAFT).exists():
+                _remove(folder / _DRAFT)
+                with suppress(OSError):  # it goes only if it was made for the draft
+                    folder.rmdir()
         return
     for folder in (home.app_dir, home.receipts_dir):
         _move_into_place(home, folder)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis, Validator
 from ledger.home.folder import Home
+from ledger.home.key_folder import TLS_KEY_FILE
 
 
 def server_context(home: Home, genesis: Genesis) -> ssl.SSLContext:
@@ -38,12 +39,14 @@ def _context(protocol: int, home: Home, trusted: Iterable[Validator]) -> ssl.SSL
     context.verify_mode = ssl.CERT_REQUIRED
     context.load_verify_locations(cadata="".join(peer.tls_certificate for peer in trusted))
     try:
-        context.load_cert_chain(home.tls_certificate_path, home.tls_key_path, password="")
+        with home.keys.tls_key_file() as key_path:
+            context.load_cert_chain(home.tls_certificate_path, key_path, password="")
     except OSError as error:
         reason = (
             "they are damaged or no pair" if isinstance(error, ssl.SSLError) else error.strerror
         )
         raise LedgerError(
-            f"cannot use {home.tls_key_path} with {home.tls_certificate_path}: {reason}"
+            f"cannot use {home.keys.source_of(TLS_KEY_FILE)} with {home.tls_certificate_path}: "
+            f"{reason}"
         ) from error
     return context

@@ -7,7 +7,7 @@ from typing import TypeVar
 import msgspec
 
 from ledger.formats.documents import read_json, require_version
-from ledger.primitives.fsync import sync_path
+from ledger.primitives.fsync import make_directory
 from ledger.util.files import PRIVATE, write_once
 from ledger.wallet.errors import WalletError
 
@@ -37,8 +37,4 @@ def read_file(path: Path, content_type: type[_Content], what: str) -> _Content:
 
 
 def create_directory(path: Path) -> None:
-    """Make `path` and its missing parents, private and durable."""
-    if not path.is_dir():
-        create_directory(path.parent)
-        path.mkdir(mode=0o700, exist_ok=True)
-        sync_path(path.parent)
+    make_directory(path, 0o700)

@@ -20,7 +20,7 @@ def new_user(tmp_path, monkeypatch):
     for name in ("NODE", "WALLETS", "GENESIS", "TOKEN", "PASSPHRASE"):
         monkeypatch.delenv(f"LEDGER_{name}", raising=False)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(keyfile, "ARGON2_MEMORY_BYTES", 2**16)
+    monkeypatch.setattr("ledger.formats.encryption.ARGON2_MEMORY_BYTES", 2**16)
 
 
 @pytest.fixture(scope="package")

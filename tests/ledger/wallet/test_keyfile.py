@@ -5,7 +5,6 @@ import pytest
 from nacl.signing import SigningKey
 
 from ledger.errors import LedgerError
-from ledger.wallet import keyfile
 from ledger.wallet.errors import WalletError
 from ledger.wallet.keyfile import KeyFile
 
@@ -14,7 +13,7 @@ KEY = SigningKey(bytes(range(32)))
 
 @pytest.fixture
 def saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(keyfile, "ARGON2_MEMORY_BYTES", 2**16)
+    monkeypatch.setattr("ledger.formats.encryption.ARGON2_MEMORY_BYTES", 2**16)
     return KeyFile.create(
         tmp_path / "wallets", "alice", KEY, "caf\N{LATIN SMALL LETTER E WITH ACUTE}"
     )
