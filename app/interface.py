@@ -20,7 +20,7 @@ MAX_TX_BYTES = 1024 * 1024
 class ChainInfo(Struct, frozen=True):
     """What the genesis says. `validators` holds their Ed25519 public keys, in order.
 
-    `rules` names the changes of behaviour that the chain has asked for.
+    `rules` names the changes of behaviour that the chain has asked for. `abci` is for the bridge.
     """
 
     chain_id: str
@@ -30,6 +30,7 @@ class ChainInfo(Struct, frozen=True):
     t_a: int
     app_state: Any = None
     rules: tuple[str, ...] = ()
+    abci: dict[str, Any] | None = None
 
 
 class Info(Struct, frozen=True):
@@ -46,6 +47,15 @@ class Event(Struct, frozen=True, array_like=True, gc=False):
     attributes: tuple[tuple[str, str], ...] = ()
 
 
+class TxDetails(Struct, frozen=True, array_like=True, gc=False):
+    """What an ABCI application adds to a result. No header covers it."""
+
+    gas_wanted: int = 0
+    gas_used: int = 0
+    codespace: str = ""
+    info: str = ""
+
+
 class TxResult(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """Code 0 is success, any other up to 2**32 - 1 a refusal that `log` explains."""
 
@@ -53,6 +63,7 @@ class TxResult(Struct, frozen=True, array_like=True, omit_defaults=True, gc=Fals
     log: str = ""
     data: bytes = b""
     events: tuple[Event, ...] = ()
+    details: TxDetails | None = None
 
 
 OK = TxResult()

@@ -116,6 +116,10 @@ class Receipt(Model):
     log: str | None = None
     data: Base64 | None = None
     events: list[TxEvent] | None = None
+    gas_wanted: int | None = Field(None, description="This and the next three are ABCI's")
+    gas_used: int | None = None
+    codespace: str | None = None
+    info: str | None = None
     duplicate: bool | None = Field(None, description="These bytes were pending or had succeeded")
     replaced_by: Hex | None = Field(None, description="The hash of the rewritten transaction")
     tx: Base64 | None = None
@@ -172,6 +176,23 @@ class ValidatorInfo(Model):
     verify_key: Hex
 
 
+class ValidatorMismatch(Model):
+    """How an ABCI application's own validator set differs from this chain's validators."""
+
+    only_in_application: list[Hex] = Field(description="Keys that have no vote, and earn nothing")
+    only_in_committee: list[str] = Field(description="Names of those who vote, but earn nothing")
+
+    def describe(self) -> str:
+        parts = []
+        if self.only_in_application:
+            keys = ", ".join(map(_to_base64, self.only_in_application))
+            parts.append(f"in the application's set but without a vote: {keys}")
+        if self.only_in_committee:
+            names = ", ".join(self.only_in_committee)
+            parts.append(f"voting but not in the application's set: {names}")
+        return "; ".join(parts)
+
+
 class Status(Model):
     chain_id: str
     genesis_hash: Hex
@@ -195,6 +216,7 @@ class Status(Model):
     mempool_txs: int
     mempool_bytes: int
     evidence_count: int
+    validator_mismatch: ValidatorMismatch | None = Field(None, description="Only if there is one")
 
     @property
     def ready(self) -> bool:

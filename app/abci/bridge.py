@@ -3,25 +3,39 @@
 Each call becomes one exchange on the connection that CometBFT would use for it: consensus, mempool
 or query. The node does the handshake and the replay, as for any application. A block has no
 proposer here, so PrepareProposal sees this node's own batch and ProcessProposal each committed one.
+
+A chain whose genesis has no ABCI terms has no `Standing`. It is told nothing of validators or
+limits, so that it replays as it ran.
 """
 
-import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import sha256
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from app.abci import conventions
-from app.abci.connection import AbciConnection, AbciFailure, Endpoint
-from app.abci.messages import PROPOSAL_ACCEPTED, PROPOSAL_REJECTED, Message, text_of
+from msgspec.structs import asdict, replace
+
+from app.abci import conventions, translation
+from app.abci.connection import AbciConnection, AbciFailure, Endpoint, NoServerError
+from app.abci.messages import CHECK_AGAIN, CHECK_NEW, PROPOSAL_ACCEPTED, PROPOSAL_REJECTED, Message
+from app.abci.records import (
+    AbciAnswer,
+    AbciQuery,
+    BlockReport,
+    Standing,
+    ValidatorPower,
+    Validators,
+    updated,
+)
+from app.abci.unfinished import UnfinishedBlock, listener_of
 from app.abci.unsupported import UnsupportedFeatures
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import (
     Block,
     BlockResult,
     ChainInfo,
-    Event,
     Info,
     Query,
     QueryResult,
@@ -43,18 +57,6 @@ _INFO_REQUEST = {
     "abci_version": conventions.ABCI_VERSION.encode(),
 }
 
-_CONSENSUS_PARAMS = {
-    "block": {"max_bytes": conventions.BLOCK_MAX_BYTES, "max_gas": conventions.BLOCK_MAX_GAS},
-    "evidence": {
-        "max_age_num_blocks": conventions.EVIDENCE_MAX_AGE_BLOCKS,
-        "max_age_duration": {"seconds": conventions.EVIDENCE_MAX_AGE_S},
-        "max_bytes": conventions.EVIDENCE_MAX_BYTES,
-    },
-    "validator": {"pub_key_types": [b"ed25519"]},
-    "version": {},
-    "abci": {},
-}
-
 
 class AbciApplication(RawApplication):
     """The application that listens at `tcp://HOST:PORT` or `unix://PATH`."""
@@ -66,19 +68,25 @@ class AbciApplication(RawApplication):
         self._name = f"the ABCI application at {address}"
         self._connections: dict[str, AbciConnection] = {}
         self._unsupported = UnsupportedFeatures()
-        self._validators: Sequence[bytes] = ()
         self._height = 0
         self._has_finalized = False
+        #: The gas wanted by each transaction that has passed a check since the last block.
+        self._gas_wanted: dict[bytes, int] = {}
+        #: Of the last block, or of InitChain. The node keeps it, and puts it back after `open`.
+        self.report = BlockReport()
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
         self.close()
-        self._validators = chain.validators
+        self._chain = chain
+        self._unfinished = UnfinishedBlock(directory)
+        # After a restart the application's own mempool is empty, and a recheck would not fill it.
+        self._recheck_type = CHECK_NEW
         try:
-            self._connections["consensus"] = AbciConnection(self._endpoint, None)
-            self._connections["mempool"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
-            self._connections["query"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
-            self._greet()
-        except ApplicationError:
+            self._connect()
+            self._require_no_unfinished_block()
+        except ApplicationError as error:
+            if isinstance(error, NoServerError):
+                self._unfinished.forget()
             self.close()
             raise
 
@@ -94,34 +102,35 @@ class AbciApplication(RawApplication):
         return Info(response.last_block_height, response.last_block_app_hash)
 
     def init_chain(self, chain: ChainInfo) -> bytes:
-        request = {
-            "time": _timestamp(chain.time_ms),
-            "chain_id": chain.chain_id.encode(),
-            "consensus_params": _CONSENSUS_PARAMS,
-            "validators": [
-                {"pub_key": {"ed25519": key}, "power": conventions.VOTING_POWER}
-                for key in chain.validators
-            ],
-            "app_state_bytes": _app_state_bytes(chain.app_state),
-            "initial_height": 1,
-        }
+        request = translation.init_chain_request(chain)
         response = self._call("consensus", "init_chain", request)
         self._unsupported.check_init_chain(response, chain)
+        if chain.abci:
+            validators = translation.validators_of(response.validators) or tuple(
+                ValidatorPower(each["pub_key"]["ed25519"], each["power"])
+                for each in request["validators"]
+            )
+            standing = Standing(updated((), validators), **request["consensus_params"]["block"])
+            self.report = BlockReport(standing=_with_limits(standing, response.consensus_params))
         return bytes(response.app_hash)
 
     def check_tx(self, tx: bytes) -> TxResult:
         return self.check_txs([tx])[0]
 
     def check_txs(self, txs: Sequence[bytes]) -> Sequence[TxResult]:
-        answers = self._exchange("mempool", "check_tx", [{"tx": tx} for tx in txs])
-        return [
-            TxResult(BRIDGE_REFUSAL, _describe("check_tx", answer))
-            if isinstance(answer, AbciFailure)
-            else _tx_result(answer)
-            for answer in answers
-        ]
+        return self._check(txs, CHECK_NEW)
+
+    def recheck_txs(self, txs: Sequence[bytes]) -> Sequence[TxResult]:
+        """Check again what is still pending, in order. Commit has reset the state for checks."""
+        check_type, self._recheck_type = self._recheck_type, CHECK_AGAIN
+        return self._check(txs, check_type) if txs else []
 
     def prepare_batch(self, txs: Sequence[bytes], max_bytes: int) -> Sequence[bytes]:
+        if standing := self.report.standing:
+            if standing.max_bytes > 0:
+                max_bytes = min(max_bytes, standing.max_bytes)
+            txs = txs[: _fitting(map(len, txs), max_bytes)]
+            txs = txs[: _fitting((self._gas_wanted.get(tx, 0) for tx in txs), standing.max_gas)]
         request = self._proposal(self._height + 1, time.time_ns() // 1_000_000, txs)
         response = self._call(
             "consensus", "prepare_proposal", request | {"max_tx_bytes": max_bytes}
@@ -132,6 +141,31 @@ class AbciApplication(RawApplication):
                 f"{self._name} prepared {size} bytes of transactions; max_tx_bytes is {max_bytes}"
             )
         return prepared
+
+    def choose_batches(self, batches: Sequence[Block], origins: Sequence[int]) -> list[bool | None]:
+        """Say of each batch whether the application accepts it, or None if the block has no room.
+
+        Only CheckTx tells a transaction's gas, and it need not answer alike on every node. But each
+        batch keeps to `max_gas` by itself. So under that limit a block takes one, from the origins
+        in turn.
+        """
+        standing = self.report.standing
+        if standing is None:
+            return [self.accept_batch(batch) for batch in batches]
+        size = len(self._chain.validators)
+        turns = [
+            (origin - batch.height) % size for batch, origin in zip(batches, origins, strict=True)
+        ]
+        chosen: list[bool | None] = [None] * len(batches)
+        taken_bytes = 0
+        for position in sorted(range(len(batches)), key=turns.__getitem__):
+            with_it = taken_bytes + sum(map(len, batches[position].txs))
+            if 0 < standing.max_bytes < with_it or (taken_bytes and standing.max_gas >= 0):
+                continue
+            chosen[position] = self.accept_batch(batches[position])
+            if chosen[position]:
+                taken_bytes = with_it
+        return chosen
 
     def accept_batch(self, batch: Block) -> bool:
         request = self._proposal(batch.height, batch.time_ms, batch.txs)
@@ -144,6 +178,8 @@ class AbciApplication(RawApplication):
 
     def finalize_block(self, block: Block) -> BlockResult:
         request = self._proposal(block.height, block.time_ms, block.txs) | {"hash": block.hash}
+        if self._chain.abci:
+            self._unfinished.note(block.height, self._listener)
         try:
             response = self._call("consensus", "finalize_block", request)
         except ApplicationError as error:
@@ -159,41 +195,89 @@ class AbciApplication(RawApplication):
                 f"{self._name} returned {len(response.tx_results)} results for the "
                 f"{len(block.txs)} transactions of block {block.height}"
             )
-        self._unsupported.check_block(response, block.height)
-        return BlockResult([_tx_result(each) for each in response.tx_results], response.app_hash)
+        self._unsupported.check_block(response, block.height, self._chain)
+        if standing := self.report.standing:
+            standing = standing.after_block(translation.validators_of(response.validator_updates))
+            standing = _with_limits(standing, response.consensus_param_updates)
+        events = translation.events_of(response.events)
+        self.report = BlockReport(events, request["proposer_address"], standing)
+        results = [translation.tx_result_of(each) for each in response.tx_results]
+        return BlockResult(results, response.app_hash)
 
     def commit(self) -> None:
         self._unsupported.check_commit(self._call("consensus", "commit", {}))
         self._height += 1
+        self._gas_wanted.clear()
 
     def query(self, query: Query) -> QueryResult:
         if query.prove:
             log = "an ABCI application keeps its own store, so this node has no proofs of it"
             return QueryResult(code=BRIDGE_REFUSAL, log=log)
-        request = {"path": query.path.encode(errors="replace"), "data": query.data}
+        answer = self.ask(AbciQuery(query.path, query.data))
+        return QueryResult(answer.value, code=answer.code, log=answer.log)
+
+    def ask(self, query: AbciQuery) -> AbciAnswer:
+        """`query` in ABCI's own terms: at any height, and with the application's own proofs."""
+        request = asdict(query) | {"path": query.path.encode(errors="replace")}
         (answer,) = self._exchange("query", "query", [request])
         if isinstance(answer, AbciFailure):
-            return QueryResult(code=BRIDGE_REFUSAL, log=_describe("query", answer))
-        return QueryResult(answer.value or None, code=answer.code, log=text_of(answer.log))
+            return AbciAnswer(BRIDGE_REFUSAL, _describe("query", answer))
+        return translation.answer_of(answer)
 
-    def _greet(self) -> None:
-        try:
-            self.info()
-        except ApplicationError as error:
-            if self._endpoint.speaks_0_34():
-                raise ApplicationError(
-                    f"{self._name} speaks ABCI 0.34 or older; this node needs ABCI 0.38"
-                ) from error
-            raise
+    def _connect(self) -> None:
+        query = self._connections["query"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
+        query.greet()
+        self._listener = listener_of(self._endpoint, query.socket)
+        self._connections["mempool"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
+        self._connections["consensus"] = AbciConnection(self._endpoint, None)
+
+    def _require_no_unfinished_block(self) -> None:
+        height = self.info().height + 1
+        if self._unfinished.may_be_held(height, self._listener):
+            raise ApplicationUnavailableError(
+                f"{self._name} was sent block {height} but not its Commit, and executing it twice "
+                "could corrupt its state. Stop the application for two seconds and start it again; "
+                "this node then goes on. With the setting app_command, the two end together"
+            )
+
+    def _check(self, txs: Sequence[bytes], check_type: int) -> list[TxResult]:
+        standing = self.report.standing
+        max_bytes = standing.max_bytes if standing else -1
+        requests = [{"tx": tx, "type": check_type} for tx in txs if not 0 < max_bytes < len(tx)]
+        answers = iter(self._exchange("mempool", "check_tx", requests))
+        return [
+            _past_limit(f"has {len(tx)} bytes", max_bytes)
+            if 0 < max_bytes < len(tx)
+            else self._verdict(tx, next(answers))
+            for tx in txs
+        ]
+
+    def _verdict(self, tx: bytes, answer: Message | AbciFailure) -> TxResult:
+        if isinstance(answer, AbciFailure):
+            return TxResult(BRIDGE_REFUSAL, _describe("check_tx", answer))
+        standing = self.report.standing
+        if standing and standing.max_gas >= 0 and not answer.code:
+            if not 0 <= answer.gas_wanted <= standing.max_gas:
+                return _past_limit(f"wants {answer.gas_wanted} gas", standing.max_gas)
+            self._gas_wanted[tx] = answer.gas_wanted
+        return translation.tx_result_of(answer)
 
     def _proposal(self, height: int, time_ms: int, txs: Sequence[bytes]) -> dict[str, Any]:
+        committee = proposers = self._chain.validators
+        signers: Validators = ()
+        if standing := self.report.standing:
+            if height > 1:
+                signers = standing.serving(standing.validators, committee)
+            # Some applications look the proposer up, so it is one of their own if they have any.
+            known = standing.serving(standing.next_validators, committee)
+            proposers = tuple(each.key for each in known or standing.latest_validators) or committee
         return {
             "txs": txs,
-            "last_commit": {},
+            "last_commit": translation.commit_info(signers),
             "height": height,
-            "time": _timestamp(time_ms),
-            "next_validators_hash": conventions.validators_hash(self._validators),
-            "proposer_address": conventions.proposer_address(self._validators, height),
+            "time": translation.timestamp(time_ms),
+            "next_validators_hash": conventions.validators_hash(committee),
+            "proposer_address": conventions.proposer_address(proposers, height),
         }
 
     def _exchange(
@@ -218,28 +302,22 @@ def _describe(method: str, failure: AbciFailure) -> str:
     return f"ABCI 0.38's {method} failed with {failure.error!r}"
 
 
-def _timestamp(time_ms: int) -> dict[str, int]:
-    return {"seconds": time_ms // 1000, "nanos": time_ms % 1000 * 1_000_000}
+def _past_limit(need: str, limit: int) -> TxResult:
+    return TxResult(BRIDGE_REFUSAL, f"the transaction {need}, and a block's limit is {limit}")
 
 
-def _app_state_bytes(app_state: object) -> bytes:
-    """The same bytes on every node, however its genesis file is laid out."""
-    if app_state is None:
-        return b""
-    return json.dumps(app_state, sort_keys=True, separators=(",", ":")).encode()
+def _fitting(costs: Iterable[int], limit: int) -> int | None:
+    """How many of the first fit the limit; None for all. A negative limit is none."""
+    totals = enumerate(accumulate(costs))
+    return next((count for count, total in totals if total > limit >= 0), None)
+
+
+def _with_limits(standing: Standing, params: Message) -> Standing:
+    if not params.HasField("block"):
+        return standing
+    return replace(standing, max_bytes=params.block.max_bytes, max_gas=params.block.max_gas)
 
 
 def _hash_of(batch: Block) -> bytes:
     """Never the block's hash, by which an application would reuse its work on this batch."""
     return sha256(batch.hash + b"".join(sha256(tx).digest() for tx in batch.txs)).digest()
-
-
-def _tx_result(result: Message) -> TxResult:
-    events = tuple(
-        Event(
-            text_of(event.type),
-            tuple((text_of(each.key), text_of(each.value)) for each in event.attributes),
-        )
-        for event in result.events
-    )
-    return TxResult(result.code, text_of(result.log), result.data, events)

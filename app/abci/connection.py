@@ -21,10 +21,11 @@ _MAX_PREFIX_BYTES = 10
 _RECEIVE_BYTES = 256 * 1024
 _FLUSH = encode_request("flush", {})
 
-# Up to 0.34 the length was a signed varint, which doubles it. These are Flush and its answer.
-_FLUSH_OF_0_34 = b"\x04\x12\x00"
+# Up to 0.34 the length was a signed varint, which doubles it. To such a server these bytes are
+# Flush and the start of a further request; to a later one, a Flush with its field given twice.
+# So each answers in its own framing, and neither is upset: some exit at the first bad message.
+_FLUSH_IN_ANY_FRAMING = b"\x04\x12\x00\x12\x00"
 _FLUSHED_OF_0_34 = b"\x04\x1a\x00"
-_PROBE_TIMEOUT_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,9 @@ class Endpoint:
             raise
         return link
 
-    def speaks_0_34(self) -> bool:
-        """Whether the server answers in the older framing. Ours makes it hang up or fall silent."""
-        try:
-            with self.connect() as link, link.makefile("rb") as answer:
-                link.settimeout(_PROBE_TIMEOUT_S)
-                link.sendall(_FLUSH_OF_0_34)
-                return answer.read(len(_FLUSHED_OF_0_34)) == _FLUSHED_OF_0_34
-        except OSError:
-            return False
+
+class NoServerError(ApplicationUnavailableError):
+    """The application's process is not there, as against slow or cut off."""
 
 
 @dataclass(frozen=True)
@@ -122,62 +117,71 @@ class AbciConnection:
         self._name = f"the ABCI application at {endpoint.url}"
         self._silence_limit_s = silence_limit_s
         try:
-            self._socket = endpoint.connect()
+            self.socket = endpoint.connect()
         except OSError as error:
-            raise ApplicationUnavailableError(
-                f"cannot reach {self._name}: {error.strerror or error}"
+            raise _unavailable(
+                f"cannot reach {self._name}: {error.strerror or error}", error
             ) from error
-        self._socket.setblocking(False)
+        self.socket.setblocking(False)
         self._selector = selectors.DefaultSelector()
-        self._selector.register(self._socket, selectors.EVENT_READ)
+        self._selector.register(self.socket, selectors.EVENT_READ)
         self._received = bytearray()
 
     def close(self) -> None:
         self._selector.close()
-        self._socket.close()
+        self.socket.close()
+
+    def greet(self) -> None:
+        """Make sure of the server's framing. This must be the first call."""
+        self._converse("info", 0, _FLUSH_IN_ANY_FRAMING)
 
     def exchange(
         self, method: str, requests: Iterable[dict[str, Any]]
     ) -> list[Message | AbciFailure]:
         """Send requests of one method, and return an answer for each, in order."""
         frames = [frame(encode_request(method, fields)) for fields in requests]
-        unsent = memoryview(b"".join([*frames, frame(_FLUSH)]))
+        return self._converse(method, len(frames), b"".join([*frames, frame(_FLUSH)]))
+
+    def _converse(self, method: str, count: int, requests: bytes) -> list[Message | AbciFailure]:
+        unsent = memoryview(requests)
         answers: list[Message | AbciFailure] = []
         try:
-            while len(answers) <= len(frames):
+            while len(answers) <= count:
                 unsent = self._transfer(unsent)
+                if not count and self._received.startswith(_FLUSHED_OF_0_34):
+                    raise ApplicationError(
+                        f"{self._name} speaks ABCI 0.34 or older; this node needs ABCI 0.38"
+                    )
                 for data in take_frames(self._received):
-                    expected = method if len(answers) < len(frames) else "flush"
+                    expected = method if len(answers) < count else "flush"
                     answers.append(self._read_answer(data, expected))
         except OSError as error:
             # Some servers hang up after an exception, whose text then says the most.
             failures = [answer.error for answer in answers if isinstance(answer, AbciFailure)]
             cause = failures[-1] if failures else error.strerror or error
-            raise ApplicationUnavailableError(
-                f"lost {self._name} during {method}: {cause}"
-            ) from error
+            raise _unavailable(f"lost {self._name} during {method}: {cause}", error) from error
         except ValueError as error:
             raise ApplicationError(
                 f"{self._name} answered {method} with {error}. It must speak ABCI 0.38 over a "
                 "plain socket, not another version and not gRPC"
             ) from error
-        return answers[: len(frames)]
+        return answers[:count]
 
     def _transfer(self, unsent: memoryview) -> memoryview:
         """Wait until the socket can move bytes either way, move them, and return what is left."""
         writing = selectors.EVENT_WRITE if unsent else 0
-        self._selector.modify(self._socket, selectors.EVENT_READ | writing)
+        self._selector.modify(self.socket, selectors.EVENT_READ | writing)
         ready = self._selector.select(self._silence_limit_s)
         if not ready:
             raise TimeoutError(f"no answer for {self._silence_limit_s:g} s")
         events = ready[0][1]
         try:
             if events & selectors.EVENT_READ:
-                if not (data := self._socket.recv(_RECEIVE_BYTES)):
+                if not (data := self.socket.recv(_RECEIVE_BYTES)):
                     raise ConnectionError("it closed the connection")
                 self._received += data
             elif events & selectors.EVENT_WRITE:
-                return unsent[self._socket.send(unsent) :]
+                return unsent[self.socket.send(unsent) :]
         except BlockingIOError:
             pass
         return unsent
@@ -193,3 +197,8 @@ class AbciConnection:
         if method != expected:
             raise ValueError(f"a {method} response where {expected} was due")
         return answer
+
+
+def _unavailable(message: str, cause: OSError) -> ApplicationUnavailableError:
+    is_gone = isinstance(cause, ConnectionError | FileNotFoundError)
+    return (NoServerError if is_gone else ApplicationUnavailableError)(message)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from hashlib import sha256
+from typing import Any
 
 #: Clients choose their dialect by how this starts.
 COMET_VERSION = "0.38.0+ledger"
@@ -12,13 +13,26 @@ P2P_PROTOCOL = 8
 #: Every validator has the same say.
 VOTING_POWER = 1
 
-# CometBFT's default consensus parameters. They are stated because applications and clients
-# expect to find some; none of them has an effect here.
-BLOCK_MAX_BYTES = 21 * 1024 * 1024
-BLOCK_MAX_GAS = -1
-EVIDENCE_MAX_AGE_BLOCKS = 100_000
-EVIDENCE_MAX_AGE_S = 48 * 60 * 60
-EVIDENCE_MAX_BYTES = 1024 * 1024
+#: CometBFT's own defaults, for a chain that is not founded on one of its genesis files.
+DEFAULT_CONSENSUS_PARAMS: dict[str, Any] = {
+    "block": {"max_bytes": 21 * 1024 * 1024, "max_gas": -1},
+    "evidence": {
+        "max_age_num_blocks": 100_000,
+        "max_age_duration": 48 * 60 * 60 * 10**9,
+        "max_bytes": 1024 * 1024,
+    },
+    "validator": {"pub_key_types": ["ed25519"]},
+    "version": {"app": 0},
+}
+
+
+def default_terms(verify_keys: Sequence[bytes]) -> dict[str, Any]:
+    """What InitChain tells the application where no genesis file of CometBFT's says otherwise."""
+    return {
+        "time_extra_ns": 0,
+        "consensus_params": DEFAULT_CONSENSUS_PARAMS,
+        "validators": [{"verify_key": key.hex(), "power": VOTING_POWER} for key in verify_keys],
+    }
 
 
 def validator_address(verify_key: bytes) -> bytes:

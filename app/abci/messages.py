@@ -24,10 +24,13 @@ _Fields: TypeAlias = dict[str, tuple[int, str | list[str]]]
 
 PROPOSAL_ACCEPTED = 1
 PROPOSAL_REJECTED = 2
+CHECK_NEW = 0
+CHECK_AGAIN = 1
+VOTE_FOR_BLOCK = 2
 
 _PROPOSED_BLOCK: _Fields = {
     "txs": (1, ["bytes"]),
-    "last_commit": (2, "Empty"),
+    "last_commit": (2, "CommitInfo"),
     "hash": (4, "bytes"),
     "height": (5, "int64"),
     "time": (6, "Time"),
@@ -81,14 +84,31 @@ _SCHEMA: dict[str, _Fields] = {
         "validators": (2, ["Validator"]),
         "app_hash": (3, "bytes"),
     },
-    "QueryRequest": {"data": (1, "bytes"), "path": (2, "bytes")},
-    "QueryResponse": {"code": (1, "uint32"), "log": (3, "bytes"), "value": (7, "bytes")},
-    "CheckTxRequest": {"tx": (1, "bytes")},
+    "QueryRequest": {
+        "data": (1, "bytes"),
+        "path": (2, "bytes"),
+        "height": (3, "int64"),
+        "prove": (4, "bool"),
+    },
+    "QueryResponse": {
+        "code": (1, "uint32"),
+        "log": (3, "bytes"),
+        "info": (4, "bytes"),
+        "index": (5, "int64"),
+        "key": (6, "bytes"),
+        "value": (7, "bytes"),
+        "proof": (8, "ProofOps"),
+        "height": (9, "int64"),
+        "codespace": (10, "bytes"),
+    },
+    "ProofOps": {"ops": (1, ["ProofOp"])},
+    "ProofOp": {"type": (1, "bytes"), "key": (2, "bytes"), "data": (3, "bytes")},
+    "CheckTxRequest": {"tx": (1, "bytes"), "type": (2, "int32")},
     "CommitResponse": {"retain_height": (3, "int64")},
     "PrepareProposalRequest": {
         "max_tx_bytes": (1, "int64"),
         "txs": (2, ["bytes"]),
-        "last_commit": (3, "Empty"),
+        "last_commit": (3, "ExtendedCommitInfo"),
         "height": (5, "int64"),
         "time": (6, "Time"),
         "next_validators_hash": (7, "bytes"),
@@ -118,13 +138,18 @@ _SCHEMA: dict[str, _Fields] = {
     "Event": {"type": (1, "bytes"), "attributes": (2, ["Attribute"])},
     "Attribute": {"key": (1, "bytes"), "value": (2, "bytes")},
     "Validator": {"pub_key": (1, "PublicKey"), "power": (2, "int64")},
-    "PublicKey": {"ed25519": (1, "bytes")},
+    "PublicKey": {"ed25519": (1, "bytes"), "secp256k1": (2, "bytes")},
+    "CommitInfo": {"votes": (2, ["Vote"])},
+    "Vote": {"validator": (1, "Voter"), "block_id_flag": (3, "int32")},
+    "Voter": {"address": (1, "bytes"), "power": (3, "int64")},
+    "ExtendedCommitInfo": {"votes": (2, ["ExtendedVote"])},
+    "ExtendedVote": {"validator": (1, "Voter"), "block_id_flag": (5, "int32")},
     "Time": {"seconds": (1, "int64"), "nanos": (2, "int32")},
     "ConsensusParams": {
         "block": (1, "BlockParams"),
         "evidence": (2, "EvidenceParams"),
         "validator": (3, "ValidatorParams"),
-        "version": (4, "Empty"),
+        "version": (4, "VersionParams"),
         "abci": (5, "AbciParams"),
     },
     "BlockParams": {"max_bytes": (1, "int64"), "max_gas": (2, "int64")},
@@ -134,6 +159,7 @@ _SCHEMA: dict[str, _Fields] = {
         "max_bytes": (3, "int64"),
     },
     "ValidatorParams": {"pub_key_types": (1, ["bytes"])},
+    "VersionParams": {"app": (1, "uint64")},
     "AbciParams": {"vote_extensions_enable_height": (1, "int64")},
 }
 

@@ -10,17 +10,20 @@ from collections.abc import Iterable
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import msgspec
 from msgspec.structs import replace
 
+from app.abci.records import AbciAnswer
 from app.errors import ApplicationError, ApplicationUnavailableError
-from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication
-from app.loader import load_application, require_application
+from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication, TxResult
+from app.loader import is_socket_app, load_application, require_application
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
 from ledger.executor.history import History, result_leaves
 from ledger.executor.messages import (
+    AskAbci,
     CheckTxs,
     Describe,
     Execute,
@@ -39,6 +42,9 @@ from ledger.formats.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from ledger.primitives.fsync import make_directory
 from storage.errors import InvalidSnapshotError
 from storage.list_tree import list_root
+
+if TYPE_CHECKING:  # it needs protobuf, which is an extra
+    from app.abci.bridge import AbciApplication
 
 _REPLAY_ADVICE = "Once the application is right, run `ledger replay` to execute the blocks again."
 
@@ -63,6 +69,11 @@ class Executor:
             raise ApplicationUnavailableError(self._absence)
         return self._application
 
+    @property
+    def _bridge(self) -> "AbciApplication | None":
+        is_abci = is_socket_app(self._setup.app_spec)
+        return cast("AbciApplication", self.application) if is_abci else None
+
     def open(self) -> Opened:
         application = self._load()
         info = application.info()
@@ -72,6 +83,7 @@ class Executor:
             header,
             recorded_height=self._history.log.last_height or 0,
             rewrites_batches=type(application).prepare_batch is not RawApplication.prepare_batch,
+            report=self._bridge.report if self._bridge else None,
         )
 
     def restore(self, certified: Header, chunks: Iterable[bytes]) -> None:
@@ -135,25 +147,35 @@ class Executor:
         return txs
 
     def execute(self, request: Execute) -> Outcome:
+        batches = [
+            Block(request.height, request.time_ms, request.hash, unpack_txs(payload))
+            for payload in request.payloads
+        ]
+        if bridge := self._bridge:
+            verdicts = bridge.choose_batches(batches, request.origins)
+        else:
+            verdicts = [bool(self.application.accept_batch(batch)) for batch in batches]
         txs: list[bytes] = []
         batch_sizes: list[int | None] = []
-        for payload in request.payloads:
-            batch = Block(request.height, request.time_ms, request.hash, unpack_txs(payload))
-            if self.application.accept_batch(batch):
-                txs += batch.txs
-                batch_sizes.append(len(batch.txs))
-            else:
-                batch_sizes.append(None)
+        for batch, is_in in zip(batches, verdicts, strict=True):
+            txs += batch.txs if is_in else ()
+            batch_sizes.append(len(batch.txs) if is_in else None)
         block = Block(request.height, request.time_ms, request.hash, txs)
         outcome = self._record(block, self.application.finalize_block(block), batch_sizes)
         self.application.commit()
         self._height = block.height
         if self._snapshot_interval and block.height % self._snapshot_interval == 0:
             self._begin_snapshot()
+        outcome.rejected = tuple(at for at, verdict in enumerate(verdicts) if verdict is False)
+        if bridge and request.pending is not None:
+            outcome.stale = _recheck(bridge, request.pending, txs)
         return outcome
 
     def query(self, request: RunQuery) -> QueryReply:
         return QueryReply(self._height, self.application.query(request.query))
+
+    def ask(self, request: AskAbci) -> AbciAnswer | None:
+        return self._bridge.ask(request.query) if self._bridge else None
 
     def describe(self, request: Describe) -> list[bytes]:
         return [self._description(tx) for tx in request.txs]
@@ -207,6 +229,8 @@ class Executor:
                 f"at height {self._height} the application's hash is {app_hash.hex()}, but this "
                 f"node recorded {outcome.header.app_hash.hex()}. {_REPLAY_ADVICE}"
             )
+        if self._bridge and outcome.report:
+            self._bridge.report = outcome.report
         return outcome.header
 
     def _record(self, block: Block, result: BlockResult, batch_sizes: list[int | None]) -> Outcome:
@@ -227,7 +251,8 @@ class Executor:
             results_root=list_root(result_leaves(result.results, covers_log)),
             app_hash=result.app_hash,
         )
-        outcome = Outcome(header, tx_hashes, list(result.results), batch_sizes)
+        report = self._bridge.report if self._bridge else None
+        outcome = Outcome(header, tx_hashes, list(result.results), batch_sizes, report)
         recorded = self._history.log.last_height
         if recorded is None or block.height > recorded:
             self._history.append(outcome, covers_log)
@@ -246,6 +271,15 @@ class Executor:
                 f"{header.results_root.hex()}, but it gave {before.header.app_hash.hex()} and "
                 f"{before.header.results_root.hex()}. {_REPLAY_ADVICE}"
             )
+
+
+def _recheck(
+    bridge: "AbciApplication", pending: list[bytes], executed: list[bytes]
+) -> dict[bytes, TxResult]:
+    gone = set(executed)
+    txs = [tx for tx in pending if tx not in gone]
+    checked = zip(txs, bridge.recheck_txs(txs), strict=True)
+    return {sha256(tx).digest(): result for tx, result in checked if result.code}
 
 
 def _too_far_back(height: int) -> ApplicationError:

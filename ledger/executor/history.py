@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from hashlib import sha256
 from pathlib import Path
 
 import msgspec
 
+from app.abci.records import BlockReport
 from app.interface import OK, TxResult
 from consensus.chain.header import Header
 from ledger.executor.messages import (
     HASH_BYTES,
     Count,
+    FindBlocks,
     GetHeight,
     GetOutcomePart,
     GetTx,
@@ -29,6 +32,7 @@ class _Body(msgspec.Struct, array_like=True):
     results: list[TxResult]
     batch_sizes: list[int | None]
     covers_log: bool
+    report: BlockReport | None = None
 
 
 class History:
@@ -42,6 +46,10 @@ class History:
     def append(self, outcome: Outcome, covers_log: bool) -> None:
         failed = []
         terms = [(_block_term(outcome.header.manifest_hash), 0)]
+        for event in outcome.report.events if outcome.report else ():
+            terms += [
+                (_of_block(f"{event.type}.{key}={value}"), 0) for key, value in event.attributes
+            ]
         for index, result in enumerate(outcome.results):
             if result.code:
                 failed.append(index)
@@ -55,7 +63,7 @@ class History:
                 failed=tuple(failed),
                 terms=terms,
                 body=msgspec.msgpack.encode(
-                    _Body(outcome.results, outcome.batch_sizes, covers_log)
+                    _Body(outcome.results, outcome.batch_sizes, covers_log, outcome.report)
                 ),
             )
         )
@@ -71,7 +79,9 @@ class History:
         if whole is None:
             return None
         hashes = whole.tx_hashes[start * HASH_BYTES : stop * HASH_BYTES]
-        return Outcome(whole.header, hashes, whole.results[start:stop], whole.batch_sizes)
+        return Outcome(
+            whole.header, hashes, whole.results[start:stop], whole.batch_sizes, whole.report
+        )
 
     def results_root(self, height: int) -> bytes:
         outcome, covers_log = self._stored(height)
@@ -104,6 +114,15 @@ class History:
         )
         return [self._found(*place) for place in places]
 
+    def find_blocks(self, request: FindBlocks) -> list[int]:
+        places = self.log.search(
+            [_of_block(request.term)],
+            after=(request.after, 0),
+            descending=request.descending,
+            limit=request.limit,
+        )
+        return [height for height, _ in places]
+
     def count(self, request: Count) -> int:
         return self.log.count(request.term, request.at_most)
 
@@ -116,7 +135,8 @@ class History:
         assert record, "only heights that the log holds are asked for"
         header = msgspec.msgpack.decode(record.header, type=Header)
         body = msgspec.msgpack.decode(record.body, type=_Body)
-        return Outcome(header, record.tx_hashes, body.results, body.batch_sizes), body.covers_log
+        outcome = Outcome(header, record.tx_hashes, body.results, body.batch_sizes, body.report)
+        return outcome, body.covers_log
 
 
 def result_leaves(results: Sequence[TxResult], covers_log: bool) -> bytes:
@@ -131,3 +151,8 @@ def result_leaves(results: Sequence[TxResult], covers_log: bool) -> bytes:
 def _block_term(block_hash: bytes) -> str:
     """Every event's term holds `=`, so no application can emit this one."""
     return f"block {block_hash.hex()}"
+
+
+def _of_block(term: str) -> str:
+    """Without `=` either, so that no search for transactions finds it."""
+    return f"block event {sha256(term.encode()).hexdigest()}"

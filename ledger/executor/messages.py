@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 import msgspec
 
+from app.abci.records import AbciAnswer, AbciQuery, BlockReport
 from app.interface import ChainInfo, Query, QueryResult, TxResult
 from consensus.chain.header import Header
 
@@ -47,6 +48,7 @@ class Opened(msgspec.Struct):
     header: Header
     recorded_height: int
     rewrites_batches: bool
+    report: BlockReport | None = None
 
 
 class Outcome(msgspec.Struct):
@@ -56,6 +58,12 @@ class Outcome(msgspec.Struct):
     tx_hashes: bytes
     results: list[TxResult]
     batch_sizes: list[int | None]
+    report: BlockReport | None = None
+    # The rest is not stored.
+    #: Which of the batches that were left out the application rejected. The others had no room.
+    rejected: tuple[int, ...] = ()
+    #: The pending transactions that failed their recheck, by hash.
+    stale: dict[bytes, TxResult] = {}
 
     def tx_hash(self, index: int) -> bytes:
         return self.tx_hashes[index * HASH_BYTES : (index + 1) * HASH_BYTES]
@@ -124,6 +132,9 @@ class Execute(Request[Outcome]):
     hash: bytes
     time_ms: int
     payloads: list[bytes]
+    origins: list[int]
+    #: To be checked again straight after the commit, but for those that the block holds.
+    pending: list[bytes] | None = None
 
 
 class Flush(Request[None]):
@@ -132,6 +143,12 @@ class Flush(Request[None]):
 
 class RunQuery(Request[QueryReply]):
     query: Query
+
+
+class AskAbci(Request[AbciAnswer | None]):
+    """The reply is None if the application is not an ABCI one."""
+
+    query: AbciQuery
 
 
 class Describe(Request[list[bytes]]):
@@ -164,6 +181,15 @@ class GetHeight(Request[int | None]):
 class Search(Request[list[TxRecord]]):
     terms: list[str]
     after: tuple[int, int] | None
+    descending: bool
+    limit: int
+
+
+class FindBlocks(Request[list[int]]):
+    """The heights past `after` of blocks with an event of their own that has the term."""
+
+    term: str
+    after: int
     descending: bool
     limit: int
 

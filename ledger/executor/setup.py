@@ -19,6 +19,7 @@ def chain_info(terms: Terms, members: Sequence[Member]) -> ChainInfo:
         t_s=terms.t_s,
         t_a=terms.t_a,
         rules=terms.rules,
+        abci=terms.abci.model_dump(mode="json") if terms.abci else None,
     )
 
 

@@ -15,6 +15,7 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from consensus.validators.committee import Committee
 from consensus.validators.thresholds import Thresholds
+from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.documents import Bytes32, Document, Section, Since, canonical_json_value
 from ledger.primitives.rules import RULES
 from ledger.util.hostport import HostPort
@@ -97,6 +98,7 @@ class Terms(Document):
     delta_ms: Annotated[StrictInt, Field(ge=1, le=MAX_DELTA_MS)]
     app: Annotated[AppName | None, Since(2)] = None
     rules: Annotated[tuple[str, ...], AfterValidator(_check_rules), Since(2)] = ()
+    abci: Annotated[AbciTerms | None, Since(2)] = None
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
 

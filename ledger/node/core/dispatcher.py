@@ -7,6 +7,7 @@ import asyncio
 import logging
 from functools import partial
 
+from app.abci.records import BlockReport
 from app.errors import ApplicationUnavailableError
 from consensus.chain.archive import Archive, CommittedBlock
 from consensus.chain.header import Header
@@ -14,10 +15,11 @@ from ledger.errors import LedgerError
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Execute, Flush, GetOutcome, Open, Outcome
 from ledger.formats.genesis import Genesis
-from ledger.models import NodeState
+from ledger.models import NodeState, ValidatorMismatch
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import Role
+from ledger.node.core.views import validator_mismatch
 from ledger.util.signal import Signal
 
 REST_AFTER_S = 2
@@ -37,6 +39,7 @@ class Dispatcher:
         progress: Signal,
         metrics: Metrics,
     ) -> None:
+        self._genesis = genesis
         self._archive = archive
         self._role = role
         self._mempool = mempool
@@ -47,6 +50,7 @@ class Dispatcher:
         self.header = Header(0, genesis.hash, genesis.time_ms, b"", b"", b"", b"")
         #: The latest outcome, kept so that announcing its block never waits behind the next.
         self.outcome: Outcome | None = None
+        self.validator_mismatch: ValidatorMismatch | None = None
         #: Why the application cannot answer for the state right now, if so.
         self.obstacle: tuple[NodeState, str] | None = ("starting", "opening the application")
 
@@ -66,6 +70,7 @@ class Dispatcher:
         log.info("the application is at height %d", opened.header.height)
         self._mempool.rewrites_batches = opened.rewrites_batches
         self.header = opened.header
+        self._compare_validators(opened.report)
         # The last header that the role has seen is shown to it again: it may have been wrong.
         height = max(0, min(self._role.executed_height, opened.header.height))
         while True:
@@ -87,6 +92,12 @@ class Dispatcher:
         else:
             self.obstacle = None
 
+    def _compare_validators(self, report: BlockReport | None) -> None:
+        mismatch = validator_mismatch(self._genesis, report)
+        if mismatch and mismatch != self.validator_mismatch:
+            log.warning("the validator sets differ: %s", mismatch.describe())
+        self.validator_mismatch = mismatch
+
     def _can_run(self, height: int) -> bool:
         return height <= self._role.executable_height and not self._role.halted
 
@@ -107,6 +118,7 @@ class Dispatcher:
         with self._metrics.execution_seconds.time():
             outcome = await self._executor.call(execute_request(block))
         self.header, self.outcome = outcome.header, outcome
+        self._compare_validators(outcome.report)
         self._metrics.count_block(block.path, len(outcome.results))
         log.debug("executed block %d: %d txs, %s", block.height, len(outcome.results), block.path)
         return outcome
@@ -127,7 +139,8 @@ def stored_block(archive: Archive, height: int) -> CommittedBlock:
 
 def execute_request(block: CommittedBlock) -> Execute:
     payloads = [batch.payload for batch in block.batches]
-    return Execute(block.height, block.hash, block.time_ms, payloads)
+    origins = [batch.origin for batch in block.batches]
+    return Execute(block.height, block.hash, block.time_ms, payloads, origins)
 
 
 def _pruned(height: int) -> LedgerError:

@@ -2,12 +2,14 @@
 
 import msgspec
 
+from app.abci.records import BlockReport
 from app.interface import TxResult
 from consensus.chain.archive import CommittedBlock
 from consensus.chain.header import CertifiedHeader
 from ledger.executor.messages import Outcome, TxRecord
+from ledger.formats.genesis import Genesis
 from ledger.formats.payload import unpack_txs
-from ledger.models import HeaderSignature, Receipt, SignedHeader, TxEvent
+from ledger.models import HeaderSignature, Receipt, SignedHeader, TxEvent, ValidatorMismatch
 
 
 def committed_receipt(tx_hash: bytes, height: int, index: int, result: TxResult) -> Receipt:
@@ -19,6 +21,7 @@ def committed_receipt(tx_hash: bytes, height: int, index: int, result: TxResult)
         code=result.code,
         log=result.log,
     )
+    _add_details(receipt, result)
     if result.data:
         receipt.data = result.data
     if result.events:
@@ -26,6 +29,33 @@ def committed_receipt(tx_hash: bytes, height: int, index: int, result: TxResult)
             TxEvent(type=event.type, attributes=list(event.attributes)) for event in result.events
         ]
     return receipt
+
+
+def refused_receipt(tx_hash: bytes, result: TxResult) -> Receipt:
+    receipt = Receipt(hash=tx_hash, status="refused", code=result.code, log=result.log)
+    _add_details(receipt, result)
+    return receipt
+
+
+def _add_details(receipt: Receipt, result: TxResult) -> None:
+    if result.details:
+        for name, value in msgspec.structs.asdict(result.details).items():
+            if value:
+                setattr(receipt, name, value)
+
+
+def validator_mismatch(genesis: Genesis, report: BlockReport | None) -> ValidatorMismatch | None:
+    """An application that has named no validators has none that could differ."""
+    if not (report and report.standing and report.standing.latest_validators):
+        return None
+    theirs = [each.key for each in report.standing.latest_validators]
+    ours = {each.verify_key: each.name for each in genesis.validators}
+    if set(theirs) == ours.keys():
+        return None
+    return ValidatorMismatch(
+        only_in_application=[key for key in theirs if key not in ours],
+        only_in_committee=[name for key, name in ours.items() if key not in theirs],
+    )
 
 
 def receipt_of(found: TxRecord) -> Receipt:

@@ -210,9 +210,11 @@ def test_silence_is_unavailability(tmp_path, monkeypatch):
 
 def test_abci_0_34_is_named(tmp_path):
     def serve_with_signed_lengths(link):
-        with link.makefile("rb") as reader:
-            if reader.read(3) == b"\x04\x12\x00":
+        """Like py-abci 0.8.3, it exits as soon as a connection ends."""
+        with link.makefile("rb") as reader, old:
+            if reader.read(reader.read(1)[0] // 2) == b"\x12\x00":
                 link.sendall(b"\x04\x1a\x00")
+                reader.read()
 
     with (
         Listener(serve_with_signed_lengths) as old,
@@ -270,8 +272,6 @@ def test_an_application_that_echoes_the_genesis_draws_no_complaint(server, appli
         ({"validator_updates": validators(KEYS[:1])}, "validator updates at height 6", 2),
         ({"consensus_param_updates": types.ConsensusParams(abci=types.ABCIParams(9))}, "vote", 1),
         ({"consensus_param_updates": types.ConsensusParams(types.BlockParams(9, 9))}, "limits", 1),
-        ({"events": [types.Event("begin")]}, "block events", 1),
-        ({"tx_results": [types.ExecTxResult(gas_used=1)] * 2}, "gas", 1),
     ],
 )
 def test_what_a_block_asks_in_vain_is_logged(server, application, caplog, fields, finding, times):

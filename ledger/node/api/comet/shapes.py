@@ -10,6 +10,7 @@ from hashlib import sha256
 from typing import Any, TypeAlias
 
 from app.abci import conventions
+from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.genesis import Genesis
 from ledger.models import Block, Receipt, SignedHeader, Status, as_datetime
 
@@ -29,26 +30,23 @@ def timestamp(time: datetime) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
+def event(kind: str, attributes: Sequence[tuple[str, str]]) -> Json:
+    listed = [{"key": key, "value": value, "index": True} for key, value in attributes]
+    return {"type": kind, "attributes": listed}
+
+
 def tx_result(receipt: Receipt | None = None) -> Json:
     """Without a receipt, a success with nothing to say."""
-    events = [
-        {
-            "type": event.type,
-            "attributes": [
-                {"key": key, "value": value, "index": True} for key, value in event.attributes
-            ],
-        }
-        for event in (receipt.events if receipt else None) or ()
-    ]
+    receipt = receipt or Receipt(hash=b"", status="committed")
     return {
-        "code": (receipt.code if receipt else None) or 0,
-        "data": receipt.data if receipt else None,
-        "log": (receipt.log if receipt else None) or "",
-        "info": "",
-        "gas_wanted": "0",
-        "gas_used": "0",
-        "events": events,
-        "codespace": "",
+        "code": receipt.code or 0,
+        "data": receipt.data,
+        "log": receipt.log or "",
+        "info": receipt.info or "",
+        "gas_wanted": str(receipt.gas_wanted or 0),
+        "gas_used": str(receipt.gas_used or 0),
+        "events": [event(each.type, each.attributes) for each in receipt.events or ()],
+        "codespace": receipt.codespace or "",
     }
 
 
@@ -162,28 +160,22 @@ def status(genesis: Genesis, now: Status, earliest: SignedHeader | None) -> Json
 
 
 def genesis_document(genesis: Genesis) -> Json:
-    consensus_params = {
-        "block": {
-            "max_bytes": str(conventions.BLOCK_MAX_BYTES),
-            "max_gas": str(conventions.BLOCK_MAX_GAS),
-        },
-        "evidence": {
-            "max_age_num_blocks": str(conventions.EVIDENCE_MAX_AGE_BLOCKS),
-            "max_age_duration": str(conventions.EVIDENCE_MAX_AGE_S * 10**9),
-            "max_bytes": str(conventions.EVIDENCE_MAX_BYTES),
-        },
-        "validator": {"pub_key_types": ["ed25519"]},
-        "version": {"app": "0"},
-        "abci": {"vote_extensions_enable_height": "0"},
+    names = {each.verify_key: each.name for each in genesis.validators}
+    terms = genesis.abci or AbciTerms.by_default(list(names), None)
+    params = {
+        name: {key: str(value) if isinstance(value, int) else value for key, value in part.items()}
+        for name, part in terms.consensus_params.model_dump().items()
     }
+    time_ns = genesis.time_ms % 1000 * 1_000_000 + terms.time_extra_ns
     document = {
-        "genesis_time": timestamp(as_datetime(genesis.time_ms)),
+        "genesis_time": f"{as_datetime(genesis.time_ms):%Y-%m-%dT%H:%M:%S}.{time_ns:09}Z",
         "chain_id": genesis.chain_id,
         "initial_height": "1",
-        "consensus_params": consensus_params,
+        "consensus_params": params | {"abci": {"vote_extensions_enable_height": "0"}},
         "validators": [
-            validator(each.verify_key) | {"power": str(conventions.VOTING_POWER), "name": each.name}
-            for each in genesis.validators
+            validator(each.verify_key)
+            | {"power": str(each.power), "name": names.get(each.verify_key, "")}
+            for each in terms.validators
         ],
         "app_hash": "",
     }
