@@ -1,5 +1,6 @@
 """Another node's API, as an observer or a joining node uses it. Every answer has a size limit."""
 
+import asyncio
 from collections.abc import Sequence
 
 import aiohttp
@@ -9,7 +10,7 @@ from yarl import URL
 from ledger.client import proxies
 from ledger.client.transport import Body, NodeFaultError, parse_answer, read, send
 from ledger.errors import LedgerError, RequestError
-from ledger.formats.feed import FEED_VERSION, FeedPage
+from ledger.formats.feed import FEED_VERSION, FeedPage, decode_page
 from ledger.models import (
     Model,
     Receipt,
@@ -51,7 +52,7 @@ class Upstream:
     async def feed(self, first: int, max_bytes: int) -> FeedPage:
         body = await self._request(f"/v1/feed?from={first}", max_bytes=max_bytes)
         try:
-            page = msgspec.msgpack.decode(body, type=FeedPage)
+            page = await asyncio.to_thread(decode_page, body)
         except (msgspec.DecodeError, RecursionError) as error:
             raise UpstreamError(self.url, f"its feed is malformed: {error}") from None
         if page.version != FEED_VERSION:

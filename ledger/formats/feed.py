@@ -2,7 +2,7 @@
 
 import msgspec
 
-from consensus.chain.archive import Archive, CommittedBlock, Decision
+from consensus.chain.archive import Archive, Batch, CommittedBlock, Decision
 from consensus.chain.header import CertifiedHeader
 from consensus.limits import MAX_PAYLOAD_BYTES, WINDOW
 
@@ -37,15 +37,61 @@ def max_page_bytes(validators: int) -> int:
     return 2 * PAGE_BYTES + validators * WINDOW * MAX_PAYLOAD_BYTES
 
 
-def read_page(archive: Archive, first: int) -> FeedPage:
-    items, size_bytes = [], 0
+def begin_page(archive: Archive, first: int) -> tuple[bytes, list[bytes]]:
+    """Encode a page up to about `PAGE_BYTES`, and return the keys of the batches that it lacks.
+
+    Each of those, encoded and appended, makes it whole.
+    """
+    items: list[FeedItem] = []
+    size_bytes = 0
     for height in range(first, first + MAX_PAGE_BLOCKS):
         header = archive.certified_header(height)
-        block = archive.block(height) if header and height else None
-        if header is None or (height and block is None):
+        if header and height == 0:
+            items.append(FeedItem(header, None))
+            continue
+        decision, keys = archive.decision(height), archive.batch_keys(height)
+        if header is None or decision is None or keys is None:
             break
-        items.append(FeedItem(header, block))
-        size_bytes += sum(len(batch.payload) for batch in block.batches) if block else 0
+        batches: list[Batch] = []
+        while keys and size_bytes <= PAGE_BYTES and (batch := archive.batch(keys[0])):
+            batches.append(batch)
+            size_bytes += len(batch.payload)
+            del keys[0]
+        if keys and size_bytes <= PAGE_BYTES:  # pruned meanwhile
+            break
+        # A page's last field is its last block's batches, so one-byte stand-ins can be cut off.
+        stand_ins = [None] * len(keys)
+        items.append(FeedItem(header, CommittedBlock(decision, (*batches, *stand_ins))))  # type: ignore[arg-type]
         if size_bytes > PAGE_BYTES:
-            break
-    return FeedPage(FEED_VERSION, items)
+            encoded = msgspec.msgpack.encode(FeedPage(FEED_VERSION, items))
+            return encoded[: len(encoded) - len(keys)], keys
+    return msgspec.msgpack.encode(FeedPage(FEED_VERSION, items)), []
+
+
+class _RawBlock(msgspec.Struct, array_like=True):
+    decision: Decision
+    batches: list[msgspec.Raw]
+
+
+class _RawItem(msgspec.Struct):
+    header: CertifiedHeader
+    block: _RawBlock | None
+
+
+class _RawPage(msgspec.Struct):
+    version: int
+    items: list[_RawItem]
+
+
+def decode_page(data: bytes) -> FeedPage:
+    """A batch at a time, so that the thread that does it lets others run in between."""
+
+    def decode(block: _RawBlock) -> CommittedBlock:
+        batches = tuple(msgspec.msgpack.decode(raw, type=Batch) for raw in block.batches)
+        return CommittedBlock(block.decision, batches)
+
+    page = msgspec.msgpack.decode(data, type=_RawPage)
+    items = [
+        FeedItem(each.header, decode(each.block) if each.block else None) for each in page.items
+    ]
+    return FeedPage(page.version, items)

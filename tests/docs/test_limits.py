@@ -11,7 +11,7 @@ from ledger.executor import snapshots
 from ledger.formats import feed, payload
 from ledger.home.config import Config
 from ledger.maintenance import download
-from ledger.node.api import answers, events, guards, params, sharing
+from ledger.node.api import answers, bodies, events, guards, params, sharing
 from ledger.node.core import mempool, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
@@ -24,6 +24,7 @@ LIMITS = {
     "A transaction": MAX_TX_BYTES,
     "A request's body": models.MAX_BODY_BYTES,
     "Transactions in a request": models.MAX_TXS_PER_REQUEST,
+    "Values in a JSON": bodies.MAX_JSON_VALUES,
     "The request line": connections.MAX_REQUEST_LINE_BYTES,
     "Headers": connections.MAX_HEADERS,
     "One header": connections.MAX_HEADER_BYTES,
@@ -46,7 +47,7 @@ LIMITS = {
     "Reads waiting": service.MAX_READS_WAITING,
     "Reads at": service.MAX_READS_IN_FLIGHT,
     "One client's reads": service.MAX_READS_IN_FLIGHT_PER_CLIENT,
-    "Large blocks": service.MAX_BLOCKS_ASSEMBLED,
+    "Clients' reads of stored": service.LOOKUP_THREADS,
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
     "Unread output": outlet.MAX_QUEUED_BYTES,
     "Time for output": outlet.EXIT_PATIENCE_S,

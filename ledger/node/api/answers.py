@@ -32,30 +32,33 @@ async def block_json(
     block: BlockReader, part: slice, *, receipts: bool, body: bool = False
 ) -> AsyncIterator[bytes]:
     yield block.head.model_dump_json(exclude_unset=True, exclude={"txs"}).encode()[:-1]
-    async for text in _array(
+    async for text in json_array(
         b',"txs":', (msgspec.json.encode(txs) async for txs in block.txs(part))
     ):
         yield text
     if receipts or body:
-        async for text in _array(b',"receipts":', _as_json(block.receipts(part, body=body))):
+        async for text in json_array(b',"receipts":', _as_json(block.receipts(part, body=body))):
             yield text
     yield b"}"
 
 
 async def receipts_json(pieces: AsyncIterator[list[Receipt]]) -> AsyncIterator[bytes]:
-    async for text in _array(b'{"results":', _as_json(pieces)):
+    async for text in json_array(b'{"results":', _as_json(pieces)):
         yield text
     yield b"}"
 
 
-async def answer_json(
-    request: web.Request, texts: AsyncIterator[bytes], held_bytes: int = _PIECE_BYTES
+async def answer_in_pieces(
+    request: web.Request,
+    texts: AsyncIterator[bytes],
+    held_bytes: int = _PIECE_BYTES,
+    media_type: str = JSON,
 ) -> web.StreamResponse:
     """`held_bytes` is about how much memory the making of the texts holds meanwhile."""
     first = await gather_chunk(texts)
     if len(first) < CHUNK_BYTES:
-        return web.Response(body=first, content_type=JSON)
-    return await _send(request, {hdrs.CONTENT_TYPE: JSON}, first, texts, held_bytes)
+        return web.Response(body=first, content_type=media_type)
+    return await _send(request, {hdrs.CONTENT_TYPE: media_type}, first, texts, held_bytes)
 
 
 async def send_large(request: web.Request, response: web.Response) -> web.StreamResponse:
@@ -131,7 +134,7 @@ def _as_json(pieces: AsyncIterator[list[Receipt]]) -> AsyncIterator[bytes]:
     return (_receipts.dump_json(piece, exclude_unset=True) async for piece in pieces)
 
 
-async def _array(label: bytes, arrays: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+async def json_array(label: bytes, arrays: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
     """Join JSON arrays, none of them empty, into one."""
     yield label + b"["
     separator = b""

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, get_origin
+from typing import Any, get_origin
 
 from aiohttp import hdrs, web
 from pydantic import BaseModel, ValidationError
@@ -16,8 +16,6 @@ SERVICE = web.AppKey("service", NodeService)
 JSON = "application/json"
 #: In place of the media type of an answer.
 WEBSOCKET = "websocket"
-
-Parsed = TypeVar("Parsed", bound=BaseModel)
 
 
 @dataclass(frozen=True)
@@ -55,14 +53,7 @@ class Route:
         try:
             return self.params.model_validate({**given, **request.match_info})
         except ValidationError as error:
-            raise _explained("parameter", error) from None
-
-
-def parse_body(model: type[Parsed], body: bytes) -> Parsed:
-    try:
-        return model.model_validate_json(body)
-    except ValidationError as error:
-        raise _explained("body", error) from None
+            raise _explained(error) from None
 
 
 def json_response(body: BaseModel, status: int = 200) -> web.Response:
@@ -73,8 +64,8 @@ def as_json(body: BaseModel) -> bytes:
     return body.model_dump_json(exclude_unset=True).encode()
 
 
-def _explained(part: str, error: ValidationError) -> RequestError:
+def _explained(error: ValidationError) -> RequestError:
     first = error.errors(include_url=False, include_input=False)[0]
     place = ".".join(map(str, first["loc"]))
     reason = "there is no such name" if first["type"] == "extra_forbidden" else first["msg"]
-    return RequestError(f"bad {part}{f' `{place}`' if place else ''}: {reason}")
+    return RequestError(f"bad parameter{f' `{place}`' if place else ''}: {reason}")

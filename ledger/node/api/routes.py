@@ -3,7 +3,6 @@
 from functools import cache
 from urllib.parse import parse_qs
 
-import msgspec
 from aiohttp import web
 
 from app.interface import MAX_TX_BYTES
@@ -23,15 +22,16 @@ from ledger.models import (
     TxBatch,
 )
 from ledger.node.api import params
-from ledger.node.api.answers import answer_json, block_json, receipts_json
+from ledger.node.api.answers import answer_in_pieces, block_json, receipts_json
+from ledger.node.api.bodies import parse_txs
 from ledger.node.api.events import EVENT_STREAM, stream_events
 from ledger.node.api.guards import read_body, require_token
-from ledger.node.api.route import JSON, SERVICE, Route, parse_body
+from ledger.node.api.route import JSON, SERVICE, Route
 from ledger.node.core.service import NodeService
 from ledger.node.net.fairness import in_pieces
 
 BYTES = "application/octet-stream"
-#: Roughly what a receipt takes in memory.
+#: Roughly what a transaction holds in memory until its receipt is sent.
 _RECEIPT_BYTES = 1024
 
 
@@ -55,10 +55,9 @@ async def submit_txs(request: web.Request, given: params.SubmitParams) -> web.St
     require_token(request)
     body = await read_body(request, MAX_BODY_BYTES)
     request.app[SERVICE].require_room_for_batches()
-    batch = parse_body(TxBatch, body)
-    results = await request.app[SERVICE].submit(batch.txs, given.wait, given.timeout)
-    pieces = (results[piece] async for piece in in_pieces(range(len(results))))
-    return await answer_json(request, receipts_json(pieces), len(results) * _RECEIPT_BYTES)
+    results = await request.app[SERVICE].submit(parse_txs(body), given.wait, given.timeout)
+    pieces = (list(results[piece]) async for piece in in_pieces(range(len(results))))
+    return await answer_in_pieces(request, receipts_json(pieces), len(results) * _RECEIPT_BYTES)
 
 
 async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Receipt:
@@ -79,7 +78,7 @@ async def search_txs(
         limit=given.limit,
     )
     if given.body:
-        return await answer_json(request, receipts_json(service.with_bodies(results)))
+        return await answer_in_pieces(request, receipts_json(service.with_bodies(results)))
     return Receipts(results=results)
 
 
@@ -94,7 +93,7 @@ async def get_block(request: web.Request, given: params.BlockParams) -> web.Stre
         height = int(given.height)
     part = slice(given.offset, None if given.limit is None else given.offset + given.limit)
     block = await service.open_block(height)
-    return await answer_json(
+    return await answer_in_pieces(
         request, block_json(block, part, receipts=given.receipts, body=given.body)
     )
 
@@ -115,10 +114,10 @@ async def query(request: web.Request, given: params.QueryParams) -> QueryAnswer:
     )
 
 
-async def get_feed(request: web.Request, given: params.FeedParams) -> web.Response:
+async def get_feed(request: web.Request, given: params.FeedParams) -> web.StreamResponse:
     """For observers: blocks with their certificates. Waits a few seconds for the first."""
-    page = await request.app[SERVICE].feed(given.first)
-    return web.Response(body=msgspec.msgpack.encode(page), content_type=FEED_MEDIA_TYPE)
+    page = request.app[SERVICE].feed(given.first)
+    return await answer_in_pieces(request, page, media_type=FEED_MEDIA_TYPE)
 
 
 async def get_snapshots(request: web.Request, _: params.Params) -> SnapshotList:

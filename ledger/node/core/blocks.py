@@ -3,8 +3,8 @@
 Transactions come from the archive, a batch at a time, and results from the application process.
 """
 
-from collections.abc import AsyncIterator, Awaitable, Sequence
-from typing import Protocol
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Protocol, TypeVar
 
 import msgspec
 
@@ -17,6 +17,14 @@ from ledger.models import Block, Receipt, as_datetime
 from ledger.node.core.views import committed_receipt
 from ledger.node.net.fairness import give_way, in_pieces
 
+Found = TypeVar("Found")
+
+
+class LookUp(Protocol):
+    """Runs a read of the archive, which may have to wait for the disk, off the event loop."""
+
+    def __call__(self, read: Callable[[], Found]) -> Awaitable[Found]: ...
+
 
 class Read(Protocol):
     def __call__(self, request: Request[Reply]) -> Awaitable[Reply]: ...
@@ -25,13 +33,16 @@ class Read(Protocol):
 class BlockReader:
     """Raises `PrunedError` as soon as it finds a part of the block gone."""
 
-    def __init__(self, archive: Archive, read: Read, summary: Outcome, genesis_hash: bytes) -> None:
+    def __init__(
+        self, archive: Archive, read: Read, look_up: LookUp, summary: Outcome, genesis_hash: bytes
+    ) -> None:
         height = self._height = summary.header.height
         decision, keys = archive.decision(height), archive.batch_keys(height)
         if decision is None or keys is None:
             raise self._pruned()
         self._archive = archive
         self._read = read
+        self._look_up = look_up
         self._batches: list[tuple[bytes, range]] = []
         self._unpacked: tuple[bytes, list[bytes]] = (b"", [])
         count = 0
@@ -55,8 +66,7 @@ class BlockReader:
 
     async def txs(self, part: slice) -> AsyncIterator[list[bytes]]:
         for key, start, indexes in self._by_batch(part):
-            await give_way()
-            yield self._txs_of(key)[indexes.start - start : indexes.stop - start]
+            yield (await self._txs_of(key))[indexes.start - start : indexes.stop - start]
 
     async def receipts(self, part: slice, *, body: bool = False) -> AsyncIterator[list[Receipt]]:
         """`body` puts each transaction, also decoded, in its receipt."""
@@ -70,14 +80,13 @@ class BlockReader:
                     for at, result in enumerate(excerpt.results[piece], piece.start)
                 ]
                 if body:
-                    txs = self._txs_of(key)[indexes.start - start :][piece]
+                    txs = (await self._txs_of(key))[indexes.start - start :][piece]
                     await describe(self._read, receipts, txs)
                 yield receipts
 
     async def tx(self, index: int) -> bytes:
         ((key, start, _),) = self._by_batch(slice(index, index + 1))
-        await give_way()
-        return self._txs_of(key)[index - start]
+        return (await self._txs_of(key))[index - start]
 
     def _by_batch(self, part: slice) -> list[tuple[bytes, int, range]]:
         """Each batch that holds some of the part: its key, its first index, and which it holds."""
@@ -88,13 +97,17 @@ class BlockReader:
             if (both := range(max(held.start, wanted.start), min(held.stop, wanted.stop)))
         ]
 
-    def _txs_of(self, key: bytes) -> list[bytes]:
-        if self._unpacked[0] != key:
-            batch = self._archive.batch(key)
-            if batch is None:
-                raise self._pruned()
-            self._unpacked = (key, unpack_txs(batch.payload))
-        return self._unpacked[1]
+    async def _txs_of(self, key: bytes) -> list[bytes]:
+        held_key, txs = self._unpacked
+        if held_key == key:
+            await give_way()
+            return txs
+        batch = await self._look_up(lambda: self._archive.batch(key))
+        if batch is None:
+            raise self._pruned()
+        txs = unpack_txs(batch.payload)
+        self._unpacked = (key, txs)
+        return txs
 
     def _pruned(self) -> PrunedError:
         return PrunedError(f"block {self._height} was pruned")

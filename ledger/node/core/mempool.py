@@ -8,9 +8,9 @@ limits all the way, so a slow network or application shows as a refusal at the d
 import asyncio
 import time
 from collections import OrderedDict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from hashlib import sha256
-from typing import Literal
+from typing import Literal, TypeVar
 from weakref import WeakValueDictionary
 
 from app.errors import ApplicationUnavailableError
@@ -22,12 +22,13 @@ from ledger.executor.messages import CheckTxs, Outcome, Prepare, Reply, Request,
 from ledger.formats.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
 from ledger.models import Receipt
 from ledger.node.core.metrics import Metrics
-from ledger.node.core.pending import Pending, Share, TxStage, reached
+from ledger.node.core.pending import Pending, Share, Standings, TxStage, reached
 from ledger.node.core.views import receipt_of
-from ledger.node.net.fairness import current_client, in_pieces, is_fair_share
+from ledger.node.net.fairness import PIECE_ITEMS, current_client, give_way, in_pieces, is_fair_share
 from ledger.util.signal import Signal
 
 Wait = Literal["none", "checked", "accepted", "committed"]
+Item = TypeVar("Item")
 
 #: How many transactions that never reached a block are remembered, to answer for them later.
 MAX_DROPPED_RECEIPTS = 10_000
@@ -87,9 +88,9 @@ class Mempool:
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float, grace_s: float = 0
-    ) -> list[Receipt]:
+    ) -> Sequence[Receipt]:
         """Having got as far as `wait`, they are given `grace_s` more to be accepted."""
-        hashes = [sha256(tx).digest() for tx in txs]
+        hashes = await _hashes(txs)
         share = self._shares.setdefault(current_client(), Share())
         self._require_room(txs, hashes, share)
         entries, repeats = [], []
@@ -101,12 +102,7 @@ class Mempool:
         await reached(entries, _STAGES[wait], timeout_s)
         if grace_s:
             await reached(entries, TxStage.ACCEPTED, grace_s)
-        if len(entries) == 1:  # too little work to be worth another turn
-            return [entries[0].receipt(repeats[0])]
-        receipts: list[Receipt] = []
-        async for piece in in_pieces(range(len(entries))):
-            receipts += map(Pending.receipt, entries[piece], repeats[piece])
-        return receipts
+        return Standings(entries, repeats)
 
     async def run(self) -> None:
         """Check what is queued. What arrives during one check goes into the next, all together."""
@@ -114,11 +110,11 @@ class Mempool:
             await self._queued.until(lambda: self._unchecked)
             entries = _take(self._unchecked)
             verdicts = await self._ask(CheckTxs([e.tx for e in entries], [e.hash for e in entries]))
-            for position, found in verdicts.succeeded.items():
+            async for position, found in _unhurried(verdicts.succeeded.items()):
                 receipt = receipt_of(found)
                 receipt.duplicate = True
                 self.settle(entries[position], receipt)
-            for position, result in verdicts.refused.items():
+            async for position, result in _unhurried(verdicts.refused.items()):
                 entry = entries[position]
                 if entry.stage is not TxStage.CHECKED:  # or it passed before a restart, which holds
                     self.drop(
@@ -245,7 +241,10 @@ class Mempool:
             self._unchecked.append(entry)
         else:
             fault = f"{len(tx)} bytes, over the limit of {MAX_TX_BYTES}" if tx else "empty"
-            self.drop(Receipt(hash=tx_hash, status="refused", log=f"the transaction is {fault}"))
+            known = self._dropped.get(tx_hash)  # a request has room for thousands of empty ones
+            self.drop(
+                known or Receipt(hash=tx_hash, status="refused", log=f"the transaction is {fault}")
+            )
         return entry
 
     def _hold(self, tx: bytes, tx_hash: bytes, share: Share) -> Pending:
@@ -287,6 +286,23 @@ class Mempool:
                 return await self._executor.call(request)
             except ApplicationUnavailableError:
                 await asyncio.sleep(_RETRY_S)
+
+
+async def _hashes(txs: Sequence[bytes]) -> list[bytes]:
+    if len(txs) == 1:  # too little work to be worth another turn
+        return [sha256(txs[0]).digest()]
+    hashes = []
+    async for piece in in_pieces(range(len(txs))):
+        hashes += [sha256(tx).digest() for tx in txs[piece]]
+    await give_way()
+    return hashes
+
+
+async def _unhurried(items: Iterable[Item]) -> AsyncIterator[Item]:
+    for count, item in enumerate(items, 1):
+        yield item
+        if count % PIECE_ITEMS == 0:
+            await asyncio.sleep(0)
 
 
 def _take(queue: deque[Pending]) -> list[Pending]:

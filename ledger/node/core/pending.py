@@ -4,6 +4,9 @@ import asyncio
 import time
 from collections.abc import Sequence
 from enum import IntEnum
+from typing import overload
+
+import msgspec
 
 from ledger.executor.messages import TxRecord
 from ledger.models import Receipt
@@ -26,17 +29,16 @@ class Share:
     refused_at_txs = 0
 
 
-class Pending:
-    __slots__ = ("_outcome", "hash", "share", "stage", "submitted_s", "tx", "waiters")
+class Pending(msgspec.Struct, eq=False, gc=False):
+    """Hidden from the garbage collector, whose pauses would otherwise grow with the mempool."""
 
-    def __init__(self, tx: bytes, tx_hash: bytes, share: Share) -> None:
-        self.tx = tx
-        self.hash = tx_hash
-        self.share = share
-        self.stage = TxStage.QUEUED
-        self.submitted_s = time.monotonic()
-        self.waiters: list[tuple[TxStage, asyncio.Future[None]]] | None = None
-        self._outcome: Receipt | TxRecord | None = None
+    tx: bytes
+    hash: bytes
+    share: Share
+    stage: TxStage = TxStage.QUEUED
+    submitted_s: float = msgspec.field(default_factory=time.monotonic)
+    waiters: list[tuple[TxStage, asyncio.Future[None]]] | None = None
+    _outcome: Receipt | TxRecord | None = None
 
     def advance(self, stage: TxStage) -> None:
         if stage > self.stage:
@@ -59,6 +61,28 @@ class Pending:
         else:
             receipt = self._outcome
         return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
+
+
+class Standings(Sequence[Receipt]):
+    """The receipts of one request, each made as it is read, so that few exist at a time."""
+
+    def __init__(self, entries: list[Pending], repeats: list[bool]) -> None:
+        self._entries = entries
+        self._repeats = repeats
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    @overload
+    def __getitem__(self, at: int) -> Receipt: ...
+
+    @overload
+    def __getitem__(self, at: slice) -> list[Receipt]: ...
+
+    def __getitem__(self, at: int | slice) -> Receipt | list[Receipt]:
+        if isinstance(at, slice):
+            return list(map(Pending.receipt, self._entries[at], self._repeats[at]))
+        return self._entries[at].receipt(self._repeats[at])
 
 
 async def reached(entries: Sequence[Pending], stage: TxStage, timeout_s: float) -> None:

@@ -5,7 +5,8 @@ Every method raises `RequestError` for what it cannot serve.
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import version
@@ -20,10 +21,9 @@ from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableE
 from ledger.executor import messages
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Reply, Request
-from ledger.formats.feed import Checkpoint, FeedPage, read_page
+from ledger.formats.feed import Checkpoint, begin_page
 from ledger.formats.genesis import Genesis
 from ledger.models import (
-    Block,
     Equivocation,
     NodeState,
     QueryAnswer,
@@ -36,12 +36,12 @@ from ledger.models import (
     ValidatorInfo,
     as_datetime,
 )
-from ledger.node.core.blocks import BlockReader, describe, with_bodies
+from ledger.node.core.blocks import BlockReader, Found, describe, with_bodies
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.mempool import Mempool, Wait
 from ledger.node.core.role import Role, RoleStatus
 from ledger.node.core.views import receipt_of, signed_header
-from ledger.node.net.fairness import PIECE_ITEMS, Quota, current_client, give_way
+from ledger.node.net.fairness import Quota, current_client, give_way
 from ledger.util.signal import Signal
 
 DEFAULT_WAIT_S = 30
@@ -57,8 +57,8 @@ HITS_PER_READ = 10
 MAX_SUBSCRIBERS = 256
 #: Transactions that requests wait for. Repeats of pending ones take no room in the mempool.
 MAX_TXS_AWAITED = 500_000
-#: Large blocks being put together whole, for CometBFT's RPC.
-MAX_BLOCKS_ASSEMBLED = 2
+#: Threads that read old blocks for clients.
+LOOKUP_THREADS = 2
 #: A node this many blocks behind the network is not ready, and takes no transactions.
 MAX_LAG_BLOCKS = 64
 
@@ -89,7 +89,7 @@ class NodeService:
         self._reads = Quota(MAX_READS_WAITING, "reads")
         self._subscribers = Quota(MAX_SUBSCRIBERS, "subscribers")
         self._awaited_txs = Quota(MAX_TXS_AWAITED, "transactions that requests wait for")
-        self._assemblies = asyncio.Semaphore(MAX_BLOCKS_ASSEMBLED)
+        self._lookups = ThreadPoolExecutor(LOOKUP_THREADS, "clients")
 
     @property
     def height(self) -> int:
@@ -101,7 +101,7 @@ class NodeService:
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
-    ) -> list[Receipt]:
+    ) -> Sequence[Receipt]:
         """Queue transactions in order, all or none. On a timeout each is reported as it stands."""
         self._require_state()
         if lag := self._lag():
@@ -156,7 +156,7 @@ class NodeService:
 
     def with_bodies(self, receipts: Sequence[Receipt]) -> AsyncIterator[list[Receipt]]:
         """Yield copies of committed receipts, a few at a time, each with its transaction."""
-        return with_bodies(self._read, self._paired_with_txs(receipts))
+        return with_bodies(self._read, self.paired_with_txs(receipts))
 
     async def count(self, term: str, at_most: int) -> int:
         return await self._read(messages.Count(term, at_most))
@@ -166,23 +166,13 @@ class NodeService:
         if height >= 1:
             self._require_kept(height)
         if summary:
-            return BlockReader(self._archive, self._read, summary, self.genesis.hash)
+            opening = partial(
+                BlockReader, self._archive, self._read, self._look_up, summary, self.genesis.hash
+            )
+            return opening() if height == self.height else await self._look_up(opening)
         if not self.height:
             raise NotFoundError("the chain has no block yet")
         raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
-
-    async def block(
-        self, height: int, *, part: slice = slice(None), receipts: bool = False
-    ) -> Block:
-        """The whole of `part` in memory, for a caller that cannot work piece by piece."""
-        reader = await self.open_block(height)
-        block = reader.head
-        is_large = len(range(block.tx_count)[part]) > PIECE_ITEMS
-        async with self._assemblies if is_large else nullcontext():
-            block.txs = [tx async for txs in reader.txs(part) for tx in txs]
-            if receipts:
-                block.receipts = [each async for piece in reader.receipts(part) for each in piece]
-        return block
 
     async def height_of(self, block_hash: bytes) -> int:
         height = await self._read(messages.GetHeight(block_hash))
@@ -194,10 +184,11 @@ class NodeService:
         if height > self.height:
             raise NotFoundError(f"block {height} is not executed yet; the latest is {self.height}")
         stored = partial(self._archive.certified_header, height)
-        if stored() is None:
+        certified = stored() if height == self.height else await self._look_up(stored)
+        if certified is None:
             self._require_kept(max(height, 1))
             await self._progress.until(stored, CATCH_UP_WAIT_S)
-        certified = stored()
+            certified = stored()
         if certified is None:
             raise UnavailableError(f"too few validators have signed header {height} so far")
         return signed_header(certified)
@@ -243,15 +234,20 @@ class NodeService:
                 else:
                     yield None
 
-    async def feed(self, first: int) -> FeedPage:
-        """The certified blocks from a height on; none if the first does not come in time."""
+    async def feed(self, first: int) -> AsyncIterator[bytes]:
+        """Encode the certified blocks from a height on; none if the first does not come in time."""
         self._require_kept(max(first, 1))
         stored = partial(self._archive.certified_header, first)
-        if stored() is None:
+        if first > self.height or await self._look_up(stored) is None:
             # Every waiter is asked at each block, so most must be answered without the store.
             await self._progress.until(lambda: self.height >= first and stored(), CATCH_UP_WAIT_S)
-            await give_way()
-        return read_page(self._archive, first)
+        beginning, unread = await self._look_up(partial(begin_page, self._archive, first))
+        yield beginning
+        for key in unread:
+            batch = await self._look_up(partial(self._archive.batch, key))
+            if batch is None:
+                raise PrunedError(f"a block from {first} on was pruned as it was being read")
+            yield msgspec.msgpack.encode(batch)
 
     async def snapshots(self) -> list[SnapshotInfo]:
         snapshots = []
@@ -362,12 +358,9 @@ class NodeService:
     async def _read(self, request: Request[Reply]) -> Reply:
         """Each client queues behind its own reads first, so others never wait behind many."""
         self._require_running()
-        own = self._read_turns_of.setdefault(
-            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT_PER_CLIENT)
-        )
         try:
             with self._reads.hold():
-                async with own:
+                async with self._own_turns():
                     await self._read_turns.acquire()
                     sent = self._executor.call(request)
                     # A client that hangs up does not take its read back from the application.
@@ -379,7 +372,18 @@ class NodeService:
         self._require_running()
         return reply
 
-    async def _paired_with_txs(
+    async def _look_up(self, read: Callable[[], Found]) -> Found:
+        async with self._own_turns():
+            found = await asyncio.wrap_future(self._lookups.submit(read))
+            await give_way()
+        return found
+
+    def _own_turns(self) -> asyncio.Semaphore:
+        return self._read_turns_of.setdefault(
+            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT_PER_CLIENT)
+        )
+
+    async def paired_with_txs(
         self, receipts: Sequence[Receipt]
     ) -> AsyncIterator[tuple[Receipt, bytes]]:
         block = None

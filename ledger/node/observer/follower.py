@@ -90,7 +90,7 @@ class Observer:
         for _ in range(PAGES_PER_TURN):
             page = await upstream.feed(self.executable_height + 1, self._max_page_bytes)
             try:
-                self._take(page.items)
+                await self._take(page.items)
             except InvalidBlockError as error:
                 raise UpstreamError(upstream.url, f"it sent an invalid block: {error}") from None
             if not page.items and not (status := await upstream.status()).ready:
@@ -104,17 +104,20 @@ class Observer:
                 await asyncio.sleep(RETRY_AFTER_S)
                 return
 
-    def _take(self, items: Sequence[FeedItem]) -> None:
+    async def _take(self, items: Sequence[FeedItem]) -> None:
         for item in items[:MAX_PAGE_BLOCKS]:
             height = self.executable_height + 1
             if item.header.header.height != height or (item.block is None) != (height == 0):
                 raise InvalidBlockError(f"it is not block {height}, which was asked for")
-            writes = self._archive.add_certified_header(item.header)
-            if item.block:
-                writes += self._archive.append_block(item.block)
-            self._store.write(writes)
+            await asyncio.to_thread(self._check_and_store, item)
             self.executable_height = height
             self._progress.notify()
+
+    def _check_and_store(self, item: FeedItem) -> None:
+        writes = self._archive.add_certified_header(item.header)
+        if item.block:
+            writes += self._archive.append_block(item.block)
+        self._store.write(writes)
 
     def _note_problem(self, upstream: Upstream, error: UpstreamError) -> None:
         if str(self._problems.get(upstream.url)) != str(error):

@@ -7,11 +7,14 @@ import time
 from base64 import b64decode, b64encode
 from hashlib import sha256
 
+import aiohttp
 import pytest
 
 from ledger.formats.payload import MAX_BATCH_TXS
 from ledger.models import MAX_BODY_BYTES
 from ledger.node.api.answers import MAX_ANSWER_BYTES_HELD
+from ledger.node.api.bodies import MAX_JSON_VALUES
+from ledger.node.api.comet.routes import MAX_BATCH_ANSWER_BYTES
 from ledger.node.api.events import STALL_TIMEOUT_S
 from ledger.node.api.sharing import MAX_BODY_BYTES_HELD, MAX_WEBSOCKETS
 from ledger.node.core.service import MAX_SUBSCRIBERS
@@ -187,6 +190,42 @@ def test_a_block_read_in_pieces_is_whole(cluster):
 def test_a_search_with_bodies_is_whole(cluster, kind, txs):
     found = cluster.get(0, f"/v1/txs?event=tx.kind={kind}&body=true&limit=25")["results"]
     assert [b64decode(receipt["tx"]) for receipt in found] == txs
+
+
+async def test_an_rpc_answer_sent_in_pieces_is_whole_by_every_way_in(cluster):
+    blocks = [cluster.get(0, f"/v1/blocks/{height}") for height in (1, 2)]
+    block = max(blocks, key=lambda each: each["tx_count"])
+    calls = [
+        {"id": m, "method": m, "params": [block["height"]]} for m in ("block", "block_results")
+    ]
+    _, by_post = http(cluster.urls[0], json.dumps(calls).encode())
+    assert by_post[0]["result"]["block"]["data"]["txs"] == block["txs"]
+    assert len(by_post[1]["result"]["txs_results"]) == block["tx_count"] >= MAX_BATCH_TXS
+    async with (
+        aiohttp.ClientSession() as session,
+        session.ws_connect(cluster.urls[0] + "/websocket", max_msg_size=0) as link,
+    ):
+        for call, answer in zip(calls, by_post, strict=True):
+            await link.send_json(call)
+            assert await link.receive_json() == answer
+            by_get = cluster.get(0, f"/{call['method']}?height={block['height']}")
+            assert by_get["result"] == answer["result"]
+
+
+def test_calls_past_the_limit_of_a_batch_s_answer_are_not_run(cluster):
+    search = {"id": 1, "method": "tx_search", "params": {"query": "tx.kind='large'"}}
+    late = {"id": 2, "method": "broadcast_tx_sync", "params": [b64encode(b"late").decode()]}
+    fitting = MAX_BATCH_ANSWER_BYTES // (sum(map(len, LARGE)) * 4 // 3) + 1
+    _, (*found, refused) = http(cluster.urls[0], json.dumps([search] * fitting + [late]).encode())
+    assert [b64decode(each["tx"]) for each in found[-1]["result"]["txs"]] == LARGE
+    assert (refused["id"], refused["error"]["data"][:7]) == (2, "not run")
+    assert http(f"{cluster.urls[0]}/v1/txs/{sha256(b'late').hexdigest()}")[0] == 404
+
+
+@pytest.mark.parametrize("path", ["/", "/v1/txs/batch"])
+def test_a_body_with_too_many_values_is_refused(cluster, path):
+    status, answer = http(cluster.urls[0] + path, batch([b""] * MAX_JSON_VALUES))
+    assert (status, f"over {MAX_JSON_VALUES} values" in str(answer["error"])) == (400, True)
 
 
 @pytest.mark.slow

@@ -3,8 +3,7 @@
 from collections.abc import AsyncIterator
 
 from ledger.errors import RequestError
-from ledger.models import Block
-from ledger.node.api.comet import shapes
+from ledger.node.api.comet import shapes, streaming
 from ledger.node.api.comet.conditions import (
     EVENT_KIND,
     Attributes,
@@ -14,11 +13,8 @@ from ledger.node.api.comet.conditions import (
 )
 from ledger.node.api.comet.methods import header_at
 from ledger.node.api.comet.shapes import Json
+from ledger.node.core.blocks import BlockReader
 from ledger.node.core.service import NodeService
-from ledger.node.net.fairness import give_way
-
-#: Consensus shares this event loop, and must not wait for a large block to be gone through.
-_TXS_PER_TURN = 100
 
 
 class EventFilter:
@@ -40,31 +36,35 @@ class EventFilter:
             yield self._event("NewBlockHeader", {"header": await header_at(service, height)})
         if not (self._wants_blocks or self._wants_txs):
             return
-        block = await service.block(height, receipts=True)
+        block = await service.open_block(height)
         if self._wants_blocks:
             yield self._block_event(block, await header_at(service, height))
         if self._wants_txs:
             async for event in self._tx_events(block):
                 yield event
 
-    def _block_event(self, block: Block, header: Json) -> Json:
+    def _block_event(self, block: BlockReader, header: Json) -> Json:
         outcome = {
-            "tx_results": shapes.tx_results(block),
+            "tx_results": streaming.tx_results(block),
             "validator_updates": [],
-            "app_hash": block.app_hash,
+            "app_hash": block.head.app_hash,
         }
-        value = shapes.block_with_id(block, header) | {"result_finalize_block": outcome}
+        value = streaming.block_with_id(block, header) | {"result_finalize_block": outcome}
         return self._event("NewBlock", value)
 
-    async def _tx_events(self, block: Block) -> AsyncIterator[Json]:
-        for index, (tx, receipt) in enumerate(zip(block.txs, block.receipts or (), strict=True)):
-            if index % _TXS_PER_TURN == 0:
-                await give_way()
-            attributes = tx_attributes(receipt)
-            if matches(self.conditions, attributes):
-                result = shapes.tx_result(receipt)
-                value = {"height": str(block.height), "index": index, "tx": tx, "result": result}
-                yield self._event("Tx", {"TxResult": value}, attributes)
+    async def _tx_events(self, block: BlockReader) -> AsyncIterator[Json]:
+        async for receipts in block.receipts(slice(None)):
+            for receipt in receipts:
+                attributes = tx_attributes(receipt)
+                if matches(self.conditions, attributes):
+                    assert receipt.index is not None
+                    value = {
+                        "height": str(receipt.height),
+                        "index": receipt.index,
+                        "tx": await block.tx(receipt.index),
+                        "result": shapes.tx_result(receipt),
+                    }
+                    yield self._event("Tx", {"TxResult": value}, attributes)
 
     def _event(self, kind: str, value: Json, attributes: Attributes | None = None) -> Json:
         return {

@@ -1,14 +1,18 @@
 """The JSON-RPC 2.0 envelope: reading a call, running its method and wrapping the outcome."""
 
+from collections.abc import AsyncIterator
 from typing import TypeAlias
 
 import msgspec
 from aiohttp import web
 
 from ledger.errors import NotFoundError, RequestError
+from ledger.node.api.answers import gather_chunk
+from ledger.node.api.bodies import require_few_values
 from ledger.node.api.comet.methods import METHODS, Method
 from ledger.node.api.comet.params import InvalidParamsError, NoParams, from_json
 from ledger.node.api.comet.shapes import Json
+from ledger.node.api.comet.streaming import encode
 from ledger.node.api.guards import require_token
 from ledger.node.api.route import SERVICE
 from ledger.node.net.fairness import give_way
@@ -48,6 +52,7 @@ class Call(msgspec.Struct):
 
 def parse_json(data: bytes | str) -> object:
     try:
+        require_few_values(data.encode() if isinstance(data, str) else data)
         return msgspec.json.decode(data)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise ParseError(str(error)) from None
@@ -77,6 +82,15 @@ async def run(request: web.Request, method: Method, given: NoParams) -> Json:
         require_token(request)
     await give_way()
     return await method.handler(request.app[SERVICE], given)
+
+
+async def begin(whole: Json) -> tuple[bytes, AsyncIterator[bytes]]:
+    """Encode an answer's first chunk. Until that is sent, a failure can still take its place."""
+    rest = encode(whole)
+    try:
+        return await gather_chunk(rest), rest
+    except RequestError as error:
+        return await begin(failure(whole["id"], error))
 
 
 def success(call_id: CallId, result: Json) -> Json:

@@ -15,7 +15,7 @@ from ledger.errors import (
     WaitTimeoutError,
 )
 from ledger.models import Receipt
-from ledger.node.api.comet import params, search, shapes
+from ledger.node.api.comet import params, search, shapes, streaming
 from ledger.node.api.comet.conditions import parse_query
 from ledger.node.api.comet.shapes import Json, upper_hex
 from ledger.node.core.mempool import Wait
@@ -96,7 +96,7 @@ async def tx(service: NodeService, given: params.Tx) -> Json:
     receipt = await search.committed_receipt(service, given.hash)
     if receipt is None:
         raise NotFoundError(f"tx ({upper_hex(given.hash)}) not found")
-    return (await search.with_txs(service, [receipt]))[0]
+    return (await anext(search.with_txs(service, [receipt])))[0]
 
 
 async def tx_search(service: NodeService, given: params.TxSearchParams) -> Json:
@@ -108,25 +108,25 @@ async def tx_search(service: NodeService, given: params.TxSearchParams) -> Json:
         service, parse_query(given.query), page, descending
     ).run()
     params.require_page(page, total)
-    return {"txs": await search.with_txs(service, on_page), "total_count": str(total)}
+    return {"txs": streaming.Streamed(search.with_txs(service, on_page)), "total_count": str(total)}
 
 
 async def block(service: NodeService, given: params.AtHeight) -> Json:
     """Read a block, the latest by default."""
-    found = await service.block(_height(service, given))
-    return shapes.block_with_id(found, await header_at(service, found.height))
+    found = await service.open_block(_height(service, given))
+    return streaming.block_with_id(found, await header_at(service, found.head.height))
 
 
 async def block_results(service: NodeService, given: params.AtHeight) -> Json:
     """Read the results of a block's transactions."""
-    found = await service.block(_height(service, given), receipts=True)
+    found = await service.open_block(_height(service, given))
     return {
-        "height": str(found.height),
-        "txs_results": shapes.tx_results(found) or None,
+        "height": str(found.head.height),
+        "txs_results": streaming.tx_results(found) if found.head.tx_count else None,
         "finalize_block_events": None,
         "validator_updates": None,
         "consensus_param_updates": None,
-        "app_hash": found.app_hash,
+        "app_hash": found.head.app_hash,
     }
 
 
@@ -137,10 +137,7 @@ async def blockchain(service: NodeService, given: params.Blockchain) -> Json:
     lowest = max(given.min_height, now.first_height, highest - MAX_BLOCK_METAS + 1)
     if lowest > highest:
         raise RequestError(f"min height {lowest} can't be greater than max height {highest}")
-    metas = [
-        shapes.block_meta(await service.block(height), await header_at(service, height))
-        for height in range(highest, lowest - 1, -1)
-    ]
+    metas = [await _block_meta(service, height) for height in range(highest, lowest - 1, -1)]
     return {"last_height": str(now.height), "block_metas": metas}
 
 
@@ -182,6 +179,13 @@ async def header_at(service: NodeService, height: int) -> Json:
     with suppress(PrunedError):
         parent = await service.header(height - 1)
     return shapes.header(service.genesis, await service.header(height), parent)
+
+
+async def _block_meta(service: NodeService, height: int) -> Json:
+    found = await service.open_block(height)
+    size_bytes = sum([sum(map(len, txs)) async for txs in found.txs(slice(None))])
+    meta = shapes.block_meta(found.head, await header_at(service, height))
+    return meta | {"block_size": str(size_bytes)}
 
 
 def _height(service: NodeService, given: params.AtHeight) -> int:

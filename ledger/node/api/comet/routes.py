@@ -1,5 +1,6 @@
 """The three ways in to CometBFT's RPC: JSON-RPC by POST, a GET for each method, and a WebSocket."""
 
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,17 +8,21 @@ import msgspec
 from aiohttp import web
 from pydantic import BaseModel, Field
 
-from ledger.errors import RequestError
+from ledger.errors import RequestError, TooLargeError
 from ledger.models import MAX_BODY_BYTES, ErrorBody, Model
+from ledger.node.api.answers import answer_in_pieces
 from ledger.node.api.comet import jsonrpc
 from ledger.node.api.comet.methods import METHODS, Method
 from ledger.node.api.comet.params import from_url, url_schemas
 from ledger.node.api.comet.shapes import Json
+from ledger.node.api.comet.streaming import encode
 from ledger.node.api.comet.websocket import serve_websocket
 from ledger.node.api.guards import read_body
 from ledger.node.api.route import JSON, WEBSOCKET, Route
 
 MAX_CALLS_PER_BATCH = 20
+#: Once a batch's answer is past this size, its other calls are not run.
+MAX_BATCH_ANSWER_BYTES = 64 * 1024 * 1024
 #: CometBFT's id for the answer to a GET.
 _URL_CALL_ID = -1
 
@@ -52,33 +57,53 @@ class CometRoute(Route):
         return response
 
 
-async def post_calls(request: web.Request, _: None) -> web.Response:
+async def post_calls(request: web.Request, _: None) -> web.StreamResponse:
     """Make a CometBFT JSON-RPC call, or a batch of them, which are answered in order."""
     try:
         document = jsonrpc.parse_json(await read_body(request, MAX_BODY_BYTES))
         if not isinstance(document, list):
-            return _respond(await _answer(request, document))
+            return await answer_in_pieces(request, _texts(await _answer(request, document)))
         if not 1 <= len(document) <= MAX_CALLS_PER_BATCH:
             raise jsonrpc.InvalidCallError(f"a batch holds 1 to {MAX_CALLS_PER_BATCH} calls")
-        return _respond([await _answer(request, each) for each in document])
+        return await answer_in_pieces(request, _batch_texts(request, document))
     except RequestError as error:
         return _respond(jsonrpc.failure(None, error), error.status)
 
 
-async def _answer(request: web.Request, document: object) -> Json:
+async def _batch_texts(request: web.Request, documents: list[object]) -> AsyncIterator[bytes]:
+    size_bytes = 0
+    for document in documents:
+        yield b"," if size_bytes else b"["
+        async for text in _texts(await _answer(request, document, size_bytes)):
+            size_bytes += len(text)
+            yield text
+    yield b"]"
+
+
+async def _texts(answer: Json) -> AsyncIterator[bytes]:
+    first, rest = await jsonrpc.begin(answer)
+    yield first
+    async for text in rest:
+        yield text
+
+
+async def _answer(request: web.Request, document: object, answered_bytes: int = 0) -> Json:
     try:
-        return await jsonrpc.answer(request, jsonrpc.parse_call(document))
+        call = jsonrpc.parse_call(document)
     except jsonrpc.InvalidCallError as error:
         return jsonrpc.failure(None, error)
+    if answered_bytes > MAX_BATCH_ANSWER_BYTES:
+        reason = f"not run: the batch's answer is over {MAX_BATCH_ANSWER_BYTES} bytes already"
+        return jsonrpc.failure(call.id, TooLargeError(reason))
+    return await jsonrpc.answer(request, call)
 
 
 def _url_route(name: str, method: Method) -> Route:
-    async def get(request: web.Request, _: None) -> web.Response:
+    async def get(request: web.Request, _: None) -> web.StreamResponse:
         try:
             given = from_url(method.takes, request.rel_url.raw_query_string)
-            return _respond(
-                jsonrpc.success(_URL_CALL_ID, await jsonrpc.run(request, method, given))
-            )
+            answer = jsonrpc.success(_URL_CALL_ID, await jsonrpc.run(request, method, given))
+            return await answer_in_pieces(request, encode(answer))
         except RequestError as error:
             return _respond(jsonrpc.failure(_URL_CALL_ID, error), error.status)
 
@@ -87,7 +112,7 @@ def _url_route(name: str, method: Method) -> Route:
     return CometRoute("GET", f"/{name}", get, RpcAnswer, method.takes, submits=method.needs_token)
 
 
-def _respond(body: Json | list[Json], status: int = 200) -> web.Response:
+def _respond(body: Json, status: int) -> web.Response:
     return web.Response(body=msgspec.json.encode(body), status=status, content_type=JSON)
 
 

@@ -8,7 +8,6 @@ import math
 import re
 from collections.abc import AsyncIterator, Sequence
 from decimal import Decimal
-from itertools import groupby
 
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
@@ -53,12 +52,10 @@ def require_not_dropped(receipt: Receipt) -> None:
         raise RefusedError(f"{name} was left out by the application")
 
 
-async def with_txs(service: NodeService, receipts: Sequence[Receipt]) -> list[Json]:
-    found = []
-    for height, of_block in groupby(receipts, lambda receipt: _place(receipt)[0]):
-        txs = (await service.block(height)).txs
-        found += [found_tx(receipt, txs[_place(receipt)[1]]) for receipt in of_block]
-    return found
+async def with_txs(service: NodeService, receipts: Sequence[Receipt]) -> AsyncIterator[list[Json]]:
+    """One at a time, since each may be as large as a batch."""
+    async for receipt, tx in service.paired_with_txs(receipts):
+        yield [found_tx(receipt, tx)]
 
 
 class TxSearch:
@@ -137,12 +134,12 @@ class TxSearch:
         on_page: list[Receipt] = []
         total = 0
         for height in self._heights[order]:
-            count = (await self._service.block(height, part=slice(0))).tx_count
+            block = await self._service.open_block(height)
+            count = block.head.tx_count
             wanted = slice(max(self._page.start - total, 0), max(self._page.stop - total, 0))
             if indexes := range(count)[order][wanted]:
                 part = slice(min(indexes), max(indexes) + 1)
-                block = await self._service.block(height, part=part, receipts=True)
-                on_page += (block.receipts or [])[order]
+                on_page += [each async for piece in block.receipts(part) for each in piece][order]
             total += count
         return on_page, total
 

@@ -1,18 +1,19 @@
 """One client on /websocket: its calls, answered in order, and its subscriptions.
 
 Each subscription is a task that reads blocks only as fast as a short outbox empties. So it skips no
-event and holds one block at most. A client that stops reading is disconnected.
+event and holds little of a block. A client that stops reading is disconnected.
 """
 
 import asyncio
-from collections.abc import AsyncGenerator
+import struct
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
 from contextlib import aclosing, suppress
 
-import msgspec
 from aiohttp import WSMsgType, hdrs, web
 
 from ledger.errors import BusyError, NotFoundError, RequestError
 from ledger.models import MAX_BODY_BYTES
+from ledger.node.api.answers import CHUNK_BYTES, gather_chunk
 from ledger.node.api.comet import jsonrpc, params
 from ledger.node.api.comet.conditions import Condition, parse_query
 from ledger.node.api.comet.events import EventFilter
@@ -95,20 +96,34 @@ class _Client:
     async def _write(self) -> None:
         """The only sender: aiohttp's senders share one future, so cancelling one cancels all."""
         while True:
-            data, kind = await self._next_frame()
+            answer = await self._next_answer()
             if (transport := self._request.transport) and not transport.is_closing():
                 try:
-                    async with asyncio.timeout(SEND_TIMEOUT_S):
-                        await self._socket.send_frame(data, kind)
-                except (TimeoutError, ConnectionError):
+                    await self._send(transport, answer)
+                except (TimeoutError, ConnectionError, RequestError):
                     transport.abort()
 
-    async def _next_frame(self) -> tuple[bytes, WSMsgType]:
+    async def _next_answer(self) -> Json | None:
         try:
             async with asyncio.timeout(KEEP_ALIVE_S):
-                return msgspec.json.encode(await self._outbox.get()), WSMsgType.TEXT
+                return await self._outbox.get()
         except TimeoutError:
-            return b"", WSMsgType.PING
+            return None
+
+    async def _send(self, transport: asyncio.Transport, answer: Json | None) -> None:
+        if answer is None:
+            await _in_time(self._socket.ping())
+            return
+        first, rest = await jsonrpc.begin(answer)
+        if len(first) < CHUNK_BYTES:
+            await _in_time(self._socket.send_frame(first, WSMsgType.TEXT))
+            return
+        async for fragment in _fragments(first, rest):
+            await give_way()
+            if transport.is_closing() or self._socket.closed:
+                break
+            transport.write(fragment)
+            await _in_time(self._request.writer.drain())
 
     async def _answer(self, data: bytes | str) -> None:
         call = None
@@ -165,6 +180,26 @@ class _Client:
     def _unsubscribe_all(self) -> None:
         while self._subscriptions:
             self._subscriptions.popitem()[1].cancel()
+
+
+async def _in_time(sending: Awaitable[None]) -> None:
+    async with asyncio.timeout(SEND_TIMEOUT_S):
+        await sending
+
+
+async def _fragments(data: bytes, rest: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    """The frames of one text message (RFC 6455, 5.4), which aiohttp can send only whole."""
+    opcode = WSMsgType.TEXT
+    while data:
+        following = await gather_chunk(rest)
+        flags, size = opcode | (0 if following else 0x80), len(data)
+        if size < 126:
+            yield struct.pack("!BB", flags, size) + data
+        elif size < 2**16:
+            yield struct.pack("!BBH", flags, 126, size) + data
+        else:
+            yield struct.pack("!BBQ", flags, 127, size) + data
+        opcode, data = WSMsgType.CONTINUATION, following
 
 
 def _query_of(call: Call) -> str:

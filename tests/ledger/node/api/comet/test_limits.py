@@ -35,10 +35,14 @@ class EndlessChain:
     async def search(self, terms, *, after, descending, limit):
         return [receipt_at(after[0] + step) for step in range(1, limit + 1)]
 
-    async def block(self, height, receipts=False):
+    async def open_block(self, height):
         if self.pruned:
             raise PrunedError(f"block {height} was pruned")
-        return SimpleNamespace(height=height, txs=[bytes(100_000)], receipts=[receipt_at(height)])
+        return OneTx(height)
+
+    async def paired_with_txs(self, receipts):
+        for receipt in receipts:
+            yield receipt, b"tx"
 
     async def follow(self, first):
         try:
@@ -48,6 +52,17 @@ class EndlessChain:
                 first += 1
         finally:
             self.subscriber_left.set()
+
+
+class OneTx:
+    def __init__(self, height):
+        self._height = height
+
+    async def receipts(self, part):
+        yield [receipt_at(self._height)]
+
+    async def tx(self, index):
+        return bytes(100_000)
 
 
 def receipt_at(height):
