@@ -9,6 +9,7 @@ import click
 from app.loader import load_application, resolve_spec
 from cli.chain_options import chain_options
 from cli.home_option import home_option
+from cli.home_passphrase import home_passphrase, passphrase_option, unlocking_home_option
 from cli.output import note, print_fields, print_table
 from ledger.ceremony import steps
 from ledger.ceremony.papers import Draft
@@ -37,6 +38,8 @@ _folder_option = click.option(
 @click.option("--upstream", multiple=True, metavar="URL", help="A node to follow. Repeatable.")
 @click.option("--app", default="accounts", show_default=True, help="The application to run.")
 @click.option("--api-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:26657]")
+@click.option("--encrypt", is_flag=True, help="Keep a validator's keys under a passphrase.")
+@passphrase_option
 def init(
     home: Home,
     name: str | None,
@@ -46,6 +49,8 @@ def init(
     upstream: tuple[str, ...],
     app: str,
     api_listen: str | None,
+    encrypt: bool,
+    passphrase_file: Path | None,
 ) -> None:
     """Make a home for a validator or an observer.
 
@@ -60,10 +65,14 @@ def init(
         settings["api.listen"] = api_listen
     if name and address and not (genesis_path or upstream):
         load_application(app)
-        card = steps.introduce(home, folder, name, HostPort.parse_dialable(address), settings)
+        dialable = HostPort.parse_dialable(address)
+        passphrase = home_passphrase(home, passphrase_file) if encrypt or passphrase_file else None
+        card = steps.introduce(home, folder, name, dialable, settings, passphrase)
         print_fields({"home": home.path, "card": card})
         note("Send the card to whoever runs `ledger genesis draft`. Keep the home to yourself.")
     elif genesis_path and upstream and not (name or address):
+        if encrypt or passphrase_file:
+            raise click.UsageError("an observer has no keys to encrypt")
         chain = Genesis.load(genesis_path)
         try_application(app, chain, chain.validators)
         home.create_observer(chain, settings | {"observer.upstreams": list(upstream)})
@@ -101,7 +110,7 @@ def draft(folder: Path, **terms: Any) -> None:
 
 
 @genesis.command()
-@home_option
+@unlocking_home_option
 @_folder_option
 def deal(home: Home, folder: Path) -> None:
     """Deal your part of the coin key."""
@@ -112,7 +121,7 @@ def deal(home: Home, folder: Path) -> None:
 
 
 @genesis.command()
-@home_option
+@unlocking_home_option
 @_folder_option
 def sign(home: Home, folder: Path) -> None:
     """Check every deal, and sign the genesis that they give."""
@@ -122,7 +131,7 @@ def sign(home: Home, folder: Path) -> None:
 
 
 @genesis.command()
-@home_option
+@unlocking_home_option
 @_folder_option
 def finish(home: Home, folder: Path) -> None:
     """Check every signature, and put the genesis in your home."""

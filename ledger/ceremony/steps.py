@@ -18,6 +18,7 @@ from ledger.executor.trial import try_application
 from ledger.formats.documents import Document
 from ledger.formats.genesis import Genesis
 from ledger.home.folder import Home
+from ledger.primitives.fsync import make_directory
 from ledger.primitives.rules import RULES
 from ledger.util.files import write_once
 from ledger.util.hostport import HostPort
@@ -29,7 +30,12 @@ P = TypeVar("P", bound=Paper)
 
 
 def introduce(
-    home: Home, folder: Path, name: str, address: HostPort, settings: Mapping[str, object]
+    home: Home,
+    folder: Path,
+    name: str,
+    address: HostPort,
+    settings: Mapping[str, object],
+    passphrase: str | None = None,
 ) -> Path:
     """Make a validator's home, and return the path of its card."""
     card_path = _path(folder, name, Card)
@@ -39,10 +45,12 @@ def introduce(
     folder.mkdir(parents=True, exist_ok=True)
     # A public name or address often belongs to a router, and cannot be bound on this machine.
     listen = address if address.is_loopback else HostPort("", address.port)
-    member = home.create_validator(name, str(address), {"peers.listen": str(listen), **settings})
+    member = home.create_validator(
+        name, str(address), {"peers.listen": str(listen), **settings}, passphrase
+    )
     keys = home.load_keys()
     card = Card.signed(keys, **dict(member), seal_key=keys.seal_key, app=app)
-    home.ceremony_dir.mkdir()
+    make_directory(home.ceremony_dir)
     write_once(_path(home.ceremony_dir, name, Card), card.to_json())
     return _publish(card, card_path)
 
@@ -174,7 +182,7 @@ def _keep_first(home: Home, draft: Draft, paper: P) -> P:
     """Return the first paper of this kind that the home made for the draft."""
     path = _path(home.ceremony_dir, draft.hash.hex(), type(paper))
     if not path.exists():
-        home.ceremony_dir.mkdir(exist_ok=True)
+        make_directory(home.ceremony_dir)
         write_once(path, paper.to_json())
     return type(paper).load(path)
 

@@ -12,7 +12,7 @@ from ledger.errors import LedgerError
 from ledger.home.folder import Home
 from ledger.testnet.making import create_testnet
 from tests.support.cluster import LEDGER, Cluster, run_ledger
-from tests.support.operators import fails, invoke, succeeds
+from tests.support.operators import fails, found, introduce, invoke, succeeds
 from tests.support.repairs import is_killed_at
 
 PASSPHRASE = "correct horse"
@@ -111,6 +111,18 @@ def test_plain_keys_beside_encrypted_ones_are_reported_and_others_never_deleted(
     assert "validator.json is not encrypted" in invoke("doctor", "--home", home.path).stdout
     assert "move one away" in fails("keys", "encrypt", "--home", home.path, *given)
     assert home.validator_keys_path.exists()
+
+
+def test_a_chain_can_be_founded_with_keys_that_were_never_plain(tmp_path, monkeypatch):
+    monkeypatch.setenv("LEDGER_PASSPHRASE", " ")
+    with pytest.raises(AssertionError, match="the passphrase is empty"):
+        introduce(tmp_path, ["127.0.0.1:1"], lambda _: ["--encrypt"])
+    monkeypatch.setenv("LEDGER_PASSPHRASE", PASSPHRASE)
+    (alice,) = introduce(tmp_path, ["127.0.0.1:1"], lambda _: ["--encrypt"])
+    found([alice])
+    alice.step("finish")
+    assert set(files_of(alice.home)) == {"encrypted.json", "tls-certificate.pem"}
+    assert unlocked(alice.home.path).load_identity(alice.home.load_genesis()).index == 0
 
 
 def test_encrypted_validators_start_from_a_file_a_credential_and_a_prompt(tmp_path, given):
