@@ -11,6 +11,7 @@ from pathlib import Path
 from aiohttp import hdrs, web
 
 from ledger.errors import NotFoundError
+from ledger.node.api.explorer.client_module import client_module
 from ledger.node.api.params import LenientParams, Params
 from ledger.node.api.route import Route
 
@@ -46,9 +47,8 @@ class _Asset:
     etag: str
 
     @classmethod
-    def read(cls, path: Path) -> "_Asset":
-        body = path.read_bytes()
-        return cls(body, _MEDIA_TYPES[path.suffix], sha256(body).hexdigest()[:32])
+    def of(cls, body: bytes, suffix: str) -> "_Asset":
+        return cls(body, _MEDIA_TYPES[suffix], sha256(body).hexdigest()[:32])
 
     def answer(self, request: web.Request) -> web.Response:
         headers = {**_HEADERS, hdrs.ETAG: f'"{self.etag}"'}
@@ -62,7 +62,21 @@ class _Asset:
 @cache
 def _assets() -> dict[str, _Asset]:
     paths = Path(__file__).with_name("static").iterdir()
-    return {path.name: _Asset.read(path) for path in paths if path.suffix in _MEDIA_TYPES}
+    return {
+        path.name: _Asset.of(path.read_bytes(), path.suffix)
+        for path in paths
+        if path.suffix in _MEDIA_TYPES
+    }
+
+
+@cache
+def _client() -> _Asset:
+    return _Asset.of(client_module(), ".js")
+
+
+async def get_client(request: web.Request, _: Params) -> web.Response:
+    """Return the JavaScript client, an ES module that imports nothing."""
+    return _client().answer(request)
 
 
 async def get_explorer(request: web.Request, _: Params) -> web.Response:
@@ -80,5 +94,6 @@ async def get_explorer_asset(request: web.Request, given: AssetParams) -> web.Re
 
 EXPLORER_ROUTES: list[Route] = [
     Route("GET", "/", get_explorer, "text/html", LenientParams),
+    Route("GET", "/ledger.js", get_client, "text/javascript", LenientParams),
     Route("GET", "/explorer/{name}", get_explorer_asset, "*/*", AssetParams),
 ]

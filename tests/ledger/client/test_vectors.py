@@ -1,0 +1,82 @@
+"""vectors.json, as Python reads it. javascript/vectors.test.mjs checks the same cases.
+
+Each of `answers` holds what a node said to a call. Each of its `lies` changes one place in the
+first answer, and must be caught.
+"""
+
+import json
+from base64 import b64decode
+from copy import deepcopy
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+
+import pytest
+from aiohttp import web
+
+from ledger import AsyncClient, VerificationError
+from ledger.formats.genesis import Genesis
+from ledger.primitives.address import AddressError, address_of, parse_address
+from ledger.primitives.envelope import RawMessage, sign_tx
+from ledger.wallet.errors import WalletError
+from ledger.wallet.phrase import key_from_phrase
+
+VECTORS = json.loads(Path(__file__).with_name("vectors.json").read_text())
+
+
+def test_phrases():
+    for case in VECTORS["phrases"]:
+        assert address_of(bytes(key_from_phrase(case["phrase"]).verify_key)) == case["address"]
+    for case in VECTORS["bad_phrases"]:
+        with pytest.raises(WalletError, match=case["error"]):
+            key_from_phrase(case["phrase"])
+
+
+def test_addresses():
+    for case in VECTORS["addresses"]:
+        assert parse_address(case["text"]) == case["address"]
+    for case in VECTORS["bad_addresses"]:
+        with pytest.raises(AddressError, match=case["error"]):
+            parse_address(case["text"])
+
+
+def test_transactions():
+    for case in VECTORS["transactions"]:
+        terms = {name: case[name] for name in ("chain_id", "nonce", "expires_ms")}
+        message = RawMessage(case["type"], case["fields"].encode())
+        assert sign_tx(key_from_phrase(case["phrase"]), message, **terms) == b64decode(case["tx"])
+
+
+def saved_genesis(name, folder):
+    (path := folder / "genesis.json").write_text(VECTORS["geneses"][name]["file"], "utf-8")
+    return path
+
+
+@pytest.mark.parametrize("name", VECTORS["geneses"])
+def test_geneses(name, tmp_path):
+    genesis = Genesis.load(saved_genesis(name, tmp_path))
+    assert genesis.hash.hex() == VECTORS["geneses"][name]["hash"]
+
+
+@pytest.mark.parametrize("case", VECTORS["answers"], ids=lambda case: case["name"])
+async def test_answers(case, aiohttp_server, tmp_path):
+    answers = dict(case["answers"])
+
+    async def replay(request):
+        return web.json_response(answers[request.path])
+
+    async def call():
+        async with AsyncClient(str(server.make_url("")), genesis=genesis) as client:
+            return (await getattr(client, case["call"])(*case["args"])).model_dump(mode="json")
+
+    node = web.Application()
+    node.router.add_get("/{path:.*}", replay)
+    server, genesis = await aiohttp_server(node), saved_genesis(case["chain"], tmp_path)
+    assert (await call()).items() >= case["expect"].items()
+    first = next(iter(answers))
+    for lie in case["lies"]:
+        *parents, last = lie["at"]
+        answers[first] = deepcopy(case["answers"][first])
+        reduce(getitem, parents, answers[first])[last] = lie["value"]
+        with pytest.raises(VerificationError):
+            await call()
