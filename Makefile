@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install run test test-slow chaos power-cuts holds lint
+.PHONY: install run test test-slow test-lowest chaos power-cuts holds lint
 
 install: $(VENV)/installed
 
@@ -20,6 +20,12 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -q -m slow
+
+test-lowest: install
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(BIN)/python tests/support/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	$(LOWEST)/bin/pytest -q $(TESTS)
 
 chaos: install
 	$(BIN)/python -m tests.system.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)

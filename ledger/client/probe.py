@@ -6,17 +6,17 @@ import ssl
 import aiohttp
 from yarl import URL
 
-from ledger.client.transport import NodeFaultError, Reply, UnreachableError, read, send
+from ledger.client.transport import HttpReply, NodeFaultError, UnreachableError, read, send
 from ledger.home.config import Config
 
 TIMEOUT_S = 5
 MAX_REPLY_BYTES = 1024 * 1024
 
 
-def get(url: str, tls: ssl.SSLContext | None = None) -> Reply:
+def get(url: str, tls: ssl.SSLContext | None = None) -> HttpReply:
     """Raises OSError if no HTTP reply comes."""
 
-    async def ask() -> Reply:
+    async def ask() -> HttpReply:
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(TIMEOUT_S)) as session:
             return await read(await send(session, URL(url), tls=tls), MAX_REPLY_BYTES)
 
@@ -28,7 +28,7 @@ def get(url: str, tls: ssl.SSLContext | None = None) -> Reply:
         raise ConnectionError(str(error)) from None
 
 
-def get_from_own_node(config: Config, path: str) -> Reply:
+def get_from_own_node(config: Config, path: str) -> HttpReply:
     # The API's certificate is for its public name, and this request stays on the machine.
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     tls.check_hostname = False

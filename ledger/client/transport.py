@@ -43,7 +43,7 @@ class UnreachableError(NodeFaultError):
         self.reason = reason
 
 
-class Reply(NamedTuple):
+class HttpReply(NamedTuple):
     status: int
     headers: Mapping[str, str]
     body: bytes
@@ -83,7 +83,7 @@ async def send(
         )
 
 
-async def read(response: aiohttp.ClientResponse, max_bytes: int) -> Reply:
+async def read(response: aiohttp.ClientResponse, max_bytes: int) -> HttpReply:
     body = bytearray()
     with network_faults():
         async with response:
@@ -91,7 +91,7 @@ async def read(response: aiohttp.ClientResponse, max_bytes: int) -> Reply:
                 body += chunk
                 if len(body) > max_bytes:
                     raise NodeFaultError(f"the answer is over the limit of {max_bytes} bytes")
-    return Reply(response.status, response.headers, bytes(body))
+    return HttpReply(response.status, response.headers, bytes(body))
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from functools import partial
 from pydantic import ValidationError
 
 from ledger.client import probe
-from ledger.client.transport import Reply
+from ledger.client.transport import HttpReply
 from ledger.doctor.findings import Finding
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
@@ -113,7 +113,7 @@ def _contact_upstream(genesis: Genesis, url: str) -> Contact:
     return Contact(url, finding, _ahead_s(reply, asked_at))
 
 
-def _ahead_s(reply: Reply, asked_at: float) -> float | None:
+def _ahead_s(reply: HttpReply, asked_at: float) -> float | None:
     """Leaves out what the round trip and the header's whole seconds could explain."""
     try:
         theirs = parsedate_to_datetime(reply.headers.get("Date", "")).timestamp()
