@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 
 .PHONY: install run test test-slow test-lowest chaos power-cuts holds lint
 
@@ -21,9 +22,9 @@ test: install
 test-slow: install
 	$(BIN)/pytest -q -m slow
 
-test-lowest: install
+test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
-	$(BIN)/python tests/support/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python tests/support/lowest_versions.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
 	$(LOWEST)/bin/pytest -q $(TESTS)
 

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import select
 import subprocess
 from contextlib import suppress
 
@@ -11,7 +12,7 @@ import pytest
 from ledger import Client, Wallet
 from ledger.wallet.testnet import announce_testnet, create_test_wallets, find_testnet
 from tests.ledger.client.proxy import Reply
-from tests.support.cluster import LEDGER, Cluster, wait_until
+from tests.support.cluster import LEDGER, PATIENCE_S, Cluster, wait_until
 from tests.support.manual import DOCS
 
 PHRASE = "abandon " * 23 + "art"
@@ -72,6 +73,7 @@ def test_on_a_terminal_secrets_are_asked_for_and_not_shown(tmp_path):
         (b"confirmation: ", "hunter2\n"),
     ]:
         while cue not in screen:
+            assert select.select([terminal], [], [], PATIENCE_S)[0], screen
             screen += os.read(terminal, 4096)
         os.write(terminal, typed.encode())
     with suppress(OSError):  # how Linux says that the other end is closed

@@ -15,6 +15,7 @@ from ledger.executor.messages import CheckTxs, Outcome, Verdicts
 from ledger.formats.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
+from tests.support.cluster import PATIENCE_S
 
 US, THEM = 0, 1
 TOO_EARLY = TxResult(11, "nonce ahead")
@@ -37,7 +38,7 @@ async def mempool():
 
 async def waiting(mempool, *txs, wait="committed"):
     request = asyncio.create_task(mempool.submit(txs, wait, timeout_s=60))
-    await mempool.filled.until(lambda: mempool.unbatched)
+    assert await mempool.filled.until(lambda: mempool.unbatched, PATIENCE_S)
     return request
 
 
@@ -155,7 +156,7 @@ async def test_after_a_restart_a_check_that_was_passed_holds_and_another_is_made
     mempool.restore([b"batched", b"checked"], is_checked=True)
     mempool.restore([b"unchecked"], is_checked=False)
     checking = asyncio.create_task(mempool.run())
-    await mempool.filled.until(lambda: mempool.unbatched)
+    assert await mempool.filled.until(lambda: mempool.unbatched, PATIENCE_S)
     checking.cancel()
     assert unpack_txs(await mempool.take_batch()) == [b"checked"]
     assert mempool.dropped_receipt(sha256(b"unchecked").digest()).status == "refused"

@@ -6,6 +6,7 @@ import socket
 
 from ledger.node.net.fairness import Turns
 from ledger.node.net.intake import Intake
+from tests.support.waiting import happens
 
 
 class OneAtATime(Turns):
@@ -50,7 +51,7 @@ async def test_a_pause_that_the_next_protocol_asks_for_stands():
         await asyncio.sleep(0)
     assert 0 < len(served.received) <= 256 * 1024
     served.transport.resume_reading()
-    await served.ended.wait()
+    assert await happens(served.ended)
     assert served.received == data
 
 
@@ -60,5 +61,5 @@ async def test_stepping_aside_loses_nothing_that_was_waiting():
     while not served.received:
         await asyncio.sleep(0)
     intake.step_aside()
-    await served.ended.wait()
+    assert await happens(served.ended)
     assert served.received == data
