@@ -49,6 +49,9 @@ class Postings:
         found.update([token for token in tokens if token in unswept[token[0] >> 4]])
         return found
 
+    def has(self, token: bytes, at: Location) -> bool:
+        return any(self.find(token, at, (at[0], at[1] + 1), descending=False))
+
     def find(
         self, token: bytes, low: Location, high: Location, *, descending: bool
     ) -> Iterator[Location]:

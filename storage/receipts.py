@@ -164,9 +164,34 @@ class ReceiptLog:
         distinct = groupby(merge(*found, reverse=descending))
         return [location for location, _ in islice(distinct, limit)]
 
-    def count(self, term: str, at_most: int) -> int:
-        found = self._terms.find(_token(term), *self._kept_locations(), descending=False)
-        return sum(1 for _ in islice(found, at_most))
+    def match(
+        self, terms: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
+    ) -> tuple[list[Location], Location | None]:
+        """Transactions with all of `terms` and `low <= location < high`, from one end.
+
+        It looks at about `limit` entries. If that is not all, it gives the last place looked at.
+        """
+        kept_low, kept_high = self._kept_locations()
+        low, high = max(low, kept_low), min(high, kept_high)
+        if low >= high:
+            return [], None
+        if not terms:
+            slots = list(islice(self._slots(low, high, descending), limit))
+            return [at for at, held in slots if held], slots[-1][0] if len(slots) == limit else None
+        tokens, limit = map(_token, terms), max(limit // len(terms), 1)
+        runs = {
+            token: list(islice(self._terms.find(token, low, high, descending=descending), limit))
+            for token in tokens
+        }
+        # The rarest term is the one whose run is cut short, or else reaches furthest.
+        found, last = min(runs.values(), key=len), None
+        if len(found) == limit:
+            found = (min if descending else max)(runs.values(), key=itemgetter(-1))
+            last = found[-1]
+        for token, run in runs.items():
+            seen = set(run)
+            found = [at for at in found if at in seen or self._terms.has(token, at)]
+        return found, last
 
     def prune(self, before_height: int) -> bool:
         """Delete some records below `before_height`, but never the last. True if none is left."""
@@ -207,6 +232,17 @@ class ReceiptLog:
     def _kept_locations(self) -> tuple[Location, Location]:
         kept = self._heights()
         return (kept.start, 0), (kept.stop, 0)
+
+    def _slots(
+        self, low: Location, high: Location, descending: bool
+    ) -> Iterator[tuple[Location, bool]]:
+        """Each place, and whether it holds a transaction. An empty block counts as one place."""
+        order = slice(None, None, -1 if descending else 1)
+        for height in range(low[0], high[0] + bool(high[1]))[order]:
+            count = len(_part(self._tables, height, _HASHES)) // HASH_BYTES
+            part = slice(low[1] if height == low[0] else 0, high[1] if height == high[0] else None)
+            for position in range(max(count, 1))[part][order]:
+                yield (height, position), position < count
 
     def _confirmed(self, index: Postings, tx_hash: bytes, *, descending: bool) -> Location | None:
         token = tx_hash[:_HASH_TOKEN_BYTES]

@@ -12,17 +12,19 @@ from app.interface import OK, TxResult
 from consensus.chain.header import Header
 from ledger.executor.messages import (
     HASH_BYTES,
-    Count,
     FindBlocks,
     GetHeight,
     GetOutcomePart,
     GetTx,
+    GetTxsAt,
+    Match,
     Outcome,
     Search,
     TxRecord,
 )
 from ledger.formats.results import result_digest
 from storage.list_tree import list_proof, list_root
+from storage.postings import Location
 from storage.receipts import BlockRecord, ReceiptLog
 
 _CACHED_BLOCKS = 8
@@ -123,8 +125,17 @@ class History:
         )
         return [height for height, _ in places]
 
-    def count(self, request: Count) -> int:
-        return self.log.count(request.term, request.at_most)
+    def match(self, request: Match) -> tuple[list[Location], Location | None]:
+        return self.log.match(
+            request.terms,
+            request.low,
+            request.high,
+            descending=request.descending,
+            limit=request.limit,
+        )
+
+    def records_at(self, request: GetTxsAt) -> list[TxRecord]:
+        return [self._found(*place) for place in request.places if self.outcome(place[0])]
 
     def _found(self, height: int, index: int) -> TxRecord:
         outcome, _ = self._stored(height)

@@ -194,9 +194,18 @@ class FindBlocks(Request[list[int]]):
     limit: int
 
 
-class Count(Request[int]):
-    term: str
-    at_most: int
+class Match(Request[tuple[list[tuple[int, int]], tuple[int, int] | None]]):
+    terms: list[str]
+    low: tuple[int, int]
+    high: tuple[int, int]
+    descending: bool
+    limit: int
+
+
+class GetTxsAt(Request[list[TxRecord]]):
+    """Those that are pruned are left out."""
+
+    places: list[tuple[int, int]]
 
 
 class Prune(Request[Pruned]):

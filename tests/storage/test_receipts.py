@@ -46,7 +46,19 @@ def check_against(log, blocks, after):
         earlier = [at for at in found[::-1] if after is None or at < after]
         assert log.search(wanted, after=after, descending=False, limit=7) == later[:7]
         assert log.search(wanted, after=after, descending=True, limit=7) == earlier[:7]
-    assert log.count("a", 5) == min(5, sum("a" in terms for *_, terms in kept))
+    low = tuple(max(part, 0) for part in after or (0, 0))
+    for wanted in [], TERMS[:1], TERMS[:2]:
+        found = [at for at, _, _, terms in kept if set(terms) >= set(wanted)]
+        assert all_matches(log, wanted, low, (99, 0), False) == [at for at in found if at >= low]
+        assert all_matches(log, wanted, (0, 0), low, True) == [at for at in found[::-1] if at < low]
+
+
+def all_matches(log, terms, low, high, descending):
+    found, last = log.match(terms, low, high, descending=descending, limit=4)
+    if last is None:
+        return found
+    rest = (low, last) if descending else ((last[0], last[1] + 1), high)
+    return found + all_matches(log, terms, *rest, descending)
 
 
 @settings(repeatable, max_examples=60)
@@ -102,7 +114,7 @@ def test_a_search_takes_any_bound_and_any_text(log):
     ]:
         found = {d: log.search(["a"], after=after, descending=d, limit=9) for d in (False, True)}
         assert found == {is_past: [(1, 0)], not is_past: []}
-    assert log.count("\ud800", 9) == 0
+    assert log.match(["\ud800"], (0, 0), (9, 0), descending=False, limit=9) == ([], None)
 
 
 def test_one_call_prunes_a_bounded_amount(log, monkeypatch):

@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import version
+from itertools import groupby
+from operator import itemgetter
 from weakref import WeakValueDictionary
 
 import msgspec
@@ -43,6 +45,7 @@ from ledger.node.core.role import Role, RoleStatus
 from ledger.node.core.views import receipt_of, signed_header
 from ledger.node.net.fairness import Quota, current_client, give_way
 from ledger.util.signal import Signal
+from storage.postings import Location
 
 DEFAULT_WAIT_S = 30
 UPSTREAM_VERDICT_WAIT_S = 1
@@ -158,8 +161,22 @@ class NodeService:
         """Yield copies of committed receipts, a few at a time, each with its transaction."""
         return with_bodies(self._read, self.paired_with_txs(receipts))
 
-    async def count(self, term: str, at_most: int) -> int:
-        return await self._read(messages.Count(term, at_most))
+    async def match(
+        self, terms: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
+    ) -> tuple[list[Location], Location | None]:
+        """See `ReceiptLog.match`."""
+        return await self._read(messages.Match(list(terms), low, high, descending, limit))
+
+    async def receipts_at(self, places: Sequence[Location]) -> list[Receipt]:
+        blocks = [list(of_block) for _, of_block in groupby(places, itemgetter(0))]
+        receipts: list[Receipt] = []
+        for start in range(0, len(blocks), HITS_PER_READ):
+            wanted = [place for block in blocks[start : start + HITS_PER_READ] for place in block]
+            found = await self._read(messages.GetTxsAt(wanted))
+            if len(found) < len(wanted):
+                raise PrunedError(f"block {min(wanted)[0]} was pruned during the search")
+            receipts += map(receipt_of, found)
+        return receipts
 
     async def open_block(self, height: int) -> BlockReader:
         summary = await self._summary(height) if height >= 1 else None

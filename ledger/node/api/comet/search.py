@@ -1,13 +1,14 @@
 """`tx_search`: one page of the transactions that match a query, and how many match in all.
 
-Candidates come from the first of these that the query has: a hash, an event attribute that must
-equal something (the rarest, if several), or a range of heights. Other conditions filter them.
+Unless the query has a hash, the index finds the transactions in its range of heights that have each
+event attribute which must equal something. Other conditions filter those by their receipts.
 """
 
 import math
 import re
 from collections.abc import AsyncIterator, Sequence
 from decimal import Decimal
+from functools import lru_cache, partial
 
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
@@ -20,14 +21,14 @@ from ledger.node.api.comet.conditions import (
     tx_attributes,
 )
 from ledger.node.api.comet.shapes import Json, found_tx, upper_hex
+from ledger.node.api.comet.tally import Stretch, Tally
 from ledger.node.core.service import NodeService
+from storage.postings import Location
 
-MAX_TXS_EXAMINED = 10_000
-MAX_BLOCKS_EXAMINED = 1_000
-MAX_TXS_COUNTED = 100_000
 #: Small, so that a search never keeps the application process from a block for long.
-_TXS_PER_READ = 100
-_PAST_ANY_INDEX = 2**32 - 1
+INDEX_ENTRIES_PER_READ = 1024
+RECEIPTS_PER_READ = 128
+MAX_TALLIES_KEPT = 32
 
 
 async def committed_receipt(service: NodeService, tx_hash: bytes) -> Receipt | None:
@@ -75,16 +76,24 @@ class TxSearch:
             if condition.name == TX_HEIGHT:
                 self._heights = _narrowed(self._heights, condition)
         others = [each for each in self._conditions if each.name != TX_HEIGHT]
-        equal = {each.name: each for each in others if each.operator == "="}
-        if TX_HASH in equal:
-            return await self._by_hash(str(equal[TX_HASH].operand))
-        if equal:
-            return await self._by_event([f"{each.name}={each.operand}" for each in equal.values()])
-        if others:
+        equal = [each for each in others if each.operator == "="]
+        if hashes := [each.operand for each in equal if each.name == TX_HASH]:
+            return await self._by_hash(str(hashes[0]))
+        if others and not equal:
             raise RequestError(
                 "a search needs tx.hash, tx.height alone, or an event attribute = a value"
             )
-        return await self._by_height()
+        # The index holds text, and `5stake` equals the number 5.
+        indexed = [each for each in equal if isinstance(each.operand, str)] or equal[:1]
+        terms = frozenset(f"{each.name}={each.operand}" for each in indexed)
+        filters = frozenset(others).difference(indexed)
+        on_page, total = await _tally(self._service, terms, filters).page(
+            partial(self._read, sorted(terms), list(filters)),
+            Stretch((self._heights.start, 0), (self._heights.stop, 0)),
+            self._page,
+            descending=self._descending,
+        )
+        return await self._service.receipts_at(on_page), total
 
     async def _by_hash(self, text: str) -> tuple[list[Receipt], int]:
         if not re.fullmatch(r"[0-9A-F]{64}", text):
@@ -94,54 +103,22 @@ class TxSearch:
             return [receipt], 1
         return [], 0
 
-    async def _by_event(self, terms: Sequence[str]) -> tuple[list[Receipt], int]:
-        counts = [(await self._service.count(term, MAX_TXS_COUNTED), term) for term in terms]
-        count, term = min(counts)
-        every_candidate_matches = len(self._conditions) == 1
-        on_page, total = [], 0
-        async for receipt in self._candidates(term):
-            if every_candidate_matches or matches(self._conditions, tx_attributes(receipt)):
-                if total in self._page:
-                    on_page.append(receipt)
-                total += 1
-            if every_candidate_matches and total == self._page.stop:
-                return on_page, max(count, total)
-        return on_page, total
+    async def _read(
+        self, terms: list[str], filters: list[Condition], stretch: Stretch
+    ) -> tuple[list[Location], Location | None]:
+        limit = RECEIPTS_PER_READ if filters else INDEX_ENTRIES_PER_READ
+        places, last = await self._service.match(
+            terms, *stretch, descending=self._descending, limit=limit
+        )
+        if filters:
+            receipts = await self._service.receipts_at(places)
+            places = [_place(each) for each in receipts if matches(filters, tx_attributes(each))]
+        return places, last
 
-    async def _candidates(self, term: str) -> AsyncIterator[Receipt]:
-        if not self._heights:
-            return
-        after = (self._heights.start - 1, _PAST_ANY_INDEX)
-        if self._descending:
-            after = (self._heights.stop, 0)
-        for _ in range(MAX_TXS_EXAMINED // _TXS_PER_READ):
-            receipts = await self._service.search(
-                [term], after=after, descending=self._descending, limit=_TXS_PER_READ
-            )
-            for receipt in receipts:
-                after = _place(receipt)
-                if after[0] not in self._heights:
-                    return
-                yield receipt
-            if len(receipts) < _TXS_PER_READ:
-                return
-        raise _too_wide(f"{MAX_TXS_EXAMINED} transactions")
 
-    async def _by_height(self) -> tuple[list[Receipt], int]:
-        if len(self._heights) > MAX_BLOCKS_EXAMINED:
-            raise _too_wide(f"{MAX_BLOCKS_EXAMINED} blocks")
-        order = slice(None, None, -1 if self._descending else 1)
-        on_page: list[Receipt] = []
-        total = 0
-        for height in self._heights[order]:
-            block = await self._service.open_block(height)
-            count = block.head.tx_count
-            wanted = slice(max(self._page.start - total, 0), max(self._page.stop - total, 0))
-            if indexes := range(count)[order][wanted]:
-                part = slice(min(indexes), max(indexes) + 1)
-                on_page += [each async for piece in block.receipts(part) for each in piece][order]
-            total += count
-        return on_page, total
+@lru_cache(MAX_TALLIES_KEPT)
+def _tally(service: NodeService, terms: frozenset[str], filters: frozenset[Condition]) -> Tally:
+    return Tally()
 
 
 def _narrowed(heights: range, condition: Condition) -> range:
@@ -165,7 +142,3 @@ def _narrowed(heights: range, condition: Condition) -> range:
 def _place(receipt: Receipt) -> tuple[int, int]:
     assert receipt.height is not None and receipt.index is not None, "it is committed"
     return receipt.height, receipt.index
-
-
-def _too_wide(limit: str) -> RequestError:
-    return RequestError(f"the search reaches the limit of {limit}: narrow it with tx.height")

@@ -8,14 +8,14 @@ from aiohttp import web
 
 from ledger.errors import PrunedError
 from ledger.models import Receipt
-from ledger.node.api.comet import methods, search, websocket
+from ledger.node.api.comet import methods, websocket
 from ledger.node.api.comet.routes import COMET_ROUTES
 from ledger.node.api.guards import CONFIG
 from ledger.node.api.route import SERVICE
 
 
 class EndlessChain:
-    """Stands in for the node service. Each block has one large transaction, which matches all."""
+    """Stands in for the node service. Each block has one large transaction."""
 
     height = 1_000_000
 
@@ -23,26 +23,13 @@ class EndlessChain:
         self.subscriber_left = asyncio.Event()
         self.pruned = False
 
-    def status(self):
-        return SimpleNamespace(first_height=1)
-
     async def submit(self, txs, wait, timeout_s):
         await asyncio.Event().wait()
-
-    async def count(self, term, at_most):
-        return at_most
-
-    async def search(self, terms, *, after, descending, limit):
-        return [receipt_at(after[0] + step) for step in range(1, limit + 1)]
 
     async def open_block(self, height):
         if self.pruned:
             raise PrunedError(f"block {height} was pruned")
         return OneTx(height)
-
-    async def paired_with_txs(self, receipts):
-        for receipt in receipts:
-            yield receipt, b"tx"
 
     async def follow(self, first):
         try:
@@ -109,22 +96,6 @@ async def test_a_subscription_that_cannot_go_on_says_why(client, chain):
     chain.pruned = True
     error = (await (await subscribe(client)).receive_json())["error"]
     assert error["data"] == "subscription was canceled (reason: block 1000001 was pruned)"
-
-
-@pytest.mark.parametrize(
-    ("query", "limit"),
-    [("a.b='c' AND a.d EXISTS", "10000 transactions"), ("tx.height>5", "1000 blocks")],
-)
-async def test_a_search_too_wide_fails_rather_than_answer_in_part(client, query, limit):
-    answer = await (await client.get("/tx_search", params={"query": query})).json()
-    assert f"limit of {limit}" in answer["error"]["data"]
-
-
-async def test_the_first_page_of_a_common_term_is_served(client):
-    response = await client.get("/tx_search", params={"query": "a.b='c'", "per_page": 2})
-    found = (await response.json())["result"]
-    assert [each["height"] for each in found["txs"]] == ["1", "2"]
-    assert found["total_count"] == str(search.MAX_TXS_COUNTED)
 
 
 @pytest.mark.parametrize("method", ["broadcast_tx_sync", "broadcast_tx_commit"])
