@@ -24,8 +24,9 @@ test-slow: install
 
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
-	$(LOWEST)/bin/python tests/support/lowest_versions.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	$(LOWEST)/bin/python tests/support/lowest_versions.py > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --quiet --editable '.[dev]'
+	$(LOWEST)/bin/pip install --quiet --no-warn-conflicts --requirement $(LOWEST)/lowest.txt
 	$(LOWEST)/bin/pytest -q $(TESTS)
 
 chaos: install

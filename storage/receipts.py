@@ -17,10 +17,10 @@ from typing import NamedTuple, Self
 
 from msgspec import Struct, msgpack
 
+from ledger.primitives.list_tree import HASH_BYTES
 from storage.database.tables import LABELS, Copier, Tables
 from storage.database.transactions import View
 from storage.errors import DamagedStoreError, StoreError
-from storage.list_tree import HASH_BYTES
 from storage.postings import LOCATION, SHARDS, Location, Postings
 
 RECEIPTS_VERSION = 1

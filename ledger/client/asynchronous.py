@@ -168,7 +168,7 @@ def require_success(receipt: Receipt) -> Receipt:
 
 def _load_verifier(genesis_path: Path) -> "Verifier":
     """Imported late: only a client that verifies needs the `consensus` package."""
-    require_own_packages("storage", "consensus")
+    require_own_packages("consensus")
     from ledger.client.verifier import Verifier
     from ledger.formats.genesis import Genesis
 

@@ -14,9 +14,9 @@ from ledger.client.errors import VerificationError
 from ledger.formats.genesis import Genesis
 from ledger.formats.results import result_digest
 from ledger.models import Block, QueryAnswer, Receipt, SignedHeader, Status, as_datetime
+from ledger.primitives.list_tree import list_root, verify_list_proof
 from ledger.primitives.state_key import state_key
 from ledger.primitives.state_proof import verify_state_proof
-from storage.list_tree import list_root, verify_list_proof
 
 
 class Verifier:

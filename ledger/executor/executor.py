@@ -40,8 +40,8 @@ from ledger.executor.messages import (
 from ledger.executor.snapshots import SNAPSHOTS_KEPT, Snapshots
 from ledger.formats.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from ledger.primitives.fsync import make_directory
+from ledger.primitives.list_tree import list_root
 from storage.errors import InvalidSnapshotError
-from storage.list_tree import list_root
 
 if TYPE_CHECKING:  # it needs protobuf, which is an extra
     from app.abci.bridge import AbciApplication

@@ -23,7 +23,7 @@ from ledger.executor.messages import (
     TxRecord,
 )
 from ledger.formats.results import result_digest
-from storage.list_tree import list_proof, list_root
+from ledger.primitives.list_tree import list_proof, list_root
 from storage.postings import Location
 from storage.receipts import BlockRecord, ReceiptLog
 

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, StrictInt
 
-from app.abci import conventions
 from ledger.formats.documents import Bytes32, Section
 
 _Int64 = Annotated[int, Field(ge=0, lt=2**63)]
@@ -57,6 +56,8 @@ class AbciTerms(Section):
     @classmethod
     def by_default(cls, verify_keys: Sequence[bytes], app_state: Any) -> Self:
         """The Cosmos SDK takes its validators from gentxs, and refuses a list that differs."""
+        from app.abci import conventions  # a verifying client reads a genesis without `app`
+
         listed = () if gentxs_of(app_state) else verify_keys
         return cls.model_validate(conventions.default_terms(listed))
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ledger.primitives.list_tree import list_proof, list_root, verify_list_proof
 from ledger.primitives.state_proof import EMPTY_ROOT, verify_state_proof
-from storage.list_tree import list_proof, list_root, verify_list_proof
 from storage.state.authenticated import AuthenticatedState
 from tests.storage.support import commit_block, crowding_keys, repeatable, tx_hash
 

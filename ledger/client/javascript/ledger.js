@@ -218,7 +218,7 @@ function floatText(number) {
   return Number.isInteger(number) ? `${number}.0` : `${number}`;
 }
 
-// ---- Proofs. storage/list_tree.py and ledger/primitives/state_proof.py describe the trees.
+// ---- Proofs. ledger/primitives/list_tree.py and ledger/primitives/state_proof.py describe the trees.
 
 const HASH_BYTES = 32;
 const FAN_OUT = 16;

@@ -174,7 +174,7 @@ async def test_the_async_client_and_the_blocking_one_inside_a_loop(cluster, clie
 
 
 def test_a_plain_client_works_beside_the_users_own_modules(cluster, payment, bob, tmp_path):
-    for name in ("app", "cli", "storage"):
+    for name in ("app", "cli", "storage", "consensus"):
         (tmp_path / f"{name}.py").write_text(f"raise SystemExit('imported {name}')")
     (tmp_path / "main.py").write_text(
         "from ledger import AsyncClient, Client, LedgerError, OutcomeUnknownError, Receipt\n"
@@ -189,7 +189,7 @@ def test_a_plain_client_works_beside_the_users_own_modules(cluster, payment, bob
     done = subprocess.run([sys.executable, "main.py"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")  # no warning, though it was never closed
     assert done.stdout.startswith("b'5'\n")
-    assert "storage.py hides" in done.stdout
+    assert "consensus.py hides" in done.stdout
 
 
 def test_a_closed_client_says_so(dead_url):

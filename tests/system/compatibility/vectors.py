@@ -21,8 +21,8 @@ from ledger import DeleteKey, SetKey, Transfer, sign_tx
 from ledger.formats.payload import pack_txs
 from ledger.formats.results import result_digest
 from ledger.primitives.address import address_of
+from ledger.primitives.list_tree import list_proof, list_root
 from ledger.wallet.phrase import key_from_phrase
-from storage.list_tree import list_proof, list_root
 from storage.state.authenticated import AuthenticatedState
 
 
