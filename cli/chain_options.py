@@ -1,12 +1,15 @@
 """The flags that set a new chain's terms, for the commands that make one."""
 
-from collections.abc import Callable
+from base64 import b64encode
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import click
 
+from cli.output import note
+from ledger.formats.comet_files import CometGenesis, read_comet_genesis, unmatched_validators
 from ledger.formats.documents import read_json
-from ledger.formats.genesis import MAX_DELTA_MS
+from ledger.formats.genesis import MAX_DELTA_MS, Member, Terms
 from ledger.util.durations import DurationError, parse_duration_ms
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -26,6 +29,12 @@ def _read_app_state(_context: click.Context, _option: click.Parameter, path: str
     return None if path is None else read_json(path)
 
 
+def _read_comet_genesis(
+    _context: click.Context, _option: click.Parameter, path: str | None
+) -> CometGenesis | None:
+    return None if path is None else read_comet_genesis(path)
+
+
 def delta_option(default: str) -> Callable[[Command], Command]:
     return click.option(
         "--delta",
@@ -39,7 +48,7 @@ def delta_option(default: str) -> Callable[[Command], Command]:
 
 
 def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
-    """Give a command the arguments `t_s`, `t_a`, `delta_ms` and `app_state`."""
+    """Give a command the arguments `t_s`, `t_a`, `delta_ms`, `app_state` and `comet_genesis`."""
     options = [
         click.option("--ts", "t_s", type=int, help="Faults to tolerate in a timely network."),
         click.option("--ta", "t_a", type=int, help="Faults to tolerate under any delays."),
@@ -50,6 +59,13 @@ def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
             callback=_read_app_state,
             help="JSON that the application starts from.",
         ),
+        click.option(
+            "--comet-genesis",
+            metavar="FILE",
+            callback=_read_comet_genesis,
+            help="For ABCI: take the chain id, time, state and parameters from the genesis.json "
+            "of CometBFT or the Cosmos SDK.",
+        ),
     ]
 
     def decorate(command: Command) -> Command:
@@ -58,3 +74,12 @@ def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
         return command
 
     return decorate
+
+
+def warn_of_unmatched_validators(terms: Terms, members: Sequence[Member]) -> None:
+    committee = [member.verify_key for member in members]
+    for key in unmatched_validators(terms.abci, terms.app_state, committee) if terms.abci else ():
+        note(
+            f"Warning: no node has the key {b64encode(key).decode()}, which the application takes "
+            "for a validator. It will have no vote, and earn nothing. See --validator-key."
+        )

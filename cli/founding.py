@@ -1,21 +1,25 @@
 """`ledger init` and `ledger genesis`: founding a network of separate operators."""
 
+import json
 import shlex
+from base64 import b64encode
 from pathlib import Path
 from typing import Any
 
 import click
 
-from app.loader import load_application, resolve_spec
-from cli.chain_options import chain_options
+from app.loader import is_socket_app, load_application, resolve_spec
+from cli.chain_options import chain_options, warn_of_unmatched_validators
 from cli.home_option import home_option
 from cli.home_passphrase import home_passphrase, passphrase_option, unlocking_home_option
 from cli.output import note, print_fields, print_table
 from ledger.ceremony import steps
-from ledger.ceremony.papers import Draft
+from ledger.ceremony.papers import Card, Draft
 from ledger.executor.trial import try_application
+from ledger.formats.comet_files import read_signing_seed
 from ledger.formats.genesis import Genesis, check_name
 from ledger.home.folder import Home
+from ledger.models import as_datetime
 from ledger.util.hostport import HostPort
 
 _folder_option = click.option(
@@ -37,6 +41,10 @@ _folder_option = click.option(
 @click.option("--genesis", "genesis_path", metavar="FILE", help="For an observer: the genesis.")
 @click.option("--upstream", multiple=True, metavar="URL", help="A node to follow. Repeatable.")
 @click.option("--app", default="accounts", show_default=True, help="The application to run.")
+@click.option("--app-command", metavar="COMMAND", help="For ABCI: how to start the application.")
+@click.option(
+    "--validator-key", metavar="FILE", help="A priv_validator_key.json to sign with, not a new key."
+)
 @click.option("--api-listen", metavar="HOST:PORT", help="[default: 127.0.0.1:26657]")
 @click.option("--encrypt", is_flag=True, help="Keep a validator's keys under a passphrase.")
 @passphrase_option
@@ -48,6 +56,8 @@ def init(
     genesis_path: str | None,
     upstream: tuple[str, ...],
     app: str,
+    app_command: str | None,
+    validator_key: str | None,
     api_listen: str | None,
     encrypt: bool,
     passphrase_file: Path | None,
@@ -63,16 +73,22 @@ def init(
     settings: dict[str, object] = {"app": resolve_spec(app)}
     if api_listen is not None:
         settings["api.listen"] = api_listen
+    if app_command is not None:
+        settings["app_command"] = app_command
     if name and address and not (genesis_path or upstream):
         load_application(app)
         dialable = HostPort.parse_dialable(address)
+        seed = read_signing_seed(validator_key) if validator_key else None
         passphrase = home_passphrase(home, passphrase_file) if encrypt or passphrase_file else None
-        card = steps.introduce(home, folder, name, dialable, settings, passphrase)
-        print_fields({"home": home.path, "card": card})
+        card = steps.introduce(home, folder, name, dialable, settings, passphrase, seed)
+        pubkey = _gentx_pubkey(Card.load(card).verify_key) if is_socket_app(app) else None
+        print_fields({"home": home.path, "card": card, "gentx pubkey": pubkey})
         note("Send the card to whoever runs `ledger genesis draft`. Keep the home to yourself.")
     elif genesis_path and upstream and not (name or address):
         if encrypt or passphrase_file:
             raise click.UsageError("an observer has no keys to encrypt")
+        if validator_key:
+            raise click.UsageError("an observer signs nothing: leave out --validator-key")
         chain = Genesis.load(genesis_path)
         try_application(app, chain, chain.validators)
         home.create_observer(chain, settings | {"observer.upstreams": list(upstream)})
@@ -100,11 +116,13 @@ def genesis() -> None:
 
 @genesis.command()
 @_folder_option
-@click.option("--chain-id", required=True, help="A name that no other chain has had.")
+@click.option("--chain-id", help="A name that no other chain has had.")
 @click.option("--app", help="The application [default: the one that the cards name].")
 @chain_options(default_delta="500ms")
 def draft(folder: Path, **terms: Any) -> None:
     """Propose a chain to the operators whose cards are here."""
+    if terms["chain_id"] is None and terms["comet_genesis"] is None:
+        raise click.UsageError("give --chain-id, or --comet-genesis")
     _print_draft(steps.write_draft(folder, **terms))
     note(f"Send {folder / steps.DRAFT_FILE} to everyone. Next: `ledger genesis deal`.")
 
@@ -154,6 +172,7 @@ def show(file: str) -> None:
 def _print_draft(proposed: Draft) -> None:
     _print_terms(proposed, {"draft hash": proposed.hash.hex()})
     print_table([(card.name, card.address, card.verify_key.hex()) for card in proposed.cards])
+    warn_of_unmatched_validators(proposed, proposed.cards)
 
 
 def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
@@ -163,12 +182,19 @@ def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
             "faults": terms.thresholds.describe(),
             "timely": f"every message arrives within {terms.delta_ms} ms (delta)",
             "app": terms.app or "not named",
+            "starts": as_datetime(terms.time_ms).isoformat() if terms.abci else None,
             "rules": ", ".join(terms.rules) or "none",
             "app state": "none" if terms.app_state is None else "see app_state in the file",
             **identity,
         }
     )
     click.echo()
+
+
+def _gentx_pubkey(verify_key: bytes) -> str:
+    """The key as the Cosmos SDK's `gentx --pubkey` takes it."""
+    fields = {"@type": "/cosmos.crypto.ed25519.PubKey", "key": b64encode(verify_key).decode()}
+    return json.dumps(fields, separators=(",", ":"))
 
 
 def _suggest_run(home: Home) -> None:

@@ -10,9 +10,10 @@ import click
 from click.core import ParameterSource
 
 from app.loader import resolve_spec
-from cli.chain_options import chain_options
+from cli.chain_options import chain_options, warn_of_unmatched_validators
 from cli.output import note, print_fields
 from consensus.validators.thresholds import Thresholds
+from ledger.formats.comet_files import read_signing_seed
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
 from ledger.testnet.making import TEST_BALANCES, TESTNET_DELTA_MS, create_testnet, listen_addresses
@@ -34,6 +35,21 @@ _FIRST_COMMANDS = {
     show_default=True,
     help="accounts, kvstore, FILE.py:Class or module:Class. For ABCI, give tcp://HOST:PORT or "
     "unix://PATH once for each node.",
+)
+@click.option(
+    "--app-command",
+    "app_commands",
+    multiple=True,
+    metavar="COMMAND",
+    help="For ABCI: how a node starts its application. Once for each node.",
+)
+@click.option(
+    "--validator-key",
+    "signing_seeds",
+    multiple=True,
+    metavar="FILE",
+    callback=lambda _context, _option, paths: [read_signing_seed(path) for path in paths],
+    help="A priv_validator_key.json for a node to sign with. Once for each node.",
 )
 @chain_options(default_delta=f"{TESTNET_DELTA_MS}ms")
 @click.option(
@@ -77,6 +93,8 @@ def testnet(context: click.Context, /, directory: Path, init_only: bool, **shape
             require_free_ports(chain.from_iterable(listen_addresses(shape["base_port"], n)))
         homes = create_testnet(directory, try_app=True, **shape)
         note(f"Made a testnet in {directory}.")
+        genesis = homes[0].load_genesis()
+        warn_of_unmatched_validators(genesis, genesis.validators)
 
     if init_only:
         _print_summary(directory, homes)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from hashlib import sha256
 from typing import Any
 
+#: What a genesis calls any ABCI application.
+APP_NAME = "abci"
 #: Clients choose their dialect by how this starts.
 COMET_VERSION = "0.38.0+ledger"
 ABCI_VERSION = "2.0.0"

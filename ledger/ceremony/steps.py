@@ -15,6 +15,7 @@ from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, P
 from ledger.ceremony.rules import Founder
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
+from ledger.formats.comet_files import CometGenesis, application_terms
 from ledger.formats.documents import Document
 from ledger.formats.genesis import Genesis
 from ledger.home.folder import Home
@@ -36,6 +37,7 @@ def introduce(
     address: HostPort,
     settings: Mapping[str, object],
     passphrase: str | None = None,
+    signing_seed: bytes | None = None,
 ) -> Path:
     """Make a validator's home, and return the path of its card."""
     card_path = _path(folder, name, Card)
@@ -46,7 +48,7 @@ def introduce(
     # A public name or address often belongs to a router, and cannot be bound on this machine.
     listen = address if address.is_loopback else HostPort("", address.port)
     member = home.create_validator(
-        name, str(address), {"peers.listen": str(listen), **settings}, passphrase
+        name, str(address), {"peers.listen": str(listen), **settings}, passphrase, signing_seed
     )
     keys = home.load_keys()
     card = Card.signed(keys, **dict(member), seal_key=keys.seal_key, app=app)
@@ -58,12 +60,13 @@ def introduce(
 def write_draft(
     folder: Path,
     *,
-    chain_id: str,
+    chain_id: str | None,
     t_s: int | None,
     t_a: int | None,
     delta_ms: int,
     app_state: Any,
     app: str | None = None,
+    comet_genesis: CometGenesis | None = None,
 ) -> Draft:
     """Make a validator of every card in the folder, in the order of their names."""
     if (folder / DRAFT_FILE).exists():
@@ -75,15 +78,20 @@ def write_draft(
     if not cards:
         raise CeremonyError(f"{folder.absolute()} has no NAME.card.json; `ledger init` writes them")
     thresholds = Thresholds.choose(len(cards), t_s, t_a)
+    if comet_genesis and chain_id not in (None, comet_genesis.chain_id):
+        raise CeremonyError(
+            f"--chain-id is {chain_id}, but the file given as --comet-genesis has "
+            f"{comet_genesis.chain_id}; leave the flag out"
+        )
+    app_name = application_name(app) if app else _common_app(cards)
+    committee = [card.verify_key for card in cards]
+    terms = application_terms(app_name, committee, app_state, comet_genesis)
     draft = Draft.build(
-        chain_id=chain_id,
-        time_ms=_now_ms(),
+        **{"chain_id": chain_id, "time_ms": _now_ms()} | terms,
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
-        app=application_name(app) if app else _common_app(cards),
         rules=RULES,
-        app_state=app_state,
         cards=cards,
     )
     _publish(draft, folder / DRAFT_FILE)
@@ -96,7 +104,8 @@ def write_deal(home: Home, folder: Path) -> tuple[Draft, Path]:
     if home.genesis_path.exists():
         raise CeremonyError(f"{home.path} already belongs to a chain; a new one needs a new home")
     # Block times only rise, so a genesis from the future would hold the chain's clock there.
-    if (ahead_ms := draft.time_ms - _now_ms()) > MAX_DRAFT_AHEAD_MS:
+    # With ABCI terms it is the time of the launch, as in CometBFT, and the nodes wait for it.
+    if (ahead_ms := draft.time_ms - _now_ms()) > MAX_DRAFT_AHEAD_MS and not draft.abci:
         raise CeremonyError(
             f"the draft is dated {ahead_ms // 1000} s ahead of this machine; a clock is wrong"
         )

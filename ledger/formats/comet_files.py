@@ -5,7 +5,7 @@ The Cosmos SDK writes the same genesis with its parameters and validators under 
 
 import binascii
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -33,9 +33,21 @@ class CometGenesis:
     app_state: Any
     abci: AbciTerms
 
-    def terms(self) -> dict[str, Any]:
-        """As fields of a genesis or a draft."""
-        return dict(vars(self))
+
+def application_terms(
+    app: str | None, committee: Sequence[bytes], app_state: Any, source: CometGenesis | None
+) -> dict[str, Any]:
+    """Those fields of a new genesis that the application is told."""
+    if source is None:
+        abci = AbciTerms.by_default(committee, app_state) if app == conventions.APP_NAME else None
+        return {"app": app, "app_state": app_state, "abci": abci}
+    if app != conventions.APP_NAME:
+        raise LedgerError(
+            "--comet-genesis is for an ABCI application: give --app tcp://HOST:PORT or unix://PATH"
+        )
+    if app_state is not None:
+        raise LedgerError("leave out --app-state: the file given as --comet-genesis has the state")
+    return {"app": app, **vars(source)}
 
 
 def read_comet_genesis(path: Path | str) -> CometGenesis:

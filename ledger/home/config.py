@@ -1,6 +1,7 @@
 """A node's settings. Each one's description and example also make up the commented config file."""
 
 import re
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -79,6 +80,12 @@ def _check_token(token: str) -> str:
     if not re.fullmatch(r"[!-~]+", token.strip()):
         raise ValueError("must be printable ASCII with no spaces; leave the key out for no token")
     return token.strip()
+
+
+def _check_command(text: str) -> str:
+    if not shlex.split(text):
+        raise ValueError("must name a program; leave the key out to start the application yourself")
+    return text
 
 
 def _setting(default: object, description: str, example: object, **limits: Any) -> Any:
@@ -175,10 +182,15 @@ class Config(Section):
         "accounts",
         min_length=1,
     )
+    app_command: Annotated[str, AfterValidator(_check_command)] | None = _setting(
+        None,
+        "Start the ABCI application with this command, and end it with the node.",
+        "chaind start --with-comet=false --transport socket",
+    )
     fast_path: bool = _setting(True, "Try to decide each block by the fast path first.", True)
     empty_block_interval_ms: _Interval = _setting(
         None,
-        "Add a block this often even when the chain is idle.",
+        "Add a block this often even when the chain is idle. For ABCI the default is 1s.",
         "30s",
         alias="empty_block_interval",
     )

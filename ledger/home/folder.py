@@ -150,12 +150,17 @@ class Home:
             )
 
     def create_validator(
-        self, name: str, address: str, settings: Mapping[str, object], passphrase: str | None = None
+        self,
+        name: str,
+        address: str,
+        settings: Mapping[str, object],
+        passphrase: str | None = None,
+        signing_seed: bytes | None = None,
     ) -> Member:
         """Make the folder, its config and its keys. Returns what may be made public."""
         from ledger.formats.certificates import generate_certificate
 
-        keys = ValidatorKeys.generate()
+        keys = ValidatorKeys.generate(signing_seed)
         tls_key, certificate = generate_certificate(keys.verify_key)
         member = Member(
             name=name, address=address, verify_key=keys.verify_key, tls_certificate=certificate

@@ -19,8 +19,11 @@ class ValidatorKeys(Document):
     seal_secret: Bytes32 = Field(repr=False)
 
     @classmethod
-    def generate(cls) -> Self:
-        return cls(signing_seed=secrets.token_bytes(32), seal_secret=secrets.token_bytes(32))
+    def generate(cls, signing_seed: bytes | None = None) -> Self:
+        return cls(
+            signing_seed=signing_seed or secrets.token_bytes(32),
+            seal_secret=secrets.token_bytes(32),
+        )
 
     @property
     def verify_key(self) -> bytes:

@@ -8,7 +8,7 @@ import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from app.errors import ApplicationError
 from app.loader import application_name, is_socket_app, load_class
@@ -16,6 +16,7 @@ from consensus.validators.coin import deal
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
+from ledger.formats.comet_files import CometGenesis, application_terms
 from ledger.formats.genesis import Genesis, Member, Validator
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
@@ -27,6 +28,8 @@ from ledger.wallet.testnet import create_test_wallets
 PORTS_PER_NODE = 10
 TESTNET_DELTA_MS = 100
 TEST_BALANCES = {"treasury": 1_000_000_000, "savings": 1_000}
+
+T = TypeVar("T")
 
 
 def create_testnet(
@@ -40,6 +43,9 @@ def create_testnet(
     delta_ms: int = TESTNET_DELTA_MS,
     fast_path: bool = True,
     app_state: Any = None,
+    comet_genesis: CometGenesis | None = None,
+    signing_seeds: Sequence[bytes] = (),
+    app_commands: Sequence[str] = (),
     try_app: bool = False,
 ) -> list[Home]:
     """Make all of a testnet or none of it. `app` is one for all nodes, or one for each.
@@ -50,6 +56,8 @@ def create_testnet(
     thresholds = Thresholds.choose(nodes, t_s, t_a)
     apps = apps_by_node(app, nodes)
     app_name = _common_name(apps)
+    seeds = _by_node(signing_seeds, nodes, "--validator-key")
+    commands = _by_node(app_commands, nodes, "--app-command")
     addresses = listen_addresses(base_port, nodes)
     homes = homes_of(directory, nodes)
     wallets_dir, genesis_path = directory / "wallets", directory / "genesis.json"
@@ -72,13 +80,19 @@ def create_testnet(
                     "fast_path": fast_path,
                     "api.listen": str(api),
                     "peers.listen": str(peer),
-                },
+                }
+                | ({"app_command": command} if command else {}),
+                signing_seed=seed,
             )
-            for home, spec, (api, peer) in zip(homes, apps, addresses, strict=True)
+            for home, spec, (api, peer), seed, command in zip(
+                homes, apps, addresses, seeds, commands, strict=True
+            )
         ]
         wallets = create_test_wallets(wallets_dir)
         state = with_test_balances(apps[0], app_state, wallets)
-        genesis = _deal_and_found(homes, members, thresholds, delta_ms, app_name, state)
+        committee = [member.verify_key for member in members]
+        terms = application_terms(app_name, committee, state, comet_genesis)
+        genesis = _deal_and_found(homes, members, thresholds, delta_ms, terms)
         for spec in dict.fromkeys(apps) if try_app else ():
             try_application(spec, genesis, members)
         write_once(genesis_path, genesis.to_json())  # last: it marks the testnet as whole
@@ -94,19 +108,16 @@ def _deal_and_found(
     members: list[Member],
     thresholds: Thresholds,
     delta_ms: int,
-    app: str,
-    app_state: Any,
+    terms: dict[str, Any],
 ) -> Genesis:
     coin_keys, coin_secrets = deal(thresholds, secrets.token_bytes)
+    fresh = {"chain_id": f"testnet-{secrets.token_hex(4)}", "time_ms": time.time_ns() // 1_000_000}
     genesis = Genesis.build(
-        chain_id=f"testnet-{secrets.token_hex(4)}",
-        time_ms=time.time_ns() // 1_000_000,
+        **fresh | terms,
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
-        app=app,
         rules=RULES,
-        app_state=app_state,
         validators=[
             Validator(**dict(member), coin_key=coin_key)
             for member, coin_key in zip(members, coin_keys, strict=True)
@@ -140,6 +151,12 @@ def apps_by_node(app: str | Sequence[str], nodes: int) -> list[str]:
     if len(specs) not in (1, nodes):
         raise LedgerError(f"give --app once, or once for each of the {nodes} nodes")
     return specs * nodes if len(specs) == 1 else specs
+
+
+def _by_node(given: Sequence[T], nodes: int, flag: str) -> Sequence[T | None]:
+    if given and not len(set(given)) == len(given) == nodes:
+        raise LedgerError(f"give {flag} once for each of the {nodes} nodes, each a different one")
+    return given or [None] * nodes
 
 
 def _common_name(specs: Sequence[str]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis
 from ledger.home.folder import Home
+from ledger.home.keys import ValidatorKeys
 from ledger.testnet.making import TEST_BALANCES, apps_by_node, homes_of, with_test_balances
 from ledger.wallet.keyfile import KeyFile, key_path
 
@@ -48,6 +49,18 @@ def _conflicts(
         yield from dict.fromkeys(
             f"--app {config.app}, not {spec}" for config, spec in pairs if config.app != spec
         )
+    if "app_commands" in asked and [*asked["app_commands"]] != [
+        each.app_command for each in configs
+    ]:
+        yield "another --app-command (app_command in each node's config.toml)"
+    if "signing_seeds" in asked:
+        given = [ValidatorKeys.generate(seed).verify_key for seed in asked["signing_seeds"]]
+        if given != [each.verify_key for each in genesis.validators]:
+            yield "another --validator-key"
+    if "comet_genesis" in asked and any(
+        getattr(genesis, name) != value for name, value in vars(asked["comet_genesis"]).items()
+    ):
+        yield "another --comet-genesis"
     if "app_state" in asked:
         wallets = {
             name: KeyFile.read(key_path(directory / "wallets", name)).address

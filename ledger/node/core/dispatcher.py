@@ -106,7 +106,7 @@ class Dispatcher:
         block: CommittedBlock | None
         if height > self.header.height:
             block = stored_block(self._archive, height)
-            outcome = await self._execute(block)
+            outcome = await self._execute(block, is_replay=not is_news)
         else:
             block = self._archive.block(height)
             outcome = await self._recall(height)
@@ -114,9 +114,12 @@ class Dispatcher:
             self._mempool.settle_block(block, outcome, self._role.index)
         self._role.executed(outcome.header)
 
-    async def _execute(self, block: CommittedBlock) -> Outcome:
-        with self._metrics.execution_seconds.time():
-            outcome = await self._executor.call(execute_request(block))
+    async def _execute(self, block: CommittedBlock, *, is_replay: bool) -> Outcome:
+        request, is_last = execute_request(block), block.height >= self._role.executable_height
+        async with self._mempool.committing(is_last=is_last, is_replay=is_replay) as pending:
+            request.pending = pending
+            with self._metrics.execution_seconds.time():
+                outcome = await self._executor.call(request)
         self.header, self.outcome = outcome.header, outcome
         self._compare_validators(outcome.report)
         self._metrics.count_block(block.path, len(outcome.results))

@@ -9,7 +9,9 @@ import asyncio
 import time
 from collections import OrderedDict, deque
 from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager
 from hashlib import sha256
+from itertools import islice
 from typing import Literal, TypeVar
 from weakref import WeakValueDictionary
 
@@ -23,7 +25,7 @@ from ledger.formats.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpac
 from ledger.models import Receipt
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.pending import Pending, Share, Standings, TxStage, reached
-from ledger.node.core.views import receipt_of
+from ledger.node.core.views import receipt_of, refused_receipt
 from ledger.node.net.fairness import PIECE_ITEMS, current_client, give_way, in_pieces, is_fair_share
 from ledger.util.signal import Signal
 
@@ -71,6 +73,9 @@ class Mempool:
     def unbatched(self) -> int:
         return len(self._checked)
 
+    def oldest(self, count: int) -> list[bytes]:
+        return [entry.tx for entry in islice(self._pending.values(), count)]
+
     def pending_receipt(self, tx_hash: bytes) -> Receipt | None:
         entry = self._pending.get(tx_hash)
         return entry.receipt() if entry else None
@@ -108,23 +113,17 @@ class Mempool:
         """Check what is queued. What arrives during one check goes into the next, all together."""
         while True:
             await self._queued.until(lambda: self._unchecked)
-            entries = _take(self._unchecked)
-            verdicts = await self._ask(CheckTxs([e.tx for e in entries], [e.hash for e in entries]))
-            async for position, found in _unhurried(verdicts.succeeded.items()):
-                receipt = receipt_of(found)
-                receipt.duplicate = True
-                self.settle(entries[position], receipt)
-            async for position, result in _unhurried(verdicts.refused.items()):
-                entry = entries[position]
-                if entry.stage is not TxStage.CHECKED:  # or it passed before a restart, which holds
-                    self.drop(
-                        Receipt(hash=entry.hash, status="refused", code=result.code, log=result.log)
-                    )
-            for entry in entries:
-                if entry.stage <= TxStage.CHECKED:
-                    entry.advance(TxStage.CHECKED)
-                    self._checked.append(entry)
-            self.filled.notify()
+            await self._check(_take(self._unchecked))
+
+    async def until_rechecked(self) -> None:
+        """Return once the application's state for checks takes in all that is pending."""
+
+    @asynccontextmanager
+    async def committing(
+        self, *, is_last: bool, is_replay: bool
+    ) -> AsyncIterator[list[bytes] | None]:
+        """Goes round the execution of a block, and gives what to check again after it, if any."""
+        yield None
 
     def take(self) -> list[Pending]:
         """Take the oldest checked transactions, as many as fit in a batch."""
@@ -203,6 +202,22 @@ class Mempool:
             if len(self._dropped) > MAX_DROPPED_RECEIPTS:
                 self._dropped.popitem(last=False)
 
+    async def _check(self, entries: list[Pending]) -> None:
+        verdicts = await self._ask(CheckTxs([e.tx for e in entries], [e.hash for e in entries]))
+        async for position, found in _unhurried(verdicts.succeeded.items()):
+            receipt = receipt_of(found)
+            receipt.duplicate = True
+            self.settle(entries[position], receipt)
+        async for position, result in _unhurried(verdicts.refused.items()):
+            entry = entries[position]
+            if entry.stage is not TxStage.CHECKED:  # or it passed before a restart, which holds
+                self.drop(refused_receipt(entry.hash, result))
+        for entry in entries:
+            if entry.stage <= TxStage.CHECKED:
+                entry.advance(TxStage.CHECKED)
+                self._checked.append(entry)
+        self.filled.notify()
+
     def _copies(self, outcome: Outcome, start: int, size: int) -> list[tuple[int, Pending]]:
         """Find our pending transactions that succeeded in another origin's batch."""
         pending, results = self._pending, outcome.results
@@ -270,15 +285,21 @@ class Mempool:
         given = {entry.tx for entry in entries}
         added = [tx for tx in prepared if tx not in given]
         for position, entry in enumerate(gone):
-            receipt = Receipt(hash=entry.hash, status="left_out")
-            receipt.log = "the application left it out of this node's batch"
-            if added:
-                receipt.status = "rewritten"
-                receipt.log = "the application rewrote this node's batch, which no longer holds it"
             if len(added) == len(gone):
-                receipt.replaced_by = sha256(added[position]).digest()
-            self.drop(receipt)
+                self._drop_rewritten(entry, sha256(added[position]).digest())
+            elif added:
+                self._drop_rewritten(entry, None)
+            else:
+                reason = "the application left it out of this node's batch"
+                self.drop(Receipt(hash=entry.hash, status="left_out", log=reason))
         return self._adopt(prepared)
+
+    def _drop_rewritten(self, entry: Pending, replaced_by: bytes | None) -> None:
+        receipt = Receipt(hash=entry.hash, status="rewritten")
+        receipt.log = "the application rewrote this node's batch, which no longer holds it"
+        if replaced_by:
+            receipt.replaced_by = replaced_by
+        self.drop(receipt)
 
     async def _ask(self, request: Request[Reply]) -> Reply:
         while True:

@@ -1,0 +1,168 @@
+"""The mempool for an ABCI application, whose checks build on one another until the next Commit.
+
+What is pending is checked again after a commit, before anything new. A transaction leaves when it
+is executed or fails that recheck: one that PrepareProposal omits, or whose batch a block leaves
+out, goes into a later batch. Only one own batch is in flight, because the application prepares and
+judges each against the committed state alone.
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from hashlib import sha256
+
+from consensus.chain.archive import CommittedBlock
+from ledger.executor.client import ExecutorClient
+from ledger.executor.messages import Outcome, TxRecord
+from ledger.formats.payload import MAX_BATCH_TXS
+from ledger.models import Receipt
+from ledger.node.core.mempool import Mempool
+from ledger.node.core.metrics import Metrics
+from ledger.node.core.pending import Pending, TxStage
+from ledger.node.core.views import refused_receipt
+
+#: A transaction that passes its rechecks is given up after the application has shunned it so long,
+MAX_SHUNNED_S = 600
+#: or has rejected so many batches that held nothing else.
+MAX_REJECTIONS_ALONE = 3
+#: A queue of blocks shares one recheck, for which new transactions wait at most about this long.
+MAX_PAUSE_S = 1
+
+
+@dataclass
+class _Shunning:
+    since_s: float = field(default_factory=time.monotonic)
+    rejections_alone: int = 0
+
+
+class RecheckingMempool(Mempool):
+    def __init__(
+        self, executor: ExecutorClient, metrics: Metrics, max_txs: int, max_bytes: int
+    ) -> None:
+        super().__init__(executor, metrics, max_txs, max_bytes)
+        #: Held for a check, for preparing a batch, and from a block until the recheck after it.
+        self._check_state = asyncio.Lock()
+        self._paused_s: float | None = None
+        self._rechecked = asyncio.Event()
+        self._rechecked.set()
+        #: Not offered again until there is a new block or transaction.
+        self._omitted: list[Pending] = []
+        self._shunned: dict[bytes, _Shunning] = {}
+        #: Halved by each rejection, so that one bad transaction cannot hold up the others.
+        self._batch_txs = MAX_BATCH_TXS
+
+    @property
+    def unbatched(self) -> int:
+        return 0 if self._batches else len(self._checked)
+
+    async def until_rechecked(self) -> None:
+        await self._rechecked.wait()
+
+    @asynccontextmanager
+    async def committing(
+        self, *, is_last: bool, is_replay: bool
+    ) -> AsyncIterator[list[bytes] | None]:
+        if self._paused_s is None:
+            await self._check_state.acquire()
+            self._paused_s = time.monotonic()
+        is_due = is_last or (not is_replay and time.monotonic() - self._paused_s > MAX_PAUSE_S)
+        pending = None
+        if is_due:
+            pending = [each.tx for each in self._pending.values() if each.stage >= TxStage.CHECKED]
+        elif self._pending:
+            self._rechecked.clear()
+        try:
+            yield pending
+        except BaseException:
+            self._resume()
+            raise
+        if is_due:
+            self._resume()
+
+    async def take_batch(self) -> bytes | None:
+        async with self._check_state:
+            payload = None if self._batches else await super().take_batch()
+        self.overflowed = False
+        return payload
+
+    def take(self) -> list[Pending]:
+        entries = super().take()
+        self._checked.extendleft(reversed(entries[self._batch_txs :]))
+        return entries[: self._batch_txs]
+
+    def settle_block(self, block: CommittedBlock, outcome: Outcome, own_origin: int | None) -> None:
+        returned: list[Pending] = []
+        for position, batch in enumerate(block.batches):
+            if batch.origin != own_origin:
+                continue
+            if outcome.batch_sizes[position] is not None:
+                self._batch_txs = MAX_BATCH_TXS
+                continue
+            entries = self._batches.pop(batch.payload_hash, [])
+            if position in outcome.rejected:
+                self._note_rejection(entries)
+            returned += entries
+        super().settle_block(block, outcome, own_origin)
+        self._offer_again(returned)
+        for tx_hash, result in outcome.stale.items():
+            entry = self._pending.get(tx_hash)
+            if entry and entry.stage is TxStage.CHECKED:  # or its batch's block will tell
+                self.drop(refused_receipt(tx_hash, result))
+        self.filled.notify()
+
+    def settle(self, entry: Pending, outcome: Receipt | TxRecord) -> None:
+        self._shunned.pop(entry.hash, None)
+        super().settle(entry, outcome)
+
+    async def _check(self, entries: list[Pending]) -> None:
+        async with self._check_state:
+            await super()._check(entries)
+        self._offer_again([])
+
+    def _resume(self) -> None:
+        self._paused_s = None
+        self._rechecked.set()
+        self._check_state.release()
+
+    def _rewrite(self, entries: list[Pending], prepared: list[bytes]) -> list[Pending]:
+        """Only what has a new transaction in its very place counts as rewritten."""
+        kept = set(prepared)
+        last_kept = max((at for at, each in enumerate(entries) if each.tx in kept), default=None)
+        for position, entry in enumerate(entries):
+            if entry.tx in kept:
+                continue
+            in_its_place = sha256(prepared[position]).digest() if position < len(prepared) else None
+            if in_its_place and in_its_place not in self._pending:
+                self._drop_rewritten(entry, in_its_place)
+                continue
+            self._omitted.append(entry)
+            if last_kept is None or position < last_kept:  # or it only waits for room
+                self._note_shunning(entry, "left it out of this node's batches")
+        return self._adopt(prepared)
+
+    def _note_rejection(self, entries: Sequence[Pending]) -> None:
+        self._batch_txs = max(len(entries) // 2, 1)
+        for entry in entries:
+            if entry.stage is not TxStage.SETTLED:
+                self._note_shunning(entry, "rejected the batches that held it", len(entries) == 1)
+
+    def _note_shunning(self, entry: Pending, how: str, is_rejected_alone: bool = False) -> None:
+        shunning = self._shunned.setdefault(entry.hash, _Shunning())
+        shunning.rejections_alone += is_rejected_alone
+        if (
+            shunning.rejections_alone >= MAX_REJECTIONS_ALONE
+            or time.monotonic() - shunning.since_s > MAX_SHUNNED_S
+        ):
+            self.drop(Receipt(hash=entry.hash, status="left_out", log=f"the application {how}"))
+
+    def _offer_again(self, returned: Sequence[Pending]) -> None:
+        """Ahead of the rest, which may depend on them."""
+        for entry in returned:
+            if entry.stage is not TxStage.SETTLED:
+                entry.stage = TxStage.CHECKED
+        if returned or self._omitted:
+            self._checked = deque(dict.fromkeys([*returned, *self._omitted, *self._checked]))
+            self._omitted = []
