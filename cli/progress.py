@@ -32,6 +32,6 @@ class _Lines:
         self._due_s = 0.0
 
     def report(self, stage: str, done: int, total: int) -> None:
-        if stage != self._stage or time.monotonic() >= self._due_s:
+        if stage != self._stage or done == total or time.monotonic() >= self._due_s:
             self._stage, self._due_s = stage, time.monotonic() + _LINE_INTERVAL_S
             note(f"{stage}: {100 * done // max(total, 1)}%")

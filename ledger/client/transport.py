@@ -66,9 +66,12 @@ async def send(
     token: str | None = None,
     timeout: aiohttp.ClientTimeout | None = None,
     tls: ssl.SSLContext | None = None,
+    first_byte: int = 0,
 ) -> aiohttp.ClientResponse:
     """GET, or POST if there is a body. The caller must `read` the response or close it."""
     headers = {"Authorization": f"Bearer {token}"} if token else {}
+    if first_byte:
+        headers["Range"] = f"bytes={first_byte}-"
     if isinstance(body, Model):
         headers["Content-Type"], body = "application/json", body.model_dump_json().encode()
     with network_faults():
@@ -83,8 +86,11 @@ async def send(
         )
 
 
-async def read(response: aiohttp.ClientResponse, max_bytes: int) -> HttpReply:
-    body = bytearray()
+async def read(
+    response: aiohttp.ClientResponse, max_bytes: int, into: bytearray | None = None
+) -> HttpReply:
+    """The body is added to `into`, which keeps what came if the connection fails."""
+    body = bytearray() if into is None else into
     with network_faults():
         async with response:
             async for chunk in response.content.iter_any():

@@ -79,18 +79,32 @@ class Upstream:
     async def snapshots(self) -> list[SnapshotInfo]:
         return self._parse(SnapshotList, await self._request("/v1/snapshots")).snapshots
 
-    async def snapshot_chunk(self, height: int, index: int) -> bytes:
-        return await self._request(f"/v1/snapshots/{height}/{index}")
+    async def snapshot_chunk(self, height: int, index: int, begun: bytearray) -> bytes:
+        """Go on after the bytes in `begun`, to which a failed attempt adds what it got."""
+        return await self._request(f"/v1/snapshots/{height}/{index}", begun=begun)
 
     async def _request(
-        self, path: str, body: Model | bytes | None = None, max_bytes: int = MAX_ANSWER_BYTES
+        self,
+        path: str,
+        body: Model | bytes | None = None,
+        max_bytes: int = MAX_ANSWER_BYTES,
+        begun: bytearray | None = None,
     ) -> bytes:
         try:
-            response = await send(self._session, URL(self.url + path), body, token=self._token)
-            reply = await read(response, max_bytes)
+            response = await send(
+                self._session,
+                URL(self.url + path),
+                body,
+                token=self._token,
+                first_byte=len(begun or b""),
+            )
+            is_success = response.status in (200, 206)
+            if begun and response.status in (200, 416):  # it cannot go on from there
+                begun.clear()
+            reply = await read(response, max_bytes, begun if is_success else None)
         except (NodeFaultError, ValueError) as error:
             raise UpstreamError(self.url, error) from None
-        if reply.status != 200:
+        if not is_success:
             refusal = reply.error()
             status = reply.status if isinstance(refusal, RequestError) else None
             raise UpstreamError(self.url, str(refusal)[:500], status)

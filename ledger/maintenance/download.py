@@ -17,8 +17,9 @@ from ledger.maintenance.progress import Progress
 from ledger.models import SnapshotInfo
 from storage.database.tables import LABELS
 from storage.errors import InvalidSnapshotError, StoreError
+from storage.state.snapshot import MAX_CHUNK_BYTES
 
-#: A download that gains no chunk for this long is given up.
+#: A download that gains nothing for this long is given up.
 PATIENCE_S = 120
 RETRY_AFTER_S = 0.5
 LISTING_ATTEMPTS = 5
@@ -90,21 +91,28 @@ class Download:
                         raise InvalidSnapshotError("its chunks are not of the size announced")
                     label = (LABELS, _FETCHED_LABEL.encode(), msgspec.msgpack.encode(fetched))
                     store.write([row, label])
+        progress(stage, wanted.size_bytes, wanted.size_bytes)
 
 
 async def _fetch_chunk(sources: deque[Upstream], height: int, index: int) -> bytes:
     """Stay with one node while it serves, and go round the others when it does not."""
-    deadline, tried = time.monotonic() + PATIENCE_S, set()
+    deadline, idle = time.monotonic() + PATIENCE_S, set[Upstream]()
+    begun, most_bytes = bytearray(), 0
     while sources:
         try:
-            return await sources[0].snapshot_chunk(height, index)
+            return await sources[0].snapshot_chunk(height, index, begun)
         except UpstreamError as error:
             if error.status == 404:
                 sources.popleft()
                 continue
-            tried.add(sources[0])
+            if len(begun) > MAX_CHUNK_BYTES:
+                raise InvalidSnapshotError("a chunk is larger than any can be") from None
+            if len(begun) > most_bytes:
+                deadline, idle, most_bytes = time.monotonic() + PATIENCE_S, set(), len(begun)
+            else:
+                idle.add(sources[0])
             sources.rotate(-1)
-            if tried.issuperset(sources):
+            if idle.issuperset(sources):
                 if time.monotonic() >= deadline:
                     raise
                 await asyncio.sleep(RETRY_AFTER_S)

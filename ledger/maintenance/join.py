@@ -8,6 +8,7 @@ import msgspec
 
 from consensus.chain.archive import Archive, InvalidBlockError
 from consensus.chain.header import Header
+from ledger.client.nodes import parse_url
 from ledger.client.upstream import UpstreamError
 from ledger.errors import LedgerError
 from ledger.executor.messages import SnapshotSummary
@@ -39,7 +40,7 @@ class _Offer:
 def join(home: Home, urls: Sequence[str], progress: Progress) -> Header:
     """Take the newest sound snapshot. By default, from an observer's upstreams."""
     config, genesis = home.load_config(), home.load_genesis()
-    urls = list(dict.fromkeys(urls or config.observer.upstreams))
+    urls = list(dict.fromkeys(map(parse_url, urls or config.observer.upstreams)))
     if not urls:
         raise LedgerError("name a node that takes snapshots, with --from URL")
     home.require_node_user()
@@ -66,13 +67,17 @@ class _Joining:
 
     def run(self, urls: Sequence[str]) -> Header:
         for _ in range(MAX_LISTINGS):
-            try:
-                for offer in self._offers(urls):
+            is_listing_stale = False
+            for offer in self._offers(urls):
+                try:
                     if self._take(offer):
                         return offer.checkpoint.header.header
+                except SnapshotGoneError as error:
+                    self._problems.append(str(error))
+                    self._download.discard()
+                    is_listing_stale = True
+            if not is_listing_stale:
                 break
-            except SnapshotGoneError as error:
-                self._problems.append(str(error))
         lines = ["nothing was changed, as no node gave a snapshot:", *dict.fromkeys(self._problems)]
         if self._download.wanted():
             lines.append("What was fetched is kept: run the command again to go on from there.")

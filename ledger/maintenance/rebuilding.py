@@ -93,7 +93,7 @@ def _require_certified(archive: Archive, header: Header) -> None:
 def _chunks(directory: Path, progress: Progress) -> Iterator[bytes]:
     with open_snapshot(directory) as snapshot:
         last, _ = next(snapshot.scan(CHUNKS, reverse=True), (b"", b""))
-        for done, (_, chunk) in enumerate(snapshot.scan(CHUNKS)):
+        for done, (_, chunk) in enumerate(snapshot.scan(CHUNKS), 1):
             progress("Loading the snapshot", done, int.from_bytes(last) + 1)
             yield chunk
 
@@ -125,11 +125,11 @@ def _carry_over(
         return False
     if _recorded_header(old, last.height) != last:
         return False
-    for done, height in enumerate(heights):
+    for done, height in enumerate(heights, 1):
         progress("Checking receipts", done, len(heights))
         if _recorded_header(old, height) is None or _went_wrong(old, archive, height):
             return False
-    for done, record in enumerate(filter(None, map(old.record, heights))):
+    for done, record in enumerate(filter(None, map(old.record, heights)), 1):
         progress("Copying receipts", done, len(heights))
         new.append(record)
     return bool(heights)

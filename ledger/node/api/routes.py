@@ -1,5 +1,6 @@
 """The routes of the HTTP API. Each handler's docstring is its description in /openapi.json."""
 
+import re
 from functools import cache
 from urllib.parse import parse_qs
 
@@ -126,9 +127,13 @@ async def get_snapshots(request: web.Request, _: params.Params) -> SnapshotList:
 
 
 async def get_snapshot_chunk(request: web.Request, given: params.ChunkParams) -> web.Response:
-    """For `ledger join`: one chunk of a snapshot."""
+    """For `ledger join`: one chunk of a snapshot, or with `Range: bytes=N-` the rest of it."""
     chunk = await request.app[SERVICE].snapshot_chunk(given.height, given.index)
-    return web.Response(body=chunk, content_type=BYTES)
+    rest = re.fullmatch(r"bytes=([0-9]{1,9})-", request.headers.get("Range", ""))
+    if rest is None or (first := int(rest[1])) >= len(chunk):  # any other range is ignored
+        return web.Response(body=chunk, content_type=BYTES)
+    extent = {"Content-Range": f"bytes {first}-{len(chunk) - 1}/{len(chunk)}"}
+    return web.Response(status=206, body=chunk[first:], headers=extent, content_type=BYTES)
 
 
 async def get_status(request: web.Request, _: params.Params) -> Status:

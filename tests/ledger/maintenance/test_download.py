@@ -3,6 +3,7 @@
 import threading
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.request import Request
 
 import pytest
 
@@ -28,15 +29,16 @@ def link(source, monkeypatch):
     """Makes a URL that leads to the source. `alter(path, body)` gives a body, a status or DROP."""
     monkeypatch.setattr(download, "RETRY_AFTER_S", 0.01)
 
-    def make(alter):
+    def make(alter, passed=()):
         asked = []
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
                 asked.append(self.path)
-                with opener.open(source.urls[0] + self.path) as response:
+                headers = {name: self.headers[name] for name in passed if name in self.headers}
+                with opener.open(Request(source.urls[0] + self.path, headers=headers)) as response:
                     whole = response.read()
-                status, body = 200, alter(self.path, whole)
+                status, body = response.status, alter(self.path, whole)
                 if isinstance(body, int):
                     status, body = body, ERRORS[body]
                 self.send_response(status)
@@ -68,6 +70,13 @@ def test_a_failed_request_costs_only_itself(early, link, fault):
     assert asked == [path for path in (LIST, *CHUNKS) for _ in range(2)]
 
 
+def test_a_link_that_never_carries_a_whole_chunk_is_enough(early, link, monkeypatch):
+    monkeypatch.setattr(download, "PATIENCE_S", 10)
+    url, asked = link(lambda path, body: DROP if len(body) > 100_000 else body, passed=["Range"])
+    assert join(early, [url.removeprefix("http://")], quietly).height == 15
+    assert asked.count(CHUNKS[0]) > 3
+
+
 def test_another_node_goes_on_where_one_failed(early, link):
     failing, _ = link(lambda path, body: DROP if path in CHUNKS[1:] else body)
     sound, asked = link(lambda path, body: body)
@@ -97,8 +106,13 @@ def test_one_node_with_a_wrong_chunk_does_not_spoil_the_others(early, link):
 
 
 def test_a_snapshot_that_is_replaced_on_the_way_is_looked_for_again(early, link):
-    url, asked = link(lambda path, body: 404 if path in CHUNKS and asked.count(LIST) < 2 else body)
+    url, asked = link(lambda path, body: 404 if path != LIST and asked.count(LIST) < 2 else body)
     assert join(early, [url], quietly).height == 15
+
+
+def test_an_older_snapshot_serves_if_the_newest_cannot_be_had(early, link):
+    url, _ = link(lambda path, body: 404 if path in CHUNKS else body)
+    assert join(early, [url], quietly).height == 10
 
 
 def test_a_node_that_takes_snapshots_keeps_the_one_it_joined_from(source, early, monkeypatch):
