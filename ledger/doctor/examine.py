@@ -8,7 +8,7 @@ from contextlib import closing
 from shlex import quote
 
 from app.errors import ApplicationError
-from app.loader import load_application, require_application
+from app.loader import is_socket_app, load_application, require_application
 from ledger.doctor.findings import Finding
 from ledger.doctor.network import check_network, check_own_node
 from ledger.errors import LedgerError, PassphraseNeededError
@@ -45,6 +45,7 @@ def examine(home: Home) -> Iterator[Finding]:
         yield Finding("skip", "the rest", "needs a good config and genesis")
         return
     yield _attempt("app", lambda: _check_app(config, genesis))
+    yield from _check_pruning(config)
     keys = _attempt("keys", lambda: _check_keys(home, config, genesis))
     yield keys
     yield _attempt("store", lambda: _check_store(home, config, genesis))
@@ -69,6 +70,17 @@ def _check_app(config: Config, genesis: Genesis) -> Finding:
     require_application(config.app, genesis.app)
     load_application(config.app)
     return Finding("ok", "app", f"{config.app} loads")
+
+
+def _check_pruning(config: Config) -> Iterator[Finding]:
+    if not config.storage.keep_blocks:
+        return
+    if is_socket_app(config.app):
+        problem = "an ABCI application has no snapshots, so its store cannot be rebuilt: back it up"
+        yield Finding("warn", "pruning", problem)
+    elif not config.storage.snapshot_interval:
+        problem = "`ledger replay` has no snapshot to begin at; set storage.snapshot_interval"
+        yield Finding("warn", "pruning", problem)
 
 
 def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:

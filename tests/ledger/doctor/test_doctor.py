@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from ledger.doctor.examine import examine
 from ledger.home import tls
 from ledger.home.folder import Home
 from ledger.testnet.making import create_testnet
@@ -133,3 +134,10 @@ def test_another_program_is_not_taken_for_a_node(homes, serve, tmp_path):
 
 def test_a_testnet_folder_is_not_a_home(home):
     assert f"try --home {home.path}" in fails("doctor", "--home", home.path.parent)
+
+
+@pytest.mark.parametrize(("interval", "verdicts"), [("0", ["warn"]), ("100", [])])
+def test_pruning_with_nothing_to_replay_from_is_a_warning(home, monkeypatch, interval, verdicts):
+    monkeypatch.setenv("LEDGER_STORAGE_KEEP_BLOCKS", "1000")
+    monkeypatch.setenv("LEDGER_STORAGE_SNAPSHOT_INTERVAL", interval)
+    assert [each.verdict for each in examine(home) if each.check == "pruning"] == verdicts
