@@ -1,14 +1,11 @@
 // An account: its balance, if the application has tokens, and its history, newest first.
 
-import { NodeError } from "./api.js";
-import { txList } from "./decoded.js";
+import { RefusedError } from "../ledger.js";
 import { h } from "./dom.js";
-import { integer, text } from "./format.js";
-import {
-  card, figures, heading, href, message, note, pager, prunedNote, sentence,
-} from "./parts.js";
+import { integer } from "./format.js";
+import { card, figures, heading, href, identifier, message, sentence } from "./parts.js";
+import { history } from "./transactions.js";
 
-const HISTORY_PER_PAGE = 25;
 // The application kit's result code for a query whose data makes no sense.
 const MALFORMED = 4;
 
@@ -21,10 +18,13 @@ export async function addressPage({ node, reader, params, subject }) {
     if (error.resultCode !== MALFORMED) throw error;
     return message("Not an address", sentence(error.message));
   }
+  const terms = [`tx.sender=${address}`, `transfer.to=${address}`];
+  const to = (after) => href(`address/${address}`, { after });
+  const nothing = "No transactions from or to this address.";
   return [
     heading("Account"),
-    h("section.card.account", h("p.mono.identifier", text(address)), holdings),
-    await history(address, params.get("after"), node, reader),
+    h("section.card.account", h("p", identifier(address)), holdings),
+    card("History", null, await history({ node, reader, params }, terms, to, nothing, address)),
   ];
 }
 
@@ -41,33 +41,13 @@ async function holdingsOf(address, reader) {
 }
 
 /** An absent key counts as zero. Null if the application keeps no such number. */
-async function queryNumber(reader, path, data) {
+async function queryNumber(reader, path, data = "") {
   try {
-    const { value } = await reader.getCurrent("v1/query", { path, data });
-    const digits = value === null ? "0" : atob(value);
+    const { value, text } = await reader.getCurrent("query", [path, data]);
+    const digits = value === null ? "0" : text;
     return /^\d+$/.test(digits) ? BigInt(digits) : null;
   } catch (error) {
-    const refused = error instanceof NodeError && error.code === "refused";
-    if (refused && error.resultCode !== MALFORMED) return null;
+    if (error instanceof RefusedError && error.resultCode !== MALFORMED) return null;
     throw error;
   }
-}
-
-async function history(address, after, node, reader) {
-  const event = [`tx.sender=${address}`, `transfer.to=${address}`];
-  const search = { event, after, order: "desc", limit: HISTORY_PER_PAGE + 1, body: true };
-  const { results } = await reader.getCurrent("v1/txs", search);
-  const shown = results.slice(0, HISTORY_PER_PAGE);
-  const last = results.length > shown.length && shown.at(-1);
-  const links = pager(
-    "Pages",
-    ["← Newest", after !== null && href(`address/${address}`)],
-    ["Older →", last && href(`address/${address}`, { after: `${last.height}:${last.index}` })],
-  );
-  return card(
-    "History",
-    (last || after !== null) && links,
-    shown.length ? txList(shown, address) : note("No transactions from or to this address."),
-    !last && prunedNote(node, "Transactions"),
-  );
 }

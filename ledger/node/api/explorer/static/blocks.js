@@ -1,11 +1,12 @@
 // Blocks: a page of them, one in detail, and the tiles that the overview shows.
 
-import { ConnectionError, NodeError } from "./api.js";
+import { LedgerError } from "../ledger.js";
 import { txList } from "./decoded.js";
 import { h } from "./dom.js";
-import { age, count, integer, shortened, text, timestamp } from "./format.js";
+import { age, count, integer, shortened, text } from "./format.js";
 import {
   badge, blockLink, card, facts, heading, href, identifier, message, note, pager, prunedNote,
+  when,
 } from "./parts.js";
 
 const BLOCKS_PER_PAGE = 20;
@@ -42,15 +43,8 @@ export function blockTile(block, node) {
       h("span.path", PATHS[path].label),
       h("span", count(txCount, "tx")),
       age(time, node),
-      contributorPips(block, node),
     ),
   );
-}
-
-function contributorPips({ contributors }, node) {
-  const label = `Made from the buffers of ${contributors.length} of ${count(node.n, "validator")}`;
-  const pips = node.validators.map((_, index) => h(contributors.includes(index) ? "i.on" : "i"));
-  return h("span.pips", { role: "img", title: label, "aria-label": label }, pips);
 }
 
 function pathBadge({ path }) {
@@ -84,7 +78,6 @@ function blockRow(block, node) {
     { "data-key": block.height },
     h("strong", blockLink(block.height)),
     pathBadge(block),
-    h("span.wide-only", contributorPips(block, node)),
     h("span.wide-only.mono.muted", shortened(block.hash)),
     h("span.right", count(block.tx_count, "tx")),
     h("span.right.muted", age(block.time, node)),
@@ -95,7 +88,7 @@ export async function blockPage({ node, reader, params, subject }) {
   if (subject === "0") return genesisMessage(node);
   const page = positive(params.get("page")) ?? 1;
   const range = { offset: (page - 1) * TXS_PER_PAGE, limit: TXS_PER_PAGE, body: true };
-  const block = await reader.get(`v1/blocks/${subject}`, range, {
+  const block = await reader.get("block", [subject], range, {
     holds: ({ height }) => subject !== "latest" || height >= node.height,
   });
   const { height } = block;
@@ -107,7 +100,7 @@ export async function blockPage({ node, reader, params, subject }) {
   return [
     heading(`Block ${integer(height)}`, pathBadge(block), neighbours),
     h("section.card", blockFacts(block, node, await signers(height, node, reader))),
-    transactionsCard(block, page),
+    transactionsCard(block, page, node),
   ];
 }
 
@@ -119,12 +112,13 @@ function genesisMessage(node) {
 
 async function signers(height, node, reader) {
   try {
-    const header = await reader.get(`v1/headers/${height}`, {}, {
+    const header = await reader.get("header", [height], {}, {
       timeoutMs: CERTIFICATE_TIMEOUT_MS,
     });
-    return names(header.signatures.map((each) => each.signer), node);
+    const indexes = header.signatures.map((each) => each.signer);
+    return [names(indexes, node), enough(indexes, node)];
   } catch (error) {
-    if (!(error instanceof NodeError || error instanceof ConnectionError)) throw error;
+    if (!(error instanceof LedgerError)) throw error;
     return h("span.muted", "The node has given no certificate yet.");
   }
 }
@@ -134,11 +128,16 @@ function names(indexes, node) {
   return h("span.chips", indexes.toSorted((a, b) => a - b).map(chip));
 }
 
+function enough(indexes, node) {
+  const words = "That is enough, so the rest were not waited for.";
+  return indexes.length < node.n && h("p.muted.aside", words);
+}
+
 function blockFacts(block, node, signedBy) {
   return facts(
-    ["Time", [timestamp(block.time), h("span.muted", " · ", age(block.time, node))]],
+    ["Time", when(block.time, node)],
     ["How it was decided", PATHS[block.path].story(node)],
-    ["Contributors", names(block.contributors, node)],
+    ["Contributors", [names(block.contributors, node), enough(block.contributors, node)]],
     ["Result signed by", signedBy],
     ["Hash", identifier(block.hash)],
     ["Previous hash", block.previous_hash ? identifier(block.previous_hash) : "Pruned"],
@@ -146,7 +145,7 @@ function blockFacts(block, node, signedBy) {
   );
 }
 
-function transactionsCard({ height, receipts, tx_count: total }, page) {
+function transactionsCard({ height, receipts, tx_count: total, time }, page, node) {
   const last = Math.max(Math.ceil(total / TXS_PER_PAGE), 1);
   const to = (number) => href(`block/${height}`, { page: number });
   const links = pager(
@@ -160,7 +159,8 @@ function transactionsCard({ height, receipts, tx_count: total }, page) {
   const position = paged ? ` · page ${integer(page)} of ${integer(last)}` : "";
   const nothing = note(total ? "The block has no such page." : "This block is empty.");
   const title = count(total, "transaction") + position;
-  return card(title, paged && links, receipts.length ? txList(receipts) : nothing);
+  const timed = receipts.map((each) => ({ time, ...each }));
+  return card(title, paged && links, receipts.length ? txList(timed, node) : nothing);
 }
 
 function positive(digits) {

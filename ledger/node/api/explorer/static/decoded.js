@@ -1,8 +1,8 @@
 // Shows transactions as the application decoded them, which may be any JSON at all.
 
 import { h } from "./dom.js";
-import { bytes, integer, text } from "./format.js";
-import { badge, blockLink, facts, href, shortLink } from "./parts.js";
+import { age, bytes, integer, text } from "./format.js";
+import { badge, blockLink, copyable, facts, href, shortLink } from "./parts.js";
 
 const ADDRESS = /^ldg1[0-9a-f]{48}$/;
 const MAX_SUMMARY_FIELDS = 3;
@@ -18,12 +18,12 @@ export function outcomeBadge({ status, code }) {
 }
 
 /** One row for each committed receipt. With `account`, transfers are signed from its side. */
-export function txList(receipts, account) {
-  return h("ol.rows.txs", receipts.map((receipt) => txRow(receipt, account)));
+export function txList(receipts, node, account) {
+  return h("ol.rows.txs", receipts.map((receipt) => txRow(receipt, node, account)));
 }
 
-function txRow(receipt, account) {
-  const { hash, height, index, code, decoded } = receipt;
+function txRow(receipt, node, account) {
+  const { hash, height, index, code, decoded, time } = receipt;
   const type = typeof decoded?.type === "string" ? decoded.type : "Transaction";
   return h(
     "li",
@@ -31,7 +31,11 @@ function txRow(receipt, account) {
     h("a.kind", { href: href(`tx/${hash}`) }, text(type, MAX_NAME_CHARACTERS)),
     h("span.summary", summary(receipt)),
     h("span.amount", code !== 0 && outcomeBadge(receipt), amount(receipt, account)),
-    h("span.place", shortLink("tx", hash), h("span", "block ", blockLink(height))),
+    h(
+      "span.place",
+      shortLink("tx", hash),
+      h("span", "block ", blockLink(height), " · ", age(time, node)),
+    ),
   );
 }
 
@@ -84,7 +88,9 @@ export function tree(value, budget = { values: MAX_TREE_VALUES }, depth = 0) {
 }
 
 function leaf(value) {
-  if (isAddress(value)) return h("a.mono", { href: href(`address/${value}`) }, value);
+  if (isAddress(value)) {
+    return copyable(h("a.mono", { href: href(`address/${value}`) }, value), value);
+  }
   if (value === null || value === "") return h("span.muted", value === null ? "none" : "empty");
   return h("span.mono", text(String(value)));
 }

@@ -60,7 +60,8 @@ function patch(shown, built) {
     return shown;
   }
   for (const name of shown.getAttributeNames()) {
-    if (!built.hasAttribute(name)) shown.removeAttribute(name);
+    // What the reader has unfolded stays so.
+    if (!built.hasAttribute(name) && name !== "open") shown.removeAttribute(name);
   }
   for (const { name, value } of built.attributes) shown.setAttribute(name, value);
   patchChildren(shown, built);

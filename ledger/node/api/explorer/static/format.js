@@ -25,21 +25,19 @@ function escape(character) {
   return NAMED_ESCAPES[character] ?? `\\${letter}${code.toString(16).padStart(width, "0")}`;
 }
 
-/** Base64 from the API, as text if it is UTF-8 and as hex if not. */
-export function bytes(base64, maxCharacters = MAX_TEXT_CHARACTERS) {
-  const head = atob(base64.slice(0, 8 * (maxCharacters + 1)));
-  const data = Uint8Array.from(head, (character) => character.charCodeAt(0));
+/** As text if it is UTF-8, and as hex if not. */
+export function bytes(data, maxCharacters = MAX_TEXT_CHARACTERS) {
+  const head = data.subarray(0, 4 * (maxCharacters + 2));
   const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
   try {
-    return text(decoder.decode(data, { stream: data.length < byteLength(base64) }), maxCharacters);
+    return text(decoder.decode(head, { stream: head.length < data.length }), maxCharacters);
   } catch {
-    const hex = Array.from(data, (byte) => byte.toString(16).padStart(2, "0")).join("");
-    return [h("span.muted", "hex "), text(hex, maxCharacters)];
+    return [h("span.muted", "hex "), text(hex(head), maxCharacters)];
   }
 }
 
-export function byteLength(base64) {
-  return (base64.length / 4) * 3 - (base64.endsWith("==") ? 2 : base64.endsWith("=") ? 1 : 0);
+export function hex(data) {
+  return Array.from(data, (byte) => byte.toString(16).padStart(2, "0")).join("");
 }
 
 /** A number or a BigInt, with every digit. */
@@ -53,6 +51,11 @@ export function count(value, noun) {
 
 export function milliseconds(value) {
   return `${value < 10 ? value.toFixed(1) : integer(Math.round(value))} ms`;
+}
+
+export function duration(ms) {
+  const [unit, size] = AGE_UNITS.find(([, each]) => ms >= 1000 * each) ?? [];
+  return unit ? `${+(ms / 1000 / size).toFixed(1)} ${unit}` : `${+ms.toPrecision(3)} ms`;
 }
 
 export function shortened(identifier) {

@@ -3,22 +3,26 @@
 // Polling, unlike a stream, costs the node the same however fast the chain grows, takes none of
 // its subscribers' places, and has nothing to make up for after a lost connection.
 
-import { ConnectionError, NodeError, Reader, fetchJson } from "./api.js";
+import { LedgerError } from "../ledger.js";
 import { h, show } from "./dom.js";
 import { text } from "./format.js";
 import { href, message } from "./parts.js";
+import { Reader, connect, within } from "./reader.js";
 import { buildPage, currentRoute } from "./router.js";
 
 const POLL_INTERVAL_MS = 750;
 const STATUS_TIMEOUT_MS = 5000;
+const NOTICE_MS = 1500;
 const LINK_LABELS = { live: "Live", paused: "Paused", lost: "Offline" };
 
 const element = (id) => document.getElementById(id);
 
 /** What is on the screen: the node's status, the answers that went into it, and the page's path. */
 let drawn = { node: null, answers: new Map(), path: null };
+let client = connect();
 let following = new AbortController();
 let paused = false;
+let noticeTimer;
 
 /** Start over, dropping any reads under way. A paused or hidden page asks the node nothing. */
 async function follow() {
@@ -38,7 +42,7 @@ async function refresh(signal) {
     await draw(await readNode(signal), signal);
     showLink("live");
   } catch (error) {
-    if (!(error instanceof ConnectionError || error instanceof NodeError)) throw error;
+    if (!(error instanceof LedgerError)) throw error;
     showLink("lost");
     if (!drawn.node) throw error;
     await draw({ ...drawn.node, lost: true }, signal);
@@ -46,20 +50,27 @@ async function refresh(signal) {
 }
 
 async function readNode(signal) {
-  const status = await fetchJson("v1/status", signal, STATUS_TIMEOUT_MS);
-  // A testnet that was made anew answers at the same URL, with other blocks at the same heights.
-  if (status.genesis_hash !== drawn.node?.genesis_hash) {
+  const status = await within(STATUS_TIMEOUT_MS, signal, (soon) => client.status({ signal: soon }));
+  if (!continues(status, drawn.node)) {
+    client = connect();
     drawn = { ...drawn, node: null, answers: new Map() };
   }
   const known = drawn.node?.evidence ?? [];
   const changed = status.evidence_count !== known.length;
-  const evidence = changed ? (await fetchJson("v1/evidence", signal)).evidence : known;
+  const evidence = changed ? await client.evidence({ signal }) : known;
   return { ...status, evidence, lost: false };
+}
+
+/** A chain that was made anew answers at the same URL, with other blocks at the same heights. */
+function continues(status, last) {
+  if (status.genesis_hash !== last?.genesis_hash) return false;
+  if (status.height !== last.height) return status.height > last.height;
+  return status.block_hash === last.block_hash && status.app_hash === last.app_hash;
 }
 
 async function draw(node, signal) {
   const route = currentRoute();
-  const reader = new Reader(node, drawn.answers, signal);
+  const reader = new Reader(client, node, drawn.answers, signal);
   const content = await buildPage(route, node, reader);
   signal.throwIfAborted();
   if (content instanceof URL) return location.replace(content);
@@ -86,7 +97,7 @@ function showPage(path, content) {
 }
 
 function showFailure(error) {
-  const offline = error instanceof ConnectionError || error instanceof NodeError;
+  const offline = error instanceof LedgerError;
   const content = offline
     ? message("Waiting for the node", "This page loads as soon as the node answers.")
     : message("The explorer failed to draw this page", text(String(error)));
@@ -101,6 +112,25 @@ function showLink(state) {
   show(element("lost"), state === "lost" && warning);
 }
 
+async function copy(value) {
+  // The clipboard's own interface exists only on https:// and localhost.
+  const byCommand = () => {
+    const fill = (event) => {
+      event.clipboardData.setData("text/plain", value);
+      event.preventDefault();
+    };
+    addEventListener("copy", fill);
+    const done = document.execCommand("copy");
+    removeEventListener("copy", fill);
+    return done;
+  };
+  const byClipboard = () => navigator.clipboard.writeText(value).then(() => true, byCommand);
+  const copied = navigator.clipboard ? await byClipboard() : byCommand();
+  show(element("notice"), copied ? "Copied" : "The browser does not allow copying");
+  clearTimeout(noticeTimer);
+  noticeTimer = setTimeout(() => show(element("notice")), NOTICE_MS);
+}
+
 function navigated() {
   paused = false;
   element("page").setAttribute("aria-busy", "true");
@@ -112,12 +142,22 @@ element("search").addEventListener("submit", (event) => {
   location.hash = href("search", { q: element("query").value });
   element("query").select();
 });
+// Built elements carry no listeners, so these two listen for all of them.
+element("page").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const given = [...new FormData(event.target)].filter(([, value]) => value);
+  location.hash = href(event.target.dataset.page, Object.fromEntries(given));
+});
+element("page").addEventListener("click", ({ target }) => {
+  const button = target.closest("[data-copy]");
+  if (button) copy(button.dataset.copy);
+});
 element("live").addEventListener("click", () => {
   paused = !paused;
   follow();
 });
 addEventListener("keydown", (event) => {
-  if (event.key !== "/" || event.target === element("query")) return;
+  if (event.key !== "/" || event.target.matches("input")) return;
   if (event.ctrlKey || event.metaKey) return;
   event.preventDefault();
   element("query").focus();

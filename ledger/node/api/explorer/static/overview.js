@@ -1,7 +1,7 @@
 // The front page: what the node is doing, the newest blocks and transactions, and the validators.
 
-import { unless } from "./api.js";
 import { blockTile } from "./blocks.js";
+import { charts } from "./charts.js";
 import { txList } from "./decoded.js";
 import { h } from "./dom.js";
 import { age, integer, text } from "./format.js";
@@ -26,17 +26,23 @@ const STATES = {
 
 export async function overviewPage({ node, reader }) {
   const blocks = reader.blocksDownFrom(node.height, RECENT_BLOCKS);
-  const [chain, transactions] = await Promise.all([
+  const [chain, transactions, trends] = await Promise.all([
     orExcuse(blocks.then((each) => chainOf(each, node))),
-    orExcuse(blocks.then((each) => recentTransactions(each, reader))),
+    orExcuse(blocks.then((each) => recentTransactions(each, node, reader))),
+    orExcuse(charts(node, reader)),
   ]);
-  const all = h("a", { href: href("blocks") }, "All blocks →");
+  const all = (path, what) => h("a", { href: href(path) }, `All ${what} →`);
   return [
     hero(node),
-    h("section.latest", h("div.card-head", h("h2", "Latest blocks"), all), chain),
+    h(
+      "section.latest",
+      h("div.card-head", h("h2", "Latest blocks"), all("blocks", "blocks")),
+      chain,
+    ),
+    trends,
     h(
       "div.columns",
-      card("Latest transactions", null, transactions),
+      card("Latest transactions", all("txs", "transactions"), transactions),
       h("div.stack", toleranceCard(node), validatorsCard(node)),
     ),
   ];
@@ -68,16 +74,7 @@ function chainOf(blocks, node) {
   return h("ol.chain", blocks.map((block) => blockTile(block, node)));
 }
 
-async function recentTransactions(blocks, reader) {
-  const reads = [];
-  let wanted = RECENT_TXS;
-  for (const { height, tx_count: total } of blocks) {
-    if (wanted <= 0 || total === 0) continue;
-    const tail = { offset: Math.max(total - RECENT_TXS, 0), body: true };
-    reads.push(unless("pruned", reader.get(`v1/blocks/${height}`, tail)));
-    wanted -= total;
-  }
-  const receipts = (await Promise.all(reads)).flatMap((each) => each?.receipts.toReversed() ?? []);
-  if (receipts.length === 0) return note("None in the latest blocks.");
-  return txList(receipts.slice(0, RECENT_TXS));
+async function recentTransactions(blocks, node, reader) {
+  const receipts = await reader.lastReceipts(blocks, RECENT_TXS);
+  return receipts.length ? txList(receipts, node) : note("None in the latest blocks.");
 }

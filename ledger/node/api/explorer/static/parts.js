@@ -1,16 +1,24 @@
 // The pieces that pages are made of. A `tone` is one of good, warn, bad, accent and plain.
 
-import { NodeError, withQuery } from "./api.js";
-import { h } from "./dom.js";
-import { integer, shortened, text } from "./format.js";
+import { h, svg } from "./dom.js";
+import { age, integer, shortened, text, timestamp } from "./format.js";
+import { isExplained } from "./reader.js";
 
 const PROBLEM_TITLES = { not_found: "Not found", pruned: "Pruned" };
 const PRUNING =
   "To bound its disk, this node keeps only recent blocks. The state that older ones led to is " +
   "intact, and a node that keeps every block can still show them.";
 
-export function href(path, params) {
-  return `#/${withQuery(path, params)}`;
+/** Parameters that are null or undefined are left out. */
+export function href(path, params = {}) {
+  const given = Object.entries(params).filter(([, value]) => (value ?? null) !== null);
+  return given.length ? `#/${path}?${new URLSearchParams(given)}` : `#/${path}`;
+}
+
+/** `HEIGHT:INDEX`, or null. */
+export function parsePlace(given) {
+  const [, height, index] = /^(\d{1,14}):(\d{1,8})$/.exec(given) ?? [];
+  return height ? { height: Number(height), index: Number(index) } : null;
 }
 
 export function blockLink(height) {
@@ -23,9 +31,37 @@ export function shortLink(kind, identifier) {
   return h("a.mono", { href: target, title: identifier }, shortened(identifier));
 }
 
-/** Selected whole by one click, ready to copy. */
 export function identifier(value) {
-  return h("span.mono.identifier", value);
+  return copyable(h("span.mono.identifier", value), value);
+}
+
+export function copyable(shown, value) {
+  return h("span.copyable", shown, copyButton(value));
+}
+
+export function copyButton(value, label = "Copy") {
+  const sheets = svg("path", { d: "M5.5 5.5h8v8h-8zM10.5 3.5v-1h-8v8h1" });
+  const icon = svg("svg", { viewBox: "0 0 16 16", "aria-hidden": "true" }, sheets);
+  const named = { type: "button", title: label, "aria-label": label };
+  return h("button.copy", { ...named, "data-copy": value }, icon);
+}
+
+/** Submitting it goes to `page`, with its fields as the parameters. */
+export function form(page, action, ...fields) {
+  return h("form.card.form", { "data-page": page }, fields, h("button.button", action));
+}
+
+export function field(name, label, value, placeholder, options = []) {
+  const plain = { autocomplete: "off", autocapitalize: "off", spellcheck: "false" };
+  const list = options.length ? `${name}-options` : null;
+  // The key leaves what is being typed alone, until a link gives the field another value.
+  const input = h("input", { name, value, placeholder, list, "data-key": value, ...plain });
+  const offered = options.map((each) => h("option", { value: each }));
+  return h("label", h("span", label), input, list && h("datalist", { id: list }, offered));
+}
+
+export function when(time, node) {
+  return [timestamp(time), h("span.muted", " · ", age(time, node))];
 }
 
 export function badge(tone, label) {
@@ -85,7 +121,7 @@ export async function orExcuse(content) {
   try {
     return await content;
   } catch (error) {
-    if (!(error instanceof NodeError)) throw error;
+    if (!isExplained(error)) throw error;
     return note(sentence(error.message));
   }
 }

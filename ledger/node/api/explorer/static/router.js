@@ -4,22 +4,25 @@
 // go to instead, and is called again each time that the node's status has been read.
 
 import { addressPage } from "./address.js";
-import { NodeError } from "./api.js";
 import { blockPage, blocksPage } from "./blocks.js";
 import { overviewPage } from "./overview.js";
 import { message, problem } from "./parts.js";
+import { isExplained } from "./reader.js";
+import { referencePage } from "./reference.js";
 import { searchPage } from "./search.js";
 import { transactionPage } from "./transaction.js";
+import { transactionsPage } from "./transactions.js";
 import { validatorsPage } from "./validators.js";
 
-// A subject becomes part of an API path, so it may hold only letters and digits.
 const ROUTES = [
   [/^$/, overviewPage],
   [/^blocks$/, blocksPage],
   [/^block\/(\w+)$/, blockPage],
+  [/^txs$/, transactionsPage],
   [/^tx\/(\w+)$/, transactionPage],
   [/^address\/(\w+)$/, addressPage],
   [/^validators$/, validatorsPage],
+  [/^api$/, referencePage],
   [/^search$/, searchPage],
 ];
 
@@ -34,7 +37,7 @@ export async function buildPage({ path, params }, node, reader) {
   try {
     return await page({ node, reader, params, subject: path.match(pattern)[1] });
   } catch (error) {
-    if (!(error instanceof NodeError)) throw error;
+    if (!isExplained(error)) throw error;
     return problem(error);
   }
 }

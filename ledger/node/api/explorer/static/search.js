@@ -1,13 +1,14 @@
 // Finds the page for what was typed. A hash may be a transaction's or a block's, so both are tried.
 
-import { unless } from "./api.js";
 import { text } from "./format.js";
 import { href, message, prunedNote } from "./parts.js";
+import { unless } from "./reader.js";
 
 // Copying from a document or a chat brings spaces, line breaks and invisible marks along.
 const STRAY = /[\s\p{Cf}]/gu;
 const HEIGHT = /^#?(\d{1,18}|\d{1,3}(?:[,_]\d{3}){1,5})$/;
 const HASH = /^(?:0x)?([0-9a-f]{64})$/;
+const EVENT = /^\s*[^\s=]+\.[^\s=]+=/;
 const ADDRESS_LIKE = /^ldg1[0-9a-z]*$/;
 
 export async function searchPage({ node, reader, params }) {
@@ -17,17 +18,18 @@ export async function searchPage({ node, reader, params }) {
   if (height) return redirect(`block/${BigInt(height.replace(/\D/g, ""))}`);
   if (ADDRESS_LIKE.test(query)) return redirect(`address/${query}`);
   if (hash) return findHash(hash, node, reader);
+  if (EVENT.test(typed)) return redirect("txs", { event: typed.trim() });
   return message(
     "Nothing to look up",
-    ["“", text(typed), "” is not a height, a hash or an address."],
-    "A hash has 64 hex digits, and an address starts with ldg1.",
+    ["“", text(typed), "” is not a height, a hash, an address or an event."],
+    "A hash has 64 hex digits, an address starts with ldg1, and an event is type.key=value.",
   );
 }
 
 async function findHash(hash, node, reader) {
   if (hash === node.genesis_hash) return redirect("block/0");
-  if (await unless("not_found", reader.get(`v1/txs/${hash}`))) return redirect(`tx/${hash}`);
-  const block = await unless("not_found", reader.get(`v1/blocks/${hash}`, { limit: 0 }));
+  if (await unless("not_found", reader.get("receipt", [hash]))) return redirect(`tx/${hash}`);
+  const block = await unless("not_found", reader.get("block", [hash], { limit: 0 }));
   if (block) return redirect(`block/${block.height}`);
   return [
     message(
@@ -39,6 +41,6 @@ async function findHash(hash, node, reader) {
   ];
 }
 
-function redirect(path) {
-  return new URL(href(path), location.href);
+function redirect(path, params) {
+  return new URL(href(path, params), location.href);
 }

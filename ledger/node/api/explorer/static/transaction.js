@@ -2,9 +2,14 @@
 
 import { outcomeBadge, tree } from "./decoded.js";
 import { h } from "./dom.js";
-import { byteLength, bytes, count, integer, text } from "./format.js";
-import { blockLink, card, facts, heading, identifier, shortLink } from "./parts.js";
+import { bytes, count, hex, integer, text } from "./format.js";
+import {
+  blockLink, card, copyButton, facts, heading, href, identifier, shortLink, when,
+} from "./parts.js";
 
+const MAX_ATTRIBUTES = 200;
+// A button holds its text, and the page is built anew for each drawing.
+const MAX_COPIED_BYTES = 64 * 1024;
 const NOT_IN_A_BLOCK = {
   pending: "It is in this node's memory only, and waits to be batched.",
   accepted: "Enough validators have stored it, so it will be in a block.",
@@ -13,28 +18,34 @@ const NOT_IN_A_BLOCK = {
   left_out: "The application left it out of its batch.",
 };
 
-export async function transactionPage({ reader, subject }) {
-  const path = `v1/txs/${subject}`;
+export async function transactionPage({ node, reader, subject }) {
   // Only a success is final: the same bytes can fail first and succeed in a later block.
   const holds = ({ status, code }, sameHeight) => status === "committed" && (!code || sameHeight);
-  const receipt = await reader.get(path, { body: true }, { holds });
+  const receipt = await reader.get("receipt", [subject], {}, { holds });
+  const { time } = receipt.height ? await reader.get("block", [receipt.height], { limit: 0 }) : {};
   const { tx, decoded = null, events } = receipt;
-  const whole = h("a", { href: `${path}?body=true` }, "In full, as JSON");
+  const whole = h(
+    "span.spread",
+    h("a", { href: `v1/txs/${receipt.hash}?body=true` }, "In full, as JSON"),
+    tx?.length <= MAX_COPIED_BYTES && copyButton(hex(tx), "Copy as hex"),
+  );
   return [
     heading("Transaction", outcomeBadge(receipt)),
-    h("section.card", receiptFacts(receipt)),
+    h("section.card", receiptFacts({ time, ...receipt }, node)),
     decoded !== null && card("Decoded by the application", null, h("div.tree", tree(decoded))),
-    events && card("Events", null, h("div.tree", tree(eventFields(events)))),
-    tx !== undefined && card(count(byteLength(tx), "raw byte"), whole, h("pre", bytes(tx))),
+    events && card("Events", null, eventFacts(events)),
+    tx !== undefined && card(count(tx.length, "raw byte"), whole, h("pre", bytes(tx))),
   ];
 }
 
-function receiptFacts({ hash, status, height, index, code, log, data, replaced_by: replacedBy }) {
+function receiptFacts(receipt, node) {
+  const { hash, status, height, index, time, code, log, data, replaced_by: replacedBy } = receipt;
   return facts(
     ["Hash", identifier(hash)],
     status === "committed"
       ? ["Block", [blockLink(height), h("span.muted", ` · position ${integer(index)}`)]]
       : ["Status", NOT_IN_A_BLOCK[status]],
+    time && ["Time", when(time, node)],
     replacedBy && ["Replaced by", shortLink("tx", replacedBy)],
     code && ["Result code", String(code)],
     log && ["Log", text(log)],
@@ -42,12 +53,16 @@ function receiptFacts({ hash, status, height, index, code, log, data, replaced_b
   );
 }
 
-/** Attributes by their search terms. A term that occurs more than once gets a list of values. */
-function eventFields(events) {
-  const pairs = events.flatMap(({ type, attributes }) =>
-    attributes.length ? attributes.map(([key, value]) => [`${type}.${key}`, value]) : [[type, ""]],
+/** Each attribute, with a link to the other transactions that have it. */
+function eventFacts(events) {
+  const rows = events.flatMap(({ type, attributes }) =>
+    attributes.length ? attributes.map(([key, value]) => [`${type}.${key}`, value]) : [[type]],
   );
-  const values = (group) => (group.length === 1 ? group[0][1] : group.map(([, value]) => value));
-  const groups = [...Map.groupBy(pairs, ([term]) => term)];
-  return Object.fromEntries(groups.map(([term, group]) => [term, values(group)]));
+  const row = ([name, value]) => {
+    const link = h("a", { href: href("txs", { event: `${name}=${value}` }) }, "Find all");
+    return [text(name), value !== undefined && h("div.spread", tree(value), link)];
+  };
+  const omitted = rows.length - MAX_ATTRIBUTES;
+  const rest = omitted > 0 && ["…", h("span.muted", `${integer(omitted)} more`)];
+  return facts(...rows.slice(0, MAX_ATTRIBUTES).map(row), rest);
 }

@@ -6,6 +6,7 @@ from playwright.sync_api import expect
 from ledger.primitives.kvstore import set_tx
 from tests.ledger.node.api.explorer.chain import FundedCluster, new_address
 from tests.support.cluster import Cluster, wait_until
+from tests.support.nginx import nginx
 
 pytestmark = pytest.mark.slow
 
@@ -82,6 +83,20 @@ def test_pruned_blocks_are_explained(page, tmp_path):
             page.goto(f"{cluster.urls[0]}/#/{path}")
             shown = page.locator(f'main > [data-key="{path.partition("?")[0]}"] .note')
             expect(shown).to_contain_text("were pruned")
+
+
+def test_it_works_under_a_proxys_prefix_and_pages_past_empty_blocks(page, tmp_path):
+    env = {"LEDGER_EMPTY_BLOCK_INTERVAL": "10ms"}
+    with (
+        Cluster(tmp_path, nodes=1, env=env) as cluster,
+        nginx(tmp_path / "nginx", cluster.urls[0], "/chain/") as proxy,
+    ):
+        top = cluster.start().submit(0, b"long=ago")["height"] + 60
+        wait_until(lambda: cluster.height(0) >= top)
+        page.goto(f"{proxy.url}/#/txs?after={top}:0")
+        expect(page.locator("main")).to_contain_text(f"Blocks {top - 49} to {top} have no more")
+        page.get_by_role("link", name="Older").click()
+        expect(page.locator(".txs")).to_contain_text("long")
 
 
 def test_a_lost_connection_is_shown_and_resumed(page, tmp_path):

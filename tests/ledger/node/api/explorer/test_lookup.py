@@ -5,6 +5,7 @@ from hashlib import sha256
 import pytest
 from playwright.sync_api import expect
 
+from ledger.node.api.server import ALL_ROUTES
 from tests.ledger.node.api.explorer.chain import SUPPLY, FundedCluster, new_address
 
 pytestmark = pytest.mark.slow
@@ -110,6 +111,52 @@ def test_a_large_block_and_a_long_history_are_paged(page, cluster):
     expect(amounts).to_have_text([f"+{n}" for n in range(35, 10, -1)])
 
 
+def test_transactions_are_paged_across_blocks_and_found_by_event(page, cluster, search):
+    payee, amounts = new_address(), page.locator(".txs .amount")
+    for size, first in ((30, 1), (1, 31), (24, 32)):
+        cluster.submit_many(0, [cluster.transfer_tx(payee, n) for n in range(first, first + size)])
+    page.get_by_role("link", name="Transactions", exact=True).click()
+    expect(amounts).to_have_text([str(n) for n in range(55, 30, -1)])
+    expect(page.locator(".txs time")).to_have_count(25)
+    page.get_by_role("link", name="Older").click()
+    expect(amounts).to_have_text([str(n) for n in range(30, 5, -1)])
+
+    page.get_by_label("Event").fill("a.b=<i>/")
+    page.wait_for_timeout(1000)  # past a drawing, which must leave the field alone
+    page.keyboard.press("Enter")
+    expect(page.locator("main")).to_contain_text("No transaction emitted a.b=<i>/.")
+
+    cluster.transfer(new_address(), 777)
+    search(f"transfer.to={payee}")
+    expect(amounts).to_have_text([str(n) for n in range(55, 30, -1)])
+    expect(page.get_by_label("Event")).to_have_value(f"transfer.to={payee}")
+    page.locator(".kind").first.click()
+    page.get_by_role("link", name="Find all").first.click()
+    expect(amounts.first).to_have_text("777")
+
+
+@pytest.mark.parametrize("has_clipboard", [True, False])
+def test_a_hash_is_copied_whole(page, cluster, has_clipboard):
+    if not has_clipboard:  # as on a plain http:// page of another host
+        page.add_init_script("delete Navigator.prototype.clipboard")
+    block = cluster.get(0, f"/v1/blocks/{cluster.transfer(new_address(), 1)['height']}")
+    page.goto(f"{cluster.urls[0]}/#/block/{block['height']}")
+    page.get_by_role("button", name="Copy").first.click()
+    expect(page.get_by_role("status")).to_have_text("Copied")
+    page.get_by_role("searchbox").press("ControlOrMeta+v")
+    expect(page.get_by_role("searchbox")).to_have_value(block["hash"])
+
+
+def test_the_api_page_has_every_route_and_stays_unfolded(page, cluster):
+    page.goto(f"{cluster.urls[0]}/#/api")
+    routes = page.locator(".entry:has(.badge) > summary > .mono")
+    expect(routes).to_have_count(len(ALL_ROUTES))
+    assert set(routes.all_text_contents()) == {route.path for route in ALL_ROUTES}
+    page.get_by_text("/v1/query", exact=True).click()
+    page.wait_for_timeout(1000)  # past a drawing
+    expect(page.locator("details[open]")).to_contain_text("min_height optional")
+
+
 def test_the_lists_of_blocks_stay_short_as_the_chain_grows(page, cluster, search):
     top = max(cluster.transfer(new_address(), 1)["height"] for _ in range(25))
     expect(page.locator(".chain strong")).to_have_text([str(top - n) for n in range(8)])
@@ -145,7 +192,7 @@ def test_every_page_fits_a_phone(page, cluster):
     receipt = cluster.transfer(cluster.payer, 2**100)
     page.set_viewport_size({"width": 320, "height": 640})
     subjects = ["block/1", f"tx/{receipt['hash']}", f"address/{cluster.payer}"]
-    for path in ["", "blocks", "validators", *subjects]:
+    for path in ["", "blocks", "txs", "validators", "api", *subjects]:
         page.goto(f"{cluster.urls[0]}/#/{path}")
         expect(page.locator(f'main > [data-key="{path}"] .card').first).to_be_visible()
         assert page.evaluate("document.documentElement.scrollWidth") == 320, path

@@ -1,5 +1,7 @@
 """States that are hard to bring about on cue. A real node serves the page; answers are altered."""
 
+from urllib.parse import urlsplit
+
 import pytest
 from playwright.sync_api import expect
 
@@ -72,6 +74,34 @@ def test_no_safety_is_claimed_beyond_both_limits(page, visit):
     page.route("**/v1/evidence", lambda route: route.fulfill(json={"evidence": caught}))
     visit("validators", [DOWN, DOWN], evidence_count=2)
     expect(page.locator(".spare + .note")).to_contain_text("a fork cannot be ruled out")
+
+
+@pytest.mark.parametrize("width", [320, 375, 1000])
+def test_no_name_is_cut_off(page, visit, width):
+    page.set_viewport_size({"width": width, "height": 640})
+    visit(validators=[{"name": "w" * 31 + str(at), "verify_key": "00" * 32} for at in range(8)])
+    expect(page.locator(".name")).to_have_count(8)
+    cut_off = "(all) => all.filter((each) => each.scrollWidth > each.clientWidth).length"
+    assert page.locator(".name, .kind, .validators li, .top nav a").evaluate_all(cut_off) == 0
+
+
+def test_the_charts_show_what_the_blocks_say(page, cluster, visit):
+    block = cluster.get(0, "/v1/blocks/1?receipts=true&limit=0")
+    seconds, tx_counts = [0, 1, 3, 4, 20], [999, 10, 20, 30, 40]
+
+    def answer(route):
+        height = int(urlsplit(route.request.url).path.rpartition("/")[2])
+        time = f"2030-01-01T00:00:{seconds[height - 1]:02}Z"
+        changes = {"height": height, "time": time, "tx_count": tx_counts[height - 1]}
+        route.fulfill(json=block | changes)
+
+    page.route("**/v1/blocks/*", answer)
+    visit(height=5)
+    expect(page.locator(".charts strong")).to_have_text(["5 tx/s", "1.5 s"])
+    rates = [": 13 tx/s", ": 2.5 tx/s", ": 2.5 tx/s", ": 2.5 tx/s"]
+    gaps = ["after 1 s", "after 2 s", "after 1 s", "Block 5: 40 txs after 16 s"]
+    expect(page.locator(".chart title")).to_contain_text([*rates, *gaps])
+    expect(page.locator(".chart .over")).to_have_count(1)
 
 
 def test_a_stalled_node_says_what_it_waits_for(page, visit):

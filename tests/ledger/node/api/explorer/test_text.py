@@ -43,27 +43,3 @@ def test_a_huge_binary_value_is_cut_short(page, cluster):
     expect(page.locator("h2").last).to_have_text("1,000,004 raw bytes")
     expect(page.locator("pre")).to_contain_text("hex 6b65793dffff")
     assert len(page.locator("main").text_content()) < 10_000
-
-
-def test_only_integers_that_would_round_become_big(page, cluster):
-    source = (
-        "[9007199254740991, 9007199254740993, -9007199254740993, 0.12345678901234567, 1e+21, "
-        '"9007199254740993", "\\\\", 18446744073709551617, "\\" 18446744073709551617", null]'
-    )
-    page.goto(cluster.urls[0])
-    script = """async (source) => {
-        const { parseExactly } = await import("./explorer/json.js");
-        return parseExactly(source).map((value) => `${typeof value} ${value}`);
-    }"""
-    assert page.evaluate(script, source) == [
-        "number 9007199254740991",
-        "bigint 9007199254740993",
-        "bigint -9007199254740993",
-        "number 0.12345678901234566",
-        "number 1e+21",
-        "string 9007199254740993",
-        "string \\",
-        "bigint 18446744073709551617",
-        'string " 18446744073709551617',
-        "object null",
-    ]
