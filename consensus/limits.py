@@ -12,6 +12,12 @@ MAX_BRANCHES = 3  # incarnations whose batches are held for one origin and numbe
 MAX_LOST_BATCHES = WINDOW  # of one origin, that lost their numbers and wait to go back to it
 RELAY_DELTAS = 5  # before an uncommitted batch is passed to peers that have not acknowledged it
 
+# Slowing an origin whose transactions mostly fail
+TOLERATED_FAILURES = 1000  # recent ones, before it is slowed
+FAILURE_HALF_LIFE_MS = 60_000
+THROTTLE_MS_PER_FAILURE = 2  # some twenty times what a bad signature costs to execute
+MAX_THROTTLE_MS = 30_000  # between two of its batches
+
 # One slot
 ITERATION_MARGIN = 2  # iterations remembered on each side of the current one, besides 1..kappa
 MAX_ROUNDS = 128  # of a binary agreement; it needs more with probability below 2**-50
@@ -20,7 +26,9 @@ EARLY_MESSAGES_MARGIN = 16  # n plus this many of a peer's messages wait for the
 # Catching up
 MAX_DECISIONS_AHEAD = 256  # announced decisions that wait for their predecessors
 MAX_OPEN_BLOCKS = 128  # decided blocks whose batches are being gathered at once
-MAX_REPLY_ITEMS = 512  # batches in a reply; for decisions and headers, this divided by n
+MAX_REPLY_ITEMS = 512  # in a request or reply on the wire
+MAX_PAGE_ITEMS = 96  # batches sent or used at once; for decisions and headers, this divided by n
+MAX_UNSYNCED_REPLIES = 2  # of each kind, before fetching waits for the disk
 MAX_REPLY_PAYLOAD_BYTES = 2 * MAX_PAYLOAD_BYTES
 SERVE_BYTES_PER_MS = 64 * 1024  # to each peer
 SERVE_ITEMS_PER_MS = 32  # to each peer
@@ -38,4 +46,4 @@ NUDGE_DELTAS = 5  # between empty batches made for a recovering peer
 # Bookkeeping
 MAX_CACHED_SIGNATURES = 16_384  # in each of two generations
 MAX_DEFERRED_WRITES = 256
-MAX_PRUNED_BLOCKS = 256  # in one call
+MAX_PRUNED_BLOCKS = 32  # in one call

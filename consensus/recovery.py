@@ -82,6 +82,14 @@ class Recovery:
         if self._is_forgotten(tip := decision.manifest.tips[me], last_batch):
             self._refuse(f"its batch {tip.number}")
 
+    def check_journal(self, slot: int, open_slot: int) -> None:
+        if slot > open_slot and not self.is_recovering:
+            self._runtime.halt(
+                f"this validator's blocks are older than its journal: it signed in slot {slot}, "
+                f"and they end at {open_slot - 1}. Start it in recovery mode, so that it cannot "
+                "contradict itself"
+            )
+
     def check_batch(self, proof: Acknowledgement, last_batch: Tip) -> None:
         runtime, tip = self._runtime, proof.tip
         if self._is_forgotten(tip, last_batch):

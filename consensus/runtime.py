@@ -5,8 +5,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from consensus.chain.archive import Archive
+from consensus.chain.decision import Decision
 from consensus.chain.evidence import Evidence
-from consensus.chain.store import EVIDENCE, StagedStore, Store, put
+from consensus.chain.staging import StagedStore
+from consensus.chain.store import EVIDENCE, Store, put
 from consensus.limits import MAX_EVIDENCE_PER_VALIDATOR, MUTE_DELTAS
 from consensus.message import Lane, Message
 from consensus.step import Fault, Halt, Send, Step, Time
@@ -26,13 +28,14 @@ class Peer:
 
 class Runtime:
     def __init__(
-        self, committee: Committee, me: int, crypto: Crypto, store: Store, now: Time
+        self, committee: Committee, me: int, crypto: Crypto, store: Store, journal: Store, now: Time
     ) -> None:
         self.committee = committee
         self.thresholds = committee.thresholds
         self.me = me
         self.crypto = crypto
         self.store = StagedStore(store)
+        self.journal = StagedStore(journal)
         self.archive = Archive(committee, self.store)
         self.now = now
         self.peers = {index: Peer() for index in range(self.thresholds.n) if index != me}
@@ -47,6 +50,10 @@ class Runtime:
 
     def has_come(self, time_ms: float) -> bool:
         return self.now.monotonic_ms >= time_ms
+
+    def has_read_up_to(self, time_ms: float) -> bool:
+        """A wait for messages ends by this, since a pause makes time pass with nothing read."""
+        return self.now.read_ms >= time_ms
 
     def connected(self, lane: Lane) -> list[int]:
         return [index for index, peer in self.peers.items() if lane in peer.lanes]
@@ -78,17 +85,18 @@ class Runtime:
         if has_room and self.store.get(EVIDENCE, evidence.key) is None:
             self._accusations[validator] += 1
             self.store.stage(put(EVIDENCE, evidence.key, evidence))
-            self.step.evidence.append(evidence)
+            self.store.when_synced(lambda: self.step.evidence.append(evidence))
 
-    def halt(self, reason: str) -> None:
-        self.halted = self.halted or Halt(reason)
-        self.may_sign = False
+    def halt(self, reason: str, fork: tuple[Decision, ...] = ()) -> None:
+        """Say nothing more, and drop what has not left: it may rest on what is wrong."""
+        if self.halted is None:
+            self.halted, self.may_sign = Halt(reason, fork), False
 
     def take_step(self, deadline_ms: float | None) -> Step:
         step, self.step = self.step, Step()
-        step.writes = self.store.take()
+        step.journal, step.writes = self.journal.take(), self.store.take()
         if self.halted:
-            step.halt, step.sends = self.halted, []
+            step.halt, step.sends, step.lookups = self.halted, [], []
         else:
             step.deadline_ms = deadline_ms
         return step

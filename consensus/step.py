@@ -1,17 +1,19 @@
 """What passes between a replica and its driver: the time goes in, and a step comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from consensus.chain.decision import Path
+from consensus.chain.decision import Decision, Path
 from consensus.chain.evidence import Evidence
-from consensus.chain.store import Write
+from consensus.chain.staging import Action, StagedWrite
 from consensus.message import Message
 
 
 class Time(NamedTuple):
     monotonic_ms: float  # for every timer
     wall_ms: int  # only for the time of blocks
+    read_ms: float  # all that had reached the consensus lanes by then has been handled
 
 
 class Send(NamedTuple):
@@ -26,6 +28,7 @@ class Fault(NamedTuple):
 
 class Halt(NamedTuple):
     reason: str
+    fork: tuple[Decision, ...] = ()  # two certified blocks that cannot be of one chain
 
 
 class SlotReport(NamedTuple):
@@ -40,12 +43,15 @@ class SlotReport(NamedTuple):
 
 @dataclass(slots=True)
 class Step:
-    """The driver commits `writes` atomically and durably, then sends, before any further input."""
+    """What a burst of inputs gave. `Sequencer` carries it out."""
 
-    writes: list[Write] = field(default_factory=list)
+    journal: list[StagedWrite] = field(default_factory=list)  # on disk before `sends` leave
     sends: list[Send] = field(default_factory=list)
+    once_sent: list[Action] = field(default_factory=list)
+    writes: list[StagedWrite] = field(default_factory=list)  # to the store
+    lookups: list[Callable[[], Action]] = field(default_factory=list)  # each returns what follows
     accepted: list[bytes] = field(default_factory=list)  # payload hashes of own certified batches
-    certified: list[int] = field(default_factory=list)  # heights whose header is in `writes`
+    certified: list[int] = field(default_factory=list)  # heights whose header is now on disk
     slots: list[SlotReport] = field(default_factory=list)
     evidence: list[Evidence] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)

@@ -18,6 +18,7 @@ from consensus.agreement.iteration import (
     LeaderShare,
     Notify,
     Propose,
+    Ranked,
     Status,
     Timeout,
 )
@@ -32,19 +33,10 @@ from consensus.sync.completion import Batches, FetchBatches
 from consensus.sync.decisions import Announcement, Decisions, FetchDecisions
 from consensus.sync.headers import FetchHeaders, Headers, HeaderVote
 
-__all__ = [
-    "MAX_MESSAGE_BYTES",
-    "PROTOCOL_VERSION",
-    "Lane",
-    "MalformedMessageError",
-    "Message",
-    "decode",
-    "decode_journal_entry",
-    "encode",
-    "lane_of",
-]
-
 PROTOCOL_VERSION = 1
+
+#: Messages added since, by the feature that a peer must announce to be sent them.
+FEATURES: dict[type[Message], str] = {Ranked: "ranked"}
 
 MAX_MESSAGE_BYTES = {
     Lane.CONSENSUS: 1024 * 1024,  # the largest is a Propose among 64 validators
@@ -61,7 +53,7 @@ _Link = Greeting | Nudge | RepeatSlot
 
 _encoder = msgspec.msgpack.Encoder()
 _decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(
-    _InSlot | _Gossip | _CatchUp | _Link
+    _InSlot | Ranked | _Gossip | _CatchUp | _Link
 )
 _journal_decoder: msgspec.msgpack.Decoder[SlotMessage] = msgspec.msgpack.Decoder(
     _InSlot | Locked | Echoed
@@ -88,7 +80,3 @@ def decode(data: bytes) -> Message:
 
 def decode_journal_entry(data: bytes) -> SlotMessage:
     return _journal_decoder.decode(data)
-
-
-def lane_of(message: Message) -> Lane:
-    return message.lane

@@ -3,7 +3,8 @@
 A validator keeps the highest-ranked value that it has seen, and runs iterations (see `iteration`)
 until n-t_s Notifies give an output. It enters the first when it holds a value, and each later one
 with n-t_s Timeouts of the one before. A Status carries that evidence, so honest validators start
-an iteration within Δ of each other.
+an iteration within Δ of each other. Before it leaves an iteration it reads its sockets, so that a
+value that came in time counts even if a pause let the Timeouts overtake it.
 
 The leaders of iterations 1..κ are drawn without replacement, so one is honest and a timely network
 outputs by iteration κ. With n-t_a Timeouts of iteration κ the network was not timely: the
@@ -13,6 +14,7 @@ not form, and iterations go on until the network is timely again.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from consensus.agreement.context import SlotContext
 from consensus.agreement.iteration import (
@@ -23,13 +25,14 @@ from consensus.agreement.iteration import (
     IterationNumber,
     Notify,
     Propose,
+    Ranked,
     Status,
     Timeout,
     notify_statement,
 )
 from consensus.agreement.ranked import RankedValue, Values
 from consensus.limits import ITERATION_MARGIN
-from consensus.message import SlotMessage
+from consensus.message import SlotMessage, require
 from consensus.validators.committee import Signatures
 from consensus.validators.thresholds import Thresholds
 
@@ -43,6 +46,15 @@ class Output(SlotMessage, frozen=True, tag=27):
 class GiveUp(SlotMessage, frozen=True, tag=28):
     value: RankedValue
     timeouts: Signatures  # n-t_a of iteration κ
+
+
+class _Entry(NamedTuple):
+    """An entry into an iteration, which has not been announced yet."""
+
+    left: int  # the last iteration that was announced
+    timeouts: Signatures
+    caused_ms: float  # the cause did not arrive before this
+    due_ms: float  # nor after this
 
 
 def elect_leader(
@@ -72,6 +84,7 @@ class BlockAgreement:
         self.result: RankedValue | None = None
         self.gave_up = False
         self._iterations: dict[int, Iteration] = {}
+        self._entry: _Entry | None = None
 
     def restore(self, message: SlotMessage) -> None:
         if isinstance(message, Status | Notify | Output | GiveUp):
@@ -100,6 +113,8 @@ class BlockAgreement:
                 return is_kept and number >= self.iteration
             case Commit():
                 return is_kept and outranks
+            case Ranked():
+                return outranks
             case Notify():
                 return is_kept or outranks
         return is_kept
@@ -109,6 +124,9 @@ class BlockAgreement:
         match message:
             case Status() if message.iteration > self.iteration:
                 self._follow(sender, message)
+            case Ranked():
+                require(message.value.rank == message.iteration, "a value of another rank")
+                self.adopt(self._values.check(message.value))
             case IterationMessage():
                 self.adopt(self._at(message.iteration).receive(sender, message))
             case Output():
@@ -134,17 +152,23 @@ class BlockAgreement:
         if ending := self._output() or self._giving_up(self.best):
             self._finish(ending)
             return
-        self._move_on(self.best)
+        self._move_on()
+        if self._entry:
+            if not self._context.runtime.has_read_up_to(self._entry.due_ms):
+                return
+            self._announce(self._entry, self.best)
         current = self._at(self.iteration)
         current.advance(self.best, self.leader(self.iteration) if current.clean else None)
 
     def tick(self) -> None:
-        if self._is_iterating:
+        if self._is_iterating and not self._entry:
             self._at(self.iteration).tick()
 
     @property
     def deadline_ms(self) -> float | None:
-        return self._at(self.iteration).deadline_ms if self._is_iterating else None
+        if not self._is_iterating:
+            return None
+        return self._entry.due_ms if self._entry else self._at(self.iteration).deadline_ms
 
     def leader(self, number: int) -> int | None:
         thresholds, contributors = self._context.thresholds, self._context.parent.contributors
@@ -169,26 +193,30 @@ class BlockAgreement:
         if status.iteration > 1:
             statement = Timeout(context.slot, status.iteration - 1).statement
             context.require_quorum(statement, timeouts, context.thresholds.sync_quorum)
-        value = self._values.check(status.value)
         self.adopt(self._at(status.iteration).receive(sender, status))
-        self._enter(status.iteration, self.best or value, timeouts)
+        self._enter(status.iteration, timeouts)
 
-    def _move_on(self, best: RankedValue) -> None:
+    def _move_on(self) -> None:
         size = self._context.thresholds.sync_quorum
         for number in sorted(self._iterations, reverse=True):
             if number >= self.iteration and (timeouts := self._at(number).timeouts(size)):
-                self._enter(number + 1, best, timeouts)
+                self._enter(number + 1, timeouts)
                 return
         if self.iteration == 0:
-            self._enter(1, best, ())
+            self._enter(1, ())
 
-    def _enter(self, number: int, best: RankedValue, timeouts: Signatures) -> None:
-        skipped = range(self.iteration + 1, min(number, self._context.thresholds.kappa + 1))
-        for left in (self.iteration, *skipped):
+    def _enter(self, number: int, timeouts: Signatures) -> None:
+        now, left = self._context.runtime.now, self._entry.left if self._entry else self.iteration
+        due_ms = now.monotonic_ms if number > 1 else now.read_ms  # nothing has a rank yet
+        self.iteration, self._entry = number, _Entry(left, timeouts, now.read_ms, due_ms)
+
+    def _announce(self, entry: _Entry, best: RankedValue) -> None:
+        skipped = range(entry.left + 1, min(self.iteration, self._context.thresholds.kappa + 1))
+        for left in (entry.left, *skipped):
             if left:
                 self._at(left).time_out()
-        self.iteration = number
-        self._at(number).enter(best, timeouts)
+        self._entry = None
+        self._at(self.iteration).enter(best, entry.timeouts, entry.caused_ms)
         self._forget_old_iterations()
 
     def _forget_old_iterations(self) -> None:

@@ -14,6 +14,7 @@ import msgspec
 
 from consensus.agreement.journal import Journal
 from consensus.chain.manifest import Manifest
+from consensus.chain.staging import Action
 from consensus.message import Key, MisbehaviourError, Note, SlotMessage, require
 from consensus.runtime import Runtime, Signed
 from consensus.validators.committee import Signature, Statement
@@ -61,6 +62,10 @@ class SlotContext:
         self._journal.record(message)
         self.runtime.broadcast(message)
         self.own_messages.append(message)
+
+    def once_sent(self, action: Action) -> None:
+        """Act when all that has been said so far has left this validator."""
+        self.runtime.step.once_sent.append(action)
 
     def note(self, note: Note) -> None:
         if note.key not in self._journal:

@@ -19,6 +19,7 @@ class RepeatSlot(Message, frozen=True, tag=62):
 @dataclass(slots=True)
 class _Held:
     slot: int
+    since_ms: float  # none of them arrived before this
     messages: list[SlotMessage] = field(default_factory=list)
     overflowed: bool = False
 
@@ -31,12 +32,17 @@ class EarlyMessages:
     def hold(self, peer: int, message: SlotMessage) -> None:
         held = self._held.get(peer)
         if held is None or held.slot < message.slot:
-            held = self._held[peer] = _Held(message.slot)
+            held = self._held[peer] = _Held(message.slot, self._runtime.now.read_ms)
         if held.slot == message.slot:
             if len(held.messages) < self._runtime.thresholds.n + EARLY_MESSAGES_MARGIN:
                 held.messages.append(message)
             else:
                 held.overflowed = True
+
+    def since_ms(self, slot: int) -> float:
+        """Before this time nothing arrived that is held for the slot, or is still unread."""
+        held_ms = (held.since_ms for held in self._held.values() if held.slot == slot)
+        return min(held_ms, default=self._runtime.now.read_ms)
 
     def release(self, slot: int) -> list[tuple[int, SlotMessage]]:
         released: list[tuple[int, SlotMessage]] = []

@@ -138,7 +138,8 @@ class FastPath:
         return None if self.abandoned else earliest(self._abandon_at_ms, self._propose_by_ms)
 
     def tick(self) -> None:
-        if self._abandon_at_ms is not None and self._context.runtime.has_come(self._abandon_at_ms):
+        due_ms = self._abandon_at_ms
+        if due_ms is not None and self._context.runtime.has_read_up_to(due_ms):
             self.abandon()
 
     def abandon(self) -> None:

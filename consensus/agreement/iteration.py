@@ -1,6 +1,7 @@
 """One iteration of block agreement: the paper's Propose and graded consensus (appendix B).
 
-Times count from this validator's own entry; everything else happens as soon as it can.
+Times count from this validator's own entry; everything else happens as soon as it can. They hold
+through any pause of the process, by the rules in `sequencer`.
 
 1. Broadcast Status, with the highest-ranked value held.
 2. With n-t_s Statuses, Propose one of the highest rank. Everyone proposes.
@@ -8,15 +9,16 @@ Times count from this validator's own entry; everything else happens as soon as 
    if no other header of its author has been seen by then. Of two honest validators the later to
    forward sees the earlier one's header, so they never hold different clean proposals.
 4. With n-t_s clean proposals, release the share of the coin that elects the leader.
-5. Once the leader's proposal is clean, Commit to it.
-6. n-t_s Commits give the value this iteration's rank. Holding it before 6Δ, Notify: in a timely
-   network that reaches everyone before they move on.
+5. Once the leader's proposal is clean, Commit to it, unless a second header has come since.
+6. n-t_s Commits give the value this iteration's rank. Relay it, and if it has left before 6Δ,
+   Notify: in a timely network the value then reaches everyone before they move on.
 7. n-t_s Notifies are the output.
 8. At 8Δ, or on moving on sooner, broadcast Timeout and the coin share.
 
 Steps 1 to 6 are taken only while in the iteration. What is received counts early or late.
 """
 
+from functools import partial
 from typing import Annotated
 
 import msgspec
@@ -121,6 +123,12 @@ class Commit(IterationMessage, frozen=True, tag=24):
         return rank_statement(self.slot, self.iteration, self.manifest_hash)
 
 
+class Ranked(IterationMessage, frozen=True, tag=29):
+    """Binds its sender to nothing, so it needs no sync. Peers of version 0.1 are not sent it."""
+
+    value: RankedValue
+
+
 class Notify(IterationMessage, frozen=True, tag=25):
     value: RankedValue
     signature: SignatureBytes = UNSIGNED
@@ -155,19 +163,22 @@ class Iteration:
         self._notifies: Tally[bytes] = Tally()
         self._timeouts: Tally[None] = Tally()
         self._interrupted = False
+        self._has_relayed = False
+        self._to_notify: RankedValue | None = None
         self._notify_before_ms = 0.0
         self._timeout_ms: float | None = None
 
-    def enter(self, value: RankedValue, timeouts: Signatures) -> None:
-        """Step 1."""
-        self._notify_before_ms = self._context.runtime.after(NOTIFY_DELTAS)
-        self._timeout_ms = self._context.runtime.after(TIMEOUT_DELTAS)
-        self._context.say(Status(self._context.slot, self.number, value, timeouts))
+    def enter(self, value: RankedValue, timeouts: Signatures, caused_ms: float) -> None:
+        """Step 1. The cause of this entry did not arrive before `caused_ms`."""
+        context = self._context
+        self._notify_before_ms = caused_ms + NOTIFY_DELTAS * context.runtime.committee.delta_ms
+        context.say(Status(context.slot, self.number, value, timeouts))
+        context.once_sent(self._start_timeout)
 
     def resume(self) -> None:
         """After a restart the headers seen and the time of entry are lost: no Commit or Notify."""
         self._interrupted = True
-        self._timeout_ms = self._context.runtime.after(TIMEOUT_DELTAS)
+        self._start_timeout()
 
     def receive(self, sender: int, message: IterationMessage) -> RankedValue | None:
         """Return the value in the message, if it has one."""
@@ -203,19 +214,21 @@ class Iteration:
             self._release_share()
         if self._interrupted:
             return
-        if leader in self.clean:
+        if leader in self.clean and not self._has_equivocated(leader):
             context.say(Commit(context.slot, self.number, self.clean[leader]))
-        if best.rank == self.number and self._is_in_time_to_notify():
-            context.say(Notify(context.slot, self.number, best))
+        if best.rank == self.number and not self._has_relayed:
+            self._relay(best)
+        if self._to_notify and not context.has_said(Notify, iteration=self.number):
+            context.say(Notify(context.slot, self.number, self._to_notify))
 
     def tick(self) -> None:
         runtime = self._context.runtime
         for proposer, due_ms in list(self._waits_ms.items()):
-            if runtime.has_come(due_ms):
+            if runtime.has_read_up_to(due_ms):
                 del self._waits_ms[proposer]
                 if len(self._headers[proposer]) == 1:
                     self.clean[proposer] = self._proposals[proposer].manifest_hash
-        if self._timeout_ms is not None and runtime.has_come(self._timeout_ms):
+        if self._timeout_ms is not None and runtime.has_read_up_to(self._timeout_ms):
             self.time_out()
 
     @property
@@ -279,11 +292,25 @@ class Iteration:
     def _forward(self) -> None:
         for header in self._unforwarded:
             self._context.say(header)
-            self._waits_ms[header.proposer] = self._clean_at_ms()
+            self._context.once_sent(partial(self._start_wait, header.proposer))
         self._unforwarded.clear()
 
-    def _clean_at_ms(self) -> float:
-        return self._context.runtime.after(CLEAN_DELTAS)
+    def _start_wait(self, proposer: int) -> None:
+        self._waits_ms[proposer] = self._context.runtime.after(CLEAN_DELTAS)
+
+    def _start_timeout(self) -> None:
+        self._timeout_ms = self._context.runtime.after(TIMEOUT_DELTAS)
+
+    def _has_equivocated(self, proposer: int) -> bool:
+        return len(self._headers[proposer]) > 1
+
+    def _relay(self, value: RankedValue) -> None:
+        def judge() -> None:
+            self._to_notify = value if self._is_in_time_to_notify() else None
+
+        self._has_relayed = True
+        self._context.runtime.broadcast(Ranked(self._context.slot, self.number, value))
+        self._context.once_sent(judge)
 
     def _is_in_time_to_notify(self) -> bool:
         return not self._context.runtime.has_come(self._notify_before_ms)

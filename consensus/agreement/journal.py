@@ -7,7 +7,8 @@ honest validators to finish the slot needs nothing but what they said.
 
 from collections.abc import Callable, Iterator
 
-from consensus.chain.store import JOURNAL, StagedStore, delete, height_key, put
+from consensus.chain.staging import StagedStore
+from consensus.chain.store import JOURNAL, delete, height_key, put
 from consensus.message import Key, Note, SlotMessage
 
 

@@ -21,17 +21,14 @@ from consensus.chain.header import CertifiedHeader, is_certified
 from consensus.chain.manifest import Manifest, genesis_manifest
 from consensus.chain.store import (
     ACKNOWLEDGED,
-    ARCHIVE_VERSION,
     BATCHES,
     BLOCKS,
     DECISIONS,
     EVIDENCE,
     FIRST_HEIGHT_MARK,
     HEADERS,
-    JOURNAL,
     MARKS,
     SETTLED_HEIGHT_MARK,
-    TABLES,
     Store,
     Write,
     delete,
@@ -43,19 +40,7 @@ from consensus.chain.store import (
 from consensus.limits import MAX_PRUNED_BLOCKS
 from consensus.validators.committee import Committee
 
-__all__ = [
-    "ARCHIVE_VERSION",
-    "TABLES",
-    "Archive",
-    "Batch",
-    "CommittedBlock",
-    "Decision",
-    "Evidence",
-    "InvalidBlockError",
-    "Store",
-    "Write",
-    "check_block",
-]
+__all__ = ["Archive", "CommittedBlock", "Decision", "InvalidBlockError", "check_block"]
 
 
 class Archive:
@@ -92,6 +77,12 @@ class Archive:
         if decision := self.decision(height):
             return decision.manifest
         raise InvalidBlockError(f"the decision for block {height} is missing from the store")
+
+    def base(self) -> Manifest:
+        """The manifest before the first block, read in one step since pruning may be moving it."""
+        if self.first_height == 1:
+            return genesis_manifest(self._committee)
+        return msgspec.msgpack.decode(next(self._store.scan(DECISIONS))[1], type=Decision).manifest
 
     def batch(self, key: bytes) -> Batch | None:
         return read(self._store, BATCHES, key, Batch)
@@ -169,12 +160,7 @@ class Archive:
 
     def _drop_up_to(self, base: Manifest) -> Iterator[Write]:
         below, through = base.slot - 1, base.slot
-        for table, last in (
-            (DECISIONS, below),
-            (HEADERS, below),
-            (BLOCKS, through),
-            (JOURNAL, through),
-        ):
+        for table, last in ((DECISIONS, below), (HEADERS, below), (BLOCKS, through)):
             for key, _ in self._store.scan(table):
                 if height_of(key) > last:
                     break

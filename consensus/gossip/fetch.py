@@ -11,8 +11,9 @@ from consensus.chain.batch import Batch
 from consensus.limits import (
     FETCH_PATIENCE_DELTAS,
     FETCH_RETRY_DELTAS,
-    MAX_REPLY_ITEMS,
+    MAX_PAGE_ITEMS,
     MAX_REPLY_PAYLOAD_BYTES,
+    MAX_UNSYNCED_REPLIES,
     SERVE_BYTES_PER_MS,
     SERVE_ITEMS_PER_MS,
 )
@@ -27,7 +28,7 @@ class Reply(BulkMessage, frozen=True):
 
 def heights_per_reply(runtime: Runtime) -> int:
     """Certificates grow with the committee, so replies hold fewer of them."""
-    return MAX_REPLY_ITEMS // runtime.thresholds.n
+    return MAX_PAGE_ITEMS // runtime.thresholds.n
 
 
 def first_page(batches: Iterable[Batch]) -> list[Batch]:
@@ -36,7 +37,7 @@ def first_page(batches: Iterable[Batch]) -> list[Batch]:
     size = 0
     for batch in batches:
         size += len(batch.payload)
-        if size > MAX_REPLY_PAYLOAD_BYTES or len(page) == MAX_REPLY_ITEMS:
+        if size > MAX_REPLY_PAYLOAD_BYTES or len(page) == MAX_PAGE_ITEMS:
             break
         page.append(batch)
     return page
@@ -55,6 +56,7 @@ class Fetcher:
         self._resting_until_ms = dict.fromkeys(runtime.peers, -math.inf)
         self._patient_until_ms = -math.inf
         self._last_asked = runtime.me
+        self._unsynced_replies = 0
 
     def sources(self, height: int) -> list[int]:
         """The reachable peers that have not pruned this block."""
@@ -64,7 +66,7 @@ class Fetcher:
     def poll(self, sources: Sequence[int], request: Callable[[], BulkMessage]) -> float | None:
         """Ask the next of these peers if it is time, and return when to try again."""
         runtime = self._runtime
-        if not sources:
+        if not sources or self._unsynced_replies >= MAX_UNSYNCED_REPLIES:
             return None
         rested = [peer for peer in sources if runtime.has_come(self._resting_until_ms[peer])]
         if rested and runtime.has_come(self._patient_until_ms):
@@ -84,6 +86,11 @@ class Fetcher:
             self._resting_until_ms[peer] = self._runtime.after(FETCH_PATIENCE_DELTAS)
             if use():
                 self._resting_until_ms[peer] = -math.inf
+                self._unsynced_replies += 1
+                self._runtime.store.when_synced(self._count_synced)
+
+    def _count_synced(self) -> None:
+        self._unsynced_replies -= 1
 
     def reset(self, peer: int) -> None:
         """Expect nothing more from this peer: it has answered, or its link broke."""

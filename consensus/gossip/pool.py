@@ -3,7 +3,8 @@
 A batch is acknowledged, and stored first, when it is within the window, its predecessors back to
 the committed number are stored, and no batch of the same or a higher incarnation was acknowledged
 for its number. One that comes a little too early waits in memory. One that comes much too early is
-dropped, and its sender is asked to repeat itself once this validator has caught up.
+dropped, and its sender is asked to repeat itself once this validator has caught up. No signature of
+this validator's on a batch leaves, or counts in a certificate, before the batch is on disk.
 
 An acknowledged batch that stays uncommitted is passed on to the peers that have not acknowledged
 it, so its origin may die. One that loses its number to another goes back to its origin, which may
@@ -13,6 +14,7 @@ have lost its disk after telling a client that the batch was accepted. `relay` d
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import msgspec
 
@@ -20,9 +22,11 @@ from consensus.chain.batch import Batch, Tip, position_of
 from consensus.chain.manifest import Manifest, new_tips
 from consensus.chain.store import ACKNOWLEDGED, BATCHES, MARKS, REBATCHED_MARK, delete, put
 from consensus.gossip.acknowledgements import Acknowledgement, Certificates
+from consensus.gossip.throttle import Throttle
 from consensus.limits import LOOKAHEAD, MAX_BRANCHES, MAX_LOST_BATCHES, RELAY_DELTAS, WINDOW
 from consensus.message import BulkMessage, require
 from consensus.runtime import Runtime
+from consensus.step import earliest
 from consensus.validators.committee import SignatureBytes
 
 
@@ -39,7 +43,8 @@ class RepeatGossip(BulkMessage, frozen=True, tag=3):
 class Entry:
     batch: Batch
     signature: bytes
-    acknowledged: bool = False  # and therefore stored
+    acknowledged: bool = False  # as soon as it is on disk
+    on_disk: bool = False
     relayed: bool = False
     disputed: bool = False
     offered_to: set[int] = field(default_factory=set)  # on their present connections
@@ -57,6 +62,8 @@ class Pool:
         self.displaced: deque[Batch] = deque()  # own batches whose number went to another
         self._lost: list[list[Entry]] = [[] for _ in executed.tips]  # others' batches, likewise
         self.owed: set[int] = set()  # the peers to which something may be due
+        self.throttle = Throttle(runtime)
+        self._throttled: set[int] = set()  # origins whose next batch waits for a time
         self._restore()
 
     def window_end(self, origin: int) -> int:
@@ -76,8 +83,7 @@ class Pool:
         entry = Entry(batch, self._runtime.crypto.sign(batch.tip.statement))
         self._hold(entry)
         self._store(entry)
-        entry.offered_to.update(self._runtime.peers)
-        self._runtime.broadcast(Offer(batch, entry.signature))
+        self._runtime.store.when_synced(partial(self._offer, entry))
 
     def receive_offer(self, peer: int, offer: Offer) -> None:
         batch = offer.batch
@@ -168,7 +174,12 @@ class Pool:
         return batch
 
     def poll(self) -> float | None:
-        """Mark what has waited long enough to be relayed, and return when there is more."""
+        """Do what has waited long enough, and return when there is more."""
+        for origin in sorted(self._throttled):
+            self._acknowledge_what_is_ready(origin)
+        return earliest(self._mark_relays(), *map(self.throttle.waits_until_ms, self._throttled))
+
+    def _mark_relays(self) -> float | None:
         while self._relays:
             due_ms, entry = self._relays[0]
             if self._certificates.is_open(entry.batch.tip):
@@ -187,7 +198,7 @@ class Pool:
                     self._retire(entry, won=False)  # nothing else outlives its number
                     continue
                 self._hold(entry)
-                self._relays.append((self._runtime.after(RELAY_DELTAS), entry))
+                self._note_on_disk(entry)
 
     def _committed(self, origin: int) -> int:
         return self._certificates.committed.tips[origin].number
@@ -195,7 +206,9 @@ class Pool:
     def _uncommitted(self) -> Iterator[Entry]:
         for origin in range(len(self._entries)):
             committed = self._committed(origin)
-            yield from (e for e in self.acknowledged(origin) if e.batch.number > committed)
+            yield from (
+                e for e in self.acknowledged(origin) if e.on_disk and e.batch.number > committed
+            )
 
     def _is_in_reach(self, peer: int, origin: int, number: int) -> bool:
         require(origin < len(self._entries), "a batch of an unknown origin")
@@ -226,16 +239,28 @@ class Pool:
     def _hold(self, entry: Entry) -> None:
         tip = entry.batch.tip
         self._entries[tip.origin].setdefault(tip.number, []).append(entry)
-        self._certificates.acknowledge(tip.origin, tip, entry.signature)
+        if tip.origin != self._runtime.me:
+            self._certificates.acknowledge(tip.origin, tip, entry.signature)
+
+    def _offer(self, entry: Entry) -> None:
+        entry.offered_to.update(self._runtime.peers)
+        self._runtime.broadcast(Offer(entry.batch, entry.signature))
 
     def _acknowledge_what_is_ready(self, origin: int) -> None:
+        self._throttled.discard(origin)
         if not self._runtime.may_sign:
             return
-        for number in range(self._committed(origin) + 1, self.window_end(origin) + 1):
+        is_slowed = self.throttle.is_slowed(origin)
+        last = self._executed[origin] + 1 if is_slowed else self.window_end(origin)
+        for number in range(self._committed(origin) + 1, last + 1):
             for entry in self._entries[origin].get(number, ()):
-                if not entry.acknowledged and self._may_acknowledge(entry.batch):
-                    self._store(entry)
-                    self._announce(entry)
+                if entry.acknowledged or not self._may_acknowledge(entry.batch):
+                    continue
+                if is_slowed and not self._runtime.has_come(self.throttle.waits_until_ms(origin)):
+                    self._throttled.add(origin)
+                    return
+                self._store(entry)
+                self._runtime.store.when_synced(partial(self._announce, entry))
 
     def _may_acknowledge(self, batch: Batch) -> bool:
         rivals = self._entries[batch.origin][batch.number]
@@ -249,15 +274,22 @@ class Pool:
         return predecessor is not None and predecessor.acknowledged
 
     def _store(self, entry: Entry) -> None:
-        entry.acknowledged = True
-        self._runtime.store.stage(put(BATCHES, entry.batch.tip.key, entry.batch))
-        self._runtime.store.stage(put(ACKNOWLEDGED, entry.batch.tip.key, entry.signature))
+        entry.acknowledged, store = True, self._runtime.store
+        store.stage((BATCHES, entry.batch.tip.key, entry.batch))
+        store.stage(put(ACKNOWLEDGED, entry.batch.tip.key, entry.signature))
+        store.when_synced(partial(self._note_on_disk, entry))
+
+    def _note_on_disk(self, entry: Entry) -> None:
+        entry.on_disk, tip = True, entry.batch.tip
         self._relays.append((self._runtime.after(RELAY_DELTAS), entry))
+        if tip.origin == self._runtime.me:
+            self._certificates.acknowledge(tip.origin, tip, entry.signature)
 
     def _announce(self, entry: Entry) -> None:
-        message = self._acknowledgement(entry)
-        self._runtime.broadcast(message)
-        self._certificates.acknowledge(self._runtime.me, message.tip, message.signature)
+        if self._certificates.is_open(entry.batch.tip):
+            message = self._acknowledgement(entry)
+            self._runtime.broadcast(message)
+            self._certificates.acknowledge(self._runtime.me, message.tip, message.signature)
 
     def _acknowledgement(self, entry: Entry) -> Acknowledgement:
         if entry.acknowledgement is None:
@@ -295,14 +327,15 @@ class Pool:
                 self._hold(entry)
             else:
                 self._retire(entry, won=False)
-        self._runtime.send(peer, Acknowledgement(batch.tip, offer.signature))
+        receipt = Acknowledgement(batch.tip, offer.signature)
+        self._runtime.store.when_synced(partial(self._runtime.send, peer, receipt))
 
     def _is_forgotten(self, tip: Tip) -> bool:
         """Of a batch from before the blocks that are kept, nobody can say that it lost."""
         store, archive = self._runtime.store, self._runtime.archive
         if store.get(BATCHES, tip.key) or store.get(MARKS, REBATCHED_MARK + tip.key):
             return False
-        return tip.number > archive.manifest(archive.first_height - 1).tips[tip.origin].number
+        return tip.number > archive.base().tips[tip.origin].number
 
     def _discard(self, batch: Batch) -> None:
         for table in (ACKNOWLEDGED, BATCHES):

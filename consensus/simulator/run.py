@@ -12,6 +12,7 @@ from traceback import extract_tb
 
 from consensus.simulator.adversary.coalition import Adversary
 from consensus.simulator.adversary.outages import Outages
+from consensus.simulator.adversary.pauses import Pauses
 from consensus.simulator.adversary.weather import Weather
 from consensus.simulator.checks import liveness
 from consensus.simulator.checks.coverage import Landmark, reached
@@ -67,6 +68,7 @@ class Run:
             Adversary(stage)
         self._weather = Weather(stage)
         self._outages = Outages(stage)
+        self._pauses = Pauses(stage)
         self._waves = 0
         self._height_at_wave = 0
         self._decided_at_ms = 0.0
@@ -97,7 +99,7 @@ class Run:
                 self._decided_at_ms = self.network.now_ms
                 if still := self._run_to_rest():
                     raise still
-        elif waiting and self.scenario.promises.progress:
+        elif waiting and self.stage.promises.progress:
             raise waiting
         elif waiting:
             ending = Ending.STALLED
@@ -109,7 +111,7 @@ class Run:
     def _run_to_rest(self) -> Violation | None:
         """Run until all is done or patience ends, and return what is still undone."""
         stage, network = self.stage, self.network
-        patience = PATIENCE if self.scenario.promises.progress else UNPROMISED_PATIENCE
+        patience = PATIENCE if self.stage.promises.progress else UNPROMISED_PATIENCE
         while True:
             self._events_left, height = MAX_EVENTS_AT_ONE_TIME, len(self._safety.decisions)
             network.run_until(self._count_event, self._weather.bound_ms)
@@ -131,7 +133,7 @@ class Run:
         """More than t_a are faulty, and one of them helped the others to give up in this slot."""
         has_given_up = len(self._safety.decisions) + 1 in self._safety.gave_up
         faulty = self.scenario.thresholds.n - len(self.scenario.lasting)
-        return self.scenario.promises.progress and has_given_up and faulty > self._t_a
+        return self.stage.promises.progress and has_given_up and faulty > self._t_a
 
     def _can_finish_any_subset(self) -> bool:
         return len(self.scenario.corrupt) + len(self.scenario.wiped) <= self._t_a
@@ -141,7 +143,7 @@ class Run:
         return self.scenario.thresholds.t_a
 
     def _is_promised(self, check: Check) -> bool:
-        promises = self.scenario.promises
+        promises = self.stage.promises
         if check is Check.FORK:
             return promises.no_fork
         return promises.no_fork_after_fast_path
@@ -159,6 +161,7 @@ class Run:
         wave, self._waves = self._waves, self._waves + 1
         self._weather.disturb(wave)
         self._outages.disturb(wave)
+        self._pauses.disturb()
         others = (i for i in range(len(self.network.nodes)) if stage.chance(0.45))
         burst = random.choice((1, 1, 1, 2, 12 if scenario.thresholds.n <= 4 else 3))
         origins = [random.choice(scenario.lasting)] * burst + list(others)

@@ -43,6 +43,8 @@ class Hazard(StrEnum):
     COIN_AWARE = "coin-aware-scheduler"
     SLOW_BULK = "slow-bulk"
     SLOW_EXECUTION = "slow-execution"
+    SLOW_MACHINES = "slow-machines"
+    PAUSES = "pauses"
 
 
 class Misdeed(StrEnum):
@@ -82,6 +84,7 @@ class Wishes:
     crashed: int | None = None
     restarted: int | None = None
     misdeeds: tuple[Misdeed, ...] = ()
+    hazards: tuple[Hazard, ...] = ()  # besides those that are drawn
     slots: int | None = None
     fast_path: bool | None = None
     real_signatures: bool | None = None
@@ -89,7 +92,7 @@ class Wishes:
 
 @dataclass(frozen=True)
 class Promises:
-    timely: bool  # the first row: then nobody gives up, either
+    timely: bool  # the first row: then nobody gives up either, unless validators pause
     no_fork: bool
     no_fork_after_fast_path: bool
     progress: bool
@@ -126,9 +129,17 @@ class Scenario:
 
     @cached_property
     def promises(self) -> Promises:
+        return self._promises(is_timely=self.timing is Timing.TIMELY)
+
+    @cached_property
+    def promises_after_giving_up(self) -> Promises:
+        """Pauses can make every iteration fail, and then they have been a slow spell."""
+        return self._promises(is_timely=False) if Hazard.PAUSES in self.hazards else self.promises
+
+    def _promises(self, *, is_timely: bool) -> Promises:
         """Outside a timely network, a restart is only one more delay."""
         n, t_s, t_a = self.thresholds.n, self.thresholds.t_s, self.thresholds.t_a
-        timely = self.timing is Timing.TIMELY and n - len(self.steady) <= t_s
+        timely = is_timely and n - len(self.steady) <= t_s
         no_fork = timely or len(self.corrupt) <= t_a
         tolerated = t_a if self.timing is Timing.ASYNCHRONOUS else t_s
         progress = no_fork and n - len(self.lasting) <= tolerated
@@ -173,7 +184,7 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
         seed=seed,
         thresholds=thresholds,
         timing=timing,
-        hazards=_draw_hazards(random, timing),
+        hazards=_draw_hazards(random, timing, wishes),
         corrupt=corrupt,
         misdeeds=(wishes.misdeeds or _draw_misdeeds(random)) if corrupt else (),
         crashed=crashed,
@@ -234,10 +245,10 @@ def _cast(random: Random, n: int, counts: Sequence[int]) -> list[tuple[int, ...]
     return [tuple(sorted(next(order) for _ in range(count))) for count in counts]
 
 
-def _draw_hazards(random: Random, timing: Timing) -> tuple[Hazard, ...]:
+def _draw_hazards(random: Random, timing: Timing, wishes: Wishes) -> tuple[Hazard, ...]:
     partitions = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS)
     possible = [each for each in Hazard if timing is not Timing.TIMELY or each not in partitions]
-    return tuple(each for each in possible if random.random() < 0.3)
+    return tuple(each for each in possible if random.random() < 0.3 or each in wishes.hazards)
 
 
 def _draw_misdeeds(random: Random) -> tuple[Misdeed, ...]:

@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 class Stage:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        self.promises = scenario.promises
         self.network = scenario.make_network()
         self.random = self.network.random
         self.trace = Trace(self.network)

@@ -7,6 +7,7 @@ by its digest. None of this holds up the next slot.
 
 from collections import deque
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from consensus.chain.manifest import Manifest, new_tips
 from consensus.chain.store import BATCHES, BLOCKS, height_key, put
 from consensus.gossip.fetch import Fetcher, Reply
 from consensus.gossip.pool import Pool
-from consensus.limits import MAX_OPEN_BLOCKS, MAX_REPLY_ITEMS, WINDOW
+from consensus.limits import MAX_OPEN_BLOCKS, MAX_PAGE_ITEMS, MAX_REPLY_ITEMS, WINDOW
 from consensus.message import BulkMessage
 from consensus.runtime import Runtime
 from consensus.validators.committee import Count, Digest, Index, Record
@@ -61,7 +62,7 @@ class Completion:
     def __init__(self, runtime: Runtime, pool: Pool, decided_height: int) -> None:
         self._runtime = runtime
         self._pool = pool
-        self.complete_height = runtime.archive.complete_height
+        self.complete_height = runtime.archive.complete_height  # on disk
         self.fetcher = Fetcher(runtime)
         self._decided_height = decided_height
         self._last_opened = runtime.archive.manifest(self.complete_height)
@@ -80,14 +81,15 @@ class Completion:
         """Keep the batch if a block wants it."""
         if not self._wanted or (block := self._wanted.pop(batch.tip.key, None)) is None:
             return False
-        self._runtime.store.stage(put(BATCHES, batch.tip.key, batch))
+        self._runtime.store.stage((BATCHES, batch.tip.key, batch))
         block.found.append(batch.tip.key)
         self._follow(block, block.missing.pop(batch.origin).before(batch))
         self._advance()
         return True
 
     def receive(self, peer: int, reply: Batches) -> None:
-        self.fetcher.receive(peer, reply, lambda: sum(map(self.offer, reply.batches)) > 0)
+        page = reply.batches[:MAX_PAGE_ITEMS]
+        self.fetcher.receive(peer, reply, lambda: sum(map(self.offer, page)) > 0)
 
     def poll(self) -> float | None:
         if not self._open:
@@ -95,11 +97,11 @@ class Completion:
         fetch_from_ms = self._open[0].fetch_from_ms
         if len(self._open) <= WINDOW and not self._runtime.has_come(fetch_from_ms):
             return fetch_from_ms
-        return self.fetcher.poll(self.fetcher.sources(self.complete_height + 1), self._request)
+        return self.fetcher.poll(self.fetcher.sources(self._open[0].manifest.slot), self._request)
 
     def _request(self) -> FetchBatches:
         runs = (run for block in self._open for run in block.missing.values())
-        return FetchBatches(tuple(islice(runs, MAX_REPLY_ITEMS)))
+        return FetchBatches(tuple(islice(runs, MAX_PAGE_ITEMS)))
 
     def _advance(self) -> None:
         while True:
@@ -135,11 +137,14 @@ class Completion:
         if entry is None:
             return self._runtime.archive.batch(run.key)
         if not entry.acknowledged:
-            self._runtime.store.stage(put(BATCHES, run.key, entry.batch))
+            self._runtime.store.stage((BATCHES, run.key, entry.batch))
         return entry.batch
 
     def _complete(self, block: _OpenBlock) -> None:
         manifest = block.manifest
         keys = sorted(block.found, key=lambda k: (manifest.execution_order(position_of(k)[0]), k))
         self._runtime.store.stage(put(BLOCKS, height_key(manifest.slot), keys))
-        self.complete_height = manifest.slot
+        self._runtime.store.when_synced(partial(self._note_complete, manifest.slot))
+
+    def _note_complete(self, height: int) -> None:
+        self.complete_height = height

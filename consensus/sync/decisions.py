@@ -3,15 +3,29 @@
 A decision is announced before anything is said in the next slot, so over ordered links a peer that
 keeps up never hears of a slot that it cannot enter. One that is further behind fetches decisions
 on the bulk lane, and holds the announcements that arrive meanwhile.
+
+A decision goes to the store in the background. The journal keeps it until then, so that the votes
+of the next slot need not wait. Two certified decisions that conflict prove a fork: the validator
+keeps both, halts, and shows them to every peer that it meets.
 """
 
+from functools import partial
 from typing import Annotated
 
 import msgspec
 
 from consensus.chain.decision import Decision
-from consensus.chain.store import DECISIONS, height_key, put
-from consensus.gossip.fetch import Fetcher, Reply
+from consensus.chain.store import (
+    DECISIONS,
+    FORK_MARK,
+    MARKS,
+    UNSTORED,
+    delete,
+    height_key,
+    put,
+    read,
+)
+from consensus.gossip.fetch import Fetcher, Reply, heights_per_reply
 from consensus.limits import MAX_DECISIONS_AHEAD, MAX_REPLY_ITEMS
 from consensus.message import BulkMessage, Lane, Message, require
 from consensus.runtime import Runtime
@@ -33,10 +47,13 @@ class Decisions(Reply, frozen=True, tag=52):
 class DecisionLog:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
+        self._restore()
         self.height = self.network_height = runtime.archive.decided_height
         self.last = runtime.archive.decision(self.height)
         self.fetcher = Fetcher(runtime)
         self._ahead: dict[int, Decision] = {}
+        if fork := read(runtime.store, MARKS, FORK_MARK, tuple[Decision, Decision]):
+            self._halt(*fork)
 
     @property
     def is_behind(self) -> bool:
@@ -45,6 +62,9 @@ class DecisionLog:
     def learn(self, peer: int, decision: Decision) -> bool:
         """Take a decision that a peer announced, and say whether it is news."""
         state, height = self._runtime.peers[peer], decision.height
+        if (known := self._known(height)) and known.manifest != decision.manifest:
+            self._require_certificate(decision)
+            self._keep_fork(known, decision)
         is_news = height > self.height and height not in self._ahead
         is_news = is_news and (height > state.height or height == self.height + 1)
         if is_news:
@@ -63,18 +83,17 @@ class DecisionLog:
     def append(self, decision: Decision) -> bool:
         """Make a certified decision the last, or halt if it does not continue this chain."""
         runtime = self._runtime
-        parent_hash = self.last.hash if self.last else runtime.committee.genesis_hash
-        if decision.manifest.parent != parent_hash:
-            runtime.halt(
-                f"the chain has forked: block {decision.height} is certified but follows "
-                f"{decision.manifest.parent.hex()}, and this node's block {self.height} is "
-                f"{parent_hash.hex()}"
-            )
+        if self.last and decision.manifest.parent != self.last.hash:
+            self._keep_fork(self.last, decision)
+        elif not self.last and decision.manifest.parent != runtime.committee.genesis_hash:
+            runtime.halt("the chain has forked: block 1 is certified but follows another genesis")
+        if runtime.halted:
             return False
         self.last, self.height = decision, decision.height
         self._ahead.pop(self.height, None)
         self.network_height = max(self.network_height, self.height)
-        runtime.store.stage(put(DECISIONS, height_key(self.height), decision))
+        runtime.journal.defer(put(UNSTORED, height_key(self.height), decision))
+        self._store(decision)
         if not self.is_behind:
             self._announce(decision)
         return True
@@ -85,6 +104,40 @@ class DecisionLog:
         peers, wanted = self._runtime.peers, self.height + 1
         sources = [peer for peer in self.fetcher.sources(wanted) if peers[peer].height >= wanted]
         return self.fetcher.poll(sources, lambda: FetchDecisions(wanted))
+
+    def _restore(self) -> None:
+        runtime = self._runtime
+        for key, data in list(runtime.journal.scan(UNSTORED)):
+            decision = msgspec.msgpack.decode(data, type=Decision)
+            if decision.height == runtime.archive.decided_height + 1:
+                self._store(decision)
+            else:
+                runtime.journal.defer(delete(UNSTORED, key))
+
+    def _store(self, decision: Decision) -> None:
+        runtime, key = self._runtime, height_key(decision.height)
+        runtime.store.stage(put(DECISIONS, key, decision))
+        runtime.store.when_synced(partial(runtime.journal.defer, delete(UNSTORED, key)))
+
+    def _known(self, height: int) -> Decision | None:
+        if height >= self.height:
+            return self.last if height == self.height else self._ahead.get(height)
+        return self._runtime.archive.decision(height)
+
+    def _keep_fork(self, own: Decision, other: Decision) -> None:
+        self._runtime.store.stage(put(MARKS, FORK_MARK, (own, other)))
+        self._halt(own, other)
+
+    def _halt(self, own: Decision, other: Decision) -> None:
+        if other.height == own.height:
+            conflict = f"so is {other.hash.hex()}"
+        else:
+            conflict = f"block {other.height} follows {other.manifest.parent.hex()}"
+        self._runtime.halt(
+            f"the chain has forked: {own.hash.hex()} is certified as block {own.height}, "
+            f"and {conflict}",
+            (own, other),
+        )
 
     def _announce(self, decision: Decision) -> None:
         runtime, announcement = self._runtime, Announcement(decision)
@@ -98,7 +151,7 @@ class DecisionLog:
 
     def _use(self, reply: Decisions) -> bool:
         wanted = self.height + 1
-        for decision in reply.decisions:
+        for decision in reply.decisions[: heights_per_reply(self._runtime)]:
             if decision.height == wanted:
                 if wanted not in self._ahead:
                     self._hold(decision)
@@ -106,8 +159,11 @@ class DecisionLog:
         return wanted > self.height + 1
 
     def _hold(self, decision: Decision) -> None:
+        self._require_certificate(decision)
+        self._ahead[decision.height] = decision
+        self.network_height = max(self.network_height, decision.height)
+
+    def _require_certificate(self, decision: Decision) -> None:
         runtime = self._runtime
         is_certified = decision.is_certified(runtime.crypto.verify, runtime.thresholds)
         require(is_certified, "a decision without a valid commit certificate")
-        self._ahead[decision.height] = decision
-        self.network_height = max(self.network_height, decision.height)

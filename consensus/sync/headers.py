@@ -16,7 +16,7 @@ import msgspec
 
 from consensus.chain.header import CertifiedHeader, Header, divergence
 from consensus.chain.store import HEADERS, MARKS, SETTLED_HEIGHT_MARK, height_key, put
-from consensus.gossip.fetch import Fetcher, Reply
+from consensus.gossip.fetch import Fetcher, Reply, heights_per_reply
 from consensus.limits import (
     HEADER_PATIENCE_DELTAS,
     HEADER_WINDOW,
@@ -160,15 +160,15 @@ class Certifier:
 
     def _use(self, peer: int, reply: Headers) -> bool:
         runtime, settled = self._runtime, self._settled_height
-        size = runtime.thresholds.one_honest
-        for each in reply.certified:
+        size, most = runtime.thresholds.one_honest, heights_per_reply(runtime)
+        for each in reply.certified[:most]:
             if each.header.height in self._own:
                 verify, statement = runtime.crypto.verify, each.header.statement
                 require(
                     is_quorum(verify, statement, each.signatures, size), "an uncertified header"
                 )
                 self._keep(each)
-        for signed in reply.signed:
+        for signed in reply.signed[:most]:
             if not runtime.is_muted(peer):
                 self.receive_signature(peer, signed)
         return self._settled_height > settled
@@ -176,7 +176,7 @@ class Certifier:
     def _keep(self, certified: CertifiedHeader) -> None:
         runtime, height = self._runtime, certified.header.height
         runtime.store.stage(put(HEADERS, height_key(height), certified))
-        runtime.step.certified.append(height)
+        runtime.store.when_synced(lambda: runtime.step.certified.append(height))
         if self._matches(self._own[height].header, certified):
             self._close(height)
 

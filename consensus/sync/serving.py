@@ -1,21 +1,24 @@
 """Answering the requests of peers that are catching up, at a pace that cannot use up Δ.
 
-Each reply costs its peer a pause in proportion to the work. Meanwhile the peer's latest request of
-each kind waits, which is all that an honest peer ever has outstanding.
+A reply is read from the store by a lookup, beside the votes, and then costs its peer a pause in
+proportion to the work. Meanwhile the peer's latest request of each kind waits, which is all that an
+honest peer ever has outstanding.
 """
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 from consensus.chain.batch import Batch
-from consensus.gossip.fetch import first_page, heights_per_reply, pause_ms
+from consensus.chain.staging import Action
+from consensus.gossip.fetch import Reply, first_page, heights_per_reply, pause_ms
 from consensus.gossip.pool import Pool, RepeatGossip
-from consensus.limits import MAX_REPLY_ITEMS
+from consensus.limits import MAX_PAGE_ITEMS, MAX_REPLY_ITEMS
 from consensus.runtime import Runtime
 from consensus.step import earliest
 from consensus.sync.completion import Batches, BatchRange, FetchBatches
 from consensus.sync.decisions import Decisions, FetchDecisions
-from consensus.sync.headers import Certifier, FetchHeaders, Headers
+from consensus.sync.headers import Certifier, FetchHeaders, Headers, HeaderVote
 
 Request = FetchDecisions | FetchBatches | FetchHeaders | RepeatGossip
 
@@ -35,33 +38,52 @@ class Server:
         runtime = self._runtime
         for peer, kind in list(self._waiting):
             if runtime.has_come(self._free_at_ms[peer]):
-                cost_ms = self._answer(peer, self._waiting.pop((peer, kind)))
-                self._free_at_ms[peer] = runtime.now.monotonic_ms + cost_ms
-        return earliest(*(self._free_at_ms[peer] for peer, _ in self._waiting))
+                self._answer(peer, self._waiting.pop((peer, kind)))
+        free_at_ms = (self._free_at_ms[peer] for peer, _ in self._waiting)
+        return earliest(*filter(math.isfinite, free_at_ms))
 
-    def _answer(self, peer: int, request: Request) -> float:
-        """Send the reply, and return the pause that it costs."""
-        runtime, archive = self._runtime, self._runtime.archive
+    def _answer(self, peer: int, request: Request) -> None:
+        self._free_at_ms[peer] = math.inf
+        lookups = self._runtime.step.lookups
         match request:
             case FetchDecisions():
-                heights = self._heights_from(request.from_height)
-                decisions = tuple(filter(None, map(archive.decision, heights)))
-                runtime.send(peer, Decisions(archive.first_height, decisions))
-                return pause_ms(len(heights))
+                lookups.append(partial(self._read_decisions, peer, request))
             case FetchHeaders():
                 heights = self._heights_from(request.from_height)
-                certified = tuple(filter(None, map(archive.certified_header, heights)))
-                signed = tuple(filter(None, map(self._certifier.own_signature, heights)))
-                runtime.send(peer, Headers(archive.first_height, certified, signed))
-                return pause_ms(len(heights))
+                votes = tuple(filter(None, map(self._certifier.own_signature, heights)))
+                lookups.append(partial(self._read_headers, peer, heights, votes))
             case FetchBatches():
-                batches = first_page(batch for run in request.runs for batch in self._walk(run))
-                runtime.send(peer, Batches(archive.first_height, tuple(batches)))
-                return pause_ms(len(request.runs), batches)
+                lookups.append(partial(self._read_batches, peer, request))
             case RepeatGossip():
                 self._pool.repeat_acknowledgements(peer)
                 self._pool.repeat_offers(peer)
-                return pause_ms(MAX_REPLY_ITEMS)
+                self._pause(peer, pause_ms(MAX_REPLY_ITEMS))
+
+    # Lookups may run in another thread, so they touch nothing but the archive.
+
+    def _read_decisions(self, peer: int, request: FetchDecisions) -> Action:
+        archive, heights = self._runtime.archive, self._heights_from(request.from_height)
+        reply = Decisions(archive.first_height, tuple(filter(None, map(archive.decision, heights))))
+        return partial(self._reply, peer, reply, pause_ms(len(heights)))
+
+    def _read_headers(self, peer: int, heights: range, votes: tuple[HeaderVote, ...]) -> Action:
+        archive = self._runtime.archive
+        certified = tuple(filter(None, map(archive.certified_header, heights)))
+        reply = Headers(archive.first_height, certified, votes)
+        return partial(self._reply, peer, reply, pause_ms(len(heights)))
+
+    def _read_batches(self, peer: int, request: FetchBatches) -> Action:
+        runs = request.runs[:MAX_PAGE_ITEMS]
+        batches = first_page(batch for run in runs for batch in self._walk(run))
+        reply = Batches(self._runtime.archive.first_height, tuple(batches))
+        return partial(self._reply, peer, reply, pause_ms(len(runs), batches))
+
+    def _reply(self, peer: int, reply: Reply, cost_ms: float) -> None:
+        self._runtime.send(peer, reply)
+        self._pause(peer, cost_ms)
+
+    def _pause(self, peer: int, cost_ms: float) -> None:
+        self._free_at_ms[peer] = self._runtime.now.monotonic_ms + cost_ms
 
     def _heights_from(self, height: int) -> range:
         return range(height, height + heights_per_reply(self._runtime))

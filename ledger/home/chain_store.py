@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
-from consensus.chain.archive import ARCHIVE_VERSION, TABLES
+from consensus.chain.store import JOURNAL, TABLES
 from ledger.errors import LedgerError
 from storage.database.tables import Tables
+
+VERSION_WITH_TABLE, VERSION_WITH_LOG = 1, 2  # of the journal; see `journal`
 
 _GENESIS_LABEL = "genesis"
 
@@ -40,12 +42,20 @@ def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> Tables:
     return open_chain_store(directory, genesis_hash)
 
 
+def refusal_to_sign(doubt: str) -> LedgerError:
+    return LedgerError(
+        f"this validator refuses to sign: {doubt}, so it may have signed things that it does not "
+        "remember. Make sure that no other copy of it runs, then start it once with `--recover`."
+    )
+
+
 def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> Tables:
     return Tables(
         directory,
         kind="chain",
-        version=ARCHIVE_VERSION,
-        tables=TABLES,
+        version=VERSION_WITH_TABLE,
+        latest_version=VERSION_WITH_LOG,
+        tables=(*TABLES, JOURNAL),
         create=create,
         readonly=readonly,
     )

@@ -12,6 +12,7 @@ from ledger.executor.history import History
 from ledger.executor.snapshots import open_snapshot, snapshot_heights
 from ledger.home.chain_store import open_chain_store
 from ledger.home.folder import Home
+from ledger.home.journal import audit_journal
 from ledger.home.replacement import require_settled
 from ledger.maintenance.progress import Progress
 from ledger.maintenance.state import kit_state
@@ -40,6 +41,7 @@ def audit(home: Home, progress: Progress) -> Audit:
         require_settled(store)
         history = stack.enter_context(closing(History(home.receipts_dir)))
         store.audit()
+        audit_journal(store)
         history.log.audit()
         for height in snapshot_heights(home.snapshots_dir):
             with open_snapshot(home.snapshots_dir / str(height)) as snapshot:

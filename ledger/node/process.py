@@ -23,6 +23,8 @@ from storage.database.postmortem import report_crashes
 
 #: A collection pauses consensus, and at the default pace it would run several times a batch.
 _ALLOCATIONS_PER_COLLECTION = 50_000
+#: The threads that write to disk need the interpreter briefly and often, and wait this long for it.
+_SWITCH_INTERVAL_S = 0.0005
 
 
 def run_until_signalled(
@@ -40,6 +42,7 @@ def run_until_signalled(
     configure_logging(config.log.level, config.log.format)
     report_crashes()
     allow_many_files()
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
     gc.freeze()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 

@@ -5,15 +5,21 @@ import json
 import logging
 import shutil
 from collections.abc import Callable
+from contextlib import ExitStack
 
 from consensus.chain.archive import Archive
-from ledger.errors import LedgerError
 from ledger.executor.client import ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
 from ledger.executor.software import differences, software_of
 from ledger.formats.genesis import Genesis
-from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store, open_or_create_chain_store
+from ledger.home.chain_store import (
+    INCOMPLETE_LABEL,
+    open_chain_store,
+    open_or_create_chain_store,
+    refusal_to_sign,
+)
 from ledger.home.folder import Home
+from ledger.home.journal import open_journal
 from ledger.home.replacement import settle_replacement
 from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.server import serving_api
@@ -21,12 +27,14 @@ from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.housekeeping import Housekeeping
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
+from ledger.node.core.pauses import measure_pauses
 from ledger.node.core.role import Role
 from ledger.node.core.saved_mempool import SavedMempool
 from ledger.node.core.service import NodeService
 from ledger.node.observer.follower import Observer
 from ledger.node.validator.driver import Driver
 from ledger.util.signal import Signal
+from storage.database.log import Log
 from storage.database.tables import Tables
 from storage.errors import MissingStoreError
 
@@ -38,13 +46,18 @@ log = logging.getLogger(__name__)
 async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover: bool) -> None:
     config, genesis = live.at_start, home.load_genesis()
     must_be_whole = not (recover or config.observer.upstreams)
-    with home.lock(), _open_store(home, genesis, must_be_whole=must_be_whole) as store:
+    with ExitStack() as stack:
+        stack.enter_context(home.lock())
+        store = stack.enter_context(_open_store(home, genesis, must_be_whole=must_be_whole))
+        journal = None
+        if not config.observer.upstreams:
+            journal = stack.enter_context(open_journal(store, recover=recover))
         settle_replacement(home, store)
         shutil.rmtree(home.download_dir, ignore_errors=True)  # of a join that was given up
         _compare_with_last_run(store, config.app)
         async with start_executor(executor_setup(home, config, genesis)) as executor:
             try:
-                await _run_parts(home, live, genesis, store, executor, stop, recover)
+                await _run_parts(home, live, genesis, store, journal, executor, stop, recover)
             except ExceptionGroup as failures:
                 raise _first(failures) from None
     log.info("stopped")
@@ -55,6 +68,7 @@ async def _run_parts(
     live: LiveConfig,
     genesis: Genesis,
     store: Tables,
+    journal: Log | None,
     executor: ExecutorClient,
     stop: asyncio.Event,
     recover: bool,
@@ -65,10 +79,12 @@ async def _run_parts(
     archive = Archive(genesis.committee(), store)
     mempool = Mempool(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
     role: Role
-    if config.observer.upstreams:
+    if journal is None:
         role = Observer(config.observer, genesis, store, archive, mempool, executor, progress)
     else:
-        role = Driver(home, config, genesis, store, mempool, progress, metrics, recover=recover)
+        role = Driver(
+            home, config, genesis, store, journal, mempool, progress, metrics, recover=recover
+        )
     dispatcher = Dispatcher(genesis, archive, role, mempool, executor, progress, metrics)
     service = NodeService(genesis, archive, role, mempool, executor, dispatcher, progress)
     housekeeping = Housekeeping(config.storage, store, archive, executor, dispatcher)
@@ -87,6 +103,7 @@ async def _run_parts(
                 role.run(),
                 housekeeping.run(),
                 saved.run(),
+                measure_pauses(metrics.pauses),
             )
             tasks = [group.create_task(job) for job in jobs]
             await stop.wait()
@@ -108,10 +125,7 @@ def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
             return store
         store.close()
         doubt = label.decode()
-    raise LedgerError(
-        f"this validator refuses to sign: {doubt}, so it may have signed things that it does not "
-        "remember. Make sure that no other copy of it runs, then start it once with `--recover`."
-    )
+    raise refusal_to_sign(doubt)
 
 
 def _compare_with_last_run(store: Tables, app: str) -> None:

@@ -46,7 +46,10 @@ _open_stores: "WeakSet[Tables]" = WeakSet()
 
 
 class Tables:
-    """With `create`, a missing store is made. A process can open a store only once at a time."""
+    """With `create`, a missing store is made. A process can open a store only once at a time.
+
+    A new store has `version`. One that has been upgraded opens too, up to `latest_version`.
+    """
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class Tables:
         kind: str,
         version: int,
         tables: Sequence[str],
+        latest_version: int = 0,
         create: bool = False,
         readonly: bool = False,
     ) -> None:
@@ -62,6 +66,7 @@ class Tables:
         self._tables: dict[str, Table] = {}
         self._next_reader_check_s = 0.0
         self._inherited_view: View | None = None
+        self._kind = kind
         store_format = f"{kind} {version}"
         with self._explained():
             if create and not (self.path / DATA_FILE).exists():
@@ -69,7 +74,7 @@ class Tables:
             self._environment = open_environment(self.path, readonly=readonly)
         try:
             self._open_tables([LABELS])
-            self._require_format(store_format)
+            self.version = self._require_version(range(version, max(version, latest_version) + 1))
             self._open_tables(tables)
         except BaseException:
             self.close()
@@ -132,6 +137,11 @@ class Tables:
             for table, run in groupby(writes, key=lambda write: write[0]):
                 writer.update(table, {key: value for _, key, value in run})
 
+    def upgrade(self, version: int, writes: Iterable[Write]) -> None:
+        """Change the version together with the rows that it changes."""
+        self.write([*writes, (LABELS, _FORMAT_KEY, f"{self._kind} {version}".encode())])
+        self.version = version
+
     def label(self, name: str) -> bytes | None:
         return self.get(LABELS, name.encode())
 
@@ -179,15 +189,17 @@ class Tables:
             for name in names:
                 self._tables[name] = Table.open(self._environment, name, create=False)
 
-    def _require_format(self, expected: str) -> None:
+    def _require_version(self, versions: range) -> int:
         found = self.get(LABELS, _FORMAT_KEY)
         if found is None:
             raise DamagedStoreError(self.path, "it does not name its format")
-        if found != expected.encode():
+        formats = {f"{self._kind} {version}": version for version in versions}
+        if (name := found.decode(errors="replace")) not in formats:
             raise StoreVersionError(
-                f"the store at {self.path} has the format {found.decode(errors='replace')!r}, "
-                f"but this version of Ledger needs {expected!r}"
+                f"the store at {self.path} has the format {name!r}, "
+                f"but this version of Ledger needs {' or '.join(map(repr, formats))}"
             )
+        return formats[name]
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

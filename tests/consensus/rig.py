@@ -23,6 +23,10 @@ from consensus.validators.crypto import Ed25519Crypto
 from consensus.validators.thresholds import Thresholds
 
 
+def at(time_ms):
+    return Time(time_ms, GENESIS_TIME_MS, time_ms)
+
+
 class Cast:
     """A committee whose every key the test holds."""
 
@@ -33,9 +37,7 @@ class Cast:
         self.genesis = genesis_manifest(self.committee)
 
     def runtime(self, me):
-        runtime = Runtime(
-            self.committee, me, self.crypto[me], MemoryStore(), Time(0, GENESIS_TIME_MS)
-        )
+        runtime = Runtime(self.committee, me, self.crypto[me], MemoryStore(), MemoryStore(), at(0))
         runtime.may_sign = True
         for peer in runtime.peers.values():
             peer.lanes.update(Lane)
@@ -43,7 +45,7 @@ class Cast:
 
     def context(self, me):
         runtime = self.runtime(me)
-        return SlotContext(runtime, Journal(runtime.store), self.genesis)
+        return SlotContext(runtime, Journal(runtime.journal), self.genesis)
 
     def signed(self, signer, message):
         if message.statement is None:
@@ -98,7 +100,7 @@ class Rig(Cast):
         super().__init__(n, t_s, t_a)
         self.me = n - 1
         self.host = self.runtime(self.me)
-        self.journal = Journal(self.host.store)
+        self.journal = Journal(self.host.journal)
         certificates = Certificates(self.host, self.genesis)
         self.slot = Slot(self.host, self.journal, certificates, fast_path=True)
         self.decision = None
@@ -106,12 +108,19 @@ class Rig(Cast):
     def hear(self, senders, message):
         for sender in senders:
             self.slot.receive(sender, self.signed(sender, message))
-            self.decision = self.slot.advance()
+            self.advance()
 
     def wait(self, deltas):
-        self.host.now = Time(self.host.after(deltas), GENESIS_TIME_MS)
+        self.host.now = at(self.host.after(deltas))
         self.slot.tick()
+        self.advance()
+
+    def advance(self):
+        """Messages leave at once."""
         self.decision = self.slot.advance()
+        while self.host.step.once_sent:
+            self.host.step.once_sent.pop(0)()
+            self.decision = self.slot.advance()
 
     def said(self, kind):
         return [message for message in self.journal if isinstance(message, kind)]

@@ -4,6 +4,7 @@ from collections import Counter
 from hashlib import sha256
 
 from consensus.chain.header import is_certified
+from consensus.chain.store import height_of
 from consensus.message import SlotMessage
 from consensus.replica import Settings
 from consensus.simulator.world.network import Network
@@ -57,7 +58,8 @@ def assert_committed(network, payloads, among=None):
         assert node.replica.executed_height == node.archive.decided_height == height
         assert node.archive.certified_header(height).header == nodes[0].headers[height]
         assert (node.replica.own_pending(), node.replica.own_undecided) == ([], 0)
-        assert not node.store.tables["journal"]
+        assert len({height_of(key) for key in node.store.tables["journal"]}) <= 1  # its last slot
+        assert not node.replica.is_awake
         assert_never_contradicted_itself(node)
     assert is_certified(network.committee, nodes[0].archive.certified_header(height))
 

@@ -9,7 +9,8 @@ from msgspec.structs import replace
 from consensus.chain.batch import Tip
 from consensus.chain.header import Header, divergence
 from consensus.chain.manifest import Buffer, build_manifest
-from consensus.chain.store import MARKS, StagedStore
+from consensus.chain.staging import StagedStore
+from consensus.chain.store import MARKS
 from consensus.simulator.world.memory import MemoryStore
 from consensus.validators import coin
 from consensus.validators.thresholds import ThresholdError, Thresholds

@@ -51,7 +51,7 @@ def test_an_idle_chain_certifies_height_zero_and_then_writes_nothing():
     syncs = [node.syncs for node in network.nodes]
     for index, node in enumerate(network.nodes):
         node.replica.tick(network.now)
-        step = node.replica.take_step()
+        step = node.replica.take_step(network.now)
         assert (step.writes, step.sends, step.deadline_ms) == ([], [], None)
         network.disconnect(index, (index + 1) % 4)
         network.connect(index, (index + 1) % 4)

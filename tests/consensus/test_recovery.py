@@ -184,9 +184,9 @@ def test_a_replay_is_compared_with_the_certified_headers():
     assert_committed(network, load(network, 2, gap_ms=DELTA_MS))
     node = network.nodes[0]
     node.replica.executed(network.now, node.headers[1])
-    assert node.replica.take_step().halt is None
+    assert node.replica.take_step(network.now).halt is None
     node.replica.executed(network.now, msgspec.structs.replace(node.headers[1], app_hash=b""))
-    assert "height 1" in node.replica.take_step().halt.reason
+    assert "height 1" in node.replica.take_step(network.now).halt.reason
 
 
 @pytest.mark.parametrize("change", [{"height": 1}, {"app_hash": bytes(65)}])

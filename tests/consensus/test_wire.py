@@ -16,7 +16,7 @@ from consensus.chain.manifest import Buffer, Manifest
 from consensus.limits import MAX_REPLY_ITEMS, MAX_REPLY_PAYLOAD_BYTES
 from consensus.sync.completion import Batches
 from consensus.validators.committee import Signature
-from consensus.wire import MAX_MESSAGE_BYTES, MalformedMessageError, decode, encode, lane_of
+from consensus.wire import MAX_MESSAGE_BYTES, MalformedMessageError, decode, encode
 from tests.consensus.rig import Cast
 from tests.consensus.scenario import load, network_of, settle
 
@@ -92,5 +92,5 @@ def test_the_largest_messages_among_64_validators_fit_their_lanes():
     propose = Propose(big, big, RankedValue(manifest, big, pair, signatures), statuses, signature)
     batch = Batch(63, big, big, digest, bytes(MAX_REPLY_PAYLOAD_BYTES // MAX_REPLY_ITEMS))
     for message in propose, Batches(big, (batch,) * MAX_REPLY_ITEMS):
-        assert len(encode(message)) <= MAX_MESSAGE_BYTES[lane_of(message)]
+        assert len(encode(message)) <= MAX_MESSAGE_BYTES[message.lane]
         assert decode(encode(message)) == message

@@ -28,7 +28,8 @@ class Weather:
         self._network, self._random = stage.network, stage.random
         self._scenario = scenario = stage.scenario
         self._slow_ms = self._random.choice(SLOW_DELTAS) * DELTA_MS
-        self.bound_ms = self._slow_ms if scenario.timing is Timing.ASYNCHRONOUS else TIMELY_MS
+        self._timely_ms = TIMELY_MS / 2 if self._has(Hazard.SLOW_MACHINES) else TIMELY_MS
+        self.bound_ms = self._slow_ms if scenario.timing is Timing.ASYNCHRONOUS else self._timely_ms
         self._spell_wave = self._random.randrange(scenario.slots)
         self._bulk_factor = self._random.choice((2, 6)) if self._has(Hazard.SLOW_BULK) else 1
         self._sees_coins = self._has(Hazard.COIN_AWARE)
@@ -113,7 +114,7 @@ class Weather:
         self._stage.after(deltas, self._end_spell)
 
     def _end_spell(self) -> None:
-        self.bound_ms, self._pattern_until_ms = TIMELY_MS, 0
+        self.bound_ms, self._pattern_until_ms = self._timely_ms, 0
         done = partial(self._stage.trace.note, None, "the network is timely again")
         self._stage.after(self._slow_ms / DELTA_MS, done)
 

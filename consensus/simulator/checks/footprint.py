@@ -4,7 +4,7 @@ import gc
 from collections import deque
 from types import BuiltinFunctionType, FunctionType, ModuleType
 
-from consensus.chain.store import StagedStore
+from consensus.chain.staging import StagedStore
 from consensus.replica import Replica
 from consensus.simulator.world.stand_in import StandInCrypto
 from consensus.validators.committee import Committee, Record

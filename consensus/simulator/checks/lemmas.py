@@ -20,17 +20,19 @@ from consensus.step import Step
 
 class Lemmas:
     def __init__(self, stage: Stage) -> None:
+        self._stage = stage
         self._scenario = scenario = stage.scenario
         self._few_are_corrupt = len(scenario.corrupt) <= scenario.thresholds.t_a
         self._first: dict[Hashable, tuple[int, Message, object]] = {}
-        self._notified: dict[int, Notify] = {}  # the latest, by slot
+        self._notifies: dict[int, list[Notify]] = {}  # by slot
+        self._statuses: dict[int, list[tuple[int, Status]]] = {}  # with their senders, by slot
         self._confirmers: dict[int, set[int]] = {}  # by slot
         self._values: dict[int, set[bytes]] = {}  # that were confirmed or shown, by slot
         stage.network.observers.append(self._observe)
 
     def _observe(self, index: int, step: Step) -> None:
         if step.sends and index in self._scenario.honest:
-            is_timely = self._scenario.promises.timely and index in self._scenario.steady
+            is_timely = self._stage.promises.timely and index in self._scenario.steady
             for peer, message in step.sends:
                 if peer is None:
                     self._check(index, message)
@@ -51,7 +53,7 @@ class Lemmas:
             case Term() if self._few_are_corrupt:
                 topic = (message.slot, message.instance)
                 self._agree("an agreement has one output", topic, index, message, message)
-            case Decided() if self._scenario.promises.no_fork:
+            case Decided() if self._stage.promises.no_fork:
                 rule = "the common subset has one output"
                 self._agree(rule, message.slot, index, message, message.manifest)
 
@@ -74,18 +76,25 @@ class Lemmas:
                 rule = "the common subset gets equal inputs"
                 self._agree(rule, message.slot, index, message, message.value.hash)
             case Notify():
-                self._notified[message.slot] = message
+                self._notifies.setdefault(message.slot, []).append(message)
+                for sender, status in self._statuses.get(message.slot, ()):
+                    _check_rank_is_kept(message, sender, status)
             case Status():
-                notify = self._notified.get(message.slot)
-                if notify and message.value.rank < notify.iteration < message.iteration:
-                    raise Violation(
-                        Check.LEMMA,
-                        f"a Notify reaches everyone before they move on, but v{index} sent "
-                        f"{describe(message)} after {describe(notify)}",
-                    )
+                self._statuses.setdefault(message.slot, []).append((index, message))
+                for notify in self._notifies.get(message.slot, ()):
+                    _check_rank_is_kept(notify, index, message)
 
     def _agree(self, rule: str, topic: Hashable, index: int, said: Message, value: object) -> None:
         other, first, first_value = self._first.setdefault((rule, topic), (index, said, value))
         if value != first_value:
             detail = f"{rule}, but v{other} sent {describe(first)} and v{index} {describe(said)}"
             raise Violation(Check.LEMMA, detail)
+
+
+def _check_rank_is_kept(notify: Notify, sender: int, status: Status) -> None:
+    if status.value.rank < notify.iteration < status.iteration:
+        raise Violation(
+            Check.LEMMA,
+            f"the value of a Notify reaches everyone before they move on, but v{sender} sent "
+            f"{describe(status)} despite {describe(notify)}",
+        )

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from consensus.agreement.block_agreement import GiveUp
 from consensus.agreement.buffers import Wake
 from consensus.agreement.fast_path import Abandon, Confirm, Vote
+from consensus.agreement.iteration import Ranked
 from consensus.chain.decision import Decision
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.gossip.pool import Offer
@@ -35,23 +36,28 @@ class Safety:
             return
         for _, message in step.sends:
             self._check_message(index, message)
-        if step.writes:
-            self._check_decisions(index)
+        self._check_decisions(index)
         accused = [(fault.peer, fault.reason) for fault in step.faults]
         accused += [(each.validator, f"signing {each.kind} twice") for each in step.evidence]
         for peer, reason in accused:
             if peer in self._honest:
                 raise Violation(Check.BLAME, f"v{index} blames v{peer} for {reason}")
+        if step.halt and step.halt.fork:
+            is_fast = any(each.path == "fast" for each in step.halt.fork)
+            is_one_slot = len({each.height for each in step.halt.fork}) == 1
+            check = Check.FAST_FORK if is_fast and is_one_slot else Check.FORK
+            raise Violation(check, f"v{index} halted: {step.halt.reason}")
         if step.halt:
             raise Violation(Check.SOUNDNESS, f"v{index} halted: {step.halt.reason}")
 
     # Decisions
 
     def _check_decisions(self, index: int) -> None:
-        node = self._stage.network.nodes[index]
-        height = node.replica.decided_height if node.replica else 0
+        if (replica := self._stage.network.nodes[index].replica) is None:
+            return
+        height = replica.decided_height
         for slot in range(self._heights[index] + 1, height + 1):
-            if decision := node.archive.decision(slot):
+            if decision := replica.archive.decision(slot):
                 self._check_decision(index, decision)
         self._heights[index] = height
 
@@ -97,6 +103,8 @@ class Safety:
 
     def _check_message(self, index: int, message: Message) -> None:
         match message:
+            case Ranked():
+                pass  # another quorum of Commits may prove the same value
             case SlotMessage():
                 if self._is_new(index, (message.slot, message.key), message):
                     self._check_in_slot(index, message)
@@ -130,7 +138,8 @@ class Safety:
                     raise _contradiction(index, confirm, message)
             case GiveUp():
                 self.gave_up.add(slot)
-                if self._scenario.promises.timely:
+                self._stage.promises = self._scenario.promises_after_giving_up
+                if self._stage.promises.timely:
                     raise Violation(Check.GIVING_UP, f"v{index} gave up in slot {slot}")
 
     def _earlier(self, index: int, like: SlotMessage) -> Message | None:

@@ -1,13 +1,15 @@
-"""A store in memory. What has been written to it counts as synced, and survives a crash."""
+"""A store and a journal in memory. What has been written counts as synced, and survives a crash."""
 
 from collections.abc import Iterable, Iterator
 
-from consensus.chain.store import TABLES, Write
+from consensus.chain.store import JOURNAL_TABLES, TABLES, Write
 
 
 class MemoryStore:
     def __init__(self) -> None:
-        self.tables: dict[str, dict[bytes, bytes]] = {table: {} for table in TABLES}
+        self.tables: dict[str, dict[bytes, bytes]] = {
+            table: {} for table in TABLES + JOURNAL_TABLES
+        }
 
     def get(self, table: str, key: bytes) -> bytes | None:
         return self.tables[table].get(key)

@@ -1,9 +1,8 @@
 """Nodes joined by links, in virtual time. A seed reproduces a run exactly.
 
-The network drives each replica as a real node does: a burst of inputs, then a step whose writes
-are stored before its messages leave. Links are ordered, carry what has been through the encoding,
-and lose what is in flight when they break. `delay_ms` and `tamper` may be replaced to script a
-schedule or a corrupt node.
+Each replica runs on a machine of its own, through the same sequencer as in a real node. Links are
+ordered, carry what has been through the encoding, and lose what is in flight when they break.
+`delay_ms`, `costs` and `tamper` may be replaced to script a schedule or a corrupt node.
 """
 
 import heapq
@@ -16,6 +15,7 @@ from random import Random
 from consensus.message import Lane, Message
 from consensus.replica import Replica, Settings
 from consensus.simulator.world.keys import GENESIS_TIME_MS, make_committee
+from consensus.simulator.world.machine import Costs, SimulatedMachine
 from consensus.simulator.world.node import Node
 from consensus.step import Step, Time
 from consensus.validators.committee import Committee, Identity
@@ -55,16 +55,17 @@ class Network:
         ]
         self.now_ms = 0.0
         self.delay_ms: Callable[[int, int, Message], float] = self._timely_delay_ms
+        self.costs = Costs()
         self.tamper: Callable[[int, int, Message], Iterable[Message]] = lambda _s, _r, m: [m]
         self.observers: list[Callable[[int, Step], None]] = []  # told before a step's sends leave
         self._links: dict[Route, _Link] = {}
-        self._deadlines_ms: dict[int, float | None] = {}
+        self._machines: dict[int, SimulatedMachine] = {}  # of the nodes that run
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._sequence = count()
 
     @property
     def now(self) -> Time:
-        return Time(self.now_ms, GENESIS_TIME_MS + int(self.now_ms))
+        return Time(self.now_ms, GENESIS_TIME_MS + int(self.now_ms), self.now_ms)
 
     @property
     def running(self) -> list[int]:
@@ -80,7 +81,8 @@ class Network:
         """Start these nodes, or all, from their disks, and connect them to those that run."""
         for index in indexes or range(len(self.nodes)):
             others, node = self.running, self.nodes[index]
-            node.start(self.clock_of(index), recover=recover)
+            replica = node.start(self.clock_of(index), recover=recover)
+            self._machines[index] = SimulatedMachine(self, index, node, replica)
             self.drive(index)
             for other in others:
                 if self.nodes[other].validator != node.validator:
@@ -90,7 +92,8 @@ class Network:
         """Stop these nodes at one instant. Messages in flight to and from them are lost."""
         for index in indexes:
             self.nodes[index].replica = None
-            self._deadlines_ms[index] = None
+            if machine := self._machines.pop(index, None):
+                machine.lose_power()
         for index in indexes:
             for other in range(len(self.nodes)):
                 self.disconnect(index, other)
@@ -139,22 +142,23 @@ class Network:
         self.run_until(lambda: False, duration_ms)
 
     def drive(self, index: int) -> None:
-        """Take the node's steps until it has nothing more to execute or submit."""
-        node = self.nodes[index]
-        while node.replica:
-            step = node.replica.take_step()
-            node.commit(step)
-            for observe in self.observers:
-                observe(index, step)
-            for peer, message in step.sends:
-                self._send(index, peer, message)
-            self._set_deadline(index, step.deadline_ms)
-            if not node.work(self.clock_of(index)):
-                return
+        """Let the node go on, until it has nothing more to execute or submit."""
+        if machine := self._machines.get(index):
+            machine.wake()
+
+    def pause(self, index: int, duration_ms: float) -> None:
+        self._machines[index].pause(duration_ms)
+
+    def carry(self, index: int, step: Step) -> None:
+        """Put a node's messages on its links."""
+        for observe in self.observers:
+            observe(index, step)
+        for peer, message in step.sends:
+            self._send(index, peer, message)
 
     def clock_of(self, index: int) -> Time:
         wall_ms = GENESIS_TIME_MS + int(self.now_ms) + self.nodes[index].clock_offset_ms
-        return Time(self.now_ms, wall_ms)
+        return Time(self.now_ms, wall_ms, self.now_ms)
 
     def _send(self, sender: int, peer: int | None, message: Message) -> None:
         node = self.nodes[sender]
@@ -178,32 +182,20 @@ class Network:
 
     def _deliver(self, route: Route, link: _Link, burst: list[Message]) -> None:
         sender, receiver, _ = route
-        if self._links.get(route) is link and (replica := self.nodes[receiver].replica):
-            now, peer = self.clock_of(receiver), self.nodes[sender].validator
-            for message in burst:
-                replica.receive(now, peer, message)
+        if self._links.get(route) is link:
+            messages = burst.copy()
             burst.clear()
-            self.drive(receiver)
+            self._machines[receiver].arrive(sender, self.nodes[sender].validator, messages)
 
     def _tell_both_ends(
         self, a: int, b: int, lane: Lane, tell: Callable[[Replica, Time, int, Lane], None]
     ) -> None:
         for index, peer in ((a, b), (b, a)):
             if replica := self.nodes[index].replica:
-                tell(replica, self.clock_of(index), self.nodes[peer].validator, lane)
-                self.drive(index)
-
-    def _set_deadline(self, index: int, deadline_ms: float | None) -> None:
-        if deadline_ms is not None and deadline_ms != self._deadlines_ms.get(index):
-            self.at(deadline_ms, partial(self._tick, index, deadline_ms))
-        self._deadlines_ms[index] = deadline_ms
-
-    def _tick(self, index: int, deadline_ms: float) -> None:
-        replica = self.nodes[index].replica
-        if replica and self._deadlines_ms[index] == deadline_ms:
-            self._deadlines_ms[index] = None
-            replica.tick(self.clock_of(index))
-            self.drive(index)
+                machine = self._machines[index]
+                machine.close_socket(peer, lane)
+                tell(replica, machine.now(), self.nodes[peer].validator, lane)
+                machine.wake()
 
     def _timely_delay_ms(self, sender: int, receiver: int, message: Message) -> float:
         return self.random.uniform(0.01, 0.2) * self.committee.delta_ms

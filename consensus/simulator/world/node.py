@@ -46,18 +46,20 @@ class Node:
     def archive(self) -> Archive:
         return Archive(self.committee, self.store)
 
-    def start(self, now: Time, *, recover: bool) -> None:
+    def start(self, now: Time, *, recover: bool) -> Replica:
         self.halt = None
         self.lives += 1
         self.replica = Replica(
             self.committee,
             self.identity,
             self.store,
+            self.store,
             self.settings,
             now,
             recover=recover,
             crypto=self.crypto,
         )
+        return self.replica
 
     def wipe(self) -> None:
         self.store, self.headers = MemoryStore(), {}
@@ -69,9 +71,7 @@ class Node:
         batches = (batch for block in blocks if block for batch in block.batches)
         return [batch.payload for batch in batches if batch.payload]
 
-    def commit(self, step: Step) -> None:
-        self.store.write(step.writes)
-        self.syncs += bool(step.writes)
+    def note(self, step: Step) -> None:
         self.accepted += step.accepted
         self.slots += step.slots
         self.evidence += step.evidence

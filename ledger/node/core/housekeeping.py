@@ -1,6 +1,8 @@
 """Finishes snapshots and prunes old blocks, in small steps between blocks."""
 
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from app.errors import ApplicationUnavailableError
 from consensus.chain.archive import Archive
@@ -29,19 +31,23 @@ class Housekeeping:
         self._dispatcher = dispatcher
 
     async def run(self) -> None:
-        while self._config.keep_blocks or self._config.snapshot_interval:
-            await asyncio.sleep(ROUND_INTERVAL_S)
-            try:
-                await self._round()
-            except ApplicationUnavailableError:
-                continue  # the dispatcher reports it
+        with ThreadPoolExecutor(1, "pruning") as thread:
+            while self._config.keep_blocks or self._config.snapshot_interval:
+                await asyncio.sleep(ROUND_INTERVAL_S)
+                with suppress(ApplicationUnavailableError):  # the dispatcher reports it
+                    await self._round(thread)
 
-    async def _round(self) -> None:
+    async def _round(self, thread: ThreadPoolExecutor) -> None:
         keep = self._config.keep_blocks
         wanted = self._dispatcher.header.height - keep + 1 if keep else 0
         request = Prune(wanted, self._archive.first_height)
-        while not (tidied := await self._executor.call(request)).done:
+        while not (pruned := await self._executor.call(request)).done:
             pass
-        while writes := self._archive.prune(tidied.needed_from):
+        loop = asyncio.get_running_loop()
+        while await loop.run_in_executor(thread, self._prune_some, pruned.needed_from):
+            pass
+
+    def _prune_some(self, before_height: int) -> bool:
+        if writes := self._archive.prune(before_height):
             self._store.write(writes)
-            await asyncio.sleep(0)
+        return bool(writes)

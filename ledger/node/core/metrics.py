@@ -1,7 +1,7 @@
 """Prometheus metrics. Counters move as things happen; gauges are read from the status on demand."""
 
 from collections.abc import Iterator
-from typing import get_args
+from typing import Any, get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -15,6 +15,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ledger.models import NodeState, Status
+from ledger.node.core.pauses import RECENT_S, Durations
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
@@ -45,8 +46,18 @@ class Metrics:
             buckets=_SECONDS,
             registry=registry,
         )
+        self.pauses = self._durations("pause", "Holds of the event loop, from 2 ms up")
+        self.syncs = self._durations("journal_sync", "Syncs of the journal, which votes wait for")
         for path in ("fast", "subset"):
             self._blocks.labels(path)
+
+    def _durations(self, name: str, meaning: str) -> Durations:
+        options: dict[str, Any] = {"registry": self._registry}
+        histogram = Histogram(f"ledger_{name}_seconds", meaning, buckets=_SECONDS, **options)
+        durations = Durations(histogram)
+        longest = Gauge(f"ledger_longest_{name}_seconds", f"In the last {RECENT_S} s", **options)
+        longest.set_function(lambda: durations.longest_ms / 1000)
+        return durations
 
     def watch_application(self, pid: int) -> None:
         ProcessCollector("ledger_application", lambda: pid, registry=self._registry)

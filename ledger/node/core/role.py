@@ -1,6 +1,6 @@
 """What differs between a validator and an observer, as the rest of the node sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from consensus.chain.header import Header
@@ -12,6 +12,7 @@ class RoleStatus:
     state: NodeState
     waiting_for: str
     peers: list[PeerStatus]
+    slowed_origins: list[str] = field(default_factory=list)
 
 
 class Role(Protocol):

@@ -7,13 +7,14 @@ import time
 from consensus.replica import Replica
 from ledger.formats.genesis import Genesis
 from ledger.models import NodeState, PeerStatus
+from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
 from ledger.node.validator.links.mesh import Mesh
 
 LOOK_INTERVAL_S = 1
 #: Work that has not been decided for this long, or for 50Δ if that is longer, is a stall.
 STALL_AFTER_S = 5
-#: The share of Δ that a peer's delay may take before the operator is warned.
+#: The share of Δ that a peer's delay and this node's pauses may take before the operator is warned.
 THIN_MARGIN = 0.5
 #: The same warning is not repeated sooner than this.
 WARN_INTERVAL_S = 60
@@ -22,14 +23,15 @@ log = logging.getLogger(__name__)
 
 
 class Watch:
-    def __init__(self, genesis: Genesis, replica: Replica, mesh: Mesh) -> None:
+    def __init__(self, genesis: Genesis, replica: Replica, mesh: Mesh, metrics: Metrics) -> None:
         self._genesis = genesis
         self._replica = replica
         self._mesh = mesh
+        self._metrics = metrics
         self._stall_after_s = max(STALL_AFTER_S, 50 * genesis.delta_ms / 1000)
         self._slot = 0
         self._moved_s = time.monotonic()
-        self._warned_s: dict[tuple[str, int], float] = {}
+        self._warned_s: dict[tuple[str, str], float] = {}
 
     def status(self) -> RoleStatus:
         replica, peers = self._replica.status(), self._mesh.peers()
@@ -47,11 +49,12 @@ class Watch:
             state = "behind"
         elif time.monotonic() - self._moved_s > self._stall_after_s:
             state = "stalled"
-        return RoleStatus(state, waiting_for, peers)
+        slowed = [self._genesis.validators[each].name for each in self._replica.slowed_origins]
+        return RoleStatus(state, waiting_for, peers, slowed)
 
     def note_fault(self, peer: int, reason: str) -> None:
         name = self._genesis.validators[peer].name
-        self._warn("fault", peer, f"{name} sent an invalid message: {reason}")
+        self._warn("fault", name, f"{name} sent an invalid message: {reason}")
 
     async def run(self) -> None:
         troubled = False
@@ -60,11 +63,13 @@ class Watch:
             status = self.status()
             was_troubled, troubled = troubled, status.state not in ("idle", "active")
             if troubled:
-                self._warn(status.state, 0, f"{status.state}: {status.waiting_for}")
+                self._warn(status.state, "", f"{status.state}: {status.waiting_for}")
             elif was_troubled:
                 log.info("following the chain again, at height %d", self._replica.decided_height)
-            for peer in status.peers:
-                self._check_margin(peer)
+            self._check_margins(status.peers)
+            for name in status.slowed_origins:
+                text = f"most transactions from {name} fail, so its batches are being slowed"
+                self._warn("slowed", name, text)
 
     def _shortage(self, peers: list[PeerStatus]) -> str | None:
         needed = self._genesis.thresholds.sync_quorum - 1
@@ -74,19 +79,26 @@ class Watch:
             return None
         return f"{connected} of the {needed} peers needed; no link to {', '.join(absent)}"
 
-    def _check_margin(self, peer: PeerStatus) -> None:
+    def _check_margins(self, peers: list[PeerStatus]) -> None:
         delta_ms = self._genesis.delta_ms
-        if peer.delay_ms is not None and peer.delay_ms > THIN_MARGIN * delta_ms:
-            self._warn(
-                "margin",
-                peer.index,
-                f"thin synchrony margin: messages from {peer.name} take up to "
-                f"{peer.delay_ms:.0f} ms, and Δ is {delta_ms} ms",
-            )
+        pause_ms, sync_ms = self._metrics.pauses.longest_ms, self._metrics.syncs.longest_ms
+        spare_ms = THIN_MARGIN * delta_ms - pause_ms - sync_ms
+        own = f"this node has paused for {pause_ms:.0f} ms and synced a vote in {sync_ms:.0f} ms"
+        if peers and spare_ms < 0:
+            self._warn("pause", "", f"thin synchrony margin: {own}, and Δ is {delta_ms} ms")
+            spare_ms = THIN_MARGIN * delta_ms  # so that only peers who are slow too are named
+        for peer in peers:
+            if peer.delay_ms is not None and peer.delay_ms > spare_ms:
+                self._warn(
+                    "margin",
+                    peer.name,
+                    f"thin synchrony margin: messages from {peer.name} take up to "
+                    f"{peer.delay_ms:.0f} ms, {own}, and Δ is {delta_ms} ms",
+                )
 
-    def _warn(self, kind: str, peer: int, text: str) -> None:
+    def _warn(self, kind: str, subject: str, text: str) -> None:
         now_s = time.monotonic()
-        last_s = self._warned_s.get((kind, peer))
+        last_s = self._warned_s.get((kind, subject))
         if last_s is None or now_s - last_s > WARN_INTERVAL_S:
-            self._warned_s[kind, peer] = now_s
+            self._warned_s[kind, subject] = now_s
             log.warning("%s", text)

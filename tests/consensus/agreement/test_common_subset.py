@@ -144,7 +144,7 @@ class Agreements:
         """Only the journals are left. The liar does not repeat itself."""
         self.flying, self.contexts, self.agreements = [], [], []
         for runtime, value in zip(self.runtimes, self.inputs, strict=True):
-            journal = Journal(runtime.store)
+            journal = Journal(runtime.journal)
             journal.restore(decode_journal_entry)
             context = SlotContext(runtime, journal, self.cast.genesis)
             agreement = BinaryAgreement(context, 0)

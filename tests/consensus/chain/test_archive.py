@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from consensus.chain.archive import Archive, CommittedBlock, InvalidBlockError, check_block
 from consensus.chain.header import is_certified
+from consensus.chain.store import TABLES
 from consensus.simulator.world.memory import MemoryStore
 from tests.consensus.scenario import assert_committed, network_of, settle
 
@@ -89,7 +90,8 @@ def test_pruning_works_in_bounded_steps_and_leaves_only_the_base(node, monkeypat
     assert firsts == [5, HEIGHT + 1]
     assert (archive.complete_height, archive.block(HEIGHT)) == (HEIGHT, None)
     assert archive.decision(HEIGHT) == node.archive.decision(HEIGHT)
-    assert {name: len(rows) for name, rows in store.tables.items() if rows} == {
+    stored = {name: store.tables[name] for name in TABLES}
+    assert {name: len(rows) for name, rows in stored.items() if rows} == {
         "decisions": 1,
         "headers": 1,
         "marks": 2,

@@ -4,12 +4,12 @@ import pytest
 from msgspec.structs import replace
 
 from consensus.chain.batch import NO_DIGEST, Batch
+from consensus.chain.staging import encoded
 from consensus.gossip.acknowledgements import Acknowledgement, Certificates
 from consensus.gossip.pool import Offer, Pool
 from consensus.limits import LOOKAHEAD, MAX_LOST_BATCHES, RELAY_DELTAS, WINDOW
 from consensus.message import MisbehaviourError
-from consensus.step import Time
-from tests.consensus.rig import Cast
+from tests.consensus.rig import Cast, at
 
 
 class Receiver(Cast):
@@ -18,12 +18,14 @@ class Receiver(Cast):
     def __init__(self):
         super().__init__(5, 2, 0)
         self.host = self.runtime(4)
+        self.disk = self.host.store._store
         self.certificates = Certificates(self.host, self.genesis)
         self.pool = Pool(self.host, self.certificates, self.genesis)
 
     def offer(self, *batches):
         for batch in batches:
             self.pool.receive_offer(0, Offer(batch, self.crypto[0].sign(batch.tip.statement)))
+        self.sync()
 
     def acknowledge(self, signer, batch):
         signature = self.crypto[signer].sign(batch.tip.statement)
@@ -32,8 +34,13 @@ class Receiver(Cast):
     def commit(self, batch):
         self.pool.commit(replace(self.genesis, tips=(batch.tip, *self.genesis.tips[1:])))
 
+    def sync(self):
+        self.disk.write(encoded(self.host.store.take()))
+        self.host.store.synced()
+
     @property
     def acknowledged(self):
+        self.sync()
         return [m.tip for _, m in self.host.step.sends if isinstance(m, Acknowledgement)]
 
 
@@ -122,7 +129,7 @@ def test_an_uncommitted_batch_is_passed_to_those_who_have_not_acknowledged_it(re
     receiver.commit(committed)
     receiver.acknowledge(2, uncommitted)
     assert receiver.pool.poll() == RELAY_DELTAS * 100
-    receiver.host.now = Time(RELAY_DELTAS * 100, 0)
+    receiver.host.now = at(RELAY_DELTAS * 100)
     assert receiver.pool.poll() is None
     offers = [(peer, each.batch) for peer in range(4) for each in receiver.pool.due_to(peer)]
     assert offers == [(1, uncommitted), (3, uncommitted)]

@@ -11,6 +11,7 @@ from consensus.agreement.fast_path import Abandon, Confirm, Proposal, Vote
 from consensus.agreement.iteration import (
     Commit,
     Forward,
+    LeaderShare,
     Notify,
     Propose,
     Status,
@@ -119,6 +120,7 @@ def header_before_the_proposal():
     second = forger.propose(liar, 1, 1, forger.rival_value(1, first.value.hash))
     script.forge([liar], [A], first)
     script.forge([liar], [B], second, deltas=0.2)
+    script.lets_through = lambda _s, _r, message: isinstance(message, LeaderShare)
     script.finish(b"payload")
     headers = [
         [f.manifest_hash for f in script.sent(i, Forward) if f.proposer == liar] for i in (A, B)

@@ -35,7 +35,7 @@ def prune(node, before_height):
 
 
 def test_catching_up_under_load_over_many_replies(monkeypatch):
-    monkeypatch.setattr("consensus.gossip.fetch.MAX_REPLY_ITEMS", 16)
+    monkeypatch.setattr("consensus.gossip.fetch.MAX_PAGE_ITEMS", 16)
     monkeypatch.setattr("consensus.sync.completion.MAX_OPEN_BLOCKS", 5)
     monkeypatch.setattr("consensus.sync.decisions.MAX_DECISIONS_AHEAD", 1)
     network, payloads = chain_without_node_3(30)

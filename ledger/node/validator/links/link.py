@@ -1,20 +1,26 @@
 """One open connection to a peer, on one lane.
 
-A WebSocket frame holds a few messages, so that a burst costs one write. After each frame the
-reader gives way, so that peers are served in turn.
+A WebSocket frame holds a few messages, so that a burst costs one write. Frames are taken from the
+socket as they come, into an inbox, and handled for a slice of time in each turn of the loop. So
+peers are served in turn, and it is known how much of what has arrived is still to be handled.
 """
 
 import asyncio
+import fcntl
+import math
+import sys
+import termios
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 from aiohttp import ClientWebSocketResponse, WSMsgType, web
 
-from consensus.wire import MAX_MESSAGE_BYTES, Lane, MalformedMessageError
+from consensus.message import Lane
+from consensus.wire import MAX_MESSAGE_BYTES, MalformedMessageError
 from ledger.util.signal import Signal
 
 Socket = ClientWebSocketResponse | web.WebSocketResponse
@@ -22,7 +28,14 @@ Socket = ClientWebSocketResponse | web.WebSocketResponse
 MAX_FRAME_MESSAGES = 16
 #: A link with more than this waiting to be sent is reset; reconnecting sends what still matters.
 MAX_QUEUED_BYTES = {Lane.CONSENSUS: 16 * 1024 * 1024, Lane.BULK: 64 * 1024 * 1024}
+#: With this much in its inbox a link is *backed up*: it stops reading, and no timer waits for more.
+MAX_INBOX_MESSAGES = 2048
+MAX_INBOX_BYTES = 4 * 1024 * 1024
+SLICE_S = 0.001
 PING_INTERVAL_S = 1
+#: The loop reads up to 256 KiB from a socket at once, and that passes TLS and aiohttp in 4 turns.
+_READ_BYTES, _TURNS_PER_READ = 256 * 1024, 4
+_LARGE_FRAME_BYTES = 64 * 1024
 _DELAYS_KEPT = 10
 
 _decode_frame = msgspec.msgpack.Decoder(
@@ -38,15 +51,33 @@ def max_frame_bytes(lane: Lane) -> int:
     return MAX_MESSAGE_BYTES[lane] + 8 * MAX_FRAME_MESSAGES
 
 
+class _Frame(NamedTuple):
+    kind: WSMsgType
+    messages: list[bytes]
+    size_bytes: int
+
+
 class Link:
-    def __init__(self, socket: Socket, lane: Lane, silence_limit_s: float) -> None:
+    def __init__(
+        self,
+        socket: Socket,
+        lane: Lane,
+        silence_limit_s: float,
+        deliver: Callable[[bytes], None],
+    ) -> None:
         self._socket = socket
         self._lane = lane
         self._silence_limit_s = silence_limit_s
+        self._deliver = deliver
+        self._changed = Signal()
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
-        self._sendable = Signal()
-        self._heard_s = time.monotonic()
+        self._controls: set[WSMsgType] = set()  # a ping or a pong to send
+        self._is_writing = False
+        self._inbox: deque[_Frame] = deque()
+        self._inbox_messages = self._inbox_bytes = 0
+        self._frames_handled = 0
+        self._slice_left_s = SLICE_S
         self._pinged_s: float | None = None
         self._round_trips_s: deque[float] = deque(maxlen=_DELAYS_KEPT)
         self._ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
@@ -66,16 +97,17 @@ class Link:
         self._queued_bytes += len(message)
         if self._queued_bytes > MAX_QUEUED_BYTES[self._lane]:
             self.end("it does not keep up with what we send")
-        self._sendable.notify()
+        self._changed.notify()
 
     def end(self, reason: str) -> None:
         if not self._ended.done():
             self._ended.set_result(reason)
+            self._changed.notify()
 
-    async def run(self, deliver: Callable[[bytes], None]) -> str:
+    async def run(self) -> str:
         """Carry messages both ways until the link ends, and say why it did."""
-        tasks = [asyncio.create_task(job) for job in (self._read(deliver), self._write())]
-        tasks.append(asyncio.create_task(self._ping()))
+        jobs = (self._read(), self._renew_slices(), self._write(), self._ping())
+        tasks = [asyncio.create_task(job) for job in jobs]
         try:
             ends: list[asyncio.Future[Any]] = [self._ended, *tasks]
             done, _ = await asyncio.wait(ends, return_when="FIRST_COMPLETED")
@@ -92,33 +124,95 @@ class Link:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _read(self, deliver: Callable[[bytes], None]) -> None:
-        while True:
-            frame = await self._socket.receive()
-            if self._ended.done():  # its successor may be delivering already
-                return
-            self._heard_s = time.monotonic()
-            if frame.type is WSMsgType.BINARY:
-                for message in _decode_frame(frame.data):
-                    deliver(message)
-            elif frame.type is WSMsgType.PING:
-                with suppress(ConnectionError):
-                    await self._socket.pong()
-            elif frame.type is WSMsgType.PONG:
-                if self._pinged_s:
-                    self._round_trips_s.append(self._heard_s - self._pinged_s)
-                self._pinged_s = None
-            else:
-                failed = frame.type is WSMsgType.ERROR
-                raise LinkBrokenError(str(frame.data) if failed else "it closed the connection")
+    @staticmethod
+    async def read_all(links: Sequence["Link"]) -> None:
+        """Handle all that has reached these sockets by now. What comes later cannot prolong it."""
+        turns = {link: _TURNS_PER_READ * (1 + link._reads_pending()) for link in links}
+        while turns:
             await asyncio.sleep(0)
+            turns = {k: left - 1 for k, left in turns.items() if left > 1 and not k._is_backed_up()}
+        for link, frames in [(link, link._frames_handled + len(link._inbox)) for link in links]:
+            await link._handled(frames)
+
+    @staticmethod
+    async def flush_all(links: Sequence["Link"]) -> None:
+        """Write what is queued. A writer that is seen in mid-write is waiting for room."""
+        while any(link._queue and not (link._is_writing or link._ended.done()) for link in links):
+            await asyncio.sleep(0)
+        await asyncio.sleep(0)  # uvloop gathers writes, and makes them at the end of the turn
+
+    # Reading
+
+    def _reads_pending(self) -> int:
+        unread = bytes(4)
+        if socket := self._socket.get_extra_info("socket"):
+            with suppress(OSError, ValueError):  # it has just closed
+                unread = fcntl.ioctl(socket.fileno(), termios.FIONREAD, unread)
+        return math.ceil(int.from_bytes(unread, sys.byteorder) / _READ_BYTES)
+
+    def _is_backed_up(self) -> bool:
+        return self._inbox_messages >= MAX_INBOX_MESSAGES or self._inbox_bytes >= MAX_INBOX_BYTES
+
+    async def _handled(self, frames: int) -> None:
+        await self._changed.until(lambda: self._frames_handled >= frames or self._ended.done())
+
+    async def _read(self) -> None:
+        while True:
+            await self._changed.until(lambda: not self._is_backed_up())
+            received = await self._socket.receive()
+            if received.type is WSMsgType.BINARY:
+                frame = _Frame(received.type, _decode_frame(received.data), len(received.data))
+            elif received.type in (WSMsgType.PING, WSMsgType.PONG):
+                frame = _Frame(received.type, [], 0)
+            else:
+                await self._changed.until(lambda: not self._inbox)
+                failed = received.type is WSMsgType.ERROR
+                raise LinkBrokenError(str(received.data) if failed else "it closed the connection")
+            self._inbox.append(frame)
+            self._inbox_messages += len(frame.messages) or 1
+            self._inbox_bytes += frame.size_bytes
+            self._handle_some()
+
+    async def _renew_slices(self) -> None:
+        while True:
+            await self._changed.until(lambda: self._slice_left_s <= 0)
+            await asyncio.sleep(0)
+            self._slice_left_s = SLICE_S
+            self._handle_some()
+
+    def _handle_some(self) -> None:
+        # Once it has ended, its successor may be delivering already.
+        while self._inbox and self._slice_left_s > 0 and not self._ended.done():
+            began_s, frame = time.monotonic(), self._inbox.popleft()
+            for message in frame.messages:
+                self._deliver(message)
+            if frame.kind is WSMsgType.PING:
+                self._controls.add(WSMsgType.PONG)
+            elif frame.kind is WSMsgType.PONG and self._pinged_s:
+                self._round_trips_s.append(began_s - self._pinged_s)
+                self._pinged_s = None
+            self._frames_handled += 1
+            self._inbox_messages -= len(frame.messages) or 1
+            self._inbox_bytes -= frame.size_bytes
+            self._slice_left_s -= time.monotonic() - began_s
+        self._changed.notify()
+
+    # Writing
 
     async def _write(self) -> None:
         # A write fails once the socket is closing, and only the reader learns why it is.
         with suppress(ConnectionError):
             while True:
-                await self._sendable.until(lambda: self._queue)
-                await self._socket.send_bytes(self._next_frame())
+                await self._changed.until(lambda: self._queue or self._controls)
+                self._is_writing = True
+                if self._controls:
+                    data, kind = b"", self._controls.pop()
+                else:
+                    data, kind = self._next_frame(), WSMsgType.BINARY
+                await self._socket.send_frame(data, kind)
+                self._is_writing = False
+                if len(data) > _LARGE_FRAME_BYTES:
+                    await asyncio.sleep(0)  # encrypting it took a slice
         await self._ended
 
     def _next_frame(self) -> bytes:
@@ -133,15 +227,14 @@ class Link:
         return msgspec.msgpack.encode(messages)
 
     async def _ping(self) -> None:
-        while time.monotonic() - self._heard_s < self._silence_limit_s:
+        """Silence is counted in rounds, so that a pause of this process does not pass for it."""
+        silent_s = 0
+        while silent_s < self._silence_limit_s:
             if self._pinged_s is None:
                 self._pinged_s = time.monotonic()
-                try:
-                    # Python 3.11's `wait_for` can swallow the cancellation that ends this task.
-                    async with asyncio.timeout(self._silence_limit_s):
-                        with suppress(ConnectionError):
-                            await self._socket.ping()
-                except TimeoutError:
-                    break
+                self._controls.add(WSMsgType.PING)
+                self._changed.notify()
+            frames = self._frames_handled
             await asyncio.sleep(PING_INTERVAL_S)
+            silent_s = 0 if self._frames_handled > frames else silent_s + PING_INTERVAL_S
         raise LinkBrokenError(f"it was silent for {self._silence_limit_s:g} s")

@@ -19,7 +19,8 @@ import aiohttp
 from aiohttp import web
 
 from consensus import wire
-from consensus.wire import Lane, MalformedMessageError, Message
+from consensus.message import Lane, Message
+from consensus.wire import MalformedMessageError
 from ledger.executor.software import differences, software_of
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
@@ -36,6 +37,7 @@ from ledger.util.signal import Signal
 
 _VERSION_HEADER = "Ledger-Protocol"
 _GENESIS_HEADER = "Ledger-Genesis"
+_FEATURES_HEADER = "Ledger-Features"
 _STOPPING = "this node is stopping"
 _PATHS = {Lane.CONSENSUS: "/consensus", Lane.BULK: "/bulk"}
 
@@ -83,18 +85,22 @@ class Mesh:
         self._unlinked = Signal()
         self._answered_s: dict[tuple[int, Lane], float] = {}
         self._complaints: dict[int, str] = {}
+        self._features: dict[int, list[str]] = {}
         self._differences: dict[int, str] = {}
         self._silence_limit_s = max(SILENCE_LIMIT_S, 20 * genesis.delta_ms / 1000)
         self._greeting = {
             _VERSION_HEADER: str(wire.PROTOCOL_VERSION),
             _GENESIS_HEADER: genesis.hash.hex(),
+            _FEATURES_HEADER: " ".join(wire.FEATURES.values()),
             **software_of(config.app),
         }
 
     def send(self, peer: int | None, message: Message) -> None:
         """Send to one peer, or to all. What is sent to a link that is down is dropped."""
-        lane = wire.lane_of(message)
-        peers = self._others if peer is None else (peer,)
+        lane = message.lane
+        peers = self._others if peer is None else [peer]
+        if feature := wire.FEATURES.get(type(message)):
+            peers = [each for each in peers if feature in self._features.get(each, ())]
         links = [link for each in peers if (link := self._links.get((each, lane)))]
         if not links:
             return
@@ -102,6 +108,15 @@ class Mesh:
         for link in links:
             link.send(data)
         self._sent_bytes[lane].inc(len(data) * len(links))
+
+    async def read_sockets(self) -> None:
+        await Link.read_all(self._consensus_links())
+
+    async def flush_sockets(self) -> None:
+        await Link.flush_all(self._consensus_links())
+
+    def _consensus_links(self) -> list[Link]:
+        return [link for (_, lane), link in self._links.items() if lane is Lane.CONSENSUS]
 
     def peers(self) -> list[PeerStatus]:
         statuses = []
@@ -157,7 +172,7 @@ class Mesh:
         if waited_s < RELINK_INTERVAL_S or self._has_better_link(peer, lane, dialler=peer):
             raise web.HTTPTooManyRequests
         self._answered_s[peer, lane] = now_s
-        self._compare_software(peer, request.headers)
+        self._read_greeting(peer, request.headers)
         connection = Connection.of(request)
         socket = web.WebSocketResponse(
             autoping=False, compress=False, max_msg_size=max_frame_bytes(lane), timeout=1
@@ -197,7 +212,7 @@ class Mesh:
         ) -> aiohttp.ClientResponse:
             response = await send(request)
             if response.status == HTTPStatus.SWITCHING_PROTOCOLS:
-                self._compare_software(peer, response.headers)
+                self._read_greeting(peer, response.headers)
             return response
 
         # A session for each attempt: closing it drops the socket with no farewell to wait for.
@@ -251,12 +266,14 @@ class Mesh:
         if earlier := self._links.get((peer, lane)):
             earlier.end("it connected again")
             self._listener.link_down(peer, lane)
-        link = self._links[peer, lane] = Link(socket, lane, self._silence_limit_s)
+        deliver = partial(self._deliver, peer, lane)
+        link = Link(socket, lane, self._silence_limit_s, deliver)
+        self._links[peer, lane] = link
         if lane is Lane.CONSENSUS and not earlier:
             self._complaints.pop(peer, None)
             log.info("connected to %s", self._name(peer))
         self._listener.link_up(peer, lane)
-        reason = await link.run(partial(self._deliver, peer, lane))
+        reason = await link.run()
         if self._links.get((peer, lane)) is link:
             del self._links[peer, lane], self._diallers[peer, lane]
             self._unlinked.notify()
@@ -269,7 +286,7 @@ class Mesh:
 
     def _deliver(self, peer: int, lane: Lane, data: bytes) -> None:
         message = wire.decode(data)
-        if wire.lane_of(message) is not lane:
+        if message.lane is not lane:
             raise MalformedMessageError(f"{type(message).__name__} on the wrong lane")
         self._listener.receive(peer, message)
 
@@ -283,7 +300,8 @@ class Mesh:
                 return f"it has another {subject}: {theirs[:64]}, and ours is {ours}"
         return None
 
-    def _compare_software(self, peer: int, headers: Mapping[str, str]) -> None:
+    def _read_greeting(self, peer: int, headers: Mapping[str, str]) -> None:
+        self._features[peer] = headers.get(_FEATURES_HEADER, "").split()
         found = differences(headers, self._greeting)
         if found and found != self._differences.get(peer):
             log.warning("%s has %s. A node whose results differ halts.", self._name(peer), found)

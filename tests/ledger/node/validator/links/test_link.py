@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from consensus import wire
-from consensus.wire import Lane
+from consensus.message import Lane
 from ledger.node.validator.links.link import MAX_QUEUED_BYTES, Link
 
 pack = msgspec.msgpack.encode
@@ -34,13 +34,13 @@ class Socket:
         self._frames = list(frames)
 
     async def receive(self):
-        return self._frames.pop(0) if self._frames else await self.send_bytes(b"")
+        return self._frames.pop(0) if self._frames else await asyncio.Event().wait()
 
-    async def send_bytes(self, _):
+    async def send_frame(self, _data, _kind):
         await asyncio.Event().wait()
 
-    async def ping(self):
-        pass
+    def get_extra_info(self, _name):
+        return None
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -49,21 +49,21 @@ def test_any_frame_is_delivered_or_ends_the_link(data, cut):
     async def run():
         sent = WSMessage(WSMsgType.BINARY, data[: len(data) - cut], "")
         socket = Socket(sent, WSMessage(WSMsgType.CLOSE, 1000, ""))
-        return await Link(socket, Lane.CONSENSUS, 60).run(wire.decode)
+        return await Link(socket, Lane.CONSENSUS, 60, wire.decode).run()
 
     assert asyncio.run(run()).startswith(("it sent a malformed message", "it closed"))
 
 
 async def test_a_peer_that_does_not_read_is_dropped_at_the_limit():
-    link, message = Link(Socket(), Lane.BULK, 60), bytes(1024 * 1024)
-    running = asyncio.create_task(link.run(print))
+    link, message = Link(Socket(), Lane.BULK, 60, print), bytes(1024 * 1024)
+    running = asyncio.create_task(link.run())
     for _ in range(MAX_QUEUED_BYTES[Lane.BULK] // len(message) + 1):
         link.send(message)
     assert await running == "it does not keep up with what we send"
 
 
 async def test_a_silent_peer_is_dropped():
-    assert await Link(Socket(), Lane.BULK, 0.01).run(print) == "it was silent for 0.01 s"
+    assert await Link(Socket(), Lane.BULK, 0.01, print).run() == "it was silent for 0.01 s"
 
 
 async def test_a_link_that_was_replaced_delivers_nothing_more():
@@ -72,8 +72,9 @@ async def test_a_link_that_was_replaced_delivers_nothing_more():
             link.end("it connected again")
             return WSMessage(WSMsgType.BINARY, pack([b"stale"]), "")
 
-    link, delivered = Link(Replaced(), Lane.BULK, 60), []
-    assert (await link.run(delivered.append), delivered) == ("it connected again", [])
+    delivered = []
+    link = Link(Replaced(), Lane.BULK, 60, delivered.append)
+    assert (await link.run(), delivered) == ("it connected again", [])
 
 
 async def test_a_failed_write_does_not_hide_why_the_socket_closed():
@@ -82,12 +83,10 @@ async def test_a_failed_write_does_not_hide_why_the_socket_closed():
             await asyncio.sleep(0.01)
             return await super().receive()
 
-        async def send_bytes(self, _=None):
+        async def send_frame(self, _data, _kind):
             raise ConnectionResetError("closing transport")
 
-        ping = pong = send_bytes
-
     frames = WSMessage(WSMsgType.PING, b"", ""), WSMessage(WSMsgType.ERROR, "too large", "")
-    link = Link(Closing(*frames), Lane.BULK, 60)
+    link = Link(Closing(*frames), Lane.BULK, 60, print)
     link.send(b"message")
-    assert await link.run(print) == "too large"
+    assert await link.run() == "too large"

@@ -1,0 +1,202 @@
+"""A few small tables, held in memory and made durable by an append-only log in one file.
+
+The file is laid out once and then overwritten in place, so a sync writes no metadata and does not
+wait for what else the file system is writing. Each write is a numbered *record*. Now and then a
+*checkpoint* record holds all the rows, and what lies before it is used again.
+
+A record fills whole sectors, each with a checksum. A power cut leaves a sector old or new, so a
+torn last record is incomplete but sound, and is dropped. A bad checksum is always damage.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from struct import Struct
+from typing import NamedTuple, Self
+from zlib import crc32
+
+import msgspec
+
+from ledger.primitives.fsync import sync_path
+from storage.database.environment import explain
+from storage.database.tables import Write
+from storage.errors import DamagedStoreError, MissingStoreError, StoreVersionError
+
+SECTOR_BYTES = 512
+#: A checkpoint follows this many sectors, or twice the last checkpoint if that is more.
+CHECKPOINT_AFTER_SECTORS = 1024
+INITIAL_SECTORS = 2304
+
+_HEAD = b"ledger log 1\n".ljust(SECTOR_BYTES, b"\0")
+#: The record's number, whether it is a checkpoint, its size, and this sector's offset in it.
+_PLACE = Struct(">Q?II")
+_CHECKSUM_BYTES = 4
+_PAYLOAD_BYTES = SECTOR_BYTES - _CHECKSUM_BYTES - _PLACE.size
+
+_decode_writes = msgspec.msgpack.Decoder(list[Write]).decode
+
+
+class _Record(NamedTuple):
+    number: int
+    is_checkpoint: bool
+    first_sector: int
+    end_sector: int
+    payload: bytes
+
+
+class Log:
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        self._rows: dict[tuple[str, bytes], bytes] = {}
+        records, self._number = read_records(file)
+        for record in records:
+            self._apply(_decode_writes(record.payload))
+        self._checkpoint = range(records[0].first_sector, records[0].end_sector)
+        self._end = records[-1].end_sector
+        with self._explained():
+            self._descriptor = os.open(file, os.O_WRONLY)
+        try:
+            self._sync()  # what a killed process left in the page cache is about to be built on
+            self._write_checkpoint()  # which leaves a torn record behind for good
+        except BaseException:
+            self.close()
+            raise
+
+    @classmethod
+    def create(cls, file: Path, writes: Iterable[Write] = ()) -> Self:
+        """Replace whatever is at `file`, atomically."""
+        sectors = _sectors(1, True, msgspec.msgpack.encode(list(writes)))
+        unused = _sector(0, False, 0, 0, b"") * (INITIAL_SECTORS - 1 - len(sectors))
+        draft = file.with_suffix(".new")
+        try:
+            draft.write_bytes(b"".join((_HEAD, *sectors, unused)))
+            sync_path(draft)
+            draft.rename(file)
+            sync_path(file.parent)
+        except OSError as error:
+            raise explain(file.parent, error) from error
+        return cls(file)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def get(self, table: str, key: bytes) -> bytes | None:
+        return self._rows.get((table, key))
+
+    def scan(
+        self, table: str, start: bytes = b"", *, reverse: bool = False
+    ) -> Iterator[tuple[bytes, bytes]]:
+        rows = [(key, value) for (name, key), value in self._rows.items() if name == table]
+        return (row for row in sorted(rows, reverse=reverse) if reverse or row[0] >= start)
+
+    def write(self, writes: Iterable[Write]) -> None:
+        """Apply `writes` atomically and durably. After a failure the log must be opened again."""
+        changes = self._apply(writes)
+        appended = self._end - self._checkpoint.stop
+        if appended > max(CHECKPOINT_AFTER_SECTORS, 2 * len(self._checkpoint)):
+            self._write_checkpoint()
+        else:
+            self._put(_sectors(self._number + 1, False, msgspec.msgpack.encode(changes)), self._end)
+
+    def _apply(self, writes: Iterable[Write]) -> list[Write]:
+        """Return those that changed something."""
+        changes: list[Write] = []
+        for table, key, value in writes:
+            if value is not None:
+                self._rows[table, key] = value
+            elif self._rows.pop((table, key), None) is None:
+                continue
+            changes.append((table, key, value))
+        return changes
+
+    def _write_checkpoint(self) -> None:
+        rows = [(table, key, value) for (table, key), value in self._rows.items()]
+        sectors = _sectors(self._number + 1, True, msgspec.msgpack.encode(rows))
+        first = 1 if len(sectors) < self._checkpoint.start else self._end
+        self._put(sectors, first)
+        self._checkpoint = range(first, self._end)
+
+    def _put(self, sectors: list[bytes], first: int) -> None:
+        data, offset = memoryview(b"".join(sectors)), first * SECTOR_BYTES
+        with self._explained():
+            while data:
+                written = os.pwrite(self._descriptor, data, offset)
+                data, offset = data[written:], offset + written
+        self._sync()
+        self._number, self._end = self._number + 1, first + len(sectors)
+
+    def _sync(self) -> None:
+        with self._explained():
+            getattr(os, "fdatasync", os.fsync)(self._descriptor)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise explain(self._file.parent, error) from error
+
+
+def read_records(file: Path) -> tuple[list[_Record], int]:
+    """The last checkpoint with the records after it, and the highest number that was ever begun."""
+    whole: dict[int, _Record] = {}
+    highest, parts, expected = 0, list[bytes](), None
+    for position, sector in _sound_sectors(file):
+        number, is_checkpoint, size, offset = _PLACE.unpack_from(sector, _CHECKSUM_BYTES)
+        highest = max(highest, number)
+        if offset == 0:
+            parts = []
+        elif (position, number, offset) != expected:
+            continue
+        parts.append(sector[-_PAYLOAD_BYTES:])
+        expected = (position + 1, number, offset + _PAYLOAD_BYTES)
+        if number and offset + _PAYLOAD_BYTES >= size:
+            end, payload = position + 1, b"".join(parts)[:size]
+            whole[number] = _Record(number, is_checkpoint, end - len(parts), end, payload)
+    first = max((each.number for each in whole.values() if each.is_checkpoint), default=None)
+    if first is None or not all(number in whole for number in range(first, max(whole))):
+        raise DamagedStoreError(file, "a record that was synced is missing")
+    return [whole[number] for number in range(first, max(whole) + 1)], highest
+
+
+def _sound_sectors(file: Path) -> Iterator[tuple[int, bytes]]:
+    try:
+        data = file.read_bytes()
+    except FileNotFoundError:
+        raise MissingStoreError(f"there is no log at {file}") from None
+    except OSError as error:
+        raise explain(file.parent, error) from error
+    if re.match(rb"ledger log (?!1\n)\d+\n", data):
+        raise StoreVersionError(f"the log at {file} was written by a later version of Ledger")
+    if not data.startswith(_HEAD) or len(data) < INITIAL_SECTORS * SECTOR_BYTES:
+        raise DamagedStoreError(file, "it is cut short, or is not a log")
+    for position in range(1, len(data) // SECTOR_BYTES):
+        sector = data[position * SECTOR_BYTES : (position + 1) * SECTOR_BYTES]
+        if sector[:_CHECKSUM_BYTES] == _checksum(sector[_CHECKSUM_BYTES:]):
+            yield position, sector
+        elif position < INITIAL_SECTORS or any(sector):  # a torn extension of a file reads as zeros
+            raise DamagedStoreError(file, f"sector {position} is altered")
+
+
+def _sectors(number: int, is_checkpoint: bool, payload: bytes) -> list[bytes]:
+    return [
+        _sector(number, is_checkpoint, len(payload), at, payload[at : at + _PAYLOAD_BYTES])
+        for at in range(0, len(payload), _PAYLOAD_BYTES)
+    ]
+
+
+def _sector(number: int, is_checkpoint: bool, size: int, offset: int, part: bytes) -> bytes:
+    body = _PLACE.pack(number, is_checkpoint, size, offset) + part.ljust(_PAYLOAD_BYTES, b"\0")
+    return _checksum(body) + body
+
+
+def _checksum(body: bytes) -> bytes:
+    return crc32(body).to_bytes(_CHECKSUM_BYTES)
