@@ -216,6 +216,9 @@ class Status(Model):
     mempool_txs: int
     mempool_bytes: int
     evidence_count: int
+    slowed_origins: list[str] = Field(
+        default=[], description="Validators whose batches are slowed, as most of them fail"
+    )
     validator_mismatch: ValidatorMismatch | None = Field(None, description="Only if there is one")
 
     @property

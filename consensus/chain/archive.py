@@ -40,7 +40,7 @@ from consensus.chain.store import (
 from consensus.limits import MAX_PRUNED_BLOCKS
 from consensus.validators.committee import Committee
 
-__all__ = ["Archive", "CommittedBlock", "Decision", "InvalidBlockError", "check_block"]
+__all__ = ["Archive", "CommittedBlock", "Decision", "InvalidBlockError", "Write", "check_block"]
 
 
 class Archive:

@@ -4,8 +4,9 @@ import re
 
 from app.interface import MAX_TX_BYTES
 from consensus import limits
+from consensus.message import Lane
 from consensus.validators import thresholds
-from consensus.wire import MAX_MESSAGE_BYTES, Lane
+from consensus.wire import MAX_MESSAGE_BYTES
 from ledger import models
 from ledger.executor import snapshots
 from ledger.formats import feed, payload
@@ -73,6 +74,10 @@ LIMITS = {
     "A bulk message": MAX_MESSAGE_BYTES[Lane.BULK],
     "Unsent consensus": link.MAX_QUEUED_BYTES[Lane.CONSENSUS],
     "Unsent bulk": link.MAX_QUEUED_BYTES[Lane.BULK],
+    "Messages waiting": link.MAX_INBOX_MESSAGES,
+    "Bytes waiting": link.MAX_INBOX_BYTES,
+    "Recent failures": limits.TOLERATED_FAILURES,
+    "Time between a slowed": limits.MAX_THROTTLE_MS / 1000,
     "Silence on a link": mesh.SILENCE_LIMIT_S,
 }
 

@@ -74,11 +74,15 @@ class Metrics:
     def render(self, status: Status) -> bytes:
         for peer in status.peers:  # a series that begins at 1 hides its first increase
             self.peer_faults.labels(peer.name)
-        return generate_latest(self._registry) + generate_latest(_StatusGauges(status))
+        own_delay_ms = self.pauses.longest_ms + self.syncs.longest_ms
+        return generate_latest(self._registry) + generate_latest(
+            _StatusGauges(status, own_delay_ms)
+        )
 
 
 class _StatusGauges(Collector):
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: Status, own_delay_ms: float) -> None:
+        self._own_delay_ms = own_delay_ms
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
@@ -96,6 +100,11 @@ class _StatusGauges(Collector):
         for state in get_args(NodeState):
             states.add_metric([state], state == status.state)
         yield states
+        meaning = "1 while its batches are slowed, as most of their transactions fail"
+        slowed = GaugeMetricFamily("ledger_origin_slowed", meaning, labels=["origin"])
+        for validator in status.validators:
+            slowed.add_metric([validator.name], validator.name in status.slowed_origins)
+        yield slowed
         yield from self._peer_gauges()
 
     def _peer_gauges(self) -> Iterator[Metric]:
@@ -104,12 +113,13 @@ class _StatusGauges(Collector):
             for name, meaning in (
                 ("peer_connected", "1 while both links to the peer are up"),
                 ("peer_delay_seconds", "The longest recent round trip, halved"),
-                ("synchrony_margin", "1 - delay / delta; below 0 the network is not timely"),
+                ("synchrony_margin", "1 - (delay + own pause + own sync) / delta; below 0 is late"),
             )
         )
         for peer in self._status.peers:
             connected.add_metric([peer.name], peer.connected)
             if peer.delay_ms is not None:
                 delay.add_metric([peer.name], peer.delay_ms / 1000)
-                margin.add_metric([peer.name], 1 - peer.delay_ms / self._status.delta_ms)
+                total_ms = peer.delay_ms + self._own_delay_ms
+                margin.add_metric([peer.name], 1 - total_ms / self._status.delta_ms)
         yield from (connected, delay, margin)

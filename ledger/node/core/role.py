@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import Header
+from ledger.executor.messages import Outcome
 from ledger.models import NodeState, PeerStatus
 
 
@@ -43,6 +45,9 @@ class Role(Protocol):
     @property
     def halted(self) -> str | None:
         """Why this node's answers can no longer be trusted, if so."""
+
+    def count_results(self, block: CommittedBlock, outcome: Outcome) -> None:
+        """Comes before `executed`, for a block that is new to the role."""
 
     def executed(self, header: Header) -> None: ...
 

@@ -326,6 +326,7 @@ class NodeService:
             mempool_txs=self._mempool.size,
             mempool_bytes=self._mempool.size_bytes,
             evidence_count=len(self._archive.evidence()),
+            slowed_origins=role.slowed_origins,
         )
 
     def _state(self, role: RoleStatus) -> tuple[NodeState, str]:

@@ -7,10 +7,12 @@ import logging
 from collections.abc import Sequence
 from itertools import cycle
 
-from consensus.chain.archive import Archive, InvalidBlockError
+from consensus.chain.archive import Archive
+from consensus.chain.decision import CommittedBlock, InvalidBlockError
 from consensus.chain.header import Header, divergence
 from ledger.client.upstream import Upstream, UpstreamError, upstream_session
 from ledger.executor.client import ExecutorClient
+from ledger.executor.messages import Outcome
 from ledger.formats.feed import MAX_PAGE_BLOCKS, FeedItem, max_page_bytes
 from ledger.formats.genesis import Genesis
 from ledger.home.config import ObserverConfig
@@ -63,6 +65,9 @@ class Observer:
 
     def status(self) -> RoleStatus:
         return RoleStatus(*self._standing, [])
+
+    def count_results(self, block: CommittedBlock, outcome: Outcome) -> None:
+        """An observer acknowledges no batches, so it has nobody to slow."""
 
     def executed(self, header: Header) -> None:
         self.executed_height = max(self.executed_height, header.height)

@@ -18,6 +18,7 @@ from nacl.signing import VerifyKey
 from consensus import wire
 from consensus.chain.batch import NO_DIGEST, Batch
 from consensus.gossip.pool import Offer
+from consensus.message import Lane
 from consensus.recovery import Nudge
 from consensus.validators.crypto import Ed25519Crypto
 from ledger.home import tls
@@ -161,7 +162,7 @@ async def test_a_validator_cannot_relink_at_will(dial):
         (b"\xc1", "malformed"),
         (frame(*[Nudge()] * (MAX_FRAME_MESSAGES + 1)), f"length <= {MAX_FRAME_MESSAGES}"),
         (frame(Offer(Batch(0, 0, 1, NO_DIGEST, b""), bytes(64))), "on the wrong lane"),
-        (bytes(max_frame_bytes(wire.Lane.CONSENSUS) + 1), "exceeds limit"),
+        (bytes(max_frame_bytes(Lane.CONSENSUS) + 1), "exceeds limit"),
     ],
     ids=["noise", "too many", "wrong lane", "too large"],
 )

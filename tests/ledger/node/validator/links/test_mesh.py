@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from consensus.message import Lane
 from consensus.recovery import Nudge
-from consensus.wire import Lane
 from ledger.node.core.metrics import Metrics
 from ledger.node.validator.links import mesh
 from ledger.util.signal import Signal
