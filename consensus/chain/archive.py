@@ -40,8 +40,6 @@ from consensus.chain.store import (
 from consensus.limits import MAX_PRUNED_BLOCKS
 from consensus.validators.committee import Committee
 
-__all__ = ["Archive", "CommittedBlock", "Decision", "InvalidBlockError", "Write", "check_block"]
-
 
 class Archive:
     def __init__(self, committee: Committee, store: Store) -> None:

@@ -2,7 +2,9 @@
 
 import msgspec
 
-from consensus.chain.archive import Archive, Batch, CommittedBlock, Decision
+from consensus.chain.archive import Archive
+from consensus.chain.batch import Batch
+from consensus.chain.decision import CommittedBlock, Decision
 from consensus.chain.header import CertifiedHeader
 from consensus.limits import MAX_PAYLOAD_BYTES, WINDOW
 

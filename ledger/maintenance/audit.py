@@ -4,7 +4,8 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from hashlib import sha256
 
-from consensus.chain.archive import Archive, CommittedBlock, InvalidBlockError, check_block
+from consensus.chain.archive import Archive
+from consensus.chain.decision import CommittedBlock, InvalidBlockError, check_block
 from consensus.chain.header import Header, divergence, is_certified
 from consensus.validators.committee import Committee
 from ledger.errors import LedgerError

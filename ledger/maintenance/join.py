@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from consensus.chain.archive import Archive, InvalidBlockError
+from consensus.chain.archive import Archive
+from consensus.chain.decision import InvalidBlockError
 from consensus.chain.header import Header
 from ledger.client.nodes import parse_url
 from ledger.client.upstream import UpstreamError

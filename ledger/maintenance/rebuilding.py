@@ -11,8 +11,9 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from consensus.chain.archive import Archive, Write
+from consensus.chain.archive import Archive
 from consensus.chain.header import Header, divergence
+from consensus.chain.store import Write
 from ledger.errors import LedgerError
 from ledger.executor.executor import Executor
 from ledger.executor.history import History

@@ -4,7 +4,7 @@ import pytest
 
 from consensus.agreement.buffers import Wake
 from consensus.agreement.fast_path import Abandon
-from consensus.chain.archive import check_block
+from consensus.chain.decision import check_block
 from consensus.limits import MAX_PAYLOAD_BYTES, WINDOW
 from consensus.message import Lane
 from consensus.validators.committee import Committee

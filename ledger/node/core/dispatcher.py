@@ -9,7 +9,8 @@ from functools import partial
 
 from app.abci.records import BlockReport
 from app.errors import ApplicationUnavailableError
-from consensus.chain.archive import Archive, CommittedBlock
+from consensus.chain.archive import Archive
+from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import Header
 from ledger.errors import LedgerError
 from ledger.executor.client import ExecutorClient
@@ -112,6 +113,7 @@ class Dispatcher:
             outcome = await self._recall(height)
         if block and is_news:
             self._mempool.settle_block(block, outcome, self._role.index)
+            self._role.count_results(block, outcome)
         self._role.executed(outcome.header)
 
     async def _execute(self, block: CommittedBlock, *, is_replay: bool) -> Outcome:

@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 
 from app.errors import ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES
-from consensus.chain.archive import CommittedBlock
+from consensus.chain.decision import CommittedBlock
 from ledger.errors import BusyError, TooLargeError
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import CheckTxs, Outcome, Prepare, Reply, Request, TxRecord

@@ -14,7 +14,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from hashlib import sha256
 
-from consensus.chain.archive import CommittedBlock
+from consensus.chain.decision import CommittedBlock
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Outcome, TxRecord
 from ledger.formats.payload import MAX_BATCH_TXS

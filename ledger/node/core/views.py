@@ -4,7 +4,7 @@ import msgspec
 
 from app.abci.records import BlockReport
 from app.interface import TxResult
-from consensus.chain.archive import CommittedBlock
+from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import CertifiedHeader
 from ledger.executor.messages import Outcome, TxRecord
 from ledger.formats.genesis import Genesis

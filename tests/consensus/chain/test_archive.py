@@ -4,7 +4,8 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from consensus.chain.archive import Archive, CommittedBlock, InvalidBlockError, check_block
+from consensus.chain.archive import Archive
+from consensus.chain.decision import CommittedBlock, InvalidBlockError, check_block
 from consensus.chain.header import is_certified
 from consensus.chain.store import TABLES
 from consensus.simulator.world.memory import MemoryStore

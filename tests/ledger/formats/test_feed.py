@@ -3,8 +3,8 @@
 import msgspec
 import pytest
 
-from consensus.chain.archive import Batch, CommittedBlock
-from consensus.chain.batch import NO_DIGEST
+from consensus.chain.batch import NO_DIGEST, Batch
+from consensus.chain.decision import CommittedBlock
 from ledger.formats import feed
 from ledger.formats.feed import FEED_VERSION, FeedItem, FeedPage, begin_page
 
