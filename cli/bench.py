@@ -14,6 +14,7 @@ from rich.console import Console
 from cli.chain_options import delta_option
 from cli.output import note, print_fields, print_json, print_table
 from ledger.bench import report
+from ledger.bench.engines.comet_tuning import TUNINGS
 from ledger.bench.figures import MAX_STOLEN_SHARE
 from ledger.bench.plan import SWEEP, BenchError, Plan, Rate
 from ledger.bench.plot import plot_svg
@@ -24,7 +25,16 @@ from ledger.testnet.making import TESTNET_DELTA_MS
 from ledger.util.durations import parse_duration_ms
 
 _COMPARED_ROUNDS = 3
-_ONLY_FOR_OWN_CLUSTERS = ("nodes", "dead", "app", "delta_ms", "preload", "cometbft")
+_ONLY_FOR_OWN_CLUSTERS = (
+    "nodes",
+    "dead",
+    "app",
+    "delta_ms",
+    "link_delay",
+    "sync_delay",
+    "preload",
+    "cometbft",
+)
 _FILE_SYSTEMS_IN_MEMORY = ("tmpfs", "ramfs")
 
 
@@ -44,6 +54,18 @@ _FILE_SYSTEMS_IN_MEMORY = ("tmpfs", "ramfs")
     help="250-byte writes to distinct keys, or signed transfers.",
 )
 @delta_option(f"{TESTNET_DELTA_MS}ms")
+@click.option(
+    "--link-delay",
+    default="0ms",
+    metavar="DURATION",
+    help="Delay all that one validator sends another by this much, each way.",
+)
+@click.option(
+    "--sync-delay",
+    default="0ms",
+    metavar="DURATION",
+    help="Add this much to every disk sync, as on a cloud disk. Linux only.",
+)
 @click.option(
     "--rate",
     "rates",
@@ -88,6 +110,13 @@ _FILE_SYSTEMS_IN_MEMORY = ("tmpfs", "ramfs")
     help="Also run this CometBFT 0.38 binary, with its defaults and tuned.",
 )
 @click.option(
+    "--tuning",
+    "tunings",
+    multiple=True,
+    type=click.Choice(list(TUNINGS)),
+    help="Run CometBFT only in this configuration. Can be repeated.",
+)
+@click.option(
     "--node",
     "urls",
     multiple=True,
@@ -105,7 +134,7 @@ def bench(context: click.Context, /, plot: Path | None, as_json: bool, **asked: 
     """Measure throughput, latency and cost. A transaction counts once its block is executed."""
     for name in _ONLY_FOR_OWN_CLUSTERS if asked["urls"] else ():
         if context.get_parameter_source(name) is not ParameterSource.DEFAULT:
-            flag = f"--{name.removesuffix('_ms')}"
+            flag = f"--{name.removesuffix('_ms').replace('_', '-')}"
             raise click.UsageError(f"{flag} is for a new cluster, so it cannot go with --node")
     if plot and not (plot.exists() or os.access(plot.parent, os.W_OK)):
         raise BenchError(f"cannot write {plot}: its folder is missing or read-only")
@@ -129,6 +158,8 @@ def _plan(
     sweep: bool,
     rates: tuple[str, ...],
     duration: str,
+    link_delay: str,
+    sync_delay: str,
     rounds: int | None,
     urls: tuple[str, ...],
     **shape: Any,
@@ -136,6 +167,8 @@ def _plan(
     return Plan(
         rates=tuple(map(Rate.parse, rates)) or (SWEEP if sweep else ()),
         duration_s=parse_duration_ms(duration) / 1000,
+        link_delay_ms=parse_duration_ms(link_delay),
+        sync_delay_ms=parse_duration_ms(sync_delay),
         rounds=rounds or (_COMPARED_ROUNDS if shape["cometbft"] else 1),
         urls=tuple(dict.fromkeys(parse_url(url) for each in urls for url in each.split(","))),
         token=os.environ.get("LEDGER_TOKEN", "").strip() if urls else None,

@@ -11,6 +11,7 @@ from ledger.testnet.making import TESTNET_DELTA_MS
 MAX_RATE = 1_000_000
 MAX_PERCENT = 1000
 MAX_DURATION_S = 600
+MAX_DELAY_MS = 1000
 #: Unless told otherwise, a closed loop sends full batches and an open one a batch every 10 ms.
 FULL_BATCH_TXS = 500
 OPEN_LOOP_REQUESTS_PER_S = 100
@@ -56,6 +57,8 @@ class Plan:
     dead: int = 0
     app: str = "kvstore"
     delta_ms: int = TESTNET_DELTA_MS
+    link_delay_ms: int = 0
+    sync_delay_ms: int = 0
     rates: tuple[Rate, ...] = ()
     batch: int | None = None
     window: int | None = None
@@ -64,6 +67,8 @@ class Plan:
     rounds: int = 1
     attempts: int = 1
     cometbft: Path | None = None
+    #: The names of CometBFT's configurations to run. With none, all are.
+    tunings: tuple[str, ...] = ()
     urls: tuple[str, ...] = ()
     token: str | None = field(default=None, repr=False)
 
@@ -73,6 +78,10 @@ class Plan:
             raise BenchError(f"{self.nodes} validators tolerate {t_s} dead, not {self.dead}")
         if not 0 < self.duration_s <= MAX_DURATION_S:
             raise BenchError(f"the duration must be above zero and at most {MAX_DURATION_S}s")
+        if max(self.link_delay_ms, self.sync_delay_ms) > MAX_DELAY_MS:
+            raise BenchError(f"a link or a sync can be delayed by at most {MAX_DELAY_MS}ms")
+        if self.tunings and not self.cometbft:
+            raise BenchError("a tuning is one of CometBFT's configurations, so give --cometbft too")
         if self.app != "kvstore" and self.cometbft:
             raise BenchError("CometBFT has no application with signed transfers to compare")
         if self.app != "kvstore" and self.preload:

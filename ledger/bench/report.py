@@ -40,7 +40,7 @@ _ROWS: dict[str, tuple[str, str, float]] = {
     "failed": ("failed in a block", ",", 1),
     "uncommitted": ("accepted, not committed", ",", 1),
 }
-_CLUSTER_TERMS = ("nodes", "dead", "app", "delta_ms", "preload")
+_CLUSTER_TERMS = ("nodes", "dead", "app", "delta_ms", "link_delay_ms", "sync_delay_ms", "preload")
 _HIDDEN_AT_ZERO = ("stolen_cpu_share", "unanswered", "unsent", "failed")
 
 
@@ -71,6 +71,10 @@ def as_json(results: Results) -> dict[str, Any]:
 def setting(results: Results) -> dict[str, str | None]:
     plan, machine = results.plan, results.machine
     cluster = f"{plan.app}, {plan.nodes} validators, {plan.dead} dead, Δ = {plan.delta_ms} ms"
+    if plan.link_delay_ms:
+        cluster += f", {plan.link_delay_ms} ms on every link"
+    if plan.sync_delay_ms:
+        cluster += f", {plan.sync_delay_ms} ms on every sync"
     if plan.preload:
         cluster += f", {plan.preload:,} keys preloaded"
     rounds = f"medians of {plan.rounds} rounds" if plan.rounds > 1 else "one round"

@@ -38,7 +38,7 @@ class BenchRun:
             return await self._on_running_network()
         if self.plan.app == "accounts":
             return await self._with_transfers()
-        with new_cluster(self.engine, self.session, self.plan.nodes, "kvstore", None) as cluster:
+        with new_cluster(self.engine, self.session, self.plan) as cluster:
             await self._start(cluster)
             if self.plan.preload:
                 keys = KeyValues(self.seed + 1, self.plan.preload)
@@ -53,7 +53,7 @@ class BenchRun:
         count = self._signed_count(pace, limit_per_s)
         senders = _senders_for(pace, live)
         state = {"balances": dict.fromkeys(senders.addresses, _STARTING_BALANCE)}
-        with new_cluster(self.engine, self.session, self.plan.nodes, "accounts", state) as cluster:
+        with new_cluster(self.engine, self.session, self.plan, state) as cluster:
             await self._start(cluster)
             self.report("signing", 0)
             chain_id = (await read_status(self.session, cluster.urls[0])).chain_id

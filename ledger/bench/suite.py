@@ -108,7 +108,8 @@ class _Suite:
         self._progress = progress
         self._engines: list[Engine] = [LedgerEngine(plan.delta_ms)]
         if plan.cometbft:
-            self._engines += [CometEngine(plan.cometbft, tuning) for tuning in TUNINGS]
+            names = dict.fromkeys(plan.tunings or TUNINGS)
+            self._engines += [CometEngine(plan.cometbft, TUNINGS[name]) for name in names]
         self._peaks_per_s: dict[str, float] = {}
         self._runs_done = 0
 

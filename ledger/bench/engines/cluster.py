@@ -2,22 +2,25 @@
 
 import asyncio
 import random
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import chain
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import aiohttp
 
+from ledger.bench.engines import slow_links, slow_syncs
 from ledger.bench.engines.engine import Engine
 from ledger.bench.engines.processes import NodeProcess
-from ledger.bench.plan import BenchError
+from ledger.bench.plan import BenchError, Plan
 from ledger.errors import LedgerError
 from ledger.testnet.making import listen_addresses
 from ledger.testnet.supervisor import require_free_ports
+from ledger.util.hostport import HostPort
 
 #: How long a node may take to start, or go without executing a block while it catches up.
 PATIENCE_S = 120
@@ -90,13 +93,23 @@ class Cluster:
 
 @contextmanager
 def new_cluster(
-    engine: Engine, session: aiohttp.ClientSession, nodes: int, app: str, app_state: Any
+    engine: Engine, session: aiohttp.ClientSession, plan: Plan, app_state: Any = None
 ) -> Iterator[Cluster]:
     """Leaving never awaits, so a second Ctrl-C cannot interrupt the cleaning up."""
-    with tempfile.TemporaryDirectory(prefix="ledger-bench-") as scratch:
-        directory, base_port = Path(scratch), _free_base_port(nodes)
-        commands = engine.found(directory, nodes, base_port, app, app_state)
-        urls = [f"http://{api}" for api, _ in listen_addresses(base_port, nodes)]
+    if plan.sync_delay_ms and not slow_syncs.is_supported():
+        raise BenchError("syncs can be delayed only on Linux, on x86-64 or ARM64")
+    with tempfile.TemporaryDirectory(prefix="ledger-bench-") as scratch, ExitStack() as stack:
+        directory, base_port = Path(scratch), _free_base_port(plan.nodes)
+        apis, peers = zip(*listen_addresses(base_port, plan.nodes), strict=True)
+        dialled = list(map(_relay_to, peers)) if plan.link_delay_ms else peers
+        commands = engine.found(directory, base_port, dialled, plan.app, app_state)
+        if plan.sync_delay_ms:
+            commands = [_program(slow_syncs, plan.sync_delay_ms, *each) for each in commands]
+        if plan.link_delay_ms:
+            routes = (f"{_relay_to(peer).port}:{peer.port}" for peer in peers)
+            relays = _program(slow_links, plan.link_delay_ms, *routes)
+            stack.callback(NodeProcess(relays, directory / "links.log").kill)
+        urls = [f"http://{api}" for api in apis]
         cluster = Cluster(engine, session, directory, commands, urls)
         try:
             yield cluster
@@ -108,9 +121,18 @@ def new_cluster(
                 cluster.kill(index)
 
 
+def _relay_to(peer: HostPort) -> HostPort:
+    return HostPort(peer.host, peer.port - 1)
+
+
+def _program(module: ModuleType, *arguments: object) -> list[str]:
+    return [sys.executable, "-P", *map(str, (module.__file__, *arguments))]
+
+
 def _free_base_port(nodes: int) -> int:
     for base_port in random.sample(_BASE_PORTS, _PORT_ATTEMPTS):
         with suppress(LedgerError):
-            require_free_ports(chain.from_iterable(listen_addresses(base_port, nodes)))
+            for api, peer in listen_addresses(base_port, nodes):
+                require_free_ports([api, peer, _relay_to(peer)])
             return base_port
     raise BenchError(f"found no free ports on 127.0.0.1 for {nodes} nodes")

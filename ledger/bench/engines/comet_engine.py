@@ -28,6 +28,7 @@ from ledger.bench.engines.engine import (
 from ledger.bench.engines.processes import clean_environment
 from ledger.bench.plan import BenchError
 from ledger.testnet.making import listen_addresses
+from ledger.util.hostport import HostPort
 
 COMMAND_TIMEOUT_S = 60
 _CALL = b'{"jsonrpc":"2.0","id":%d,"method":"broadcast_tx_async","params":["%b"]}'
@@ -48,20 +49,22 @@ class CometEngine:
         self._tuning = tuning
 
     def found(
-        self, directory: Path, nodes: int, base_port: int, app: str, app_state: Any
+        self, directory: Path, base_port: int, dialled: Sequence[HostPort], app: str, app_state: Any
     ) -> list[list[str]]:
+        nodes = len(dialled)
         _run(self._binary, "testnet", f"--v={nodes}", f"--o={directory}", f"--home={directory}")
         homes = [directory / f"node{index}" for index in range(nodes)]
         addresses = listen_addresses(base_port, nodes)
         peers = [
             f"{_run(self._binary, 'show-node-id', f'--home={home}')}@{peer}"
-            for home, (_, peer) in zip(homes, addresses, strict=True)
+            for home, peer in zip(homes, dialled, strict=True)
         ]
         for home, own, (api, peer) in zip(homes, peers, addresses, strict=True):
             on_loopback: Settings = {
                 "rpc.laddr": f"tcp://{api}",
                 "p2p.laddr": f"tcp://{peer}",
                 "p2p.persistent_peers": ",".join(other for other in peers if other != own),
+                "p2p.external_address": own.partition("@")[2],
                 "p2p.pex": False,
             }
             _configure(home / "config" / "config.toml", {**self._tuning.settings, **on_loopback})

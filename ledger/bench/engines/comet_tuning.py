@@ -74,4 +74,4 @@ FOR_LATENCY = Tuning(
     environment=_FEWER_COLLECTIONS,
 )
 
-TUNINGS = (DEFAULTS, FOR_THROUGHPUT, FOR_LATENCY)
+TUNINGS = {tuning.name: tuning for tuning in (DEFAULTS, FOR_THROUGHPUT, FOR_LATENCY)}

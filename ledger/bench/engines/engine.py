@@ -10,6 +10,7 @@ import aiohttp
 import msgspec
 
 from ledger.bench.plan import BenchError
+from ledger.util.hostport import HostPort
 
 #: What a node said to a transaction. There is a byte for each, so that millions cost little.
 UNANSWERED, ACCEPTED, REFUSED = b"?", b"+", b"-"
@@ -35,9 +36,12 @@ class Engine(Protocol):
     window: int
 
     def found(
-        self, directory: Path, nodes: int, base_port: int, app: str, app_state: Any
+        self, directory: Path, base_port: int, dialled: Sequence[HostPort], app: str, app_state: Any
     ) -> list[list[str]]:
-        """Make each node's home, with its ports as in a testnet, and return the commands."""
+        """Make each node's home, with its ports as in a testnet, and return the commands.
+
+        `dialled` has, for each node, the address by which the others must reach it.
+        """
 
     def submission(self, txs: Sequence[bytes]) -> tuple[bytes, bytes]:
         """Return the path and the body to POST."""

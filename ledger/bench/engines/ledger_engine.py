@@ -23,6 +23,7 @@ from ledger.bench.engines.engine import (
 from ledger.bench.plan import BenchError
 from ledger.models import MAX_TXS_PER_REQUEST
 from ledger.testnet.making import TESTNET_DELTA_MS, create_testnet
+from ledger.util.hostport import HostPort
 
 _OUTCOME_BY_STATUS = {"accepted": ACCEPTED, "committed": ACCEPTED, "pending": UNANSWERED}
 
@@ -69,18 +70,19 @@ class LedgerEngine:
         self._delta_ms = delta_ms
 
     def found(
-        self, directory: Path, nodes: int, base_port: int, app: str, app_state: Any
+        self, directory: Path, base_port: int, dialled: Sequence[HostPort], app: str, app_state: Any
     ) -> list[list[str]]:
         homes = create_testnet(
             directory,
-            nodes=nodes,
+            nodes=len(dialled),
             app=app,
             base_port=base_port,
             app_state=app_state,
             delta_ms=self._delta_ms,
         )
-        run = [sys.executable, "-P", "-m", "ledger_command", "run", "--home"]
-        return [[*run, str(home.path)] for home in homes]
+        peers = ",".join(f"{home.path.name}={at}" for home, at in zip(homes, dialled, strict=True))
+        ledger = ["env", f"LEDGER_PEERS_ADDRESSES={peers}", sys.executable, "-Pm", "ledger_command"]
+        return [[*ledger, "run", "--home", str(home.path)] for home in homes]
 
     def submission(self, txs: Sequence[bytes]) -> tuple[bytes, bytes]:
         if len(txs) == 1:

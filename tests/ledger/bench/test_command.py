@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from cli.main import ledger
+from ledger.bench.engines import slow_syncs
 from ledger.bench.engines.ledger_engine import LedgerEngine
 from tests.support.cluster import LEDGER, PATIENCE_S, Cluster, free_base_port, txs_of, wait_until
 
@@ -74,6 +75,21 @@ def test_a_preloaded_cluster_with_a_dead_validator_is_measured(scratch, tmp_path
     for name in ("restart_s", "catch_up_per_s", "cpu_us_per_tx", "network_bytes_per_tx"):
         assert figures[name] > 0
     assert "<polyline" in plot.read_text()
+
+
+@pytest.mark.slow
+def test_a_commit_waits_for_delayed_links(scratch):
+    flags = ("--nodes", 2, "--link-delay", "150ms", "--delta", "1s", "--duration", "1s")
+    (load,) = bench(scratch, *flags, "--rate", 5)
+    assert_all_committed(load["engines"]["ledger"])
+    assert load["engines"]["ledger"]["p50_ms"] >= 2 * 150
+
+
+@pytest.mark.skipif(not slow_syncs.is_supported(), reason="needs seccomp")
+def test_a_commit_waits_for_delayed_syncs(scratch):
+    (load,) = bench(scratch, "--nodes", 1, "--sync-delay", "30ms", "--rate", 20, "--duration", "1s")
+    assert_all_committed(load["engines"]["ledger"])
+    assert load["engines"]["ledger"]["p50_ms"] >= 30
 
 
 def test_signed_transfers_are_set_against_the_signature_limit(scratch):
@@ -140,6 +156,10 @@ def test_no_node_outlives_a_killed_benchmark(tmp_path):
         ("--rate 0", "'0' is not a rate"),
         ("--duration 10", "needs a unit"),
         ("--duration 0", "above zero"),
+        ("--link-delay 25", "needs a unit"),
+        ("--sync-delay 2s", "at most 1000ms"),
+        ("--tuning latency", "give --cometbft too"),
+        ("--node 127.0.0.1:{port} --link-delay 1ms", "--link-delay is for a new cluster"),
         ("--dead 2", "4 validators tolerate 1 dead"),
         ("--batch 10 --window 5", "does not fit"),
         ("--app accounts --preload 5", "only kvstore"),
