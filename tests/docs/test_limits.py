@@ -2,7 +2,10 @@
 
 import re
 
+from app.abci import bridge, connection
 from app.interface import MAX_TX_BYTES
+from app.kit import limits as kit
+from app.signed.application import NONCE_WINDOW
 from consensus import limits
 from consensus.message import Lane
 from consensus.validators import thresholds
@@ -13,10 +16,14 @@ from ledger.formats import feed, payload
 from ledger.home.config import Config
 from ledger.maintenance import download
 from ledger.node.api import answers, bodies, events, guards, params, sharing
+from ledger.node.api.comet import methods, routes, search, tally, websocket
+from ledger.node.api.comet import params as comet_params
 from ledger.node.core import mempool, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
+from ledger.primitives.state_key import MAX_KEY_BYTES
 from ledger.util import outlet
+from storage.state import authenticated
 
 UNITS = {"": 1, "s": 1, "Δ": 1, "ms": 0.001, "KiB": 1024, "MiB": 1024 * 1024}
 
@@ -60,6 +67,34 @@ LIMITS = {
     "Time to come back": events.FAREWELL_TIMEOUT_S,
     "Blocks in a page": feed.MAX_PAGE_BLOCKS,
     "Bytes in a page": feed.PAGE_BYTES,
+    "A WebSocket message": models.MAX_BODY_BYTES,
+    "Calls in a batch": routes.MAX_CALLS_PER_BATCH,
+    "The answer to a batch": routes.MAX_BATCH_ANSWER_BYTES,
+    "Characters in a query": comet_params.MAX_QUERY_CHARS,
+    "Results on a page": comet_params.MAX_PER_PAGE,
+    "Headers from": methods.MAX_BLOCK_METAS,
+    "Index entries that a search": tally.MAX_READS_PER_SEARCH * search.INDEX_ENTRIES_PER_READ,
+    "Receipts that it": tally.MAX_READS_PER_SEARCH * search.RECEIPTS_PER_READ,
+    "Queries whose counts": search.MAX_TALLIES_KEPT,
+    "`total_count`": tally.MAX_TXS_COUNTED,
+    "Subscriptions on": websocket.MAX_SUBSCRIPTIONS_PER_CLIENT,
+    "Messages held": websocket.MAX_UNSENT_MESSAGES,
+    "Time to read a message": websocket.SEND_TIMEOUT_S,
+    "An ABCI response": connection.MAX_RESPONSE_BYTES,
+    "An ABCI application's silence": bridge.SILENCE_LIMIT_S,
+    "A state key": MAX_KEY_BYTES,
+    "A state value": authenticated.MAX_VALUE_BYTES,
+    "Keys that a transaction": kit.MAX_WRITES_PER_TX,
+    "Bytes that a transaction": kit.MAX_WRITTEN_BYTES_PER_TX,
+    "Events of": kit.MAX_EVENTS_PER_TX,
+    "Attributes of": kit.MAX_EVENT_ATTRIBUTES,
+    "Bytes of a transaction's events": kit.MAX_EVENT_BYTES_PER_TX,
+    "A result's data": kit.MAX_RESULT_DATA_BYTES,
+    "Bits of an integer": kit.MAX_INTEGER_BITS,
+    "Levels that": kit.MAX_JSON_DEPTH,
+    "A result's log": kit.MAX_LOG_BYTES,
+    "Depth of calls": kit.MAX_CALL_DEPTH,
+    "Nonces past": NONCE_WINDOW,
     "Validators": thresholds.MAX_VALIDATORS,
     "Transactions in a batch": payload.MAX_BATCH_TXS,
     "A validator's batches": limits.WINDOW,
@@ -85,7 +120,7 @@ LIMITS = {
 def test_the_page_states_the_limits_of_the_code(pytestconfig):
     page = (pytestconfig.rootpath / "docs/limits.md").read_text()
     stated = {
-        next((words for words in LIMITS if what.startswith(words)), what): (
+        max(filter(what.startswith, LIMITS), key=len, default=what): (
             int(number.replace(",", "")) * UNITS[unit]
         )
         for what, number, unit in re.findall(r"^\| ([^|]+) \| ([\d,]+) ?(\w*) \|", page, re.M)

@@ -1,4 +1,4 @@
-"""The tutorial and the scaffold, typed as a user would type them, on four node processes."""
+"""The README, the tutorial and the scaffold, typed as a user would, on four node processes."""
 
 import os
 import shlex
@@ -73,10 +73,10 @@ def test_the_tutorials_own_test_passes(terminal):
     assert "1 passed" in terminal.run("pytest -q").stdout
 
 
-@pytest.mark.slow
-def test_the_tutorial(terminal):
-    save_files("tutorial.md", terminal.folder)
-    for command, shown in commands("tutorial.md"):
+def follow(page, terminal):
+    """Type the page's commands, and return what the last one must show."""
+    save_files(page, terminal.folder)
+    for command, shown in commands(page):
         if (done := terminal.run(command)) is None:
             continue
         output = done.stdout + done.stderr
@@ -85,7 +85,18 @@ def test_the_tutorial(terminal):
         else:
             assert done.returncode == 0, output
             assert not shown or done.stdout.splitlines() == shown, command
-    assert shown[-1] == "2 votes"
+    return shown
+
+
+@pytest.mark.slow
+def test_the_readme(terminal):
+    terminal.run("ledger testnet")  # what `make run` runs
+    assert follow("../README.md", terminal) == ["1"]
+
+
+@pytest.mark.slow
+def test_the_tutorial(terminal):
+    assert follow("tutorial.md", terminal)[-1] == "2 votes"
 
 
 def test_a_new_application_runs_by_the_steps_that_it_prints(terminal):
