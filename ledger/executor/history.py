@@ -50,7 +50,8 @@ class History:
         terms = [(_block_term(outcome.header.manifest_hash), 0)]
         for event in outcome.report.events if outcome.report else ():
             terms += [
-                (_of_block(f"{event.type}.{key}={value}"), 0) for key, value in event.attributes
+                (block_event_term(f"{event.type}.{key}={value}"), 0)
+                for key, value in event.attributes
             ]
         for index, result in enumerate(outcome.results):
             if result.code:
@@ -118,7 +119,7 @@ class History:
 
     def find_blocks(self, request: FindBlocks) -> list[int]:
         places = self.log.search(
-            [_of_block(request.term)],
+            [block_event_term(request.term)],
             after=(request.after, 0),
             descending=request.descending,
             limit=request.limit,
@@ -164,6 +165,6 @@ def _block_term(block_hash: bytes) -> str:
     return f"block {block_hash.hex()}"
 
 
-def _of_block(term: str) -> str:
+def block_event_term(term: str) -> str:
     """Without `=` either, so that no search for transactions finds it."""
     return f"block event {sha256(term.encode()).hexdigest()}"

@@ -16,6 +16,7 @@ from weakref import WeakValueDictionary
 
 import msgspec
 
+from app.abci.records import AbciAnswer, AbciQuery, BlockReport
 from app.errors import ApplicationUnavailableError
 from app.interface import Query
 from consensus.chain.archive import Archive
@@ -101,6 +102,9 @@ class NodeService:
 
     def require_room_for_batches(self) -> None:
         self._mempool.require_room_for_batches()
+
+    def pending_txs(self, limit: int) -> list[bytes]:
+        return self._mempool.oldest(limit)
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
@@ -191,6 +195,13 @@ class NodeService:
             raise NotFoundError("the chain has no block yet")
         raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
 
+    async def report(self, height: int) -> BlockReport:
+        """What an ABCI application told of an executed block; nothing, for another application."""
+        summary = await self._summary(height)
+        if summary is None:
+            raise PrunedError(f"block {height} was pruned")
+        return summary.report or BlockReport()
+
     async def height_of(self, block_hash: bytes) -> int:
         height = await self._read(messages.GetHeight(block_hash))
         if not height:
@@ -232,6 +243,12 @@ class NodeService:
         if result.log:
             reply.log = result.log
         return reply
+
+    async def ask_abci(self, query: AbciQuery) -> AbciAnswer | None:
+        """None if the application is not an ABCI one."""
+        self._require_state()
+        await self._mempool.until_rechecked()  # a simulation runs on the state for checks
+        return await self._read(messages.AskAbci(query))
 
     async def follow(
         self, first: int, heartbeat_s: float | None = None
@@ -300,7 +317,7 @@ class NodeService:
         role = self._role.status()
         state, waiting_for = self._state(role)
         header, thresholds = self._dispatcher.header, self.genesis.thresholds
-        return Status(
+        status = Status(
             chain_id=self.genesis.chain_id,
             genesis_hash=self.genesis.hash,
             version=_VERSION,
@@ -328,6 +345,9 @@ class NodeService:
             evidence_count=len(self._archive.evidence()),
             slowed_origins=role.slowed_origins,
         )
+        if mismatch := self._dispatcher.validator_mismatch:
+            status.validator_mismatch = mismatch
+        return status
 
     def _state(self, role: RoleStatus) -> tuple[NodeState, str]:
         if self._role.halted:

@@ -6,13 +6,15 @@ every value emitted under it; a condition holds if any of those values satisfies
 
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
+from app.interface import Event
 from ledger.errors import RequestError
-from ledger.models import Receipt
+from ledger.models import Receipt, TxEvent
 
+BLOCK_HEIGHT = "block.height"
 EVENT_KIND = "tm.event"
 TX_HASH = "tx.hash"
 TX_HEIGHT = "tx.height"
@@ -84,12 +86,16 @@ def matches(conditions: Sequence[Condition], attributes: Attributes) -> bool:
 
 
 def tx_attributes(receipt: Receipt) -> Attributes:
-    emitted: dict[str, list[str]] = {}
-    for event in receipt.events or ():
-        for key, value in event.attributes:
-            emitted.setdefault(f"{event.type}.{key}", []).append(value)
-    return emitted | {
+    return emitted_by(receipt.events or ()) | {
         EVENT_KIND: ["Tx"],
         TX_HASH: [receipt.hash.hex().upper()],
         TX_HEIGHT: [str(receipt.height)],
     }
+
+
+def emitted_by(events: Iterable[Event | TxEvent]) -> dict[str, list[str]]:
+    emitted: dict[str, list[str]] = {}
+    for event in events:
+        for key, value in event.attributes:
+            emitted.setdefault(f"{event.type}.{key}", []).append(value)
+    return emitted

@@ -2,11 +2,13 @@
 
 from collections.abc import AsyncIterator
 
+from app.abci.records import BlockReport
 from ledger.errors import RequestError
 from ledger.node.api.comet import shapes, streaming
 from ledger.node.api.comet.conditions import (
     EVENT_KIND,
     Attributes,
+    emitted_by,
     matches,
     parse_query,
     tx_attributes,
@@ -23,34 +25,25 @@ class EventFilter:
         self.conditions = parse_query(query)
         on_kind = [each for each in self.conditions if each.name == EVENT_KIND]
         self._wants_txs = matches(on_kind, {EVENT_KIND: ["Tx"]})
-        self._wants_blocks = matches(self.conditions, {EVENT_KIND: ["NewBlock"]})
+        self._wants_blocks = matches(on_kind, {EVENT_KIND: ["NewBlock"]})
         self._wants_headers = matches(self.conditions, {EVENT_KIND: ["NewBlockHeader"]})
         if not (self._wants_txs or self._wants_blocks or self._wants_headers):
             raise RequestError(
                 "the query can match no event: tm.event is NewBlock, NewBlockHeader or Tx, and "
-                "only Tx has other attributes"
+                "NewBlockHeader has no other attributes"
             )
 
     async def events(self, service: NodeService, height: int) -> AsyncIterator[Json]:
         if self._wants_headers:
             yield self._event("NewBlockHeader", {"header": await header_at(service, height)})
-        if not (self._wants_blocks or self._wants_txs):
-            return
-        block = await service.open_block(height)
         if self._wants_blocks:
-            yield self._block_event(block, await header_at(service, height))
+            report = await service.report(height)
+            attributes = emitted_by(report.events) | {EVENT_KIND: ["NewBlock"]}
+            if matches(self.conditions, attributes):
+                yield self._event("NewBlock", await _new_block(service, height, report), attributes)
         if self._wants_txs:
-            async for event in self._tx_events(block):
+            async for event in self._tx_events(await service.open_block(height)):
                 yield event
-
-    def _block_event(self, block: BlockReader, header: Json) -> Json:
-        outcome = {
-            "tx_results": streaming.tx_results(block),
-            "validator_updates": [],
-            "app_hash": block.head.app_hash,
-        }
-        value = streaming.block_with_id(block, header) | {"result_finalize_block": outcome}
-        return self._event("NewBlock", value)
 
     async def _tx_events(self, block: BlockReader) -> AsyncIterator[Json]:
         async for receipts in block.receipts(slice(None)):
@@ -72,3 +65,16 @@ class EventFilter:
             "data": {"type": f"tendermint/event/{kind}", "value": value},
             "events": attributes or {EVENT_KIND: [kind]},
         }
+
+
+async def _new_block(service: NodeService, height: int, report: BlockReport) -> Json:
+    block = await service.open_block(height)
+    outcome = {
+        "tx_results": streaming.tx_results(block),
+        "validator_updates": shapes.validator_updates(report),
+        "app_hash": block.head.app_hash,
+    }
+    if report.events:
+        outcome["events"] = shapes.block_events(report)
+    shape = streaming.block_with_id(block, await header_at(service, height))
+    return shape | {"result_finalize_block": outcome}

@@ -1,12 +1,15 @@
 """The RPC's methods. Each docstring is the method's description in /openapi.json."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
 
 from app.abci import conventions
+from app.abci.records import AbciAnswer, AbciQuery
 from ledger.errors import (
     NotFoundError,
     PrunedError,
@@ -16,6 +19,7 @@ from ledger.errors import (
 )
 from ledger.models import Receipt
 from ledger.node.api.comet import params, search, shapes, streaming
+from ledger.node.api.comet.block_search import find_blocks
 from ledger.node.api.comet.conditions import parse_query
 from ledger.node.api.comet.shapes import Json, upper_hex
 from ledger.node.core.mempool import Wait
@@ -23,6 +27,8 @@ from ledger.node.core.service import NodeService
 
 BROADCAST_TIMEOUT_S = 30
 MAX_BLOCK_METAS = 20
+
+Item = TypeVar("Item")
 
 
 async def health(service: NodeService, given: params.NoParams) -> Json:
@@ -45,27 +51,11 @@ async def abci_info(service: NodeService, given: params.NoParams) -> Json:
 
 
 async def abci_query(service: NodeService, given: params.AbciQuery) -> Json:
-    """Ask the application about its latest state."""
-    _refuse_proof(given.prove)
-    try:
-        answer = await service.query(given.path, given.data)
-        code, log, value, height = 0, answer.log or "", answer.value, answer.height
-    except RefusedError as refusal:
-        code, log, value, height = refusal.result_code or 1, str(refusal), None, service.height
-    if given.height not in (0, height):
-        raise RequestError(f"only the latest state can be queried, which is at height {height}")
-    response = {
-        "code": code,
-        "log": log,
-        "info": "",
-        "index": "0",
-        "key": given.data,
-        "value": value,
-        "proofOps": None,
-        "height": str(height),
-        "codespace": "",
-    }
-    return {"response": response}
+    """Ask the application. Only an ABCI one may have past heights, and proofs in this form."""
+    query = AbciQuery(given.path, given.data, given.height, given.prove)
+    answer = await service.ask_abci(query) or await _ask_own_application(service, query)
+    answer = replace(answer, key=answer.key or given.data, height=answer.height or service.height)
+    return {"response": shapes.query_response(answer)}
 
 
 async def broadcast_tx_async(service: NodeService, given: params.Broadcast) -> Json:
@@ -91,8 +81,7 @@ async def broadcast_tx_commit(service: NodeService, given: params.Broadcast) -> 
 
 
 async def tx(service: NodeService, given: params.Tx) -> Json:
-    """Look an executed transaction up by its hash."""
-    _refuse_proof(given.prove)
+    """Look an executed transaction up by its hash. `prove` is ignored."""
     receipt = await search.committed_receipt(service, given.hash)
     if receipt is None:
         raise NotFoundError(f"tx ({upper_hex(given.hash)}) not found")
@@ -100,8 +89,7 @@ async def tx(service: NodeService, given: params.Tx) -> Json:
 
 
 async def tx_search(service: NodeService, given: params.TxSearchParams) -> Json:
-    """Find transactions by hash, by height or by an event attribute."""
-    _refuse_proof(given.prove)
+    """Find transactions by hash, by height or by an event attribute. `prove` is ignored."""
     page = params.page_range(given.page, given.per_page)
     descending = given.order_by == "desc"
     on_page, total = await search.TxSearch(
@@ -113,18 +101,47 @@ async def tx_search(service: NodeService, given: params.TxSearchParams) -> Json:
 
 async def block(service: NodeService, given: params.AtHeight) -> Json:
     """Read a block, the latest by default."""
+    return await _block(service, _height(service, given))
+
+
+async def block_by_hash(service: NodeService, given: params.BlockByHash) -> Json:
+    """Read a block by its hash. It is null if this node has none such."""
+    height = await _height_of(service, given.hash)
+    return await _block(service, height) if height else shapes.no_block()
+
+
+async def block_search(service: NodeService, given: params.BlockSearchParams) -> Json:
+    """Find blocks by height, or by an attribute of their own events."""
+    page = params.page_range(given.page, given.per_page)
+    descending = given.order_by != "asc"
+    heights, total = await find_blocks(service, parse_query(given.query), page, descending)
+    params.require_page(page, total)
+    # Each block holds on to a batch once it is read, so they are opened one at a time.
+    found = (await _block(service, height) async for height in _one_by_one(heights))
+    return {"blocks": streaming.Nested(found), "total_count": str(total)}
+
+
+async def header(service: NodeService, given: params.AtHeight) -> Json:
+    """Read a block's header, the latest by default."""
     found = await service.open_block(_height(service, given))
-    return streaming.block_with_id(found, await header_at(service, found.head.height))
+    return {"header": await header_at(service, found.head.height)}
+
+
+async def header_by_hash(service: NodeService, given: params.HeaderByHash) -> Json:
+    """Read a block's header by its hash. It is null if this node has none such."""
+    height = await _height_of(service, given.hash)
+    return {"header": await header_at(service, height) if height else None}
 
 
 async def block_results(service: NodeService, given: params.AtHeight) -> Json:
-    """Read the results of a block's transactions."""
+    """Read the results of a block's transactions, and its own events."""
     found = await service.open_block(_height(service, given))
+    report = await service.report(found.head.height)
     return {
         "height": str(found.head.height),
         "txs_results": streaming.tx_results(found) if found.head.tx_count else None,
-        "finalize_block_events": None,
-        "validator_updates": None,
+        "finalize_block_events": shapes.block_events(report) or None,
+        "validator_updates": shapes.validator_updates(report) or None,
         "consensus_param_updates": None,
         "app_hash": found.head.app_hash,
     }
@@ -174,11 +191,51 @@ async def num_unconfirmed_txs(service: NodeService, given: params.NoParams) -> J
     return {"n_txs": count, "total": count, "total_bytes": str(now.mempool_bytes), "txs": None}
 
 
+async def unconfirmed_txs(service: NodeService, given: params.UnconfirmedTxs) -> Json:
+    """List the oldest transactions in this node's mempool."""
+    txs = service.pending_txs(len(params.page_range(1, given.limit)))
+    pieces = ([each] async for each in _one_by_one(txs))
+    counts = await num_unconfirmed_txs(service, given)
+    return counts | {"n_txs": str(len(txs)), "txs": streaming.Streamed(pieces)}
+
+
 async def header_at(service: NodeService, height: int) -> Json:
     parent = None
     with suppress(PrunedError):
         parent = await service.header(height - 1)
-    return shapes.header(service.genesis, await service.header(height), parent)
+    own, report = await service.header(height), await service.report(height)
+    return shapes.header(service.genesis, own, parent, report.proposer)
+
+
+async def _ask_own_application(service: NodeService, query: AbciQuery) -> AbciAnswer:
+    if query.prove:
+        raise RequestError("CometBFT's proofs are not supported; the /v1 API has this ledger's own")
+    try:
+        found = await service.query(query.path, query.data)
+        answer = AbciAnswer(log=found.log or "", value=found.value, height=found.height)
+    except RefusedError as refusal:
+        answer = AbciAnswer(refusal.result_code or 1, str(refusal), height=service.height)
+    if query.height not in (0, answer.height):
+        raise RequestError(
+            f"only the latest state can be queried, which is at height {answer.height}"
+        )
+    return answer
+
+
+async def _block(service: NodeService, height: int) -> Json:
+    found = await service.open_block(height)
+    return streaming.block_with_id(found, await header_at(service, height))
+
+
+async def _height_of(service: NodeService, block_hash: bytes) -> int | None:
+    with suppress(NotFoundError):
+        return await service.height_of(block_hash)
+    return None
+
+
+async def _one_by_one(items: Sequence[Item]) -> AsyncIterator[Item]:
+    for item in items:
+        yield item
 
 
 async def _block_meta(service: NodeService, height: int) -> Json:
@@ -222,14 +279,9 @@ def _admission(receipt: Receipt) -> Json:
         "code": result["code"],
         "data": upper_hex(result["data"] or b""),
         "log": result["log"],
-        "codespace": "",
+        "codespace": result["codespace"],
         "hash": upper_hex(receipt.hash),
     }
-
-
-def _refuse_proof(wanted: bool) -> None:
-    if wanted:
-        raise RequestError("CometBFT's proofs are not supported; the /v1 API has this ledger's own")
 
 
 @dataclass(frozen=True)
@@ -255,10 +307,15 @@ METHODS = {
         Method(tx, params.Tx),
         Method(tx_search, params.TxSearchParams),
         Method(block, params.AtHeight),
+        Method(block_by_hash, params.BlockByHash),
+        Method(block_search, params.BlockSearchParams),
+        Method(header, params.AtHeight),
+        Method(header_by_hash, params.HeaderByHash),
         Method(block_results, params.AtHeight),
         Method(blockchain, params.Blockchain),
         Method(validators, params.Validators),
         Method(genesis),
         Method(num_unconfirmed_txs),
+        Method(unconfirmed_txs, params.UnconfirmedTxs),
     )
 }

@@ -64,6 +64,25 @@ class Tx(NoParams):
     prove: bool = False
 
 
+class BlockByHash(NoParams):
+    hash: Base64 = Field(min_length=32, max_length=32)
+
+
+class HeaderByHash(NoParams):
+    hash: Hex = Field(min_length=32, max_length=32)
+
+
+class UnconfirmedTxs(NoParams):
+    limit: PerPage = DEFAULT_PER_PAGE
+
+
+class BlockSearchParams(NoParams):
+    query: QueryText
+    page: Page = 1
+    per_page: PerPage = DEFAULT_PER_PAGE
+    order_by: Literal["asc", "desc", ""] = "desc"
+
+
 class TxSearchParams(NoParams):
     query: QueryText
     prove: bool = False

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import AsyncIterator, Sequence
 from decimal import Decimal
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
@@ -69,12 +69,9 @@ class TxSearch:
         self._conditions = [each for each in query if each != Condition(EVENT_KIND, "=", "Tx")]
         self._page = page
         self._descending = descending
-        self._heights = range(service.status().first_height, service.height + 1)
+        self._heights = heights_in(service, query, TX_HEIGHT)
 
     async def run(self) -> tuple[list[Receipt], int]:
-        for condition in self._conditions:
-            if condition.name == TX_HEIGHT:
-                self._heights = _narrowed(self._heights, condition)
         others = [each for each in self._conditions if each.name != TX_HEIGHT]
         equal = [each for each in others if each.operator == "="]
         if hashes := [each.operand for each in equal if each.name == TX_HASH]:
@@ -121,11 +118,17 @@ def _tally(service: NodeService, terms: frozenset[str], filters: frozenset[Condi
     return Tally()
 
 
+def heights_in(service: NodeService, query: Sequence[Condition], name: str) -> range:
+    """Those that this node holds, and that meet the query's conditions on `name`."""
+    heights = range(service.status().first_height, service.height + 1)
+    return reduce(_narrowed, (each for each in query if each.name == name), heights)
+
+
 def _narrowed(heights: range, condition: Condition) -> range:
     bound = condition.operand
     if isinstance(bound, str):
         if condition.operator != "=" or not re.fullmatch(r"[0-9]+", bound):
-            raise RequestError("tx.height must be compared with a number")
+            raise RequestError(f"{condition.name} must be compared with a number")
         bound = Decimal(bound)
     start, stop = heights.start, heights.stop
     if condition.operator in ("=", ">="):

@@ -10,6 +10,7 @@ from hashlib import sha256
 from typing import Any, TypeAlias
 
 from app.abci import conventions
+from app.abci.records import AbciAnswer, BlockReport, ValidatorPower
 from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.genesis import Genesis
 from ledger.models import Block, Receipt, SignedHeader, Status, as_datetime
@@ -20,6 +21,7 @@ Json: TypeAlias = dict[str, Any]
 _HASH_OF_NOTHING = sha256().hexdigest().upper()
 #: An observer has no key, but clients insist on one.
 _NO_KEY = bytes(32)
+_ED25519_KEY_BYTES = 32
 
 
 def upper_hex(value: bytes) -> str:
@@ -50,6 +52,35 @@ def tx_result(receipt: Receipt | None = None) -> Json:
     }
 
 
+def block_events(report: BlockReport) -> list[Json]:
+    return [event(each.type, each.attributes) for each in report.events]
+
+
+def validator_updates(report: BlockReport) -> list[Json]:
+    return [_validator_update(each) for each in report.standing.updates] if report.standing else []
+
+
+def _validator_update(update: ValidatorPower) -> Json:
+    curve = "ed25519" if len(update.key) == _ED25519_KEY_BYTES else "secp256k1"
+    key = {"type": f"tendermint.crypto.PublicKey_{curve.title()}", "value": {curve: update.key}}
+    return {"pub_key": {"Sum": key}, "power": str(update.power)}
+
+
+def query_response(answer: AbciAnswer) -> Json:
+    ops = [{"type": op.type, "key": op.key, "data": op.data} for op in answer.proof_ops]
+    return {
+        "code": answer.code,
+        "log": answer.log,
+        "info": answer.info,
+        "index": str(answer.index),
+        "key": answer.key,
+        "value": answer.value,
+        "proofOps": {"ops": ops} if ops else None,
+        "height": str(answer.height),
+        "codespace": answer.codespace,
+    }
+
+
 def found_tx(receipt: Receipt, tx: bytes) -> Json:
     return {
         "hash": upper_hex(receipt.hash),
@@ -65,7 +96,9 @@ def block_id(block_hash: bytes) -> Json:
     return {"hash": text, "parts": {"total": 1 if text else 0, "hash": text}}
 
 
-def header(genesis: Genesis, own: SignedHeader, parent: SignedHeader | None) -> Json:
+def header(
+    genesis: Genesis, own: SignedHeader, parent: SignedHeader | None, proposer: bytes
+) -> Json:
     """A CometBFT header holds the outcome of the block before it. `parent` is None if pruned."""
     keys = [validator.verify_key for validator in genesis.validators]
     validators_hash = upper_hex(conventions.validators_hash(keys))
@@ -83,7 +116,7 @@ def header(genesis: Genesis, own: SignedHeader, parent: SignedHeader | None) -> 
         "app_hash": upper_hex(parent.app_hash) if parent else "",
         "last_results_hash": upper_hex(parent.results_root) if parent else "",
         "evidence_hash": _HASH_OF_NOTHING,
-        "proposer_address": upper_hex(conventions.proposer_address(keys, own.height)),
+        "proposer_address": upper_hex(proposer or conventions.proposer_address(keys, own.height)),
     }
 
 
@@ -103,6 +136,10 @@ def block_with_id(block: Block, its_header: Json) -> Json:
             "last_commit": last_commit,
         },
     }
+
+
+def no_block() -> Json:
+    return {"block_id": block_id(b""), "block": None}
 
 
 def block_meta(block: Block, its_header: Json) -> Json:

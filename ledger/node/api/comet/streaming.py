@@ -20,18 +20,40 @@ class Streamed:
         self.pieces = pieces
 
 
-async def encode(answer: Json) -> AsyncIterator[bytes]:
-    arrays: list[Streamed] = []
+class Nested:
+    """Stands for an array of objects that hold `Streamed` arrays themselves."""
 
-    def leave_gap(array: Streamed) -> msgspec.Raw:
+    def __init__(self, objects: AsyncIterator[Json]) -> None:
+        self.objects = objects
+
+
+async def encode(answer: Json) -> AsyncIterator[bytes]:
+    arrays: list[Streamed | Nested] = []
+
+    def leave_gap(array: Streamed | Nested) -> msgspec.Raw:
         arrays.append(array)
         return msgspec.Raw(_GAP)
 
     *labels, end = msgspec.json.encode(answer, enc_hook=leave_gap).split(_GAP)
     for label, array in zip(labels, arrays, strict=True):
-        async for text in json_array(label, (msgspec.json.encode(p) async for p in array.pieces)):
+        if isinstance(array, Nested):
+            texts = _encode_nested(label, array)
+        else:
+            texts = json_array(label, (msgspec.json.encode(p) async for p in array.pieces))
+        async for text in texts:
             yield text
     yield end
+
+
+async def _encode_nested(label: bytes, array: Nested) -> AsyncIterator[bytes]:
+    yield label + b"["
+    separator = b""
+    async for each in array.objects:
+        yield separator
+        async for text in encode(each):
+            yield text
+        separator = b","
+    yield b"]"
 
 
 def block_with_id(block: BlockReader, header: Json) -> Json:

@@ -52,7 +52,7 @@ class Tally:
             if count is None or range(count)[wanted]:
                 if (reads := reads + 1) > MAX_READS_PER_SEARCH:
                     raise RequestError(
-                        "the search has examined all that one call may: narrow it with tx.height, "
+                        "the search has examined all that one call may: narrow its heights, "
                         "or repeat it to go on from where it stopped"
                     )
                 found, last = await read(stretch)

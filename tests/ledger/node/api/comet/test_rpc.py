@@ -25,6 +25,7 @@ BROADCASTS = ["broadcast_tx_async", "broadcast_tx_sync", "broadcast_tx_commit"]
 def cluster(tmp_path_factory):
     directory = tmp_path_factory.mktemp("rpc")
     env = {"LEDGER_API_SUBMIT_TOKEN": TOKEN, "LEDGER_API_CORS_ORIGINS": ALLOWED_ORIGIN}
+    env["LEDGER_EMPTY_BLOCK_INTERVAL"] = "0"  # so that the latest block is the test's own
     with (
         Program(pyabci_kvstore, directory / "app") as application,
         Cluster(directory, nodes=1, app=application.address, env=env) as cluster,
@@ -154,7 +155,6 @@ def test_a_repeated_transaction_gets_the_first_outcome(url):
     ("tx", "told"),
     [
         (b"a:b", f"rewritten as {hash_of(b'a=b')}"),
-        (b"unwanted=1", "left out"),
         (b"poison=1", "left out"),
     ],
 )
@@ -227,9 +227,10 @@ def test_a_transaction_that_emits_a_term_twice_counts_once(url):
         ("blockchain", {"minHeight": "3", "maxHeight": "2"}, -32603, "can't be greater"),
         ("broadcast_tx_sync", {"tx": "not base64"}, -32602, "tx"),
         ("tx", {"hash": "AAAA"}, -32602, "32 bytes"),
-        ("tx", {"hash": "A" * 43 + "=", "prove": True}, -32603, "proofs are not supported"),
-        ("abci_query", {"data": "00", "prove": True}, -32603, "proofs are not supported"),
-        ("abci_query", {"data": "00", "height": "1"}, -32603, "only the latest state"),
+        ("block_by_hash", {"hash": "AAAA"}, -32602, "32 bytes"),
+        ("block_search", {"query": "block.height='x'"}, -32603, "block.height must be compared"),
+        ("block_search", {"query": "block.height=1", "page": "2"}, -32603, "within [1, 1] range"),
+        ("header", {"height": "0"}, -32603, "no block 0"),
         ("tx_search", {"query": "app.key EXISTS"}, -32603, "a search needs"),
         ("tx_search", {"query": "tx.hash='AB'"}, -32603, "64 hex digits"),
         ("tx_search", {"query": "app.key='red'", "page": "9"}, -32603, "within [1, 7] range"),
@@ -292,7 +293,7 @@ async def test_a_subscription_gets_its_events_until_it_ends(url):
 
 async def test_subscriptions_are_limited_and_checked(url):
     async with subscriber(url) as client:
-        for query in ("tm.event='Vote'", "tm.event='NewBlock' AND block.height>1"):
+        for query in ("tm.event='Vote'", "tm.event='NewBlockHeader' AND block.height>1"):
             assert "can match no event" in complaint(await client.call("subscribe", query=query))
         for number in range(MAX_SUBSCRIPTIONS_PER_CLIENT):
             result(await client.call("subscribe", query=f"never.emitted={number}"))
