@@ -61,6 +61,7 @@ def status(target: Target) -> None:
             "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
             "peers": _peers(found),
             "mempool": f"{found.mempool_txs} pending, {found.mempool_bytes} bytes",
+            "validator sets": found.validator_mismatch and found.validator_mismatch.describe(),
             "evidence": "run `ledger evidence` to see it" if found.evidence_count else None,
             "verified": verified(target) and "the chain, thresholds, height and app hash",
         }

@@ -95,7 +95,7 @@ def _setting(default: object, description: str, example: object, **limits: Any) 
 _Listen = Annotated[HostPort, _from_text(HostPort.parse)]
 _Dialable = Annotated[HostPort, _from_text(HostPort.parse_dialable)]
 _Count = Annotated[int, BeforeValidator(_not_a_switch)]
-_Interval = Annotated[int | None, _from_text(lambda text: parse_duration_ms(text) or None)]
+_Interval = Annotated[int | None, _from_text(parse_duration_ms)]
 _Token = Annotated[str, AfterValidator(_check_token)]
 _Origins = Annotated[
     list[Annotated[str, AfterValidator(_check_origin)]], BeforeValidator(_split_at_commas)

@@ -4,10 +4,12 @@ import asyncio
 import json
 import logging
 import shutil
+import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, aclosing, suppress
 
 from consensus.chain.archive import Archive
+from ledger.executor.app_process import AppProcess
 from ledger.executor.client import ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
 from ledger.executor.software import differences, software_of
@@ -21,6 +23,7 @@ from ledger.home.chain_store import (
 from ledger.home.folder import Home
 from ledger.home.journal import open_journal
 from ledger.home.replacement import settle_replacement
+from ledger.models import as_datetime
 from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.server import serving_api
 from ledger.node.core.dispatcher import Dispatcher
@@ -28,6 +31,7 @@ from ledger.node.core.housekeeping import Housekeeping
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.pauses import measure_pauses
+from ledger.node.core.rechecking import RecheckingMempool
 from ledger.node.core.role import Role
 from ledger.node.core.saved_mempool import SavedMempool
 from ledger.node.core.service import NodeService
@@ -55,9 +59,18 @@ async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover
         settle_replacement(home, store)
         shutil.rmtree(home.download_dir, ignore_errors=True)  # of a join that was given up
         _compare_with_last_run(store, config.app)
-        async with start_executor(executor_setup(home, config, genesis)) as executor:
+        application = AppProcess(config.app_command, config.app)
+        if genesis.abci:
+            await _wait_for_genesis_time(genesis, stop)
+        # The application ends last, so that it still commits the block that it is executing.
+        async with (
+            aclosing(application),
+            start_executor(executor_setup(home, config, genesis)) as executor,
+        ):
             try:
-                await _run_parts(home, live, genesis, store, journal, executor, stop, recover)
+                await _run_parts(
+                    home, live, genesis, store, journal, application, executor, stop, recover
+                )
             except ExceptionGroup as failures:
                 raise _first(failures) from None
     log.info("stopped")
@@ -69,6 +82,7 @@ async def _run_parts(
     genesis: Genesis,
     store: Tables,
     journal: Log | None,
+    application: AppProcess,
     executor: ExecutorClient,
     stop: asyncio.Event,
     recover: bool,
@@ -77,7 +91,8 @@ async def _run_parts(
     metrics.watch_application(executor.pid)
     metrics.state_mempool_limits(config.mempool.max_txs, config.mempool.max_bytes)
     archive = Archive(genesis.committee(), store)
-    mempool = Mempool(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
+    mempool_class = RecheckingMempool if genesis.abci else Mempool
+    mempool = mempool_class(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
     role: Role
     if journal is None:
         role = Observer(config.observer, genesis, store, archive, mempool, executor, progress)
@@ -97,6 +112,7 @@ async def _run_parts(
             name = role.name or "an observer"
             log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
             jobs = (
+                application.run(),
                 executor.run(),
                 dispatcher.run(),
                 mempool.run(),
@@ -109,6 +125,14 @@ async def _run_parts(
             await stop.wait()
             for task in tasks:
                 task.cancel()
+
+
+async def _wait_for_genesis_time(genesis: Genesis, stop: asyncio.Event) -> None:
+    """As in CometBFT, a genesis can set the launch: vesting and unbonding count from it."""
+    if (early_s := genesis.time_ms / 1000 - time.time()) > 0:
+        log.info("waiting for the genesis time, %s", as_datetime(genesis.time_ms).isoformat())
+        with suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), early_s)
 
 
 def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:

@@ -96,12 +96,12 @@ class RecheckingMempool(Mempool):
     def settle_block(self, block: CommittedBlock, outcome: Outcome, own_origin: int | None) -> None:
         returned: list[Pending] = []
         for position, batch in enumerate(block.batches):
-            if batch.origin != own_origin:
+            if batch.origin != own_origin or batch.payload_hash not in self._batches:
                 continue
             if outcome.batch_sizes[position] is not None:
                 self._batch_txs = MAX_BATCH_TXS
                 continue
-            entries = self._batches.pop(batch.payload_hash, [])
+            entries = self._batches.pop(batch.payload_hash)
             if position in outcome.rejected:
                 self._note_rejection(entries)
             returned += entries

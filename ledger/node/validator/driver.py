@@ -28,6 +28,8 @@ from storage.database.tables import Tables
 
 #: A batch that the application rejects whole counts as one failure for so many bytes.
 REJECTED_BYTES_PER_FAILURE = 256
+#: The Cosmos SDK serves nothing before block 1, and its clocks move only with blocks.
+ABCI_EMPTY_BLOCK_INTERVAL_MS = 1000
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +49,7 @@ class Driver:
         recover: bool,
     ) -> None:
         identity = home.load_identity(genesis)
-        settings = Settings(config.fast_path, config.empty_block_interval_ms)
+        settings = Settings(config.fast_path, _empty_block_interval_ms(config, genesis))
         self._replica = Replica(
             genesis.committee(), identity, store, journal, settings, clock(), recover=recover
         )
@@ -145,13 +147,19 @@ class Driver:
         self._stepped.notify()
 
 
+def _empty_block_interval_ms(config: Config, genesis: Genesis) -> int | None:
+    if config.empty_block_interval_ms is None and genesis.abci:
+        return ABCI_EMPTY_BLOCK_INTERVAL_MS
+    return config.empty_block_interval_ms or None
+
+
 def _results_by_batch(block: CommittedBlock, outcome: Outcome) -> Iterator[tuple[int, int, int]]:
     """Each batch's origin, and how many of its transactions succeeded and failed."""
     start = 0
-    for batch, size in zip(block.batches, outcome.batch_sizes, strict=True):
-        if size is None:
+    for position, (batch, size) in enumerate(zip(block.batches, outcome.batch_sizes, strict=True)):
+        if position in outcome.rejected:
             yield batch.origin, 0, 1 + len(batch.payload) // REJECTED_BYTES_PER_FAILURE
-        else:
+        elif size is not None:  # or the block had no room, which is not the origin's fault
             failed = sum(1 for result in outcome.results[start : start + size] if result.code)
             yield batch.origin, size - failed, failed
             start += size

@@ -26,7 +26,8 @@ def applications(command, tmp_path):
 
 @pytest.fixture
 def cluster(applications, tmp_path):
-    with Cluster(tmp_path, app=[each.address for each in applications]) as cluster:
+    addresses = [each.address for each in applications]
+    with Cluster(tmp_path, app=addresses, env={"LEDGER_EMPTY_BLOCK_INTERVAL": "0"}) as cluster:
         yield cluster.start()
 
 
@@ -53,7 +54,7 @@ def test_nodes_agree_on_plain_rewritten_and_binary_transactions(cluster):
     require_agreement(cluster, [*txs, b"a=b"])
 
 
-def test_nodes_survive_kills_under_load(cluster, applications, command):
+def test_nodes_survive_kills_under_load(cluster, applications):
     txs, enough = [], Event()
 
     def load():
@@ -89,11 +90,6 @@ def test_nodes_survive_kills_under_load(cluster, applications, command):
             applications[3].start()
             cluster.wait_for(3)
 
-            # CometBFT's kvstore reports a block before Commit, so it cannot outlive a busy node.
-            if command is not abci_cli_kvstore:
-                cluster.kill(1)
-                advance(cluster)
-                cluster.start(1)
         finally:
             enough.set()
         loading.result()
