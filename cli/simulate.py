@@ -17,7 +17,14 @@ from cli.output import print_fields, print_json, print_table
 from cli.progress import progress_bar
 from consensus.simulator.lower_bound import PARTITION_DELTAS, Attack, attack
 from consensus.simulator.run import Ending, RunResult, simulate_seed
-from consensus.simulator.scenario import Misdeed, ScenarioError, Timing, Wishes, draw_scenario
+from consensus.simulator.scenario import (
+    Hazard,
+    Misdeed,
+    ScenarioError,
+    Timing,
+    Wishes,
+    draw_scenario,
+)
 from consensus.simulator.summary import Summary
 from consensus.simulator.traffic import count_traffic
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
@@ -54,6 +61,14 @@ _FAULTS = click.IntRange(0, MAX_VALIDATORS - 1)
     type=click.Choice([each.value for each in Misdeed]),
     metavar="NAME",
     help=f"What the corrupt do; may be repeated. One of: {', '.join(Misdeed)}.",
+)
+@click.option(
+    "--hazard",
+    "hazards",
+    multiple=True,
+    type=click.Choice([each.value for each in Hazard]),
+    metavar="NAME",
+    help=f"What else befalls each run; may be repeated. One of: {', '.join(Hazard)}.",
 )
 @click.option("--slots", type=click.IntRange(1, MAX_SLOTS), help="The fewest slots in a run.")
 @click.option("--fast-path/--no-fast-path", default=None, help="Whether the fast path is on.")
@@ -109,7 +124,8 @@ def _search(
     if trace and runs > 1:
         raise click.UsageError("--trace shows one run: choose it with --seed, and drop --runs")
     timing, misdeeds = wished.pop("timing"), tuple(map(Misdeed, wished.pop("misdeeds")))
-    wishes = Wishes(timing=timing and Timing(timing), misdeeds=misdeeds, **wished)
+    hazards = tuple(map(Hazard, wished.pop("hazards")))
+    wishes = Wishes(timing=timing and Timing(timing), misdeeds=misdeeds, hazards=hazards, **wished)
     draw_scenario(seed, wishes)  # refuses impossible wishes before any process starts
     summary, shown = Summary(), None
     with progress_bar() as show_progress:

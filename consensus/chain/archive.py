@@ -148,9 +148,12 @@ class Archive:
                 f"the checkpoint at block {height} is older than this store, "
                 f"which begins at block {self.first_height}"
             )
+        return self.add_certified_header(certified_header) + self.begin_after(decision)
+
+    def begin_after(self, decision: Decision) -> list[Write]:
+        height = decision.height
         return [
             *self._drop_up_to(decision.manifest),
-            *self.add_certified_header(certified_header),
             put(DECISIONS, height_key(height), decision),
             put(MARKS, FIRST_HEIGHT_MARK, height + 1),
             *([] if self.settled_height is None else [put(MARKS, SETTLED_HEIGHT_MARK, height)]),

@@ -13,13 +13,14 @@ from traceback import extract_tb
 from consensus.simulator.adversary.coalition import Adversary
 from consensus.simulator.adversary.outages import Outages
 from consensus.simulator.adversary.pauses import Pauses
+from consensus.simulator.adversary.pruning import Pruning
 from consensus.simulator.adversary.weather import Weather
 from consensus.simulator.checks import liveness
 from consensus.simulator.checks.coverage import Landmark, reached
 from consensus.simulator.checks.lemmas import Lemmas
 from consensus.simulator.checks.safety import Safety
 from consensus.simulator.checks.verdict import Check, Violation
-from consensus.simulator.scenario import DELTA_MS, Scenario, Wishes, draw_scenario
+from consensus.simulator.scenario import DELTA_MS, Hazard, Scenario, Wishes, draw_scenario
 from consensus.simulator.stage import Stage
 from consensus.step import Step
 
@@ -66,6 +67,8 @@ class Run:
             Lemmas(stage)
         if scenario.misdeeds:
             Adversary(stage)
+        if Hazard.PRUNING in scenario.hazards:
+            Pruning(stage)
         self._weather = Weather(stage)
         self._outages = Outages(stage)
         self._pauses = Pauses(stage)

@@ -45,6 +45,8 @@ class Hazard(StrEnum):
     SLOW_EXECUTION = "slow-execution"
     SLOW_MACHINES = "slow-machines"
     PAUSES = "pauses"
+    PRUNING = "pruning"
+    STRAGGLER = "straggling-broadcast"
 
 
 class Misdeed(StrEnum):
@@ -69,6 +71,8 @@ class Misdeed(StrEnum):
 
 # These soon get a validator ignored, which blunts its other misdeeds, so they are drawn less often.
 _BLATANT = (Misdeed.BAD_SHARES, Misdeed.STALE, Misdeed.FUTURE, Misdeed.GARBAGE, Misdeed.FLOOD)
+_UNTIMELY = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS, Hazard.STRAGGLER)
+_HAZARD_CHANCES = {Hazard.STRAGGLER: 0.2}  # it replaces every other pattern of delays
 _EQUIVOCATIONS = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
 
 
@@ -173,7 +177,8 @@ class Scenario:
 def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
     wishes, random = wishes or Wishes(), Random(f"scenario {seed}")
     thresholds = _draw_thresholds(random, wishes)
-    timing = wishes.timing or random.choices(list(Timing), (42, 40, 18))[0]
+    may_be_timely = not set(wishes.hazards).intersection(_UNTIMELY)
+    timing = wishes.timing or random.choices(list(Timing), (42 * may_be_timely, 40, 18))[0]
     corrupt, crashed, wiped, restarted = _cast(
         random, thresholds.n, _count_faults(random, thresholds, timing, wishes)
     )
@@ -246,9 +251,11 @@ def _cast(random: Random, n: int, counts: Sequence[int]) -> list[tuple[int, ...]
 
 
 def _draw_hazards(random: Random, timing: Timing, wishes: Wishes) -> tuple[Hazard, ...]:
-    partitions = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS)
-    possible = [each for each in Hazard if timing is not Timing.TIMELY or each not in partitions]
-    return tuple(each for each in possible if random.random() < 0.3 or each in wishes.hazards)
+    possible = [each for each in Hazard if timing is not Timing.TIMELY or each not in _UNTIMELY]
+    if impossible := [each for each in wishes.hazards if each not in possible]:
+        raise ScenarioError(f"a timely network has no {impossible[0]}")
+    drawn = {each for each in possible if random.random() < _HAZARD_CHANCES.get(each, 0.3)}
+    return tuple(each for each in possible if each in drawn or each in wishes.hazards)
 
 
 def _draw_misdeeds(random: Random) -> tuple[Misdeed, ...]:

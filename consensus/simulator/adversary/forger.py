@@ -114,7 +114,7 @@ class Forger:
         for _, message in step.sends:
             if isinstance(message, SlotMessage):
                 if message.slot not in self._slots:
-                    self._slots[message.slot] = _Heard(node.archive.manifest(message.slot - 1))
+                    self._slots[message.slot] = _Heard(node.manifest(message.slot - 1))
                 self._learn(node.validator, self._slots[message.slot], message)
 
     def _learn(self, validator: int, heard: _Heard, message: SlotMessage) -> None:

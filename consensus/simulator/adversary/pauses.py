@@ -5,6 +5,8 @@ the other half, while a large sync may take many Δ. *Pauses* are beyond any bou
 end. They strike around the messages that start a wait or meet a cut-off.
 """
 
+from functools import partial
+
 from consensus.agreement.iteration import Commit, Forward, Notify, Ranked, Status, Timeout
 from consensus.message import Message
 from consensus.simulator.scenario import DELTA_MS, Hazard
@@ -47,16 +49,21 @@ class Pauses(Costs):
     def lookup_ms(self, index: int) -> float:
         return self._slowness[index] * DELTA_MS
 
-    def pause_ms(self, index: int, step: Step, *, has_left: bool) -> float:
+    def pause_ms(self, index: int, step: Step) -> float:
         stage = self._stage
         if not self._left or index not in stage.scenario.honest:
             return 0
         is_moment = any(isinstance(message, self._moments) for _, message in step.sends)
-        if not (is_moment and stage.chance(0.3)):
+        if not (is_moment and stage.chance(0.5)):
             return 0
         self._left -= 1
         deltas = self._random.choice(PAUSE_DELTAS)
-        when = "after" if has_left else "before"
-        stage.trace.note(index, f"pauses for {deltas}Δ, {when} its messages leave")
-        stage.after(deltas, lambda: None)
-        return deltas * DELTA_MS
+        stage.after(deltas + 1, lambda: None)
+        if stage.chance(0.5):
+            stage.trace.note(index, f"pauses for {deltas}Δ before its messages leave")
+            return deltas * DELTA_MS
+        stage.trace.note(index, f"pauses for {deltas}Δ soon after its messages have left")
+        stage.after(
+            self._random.random() ** 3, partial(stage.network.pause, index, deltas * DELTA_MS)
+        )
+        return 0

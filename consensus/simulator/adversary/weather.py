@@ -10,7 +10,11 @@ from functools import partial
 from itertools import product
 
 from consensus.agreement.binary_agreement import Aux, BVal
-from consensus.agreement.iteration import IterationMessage
+from consensus.agreement.buffers import Wake
+from consensus.agreement.common_subset import Input
+from consensus.agreement.fast_path import Abandon
+from consensus.agreement.iteration import IterationMessage, Status
+from consensus.agreement.reliable_broadcast import InstanceMessage
 from consensus.message import Lane, Message
 from consensus.simulator.scenario import DELTA_MS, Hazard, Timing
 from consensus.simulator.stage import Stage
@@ -18,6 +22,7 @@ from consensus.simulator.stage import Stage
 SHORTEST_MS = 0.001 * DELTA_MS
 TIMELY_MS = 0.999 * DELTA_MS
 SLOW_DELTAS = (1.5, 2.5, 4, 8, 12, 20)
+SUBSET_STEP = 0.1  # of the bound, when a straggler's broadcast races the agreements
 
 Pattern = Callable[[int, int], float]  # a link's delay, as a share of the bound
 
@@ -27,7 +32,9 @@ class Weather:
         self._stage = stage
         self._network, self._random = stage.network, stage.random
         self._scenario = scenario = stage.scenario
-        self._slow_ms = self._random.choice(SLOW_DELTAS) * DELTA_MS
+        self._has_straggler = self._has(Hazard.STRAGGLER) and scenario.thresholds.t_a > 0
+        self._straggler = self._random.choice(scenario.honest)
+        self._slow_ms = self._random.choice(SLOW_DELTAS[-2 * self._has_straggler :]) * DELTA_MS
         self._timely_ms = TIMELY_MS / 2 if self._has(Hazard.SLOW_MACHINES) else TIMELY_MS
         self.bound_ms = self._slow_ms if scenario.timing is Timing.ASYNCHRONOUS else self._timely_ms
         self._spell_wave = self._random.randrange(scenario.slots)
@@ -66,9 +73,12 @@ class Weather:
             self._change_pattern()
         ends = nodes[sender].validator, nodes[receiver].validator
         corrupt = self._scenario.corrupt
-        if self._is_rushing and (ends[0] in corrupt or ends[1] in corrupt):
+        if self._has_straggler:
+            share = self._race(*ends, message)
+        elif self._is_rushing and (ends[0] in corrupt or ends[1] in corrupt):
             return SHORTEST_MS
-        share = self._steer(*ends, message) if self._sees_coins else None
+        else:
+            share = self._steer(*ends, message) if self._sees_coins else None
         delay_ms = self.bound_ms * (self._pattern(*ends) if share is None else share)
         if message.lane is Lane.BULK:
             delay_ms *= self._bulk_factor
@@ -105,6 +115,23 @@ class Weather:
             if coin is not None:
                 return (message.value == coin) == (receiver in self._laggards)
         return None
+
+    def _race(self, sender: int, receiver: int, message: Message) -> float:
+        """Give each validator other buffers, fail the iterations, and then delay one broadcast.
+
+        It ends as the others' agreements do, so its own gets both inputs and must toss a coin.
+        """
+        thresholds = self._scenario.thresholds
+        match message:
+            case Wake() | Abandon():
+                return 1 if (receiver - sender) % thresholds.n <= thresholds.t_s else 0.4
+            case Status():
+                return 1
+            case Input() if sender == self._straggler:
+                return SUBSET_STEP * self._random.uniform(3.5, 5)
+            case Input() | InstanceMessage():
+                return SUBSET_STEP * self._random.uniform(0.5, 1)
+        return 0
 
     def _begin_spell(self) -> None:
         deltas = self._random.uniform(2, 12 * self._scenario.thresholds.kappa)

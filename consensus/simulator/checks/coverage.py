@@ -29,6 +29,8 @@ class Landmark(StrEnum):
     BATCHES_FETCHED = "batches fetched"
     RESTART = "restart"
     RECOVERY = "recovery"
+    PRUNING = "pruning"
+    JOIN = "join from a checkpoint"
     EVIDENCE = "evidence of equivocation"
     BLAME = "invalid message refused"
 
@@ -53,6 +55,8 @@ def reached(stage: Stage) -> tuple[Landmark, ...]:
         signs = {
             Landmark.FAST_PATH: any(report.path == "fast" for report in node.slots),
             Landmark.RESTART: node.lives > 1,
+            Landmark.PRUNING: bool(node.pruned),
+            Landmark.JOIN: node.joins > 0,
             Landmark.EVIDENCE: bool(node.evidence),
             Landmark.BLAME: bool(node.faults),
         }

@@ -69,11 +69,12 @@ def check_chains(stage: Stage, submitted: set[bytes]) -> None:
 
 
 def check_blocks_are_of_use(stage: Stage, payloads: int) -> None:
-    archive, empty = stage.network.nodes[stage.scenario.lasting[0]].archive, 0
-    if archive.decided_height > MAX_BLOCKS_PER_PAYLOAD * payloads:
+    node, empty = stage.network.nodes[stage.scenario.lasting[0]], 0
+    decided_height = node.archive.decided_height
+    if decided_height > MAX_BLOCKS_PER_PAYLOAD * payloads:
         raise Violation(Check.PROGRESS, "the chain grows without end")
-    for height in range(1, archive.decided_height + 1):
-        empty = 0 if new_tips(archive.manifest(height - 1), archive.manifest(height)) else empty + 1
+    for height in range(1, decided_height + 1):
+        empty = 0 if new_tips(node.manifest(height - 1), node.manifest(height)) else empty + 1
         if empty > MAX_EMPTY_BLOCKS_IN_A_ROW:
             raise Violation(Check.PROGRESS, f"block {height} is one of {empty} empty ones in a row")
 

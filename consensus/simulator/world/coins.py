@@ -49,7 +49,7 @@ class CoinWatcher:
             if isinstance(message, LeaderShare):
                 name = leader_coin_name(message.slot, message.iteration)
                 if message.slot not in self._contributors:
-                    parent = node.archive.manifest(message.slot - 1)
+                    parent = node.manifest(message.slot - 1)
                     self._contributors[message.slot] = parent.contributors
             elif isinstance(message, RoundShare):
                 name = round_coin_name(message.slot, message.instance, message.round)

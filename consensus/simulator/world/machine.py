@@ -31,8 +31,8 @@ class Costs:
     def lookup_ms(self, index: int) -> float:
         return 0
 
-    def pause_ms(self, index: int, step: Step, *, has_left: bool) -> float:
-        """Asked just before the step's messages leave, and just after."""
+    def pause_ms(self, index: int, step: Step) -> float:
+        """Asked just before the step's messages leave."""
         return 0
 
 
@@ -134,10 +134,9 @@ class SimulatedMachine:
         def write() -> None:
             self._node.note(step)
             self._world.carry(self._index, step)
-            self.pause(self._world.costs.pause_ms(self._index, step, has_left=True))
 
         self._ready.append(write)
-        self.pause(self._world.costs.pause_ms(self._index, step, has_left=False))
+        self.pause(self._world.costs.pause_ms(self._index, step))
 
     def flush_sockets(self, then: Action) -> None:
         self._ready.append(then)

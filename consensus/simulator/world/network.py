@@ -147,7 +147,8 @@ class Network:
             machine.wake()
 
     def pause(self, index: int, duration_ms: float) -> None:
-        self._machines[index].pause(duration_ms)
+        if machine := self._machines.get(index):
+            machine.pause(duration_ms)
 
     def carry(self, index: int, step: Step) -> None:
         """Put a node's messages on its links."""

@@ -7,8 +7,11 @@ from collections import deque
 from hashlib import sha256
 
 from consensus.chain.archive import Archive
+from consensus.chain.decision import CommittedBlock
 from consensus.chain.evidence import Evidence
 from consensus.chain.header import Header
+from consensus.chain.manifest import Manifest
+from consensus.chain.store import HEADERS, height_key, put
 from consensus.message import Message
 from consensus.replica import Replica, Settings
 from consensus.simulator.world.memory import MemoryStore
@@ -32,8 +35,10 @@ class Node:
         self.is_executing = True
         self.clock_offset_ms = 0  # of its wall clock
         self.headers: dict[int, Header] = {}
+        self.pruned: dict[int, CommittedBlock] = {}  # for the checks alone
         # What its steps have shown, over all its lives.
         self.lives = 0
+        self.joins = 0
         self.syncs = 0
         self.sent: list[Message] = []
         self.accepted: list[bytes] = []
@@ -62,12 +67,35 @@ class Node:
         return self.replica
 
     def wipe(self) -> None:
-        self.store, self.headers = MemoryStore(), {}
+        self.store, self.headers, self.pruned = MemoryStore(), {}, {}
+
+    def prune(self, before_height: int) -> None:
+        archive = self.archive
+        blocks = map(archive.block, range(archive.first_height, before_height))
+        self.pruned |= {block.height: block for block in blocks if block}
+        while writes := archive.prune(before_height):
+            self.store.write(writes)
+
+    def join(self, source: "Node") -> None:
+        """Take the state from which the source's blocks begin. Only while this node is down."""
+        height = max(source.pruned)
+        header = put(HEADERS, height_key(height), source.archive.certified_header(height))
+        self.store.write([header, *self.archive.begin_after(source.pruned[height].decision)])
+        self.headers |= {each: source.headers[each] for each in range(height + 1)}
+        self.pruned = dict(source.pruned)
+        self.joins += 1
+
+    def manifest(self, height: int) -> Manifest:
+        """Any that the node has decided, also one that is pruned or not on disk yet."""
+        if height in self.pruned:
+            return self.pruned[height].decision.manifest
+        return (self.replica.archive if self.replica else self.archive).manifest(height)
 
     def payloads(self) -> list[bytes]:
-        """Those of every complete block that is kept, in execution order, without the empty."""
+        """Those of every complete block, in execution order, without the empty."""
         archive = self.archive
-        blocks = map(archive.block, range(archive.first_height, archive.complete_height + 1))
+        kept = map(archive.block, range(archive.first_height, archive.complete_height + 1))
+        blocks = (*self.pruned.values(), *kept)
         batches = (batch for block in blocks if block for batch in block.batches)
         return [batch.payload for batch in batches if batch.payload]
 

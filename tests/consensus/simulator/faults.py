@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from consensus.agreement.binary_agreement import BinaryAgreement, BVal
+from consensus.agreement.block_agreement import BlockAgreement
 from consensus.agreement.buffers import Buffers
 from consensus.agreement.context import SlotContext
 from consensus.agreement.fast_path import Confirm, FastPath, Locked, Vote
@@ -16,6 +17,8 @@ from consensus.gossip.origin import Origin
 from consensus.gossip.pool import Pool
 from consensus.message import require
 from consensus.replica import Replica
+from consensus.runtime import Runtime
+from consensus.sequencer import Sequencer
 from consensus.validators.thresholds import Thresholds
 
 
@@ -70,6 +73,69 @@ def no_wait_for_other_headers(patch):
 
 def no_cut_off_for_notify(patch):
     patch.setattr(Iteration, "_is_in_time_to_notify", lambda _: True)
+
+
+def waits_start_before_the_message_has_left(patch):
+    def forward(original, iteration):
+        proposers = [header.proposer for header in iteration._unforwarded]
+        original(iteration)
+        for proposer in proposers:
+            start_wait(iteration, proposer)
+
+    start_wait = Iteration._start_wait
+    _wrap(patch, Iteration, "_forward", forward)
+    patch.setattr(Iteration, "_start_wait", lambda *_: None)
+
+
+def waits_end_with_sockets_unread(patch):
+    def set_alarm(sequencer, time_ms):
+        sequencer._machine.set_alarm(time_ms, sequencer._tick)
+
+    patch.setattr(Sequencer, "_set_alarm", set_alarm)
+    patch.setattr(Runtime, "has_read_up_to", Runtime.has_come)
+
+
+def the_cut_off_counts_from_entry(patch):
+    def enter(original, iteration, value, timeouts, _caused_ms):
+        original(iteration, value, timeouts, iteration._context.runtime.now.monotonic_ms)
+
+    _wrap(patch, Iteration, "enter", enter)
+
+
+def the_cut_off_is_judged_before_the_value_leaves(patch):
+    def relay(original, iteration, value):
+        original(iteration, value)
+        iteration._context.runtime.step.once_sent.pop()()
+
+    _wrap(patch, Iteration, "_relay", relay)
+
+
+def iterations_are_left_with_sockets_unread(patch):
+    def enter(original, agreement, number, timeouts):
+        original(agreement, number, timeouts)
+        agreement._entry = agreement._entry._replace(due_ms=agreement._entry.caused_ms)
+
+    _wrap(patch, BlockAgreement, "_enter", enter)
+
+
+def commits_despite_a_second_header(patch):
+    patch.setattr(Iteration, "_has_equivocated", lambda _iteration, _proposer: False)
+
+
+def votes_share_a_sync_with_batches(patch):
+    def take_step(original, runtime, deadline_ms):
+        step = original(runtime, deadline_ms)
+        step.journal = [*step.journal, *step.writes]
+        return step
+
+    _wrap(patch, Runtime, "take_step", take_step)
+
+
+def timing_as_in_version_0_1(patch):
+    waits_start_before_the_message_has_left(patch)
+    waits_end_with_sockets_unread(patch)
+    commits_despite_a_second_header(patch)
+    votes_share_a_sync_with_batches(patch)
 
 
 def no_conf_step(patch):

@@ -151,7 +151,7 @@ def a_certificate_kept_from_the_leader():
 
     def lets_through(_sender, receiver, message):
         if isinstance(message, Wake):
-            return receiver != script.nodes[X].archive.manifest(message.slot - 1).next_leader
+            return receiver != script.nodes[X].manifest(message.slot - 1).next_leader
         return isinstance(message, SlotMessage)
 
     script.lets_through = lets_through

@@ -5,7 +5,7 @@ import pytest
 from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.run import Ending, simulate_seed
 from consensus.simulator.scenario import Misdeed, Timing, Wishes
-from tests.consensus.simulator import agreement_schedules, faults, schedules
+from tests.consensus.simulator import agreement_schedules, faults, pause_schedules, schedules
 
 MOST_SEEDS = 300
 TIMELY, ASYNCHRONOUS = Timing.TIMELY, Timing.ASYNCHRONOUS
@@ -138,6 +138,46 @@ def test_a_broken_step_of_the_argument_leads_on_to_a_fork(
             faults.batches_not_sent_again,
             schedules.a_link_reset_with_a_batch_in_flight,
             Check.PROGRESS,
+        ),
+        (
+            faults.waits_start_before_the_message_has_left,
+            pause_schedules.a_pause_before_the_header_leaves,
+            Check.LEMMA,
+        ),
+        (
+            faults.waits_end_with_sockets_unread,
+            pause_schedules.pauses_with_the_headers_in_the_sockets,
+            Check.LEMMA,
+        ),
+        (
+            faults.the_cut_off_counts_from_entry,
+            pause_schedules.a_pause_before_the_entry,
+            Check.LEMMA,
+        ),
+        (
+            faults.the_cut_off_is_judged_before_the_value_leaves,
+            pause_schedules.a_pause_before_the_value_leaves,
+            Check.LEMMA,
+        ),
+        (
+            faults.iterations_are_left_with_sockets_unread,
+            pause_schedules.timeouts_that_overtake_the_value,
+            Check.LEMMA,
+        ),
+        (
+            faults.commits_despite_a_second_header,
+            pause_schedules.headers_held_up_by_full_sockets,
+            Check.LEMMA,
+        ),
+        (
+            faults.votes_share_a_sync_with_batches,
+            pause_schedules.a_large_batch_in_every_iteration,
+            Check.GIVING_UP,
+        ),
+        (
+            faults.timing_as_in_version_0_1,
+            pause_schedules.two_proposals_behind_large_batches,
+            Check.LEMMA,
         ),
         (
             faults.no_conf_step,

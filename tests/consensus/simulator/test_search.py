@@ -9,6 +9,7 @@ from consensus.simulator.checks.verdict import Check
 from consensus.simulator.run import Ending, Run, simulate_seed
 from consensus.simulator.scenario import (
     DELTA_MS,
+    Hazard,
     Misdeed,
     Promises,
     Scenario,
@@ -28,8 +29,8 @@ SPLIT_SUBSET = Wishes(
     slots=1,
     fast_path=False,
 )
-# Rarer still. If a change to the protocol or the simulator moves it, search for another seed.
-TOSSES_A_COIN = 442
+STRAGGLING = Wishes(4, timing=Timing.ASYNCHRONOUS, corrupt=0, hazards=(Hazard.STRAGGLER,), slots=1)
+LEFT_BEHIND = Wishes(4, restarted=1, hazards=(Hazard.PRUNING,), slots=3)
 
 
 def assert_sound_and_thorough(*searches):
@@ -44,7 +45,12 @@ def assert_sound_and_thorough(*searches):
 
 
 def test_the_quick_set():
-    assert_sound_and_thorough(([*range(40), TOSSES_A_COIN], None), (range(1, 20), SPLIT_SUBSET))
+    assert_sound_and_thorough(
+        (range(40), None),
+        (range(1, 20), SPLIT_SUBSET),
+        (range(1, 9), STRAGGLING),
+        (range(1, 9), LEFT_BEHIND),
+    )
 
 
 @pytest.mark.slow
