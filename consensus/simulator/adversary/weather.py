@@ -73,6 +73,7 @@ class Weather:
             self._change_pattern()
         ends = nodes[sender].validator, nodes[receiver].validator
         corrupt = self._scenario.corrupt
+        share: float | None
         if self._has_straggler:
             share = self._race(*ends, message)
         elif self._is_rushing and (ends[0] in corrupt or ends[1] in corrupt):
