@@ -6,7 +6,7 @@ blocks. All calls come from one thread. Whatever a method raises halts the node.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ class ChainInfo(Struct, frozen=True):
     app_state: Any = None
     rules: tuple[str, ...] = ()
     abci: dict[str, Any] | None = None
+    validator_names: tuple[str, ...] = ()
 
 
 class Info(Struct, frozen=True):
@@ -148,6 +149,11 @@ class RawApplication(ABC):
     def accept_batch(self, batch: Block) -> bool:
         """Decide, the same way on every node, whether a committed batch enters its block."""
         return True
+
+    def chosen_validators(self) -> Mapping[bytes, str | None] | None:
+        """Name the validators by the committed state: each key with its card, or None if it is
+        a founder's. Asked only on a chain whose genesis lets the application choose."""
+        return None
 
     def describe_tx(self, tx: bytes) -> dict[str, Any] | None:
         """Show a transaction as JSON for people to read, or None if it has no such form."""

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     )
     from app.kit.application import Application, answers
     from app.kit.json_reader import parse_json
+    from app.kit.validators import ChoosesValidators
     from app.signed.application import SignedApplication, handles
     from app.testing.chain import LocalChain
     from ledger.client.asynchronous import AsyncClient
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     )
     from ledger.models import Receipt
     from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
+    from ledger.primitives.address import address_of
     from ledger.primitives.codes import Code, Refused
     from ledger.primitives.envelope import sign_tx
     from ledger.primitives.message import Address, Message
@@ -49,6 +51,7 @@ __all__ = [
     "Block",
     "BlockResult",
     "ChainInfo",
+    "ChoosesValidators",
     "Client",
     "Code",
     "DeleteKey",
@@ -74,6 +77,7 @@ __all__ = [
     "UnavailableError",
     "VerificationError",
     "Wallet",
+    "address_of",
     "answers",
     "handles",
     "parse_json",
@@ -84,6 +88,7 @@ _NAMES_BY_MODULE = {
     "app.bundled.accounts": "Accounts",
     "app.kit.application": "Application answers",
     "app.kit.json_reader": "parse_json",
+    "app.kit.validators": "ChoosesValidators",
     "app.interface": (
         "Block BlockResult ChainInfo Event Info Query QueryResult RawApplication TxResult"
     ),
@@ -95,6 +100,7 @@ _NAMES_BY_MODULE = {
     "ledger.errors": "LedgerError NotFoundError PrunedError RefusedError UnavailableError",
     "ledger.models": "Receipt",
     "ledger.primitives.accounts": "DeleteKey SetKey Transfer",
+    "ledger.primitives.address": "address_of",
     "ledger.primitives.codes": "Code Refused",
     "ledger.primitives.envelope": "sign_tx",
     "ledger.primitives.message": "Address Message",

@@ -17,3 +17,6 @@ MAX_INTEGER_BITS = 1024
 MAX_CALL_DEPTH = 1000
 #: How deep `parse_json` reads.
 MAX_JSON_DEPTH = 64
+
+#: As many as a committee can have.
+MAX_CHOSEN_VALIDATORS = 64

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Self
 
+from msgspec.structs import replace
 from nacl.signing import SigningKey
 
 from app.interface import MAX_TX_BYTES, Block, ChainInfo, Query, RawApplication, TxResult
@@ -14,6 +15,7 @@ from app.loader import load_class
 from app.testing.determinism import check_determinism
 from app.testing.recorder import Recorder
 from ledger.primitives.address import address_of
+from ledger.primitives.card import read_card, stand_in_card
 from ledger.primitives.codes import Refused
 from ledger.primitives.envelope import sign_tx
 from ledger.primitives.rules import RULES
@@ -45,9 +47,11 @@ class LocalChain:
         application_class = load_class(application) if isinstance(application, str) else application
         if not isinstance(application_class, type):
             raise TypeError("pass the application's class, not an instance")
-        validators = tuple(bytes(_key_of(f"node{index}").verify_key) for index in range(n))
+        names = tuple(f"node{index}" for index in range(n))
+        validators = tuple(bytes(_key_of(name).verify_key) for name in names)
         as_in_a_genesis = json.loads(json.dumps(app_state, sort_keys=True))
         chain = ChainInfo(_CHAIN_ID, _GENESIS_TIME_MS, validators, t_s, t_a, as_in_a_genesis, RULES)
+        chain = replace(chain, validator_names=names)
         self.chain_id = _CHAIN_ID
         #: The time that the next block will have. Add to it to let time pass.
         self.time_ms = _GENESIS_TIME_MS + 1
@@ -66,6 +70,19 @@ class LocalChain:
     @property
     def app_hash(self) -> bytes:
         return self._recorder.app_hash
+
+    @property
+    def validators(self) -> list[str]:
+        """The names of those whom the application has chosen, or else of the founders."""
+        chain, chosen = self._recorder.chain, self._recorder.chosen_validators()
+        founders = dict(zip(chain.validators, chain.validator_names, strict=True))
+        if chosen is None:
+            return sorted(founders.values())
+        return sorted(
+            read_card(card).name if card else founders[key]
+            for key, card in chosen.items()
+            if card or key in founders
+        )
 
     def submit(self, tx: bytes | str) -> TxResult:
         """Check a transaction as a node would and, if it is admitted, give it a block."""
@@ -101,6 +118,11 @@ class LocalChain:
     def address(name: str) -> str:
         """The address of `account(name)`, for use in `app_state`."""
         return address_of(bytes(_key_of(name).verify_key))
+
+    @staticmethod
+    def card(name: str) -> str:
+        """A validator's card for the key of `account(name)`. No real node would link by it."""
+        return stand_in_card(name, _key_of(name))
 
     def restart(self) -> None:
         """Close the application and open a new instance on the same data."""

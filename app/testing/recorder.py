@@ -1,6 +1,7 @@
 """Drives an application as a node would, and records what each step of each block did."""
 
 from collections import deque
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -46,6 +47,10 @@ class Recorder:
     @on_application_thread
     def query(self, query: Query) -> QueryResult:
         return self.application.query(query)
+
+    @on_application_thread
+    def chosen_validators(self) -> Mapping[bytes, str | None] | None:
+        return self.application.chosen_validators()
 
     @on_application_thread
     def execute(self, block: Block) -> list[TxResult]:

@@ -16,6 +16,7 @@ def chain_info(terms: Terms, members: Sequence[Member]) -> ChainInfo:
         chain_id=terms.chain_id,
         time_ms=terms.time_ms,
         validators=tuple(member.verify_key for member in members),
+        validator_names=tuple(member.name for member in members),
         t_s=terms.t_s,
         t_a=terms.t_a,
         rules=terms.rules,
