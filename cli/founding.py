@@ -13,12 +13,15 @@ from cli.chain_options import chain_options, warn_of_unmatched_validators
 from cli.home_option import home_option
 from cli.home_passphrase import home_passphrase, passphrase_option, unlocking_home_option
 from cli.output import note, print_fields, print_table
+from cli.progress import progress_bar
 from ledger.ceremony import steps
 from ledger.ceremony.papers import Card, Draft
 from ledger.executor.trial import try_application
 from ledger.formats.comet_files import read_signing_seed
-from ledger.formats.genesis import Genesis, check_name
+from ledger.formats.export import EXPORT_FOLDER, Export
+from ledger.formats.genesis import Genesis, Succession, check_name
 from ledger.home.folder import Home
+from ledger.maintenance.export import export_state, import_state
 from ledger.models import as_datetime
 from ledger.util.hostport import HostPort
 
@@ -118,6 +121,10 @@ def genesis() -> None:
 @_folder_option
 @click.option("--chain-id", help="A name that no other chain has had.")
 @click.option("--app", help="The application [default: the one that the cards name].")
+@click.option("--from-export", is_flag=True, help="Go on from the state in the folder `export`.")
+@click.option(
+    "--app-chooses-validators", is_flag=True, help="The application changes them, not operators."
+)
 @chain_options(default_delta="500ms")
 def draft(folder: Path, **terms: Any) -> None:
     """Propose a chain to the operators whose cards are here."""
@@ -153,7 +160,10 @@ def sign(home: Home, folder: Path) -> None:
 @_folder_option
 def finish(home: Home, folder: Path) -> None:
     """Check every signature, and put the genesis in your home."""
-    chain = steps.finish(home, folder)
+    chain, checkpoint = steps.finish(home, folder)
+    if checkpoint:
+        with progress_bar() as progress:
+            import_state(home, Export(folder / EXPORT_FOLDER), checkpoint, progress)
     print_fields(
         {"chain": chain.chain_id, "genesis hash": chain.hash.hex(), "file": home.genesis_path}
     )
@@ -169,6 +179,27 @@ def show(file: str) -> None:
     print_table([(each.name, each.address, each.verify_key.hex()) for each in chain.validators])
 
 
+@genesis.command()
+@home_option
+@_folder_option
+def export(home: Home, folder: Path) -> None:
+    """After a disaster: save a stopped node's last certified state, to found a new chain on."""
+    with progress_bar() as progress:
+        made = export_state(home, folder / EXPORT_FOLDER, progress)
+    header = made.header
+    print_fields(
+        {
+            "export": folder / EXPORT_FOLDER,
+            "height": header.height,
+            "block time": as_datetime(header.time_ms).isoformat(),
+            "app hash": header.app_hash.hex(),
+        }
+    )
+    if made.blocks_left_out:
+        note(f"Warning: {made.blocks_left_out} later blocks are not certified, and are lost.")
+    note("Compare heights with the other survivors, and send the highest export to every founder.")
+
+
 def _print_draft(proposed: Draft) -> None:
     _print_terms(proposed, {"draft hash": proposed.hash.hex()})
     print_table([(card.name, card.address, card.verify_key.hex()) for card in proposed.cards])
@@ -182,13 +213,19 @@ def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
             "faults": terms.thresholds.describe(),
             "timely": f"every message arrives within {terms.delta_ms} ms (delta)",
             "app": terms.app or "not named",
+            "validators": "chosen by the application" if terms.app_chooses_validators else None,
             "starts": as_datetime(terms.time_ms).isoformat() if terms.abci else None,
             "rules": ", ".join(terms.rules) or "none",
             "app state": "none" if terms.app_state is None else "see app_state in the file",
+            "succeeds": terms.succeeds and _describe_succession(terms.succeeds),
             **identity,
         }
     )
     click.echo()
+
+
+def _describe_succession(old: Succession) -> str:
+    return f"genesis {old.genesis_hash.hex()} at height {old.height}, app hash {old.app_hash.hex()}"
 
 
 def _gentx_pubkey(verify_key: bytes) -> str:

@@ -13,8 +13,7 @@ from ledger.formats.certificates import is_certificate_of
 from ledger.formats.documents import Bytes32, Bytes64, Bytes80, Document, Section, Since
 from ledger.formats.genesis import AppName, Member, Name, Point, Terms, require_committee
 from ledger.home.keys import ValidatorKeys
-
-_DOMAIN = b"ledger/ceremony/1/signature"
+from ledger.primitives.card import CARD_FORMAT, SIGNATURE_DOMAIN
 
 
 class CeremonyError(LedgerError):
@@ -29,7 +28,7 @@ class Endorsement(Section):
 
     def is_by(self, verify_key: bytes) -> bool:
         try:
-            VerifyKey(verify_key).verify(_DOMAIN + self.digest, self.signature)
+            VerifyKey(verify_key).verify(SIGNATURE_DOMAIN + self.digest, self.signature)
         except BadSignatureError:
             return False
         return True
@@ -43,7 +42,7 @@ class Paper(Document):
     @classmethod
     def signed(cls, keys: ValidatorKeys, **fields: object) -> Self:
         digest = cls.build(**fields, signature=bytes(64)).digest(without="signature")
-        signature = SigningKey(keys.signing_seed).sign(_DOMAIN + digest).signature
+        signature = SigningKey(keys.signing_seed).sign(SIGNATURE_DOMAIN + digest).signature
         return cls.build(**fields, signature=signature)
 
     def endorsement(self) -> Endorsement:
@@ -51,7 +50,7 @@ class Paper(Document):
 
 
 class Card(Paper, Member):
-    FORMAT = "ledger-card"
+    FORMAT = CARD_FORMAT
 
     seal_key: Bytes32
     app: Annotated[AppName | None, Since(2)] = None
@@ -112,3 +111,5 @@ class Approval(Contribution):
 
     deals: tuple[Endorsement, ...]
     genesis_hash: Bytes32
+    #: Signatures of the first block and its header, if the chain succeeds another.
+    checkpoint: Annotated[tuple[Bytes64, ...], Since(2)] = ()

@@ -13,6 +13,7 @@ from nacl.public import PrivateKey, PublicKey, SealedBox
 
 from ledger.ceremony import feldman
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Contribution, Deal, Draft
+from ledger.ceremony.succession import has_signed_checkpoint, sign_checkpoint
 from ledger.formats.genesis import Genesis, Member, Terms
 from ledger.home.keys import ValidatorKeys
 
@@ -88,6 +89,7 @@ class Founder:
             draft_hash=self.draft.hash,
             deals=[deal.endorsement() for deal in deals],
             genesis_hash=genesis.hash,
+            checkpoint=sign_checkpoint(genesis, self._keys.signing_seed),
         )
 
     def fault_in_approval(
@@ -108,6 +110,8 @@ class Founder:
                 )
         if approval.genesis_hash != genesis.hash:
             return "it is for another genesis than its deals give"
+        if not has_signed_checkpoint(genesis, self.draft.cards.index(signer), approval.checkpoint):
+            return "it does not sign the state that the chain starts from"
         return None
 
     def _fault_in_origin(self, author: Card, paper: Contribution) -> str | None:

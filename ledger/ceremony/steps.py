@@ -13,10 +13,13 @@ from app.loader import application_name
 from consensus.validators.thresholds import Thresholds
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, Paper
 from ledger.ceremony.rules import Founder
+from ledger.ceremony.succession import first_checkpoint, inherited_terms, require_heir
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
 from ledger.formats.comet_files import CometGenesis, application_terms
 from ledger.formats.documents import Document
+from ledger.formats.export import EXPORT_FOLDER, Export
+from ledger.formats.feed import Checkpoint
 from ledger.formats.genesis import Genesis
 from ledger.home.folder import Home
 from ledger.primitives.fsync import make_directory
@@ -67,6 +70,8 @@ def write_draft(
     app_state: Any,
     app: str | None = None,
     comet_genesis: CometGenesis | None = None,
+    from_export: bool = False,
+    app_chooses_validators: bool = False,
 ) -> Draft:
     """Make a validator of every card in the folder, in the order of their names."""
     if (folder / DRAFT_FILE).exists():
@@ -86,12 +91,16 @@ def write_draft(
     app_name = application_name(app) if app else _common_app(cards)
     committee = [card.verify_key for card in cards]
     terms = application_terms(app_name, committee, app_state, comet_genesis)
+    terms["app_chooses_validators"] = app_chooses_validators
+    if from_export:
+        if app_state is not None or comet_genesis:
+            raise CeremonyError("the export gives the state: leave out the flag that gives another")
+        terms |= inherited_terms(Export(folder / EXPORT_FOLDER), chain_id, _now_ms())
     draft = Draft.build(
-        **{"chain_id": chain_id, "time_ms": _now_ms()} | terms,
+        **{"chain_id": chain_id, "time_ms": _now_ms(), "rules": RULES} | terms,
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
-        rules=RULES,
         cards=cards,
     )
     _publish(draft, folder / DRAFT_FILE)
@@ -109,6 +118,8 @@ def write_deal(home: Home, folder: Path) -> tuple[Draft, Path]:
         raise CeremonyError(
             f"the draft is dated {ahead_ms // 1000} s ahead of this machine; a clock is wrong"
         )
+    if draft.succeeds:
+        require_heir(draft, Export(folder / EXPORT_FOLDER))
     try_application(home.load_config().app, draft, draft.cards)
     deal = _keep_first(home, draft, founder.deal())
     return draft, _publish(deal, _path(folder, founder.card.name, Deal))
@@ -126,11 +137,12 @@ def write_approval(home: Home, folder: Path) -> tuple[Genesis, Path]:
     return genesis, _publish(approval, _path(folder, founder.card.name, Approval))
 
 
-def finish(home: Home, folder: Path) -> Genesis:
+def finish(home: Home, folder: Path) -> tuple[Genesis, Checkpoint | None]:
+    """A chain that succeeds another has a checkpoint, at which the state is still to be put."""
     founder = _founder(home, folder)
     deals = _gather(folder, founder.draft, Deal, founder.fault_in_deal)
     outcome = founder.outcome(deals)
-    _gather(
+    approvals = _gather(
         folder,
         founder.draft,
         Approval,
@@ -138,7 +150,7 @@ def finish(home: Home, folder: Path) -> Genesis:
     )
     with home.lock():
         home.found(outcome.genesis, outcome.coin_secret)
-    return outcome.genesis
+    return outcome.genesis, first_checkpoint(outcome.genesis, approvals)
 
 
 def _common_app(cards: Sequence[Card]) -> str | None:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from app.errors import ApplicationError
 from app.loader import is_socket_app, load_application, require_application
 from ledger.executor.setup import chain_info
-from ledger.formats.genesis import Member, Terms
+from ledger.formats.genesis import Genesis, Member, Terms
 
 
 def try_application(spec: str, terms: Terms, members: Sequence[Member]) -> None:
@@ -19,6 +19,8 @@ def try_application(spec: str, terms: Terms, members: Sequence[Member]) -> None:
     require_application(spec, terms.app)
     application = load_application(spec)
     if is_socket_app(spec):
+        if terms.app_chooses_validators:
+            raise ApplicationError("an ABCI application cannot choose validators: it has no cards")
         return  # it has one store, its real one
     chain = replace(chain_info(terms, members), app_state=deepcopy(terms.app_state))
     with tempfile.TemporaryDirectory(prefix="ledger-trial-") as scratch:
@@ -26,6 +28,11 @@ def try_application(spec: str, terms: Terms, members: Sequence[Member]) -> None:
             application.open(Path(scratch), chain)
             with closing(application):
                 application.init_chain(chain)
+                chooses = application.chosen_validators() is not None
         except Exception as error:
             kind = "" if isinstance(error, ApplicationError) else f"{type(error).__name__}: "
             raise ApplicationError(f"{spec} cannot start this chain: {kind}{error}") from error
+    if terms.app_chooses_validators and not chooses:
+        raise ApplicationError(f"this chain's application must choose validators; {spec} does not")
+    if chooses and not terms.app_chooses_validators and not isinstance(terms, Genesis):
+        raise ApplicationError(f"{spec} chooses validators: draft with --app-chooses-validators")

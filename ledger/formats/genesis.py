@@ -11,12 +11,14 @@ from functools import cached_property
 from typing import Annotated, Any, Self
 
 from nacl.bindings import crypto_core_ed25519_is_valid_point
-from pydantic import AfterValidator, Field, StrictInt, model_validator
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
 
+from consensus.chain.header import MAX_APP_HASH_BYTES
 from consensus.validators.committee import Committee
 from consensus.validators.thresholds import Thresholds
 from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.documents import Bytes32, Document, Section, Since, canonical_json_value
+from ledger.models import Hex
 from ledger.primitives.rules import RULES
 from ledger.util.hostport import HostPort
 
@@ -88,6 +90,14 @@ class Validator(Member):
     coin_key: Point
 
 
+class Succession(Section):
+    """The state of an earlier chain, from which this one goes on."""
+
+    genesis_hash: Bytes32
+    height: Annotated[StrictInt, Field(ge=1, le=2**62)]
+    app_hash: Annotated[Hex, Field(max_length=MAX_APP_HASH_BYTES)]
+
+
 class Terms(Document):
     """What the founders choose, which a ceremony's draft and the genesis have in common."""
 
@@ -99,6 +109,8 @@ class Terms(Document):
     app: Annotated[AppName | None, Since(2)] = None
     rules: Annotated[tuple[str, ...], AfterValidator(_check_rules), Since(2)] = ()
     abci: Annotated[AbciTerms | None, Since(2)] = None
+    app_chooses_validators: Annotated[StrictBool, Since(2)] = False
+    succeeds: Annotated[Succession | None, Since(2)] = None
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
 

@@ -58,14 +58,14 @@ def rebuild(home: Home, store: Tables, start: Start | None, progress: Progress) 
                     # Blocks cannot be served without their receipts, so they go too.
                     checkpoint = start.checkpoint
                     writes = archive.install_checkpoint(checkpoint.decision, checkpoint.header)
-                executor.restore(header, _chunks(start.directory, progress))
+                executor.restore(header, snapshot_chunks(start.directory, progress))
             dropped = [
                 height
                 for height in snapshot_heights(home.snapshots_dir)
                 if (writes and height < header.height) or _went_wrong(old, archive, height)
                 if not start or start.directory.name != str(height)
             ]
-            header = _execute_blocks(executor, archive, header, progress)
+            header = execute_blocks(executor, archive, header, archive.complete_height, progress)
             executor.flush()
         commit_replacement(home, store, writes, dropped)
     finally:
@@ -73,10 +73,10 @@ def rebuild(home: Home, store: Tables, start: Start | None, progress: Progress) 
     return header
 
 
-def _execute_blocks(
-    executor: Executor, archive: Archive, header: Header, progress: Progress
+def execute_blocks(
+    executor: Executor, archive: Archive, header: Header, last_height: int, progress: Progress
 ) -> Header:
-    heights = range(header.height + 1, archive.complete_height + 1)
+    heights = range(header.height + 1, last_height + 1)
     _require_certified(archive, header)
     for done, height in enumerate(heights, 1):
         header = executor.execute(execute_request(stored_block(archive, height))).header
@@ -91,7 +91,7 @@ def _require_certified(archive: Archive, header: Header) -> None:
         raise LedgerError(f"nothing was changed: {divergence(header, certified.header)}")
 
 
-def _chunks(directory: Path, progress: Progress) -> Iterator[bytes]:
+def snapshot_chunks(directory: Path, progress: Progress) -> Iterator[bytes]:
     with open_snapshot(directory) as snapshot:
         last, _ = next(snapshot.scan(CHUNKS, reverse=True), (b"", b""))
         for done, (_, chunk) in enumerate(snapshot.scan(CHUNKS), 1):

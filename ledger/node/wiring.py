@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, aclosing, suppress
 
 from consensus.chain.archive import Archive
+from ledger.errors import LedgerError
 from ledger.executor.app_process import AppProcess
 from ledger.executor.client import ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
@@ -57,6 +58,7 @@ async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover
         if not config.observer.upstreams:
             journal = stack.enter_context(open_journal(store, recover=recover))
         settle_replacement(home, store)
+        _require_inherited_state(genesis, store)
         shutil.rmtree(home.download_dir, ignore_errors=True)  # of a join that was given up
         _compare_with_last_run(store, config.app)
         application = AppProcess(config.app_command, config.app)
@@ -150,6 +152,15 @@ def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
         store.close()
         doubt = label.decode()
     raise refusal_to_sign(doubt)
+
+
+def _require_inherited_state(genesis: Genesis, store: Tables) -> None:
+    if genesis.succeeds and Archive(genesis.committee(), store).first_height == 1:
+        raise LedgerError(
+            f"this chain begins with the state of another at height {genesis.succeeds.height}, "
+            "which this home lacks: take it with `ledger join`, or at founding run "
+            "`ledger genesis finish` again"
+        )
 
 
 def _compare_with_last_run(store: Tables, app: str) -> None:

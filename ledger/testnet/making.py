@@ -7,10 +7,12 @@ import secrets
 import shutil
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from app.errors import ApplicationError
+from app.interface import RawApplication
 from app.loader import application_name, is_socket_app, load_class
 from consensus.validators.coin import deal
 from consensus.validators.thresholds import Thresholds
@@ -92,6 +94,7 @@ def create_testnet(
         state = with_test_balances(apps[0], app_state, wallets)
         committee = [member.verify_key for member in members]
         terms = application_terms(app_name, committee, state, comet_genesis)
+        terms["app_chooses_validators"] = _chooses_validators(apps[0])
         genesis = _deal_and_found(homes, members, thresholds, delta_ms, terms)
         for spec in dict.fromkeys(apps) if try_app else ():
             try_application(spec, genesis, members)
@@ -164,6 +167,13 @@ def _common_name(specs: Sequence[str]) -> str:
     if len(names) > 1:
         raise LedgerError(f"a chain has one application, but --app names {' and '.join(names)}")
     return names[0]
+
+
+def _chooses_validators(spec: str) -> bool:
+    with suppress(ApplicationError):  # one that does not load is refused elsewhere
+        if not is_socket_app(spec):
+            return load_class(spec).chosen_validators is not RawApplication.chosen_validators
+    return False
 
 
 def has_accounts(spec: str) -> bool:
