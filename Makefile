@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: install run test test-slow test-lowest chaos power-cuts holds lint
+.PHONY: install run test test-slow test-lowest chaos power-cuts holds commits lint
 
 install: $(VENV)/installed
 
@@ -37,6 +37,9 @@ power-cuts: install
 
 holds: install
 	$(BIN)/python -m tests.system.holds.benchmark $(ONLY:%=--only %)
+
+commits: install
+	$(BIN)/python -m tests.system.holds.commits $(KEYS:%=--keys %)
 
 lint: install
 	$(BIN)/ruff check .

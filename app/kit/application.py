@@ -143,11 +143,27 @@ class Application(RawApplication):
         return app_hash
 
 
+_OWN_PACKAGES = ("app.kit.", "app.signed.", "app.bundled.")
+
+
+class Interruption(KeyboardInterrupt):
+    """Raised inside a check from outside. The kit lets it through, as it does its base class."""
+
+
 def is_lookup(application: Application, query: Query) -> bool:
-    """Whether answering reads one key, and runs none of the author's code."""
+    """Whether answering reads one key at most, and runs none of the author's code."""
     is_computed = query.path in application._invoker.answerers or query.path == OTHER_PATHS_QUERY
-    return not is_computed and is_built_in(application.query)
+    return _is_built_in(application.query) and (query.path == "/app" or not is_computed)
 
 
-def is_built_in(method: Callable[..., object]) -> bool:
-    return getattr(method, "__module__", "").startswith(("app.kit.", "app.signed.", "app.bundled."))
+def is_bundled(application: Application) -> bool:
+    return _is_built_in(type(application))
+
+
+def recover_from_interruption(application: Application) -> None:
+    application._invoker.changes.forgive(Interruption)
+    application._invoker.forget_effects()
+
+
+def _is_built_in(code: Callable[..., object]) -> bool:
+    return getattr(code, "__module__", "").startswith(_OWN_PACKAGES)

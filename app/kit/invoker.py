@@ -77,7 +77,7 @@ class Invoker:
             result = OK
         except BaseException as error:
             result = TxResult(*self._explain(error))
-        self._forget_effects()
+        self.forget_effects()
         return result
 
     def run_query(self, answerer: Callable[[bytes], object], data: bytes) -> QueryResult:
@@ -87,13 +87,18 @@ class Invoker:
         except BaseException as error:
             code, log = self._explain(error)
             result = QueryResult(code=code, log=log)
-        self._forget_effects()
+        self.forget_effects()
         return result
 
     def settle(self) -> None:
         """Keep the transaction's writes and events so far, even if it is then refused."""
         self.changes.settle()
         self.events.settle()
+
+    def forget_effects(self) -> None:
+        self.changes.take()
+        if self.events.events:
+            self.events.take(refused=True)
 
     def _run_tx(self, tx: bytes) -> TxResult:
         try:
@@ -131,11 +136,6 @@ class Invoker:
 
     def _apply(self, writes: dict[bytes, bytes | None]) -> None:
         self.store.update(writes)
-
-    def _forget_effects(self) -> None:
-        self.changes.take()
-        if self.events.events:
-            self.events.take(refused=True)
 
     def _explain(self, error: BaseException) -> tuple[int, str]:
         """Return the code and log for an exception. In a block the header covers them, so they

@@ -142,6 +142,11 @@ class Changes(State):
         """Forget the writes since `settle`, or all if it was not called."""
         self._writes = self._settled or {}
 
+    def forgive(self, interruption: type[BaseException]) -> None:
+        """An interruption that was caught inside the store is no failure of the store."""
+        if isinstance(self._store_failure, interruption):
+            self._store_failure = None
+
     def take(self) -> dict[bytes, bytes | None]:
         """Return the writes and start afresh, or raise a failure that the author caught."""
         if self._store_failure is not None:

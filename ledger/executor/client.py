@@ -1,103 +1,188 @@
-"""The node's end of the application process: starts it, sends requests and matches replies."""
+"""The node's end of the application process: starts it, and sends each request the right way.
+
+The node's own requests and its clients' reads have a channel each, so that blocks never queue
+behind reads. What the process will not run between blocks goes to a reader.
+"""
 
 import asyncio
+import logging
+import signal
 import socket
 import sys
-from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from functools import cache
-from typing import Any, get_args
-
-import msgspec
+from typing import Any, cast
 
 from app.errors import ApplicationError, ApplicationUnavailableError
-from ledger.executor.messages import FRAME, Failure, Reply, Request, Setup, frame
+from app.interface import OK, TxResult
+from ledger.executor.channel import Channel, DeferredError, OverrunError
+from ledger.executor.messages import (
+    APPLICATION_READS,
+    CheckTx,
+    CheckTxs,
+    FindSucceeded,
+    Fork,
+    Forked,
+    Reply,
+    Request,
+    Setup,
+    Verdicts,
+)
+from ledger.executor.readers import ReaderLostError, Readers
+from ledger.primitives.codes import Code
 
 #: How long the application gets to write out its state when the node stops.
 STOP_TIMEOUT_S = 30
-_READ_BUFFER_BYTES = 4 * 1024 * 1024
+_RETRY_S = 0.5
+
+log = logging.getLogger(__name__)
 
 
 class ExecutorClient:
-    def __init__(
-        self,
-        process: asyncio.subprocess.Process,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-    ) -> None:
-        self._process = process
-        self._reader = reader
-        self._writer = writer
-        self._awaited: deque[tuple[type, asyncio.Future[Any]]] = deque()
+    _process: asyncio.subprocess.Process
+    _blocks: Channel
+    _reads: Channel
+    #: Carries nothing but the sockets for new readers.
+    _sockets: socket.socket
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self.readers = Readers(self._fork, setup.time_limit_s)
 
     @property
     def pid(self) -> int:
         return self._process.pid
 
     @property
-    def backlog(self) -> int:
-        return len(self._awaited)
+    def time_limit_s(self) -> float:
+        return self._setup.time_limit_s
 
-    def call(self, request: Request[Reply]) -> asyncio.Future[Reply]:
-        reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
-        self._awaited.append((type(request), reply))
-        if not self._writer.is_closing():  # otherwise `run` is about to end the node
-            self._writer.write(frame(request))
-        return reply
+    async def call(self, request: Request[Reply]) -> Reply:
+        """For the node's own needs."""
+        try:
+            return await self._blocks.ask(request)
+        except OverrunError:
+            assert isinstance(request, CheckTxs)
+            return cast(Reply, await self._check_apart(request))
+
+    def read(self, request: Request[Reply]) -> asyncio.Future[Reply]:
+        """For a client. After `DeferredError`, ask `readers`. Either can raise `OverrunError`."""
+        return self._reads.ask(request)
 
     async def run(self) -> None:
         """Hand out replies. Raises once the process has failed, which ends the node."""
         while True:
-            try:
-                size, failed = FRAME.unpack(await self._reader.readexactly(FRAME.size))
-                body = await self._reader.readexactly(size)
-            except (asyncio.IncompleteReadError, ConnectionError):
-                status = await self._process.wait()
+            status = await self._until_exit()
+            if status != -signal.SIGALRM:
                 cause = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
-                raise ApplicationError(f"the application process {cause}") from None
-            error = _survivable(msgspec.msgpack.decode(body, type=Failure)) if failed else None
-            request_type, reply = self._awaited.popleft()
-            if reply.cancelled():
-                continue
-            if error:
-                reply.set_exception(error)
-            else:
-                reply.set_result(_reply_decoder(request_type).decode(body))
+                raise ApplicationError(f"the application process {cause}")
+            await self._restart()
+
+    async def start(self) -> None:
+        """The process ends when its sockets close, so it never outlives the node."""
+        ours, theirs = zip(*(socket.socketpair() for _ in range(3)), strict=True)
+        descriptors = [link.detach() for link in theirs]
+        try:
+            # -P keeps the working folder, which may hold a user's own `app.py`, off the path.
+            self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "ledger.executor.process", *map(str, descriptors)),
+                stdin=asyncio.subprocess.DEVNULL,
+                pass_fds=descriptors,
+            )
+        finally:
+            for descriptor in descriptors:
+                socket.close(descriptor)
+        blocks, reads = await Channel.open(ours[0]), await Channel.open(ours[1])
+        blocks.tell(self._setup)
+        self._blocks, self._reads, self._sockets = blocks, reads, ours[2]
+
+    async def stop(self) -> None:
+        self._hang_up()
+        try:
+            await asyncio.wait_for(self._process.wait(), STOP_TIMEOUT_S)
+        except TimeoutError:
+            with suppress(ProcessLookupError):
+                self._process.kill()
+            await self._process.wait()
+
+    def _hang_up(self) -> None:
+        self.readers.close()
+        for link in (self._blocks, self._reads, self._sockets):
+            link.close()
+
+    async def _until_exit(self) -> int:
+        async def receive_all(channel: Channel) -> None:
+            while await channel.receive():
+                pass
+
+        both = [asyncio.create_task(receive_all(each)) for each in (self._blocks, self._reads)]
+        ended = asyncio.gather(*both)
+        watched: list[asyncio.Future[Any]] = [ended, self.readers.failure]
+        try:
+            done, _ = await asyncio.wait(watched, return_when=asyncio.FIRST_COMPLETED)
+            for each in done:
+                each.result()
+        finally:
+            for task in both:
+                task.cancel()
+            await asyncio.gather(ended, return_exceptions=True)
+        return await self._process.wait()
+
+    async def _restart(self) -> None:
+        """The process has ended itself, as the only way out of the application's code."""
+        cause = f"a check or query could not be stopped after {self.time_limit_s:g} s"
+        log.error("%s; starting the application again", cause)
+        blocks, reads = self._blocks, self._reads
+        if isinstance(blocks.oldest, CheckTxs):
+            blocks.fail_oldest(OverrunError())
+        elif isinstance(reads.oldest, APPLICATION_READS):
+            reads.fail_oldest(OverrunError())
+        self._hang_up()
+        await self.start()
+        for channel in (blocks, reads):
+            while channel.oldest is not None:
+                channel.fail_oldest(ApplicationUnavailableError(f"restarting, as {cause}"))
+
+    async def _fork(self, link: socket.socket) -> Forked:
+        try:
+            socket.send_fds(self._sockets, [b"."], [link.fileno()])
+        except OSError as error:
+            raise ApplicationUnavailableError(f"cannot start a reader: {error}") from None
+        return await self._reads.ask(Fork())
+
+    async def _check_apart(self, request: CheckTxs) -> Verdicts:
+        """One at a time, so that each has the whole time limit and fails alone."""
+        succeeded = await self._insist(FindSucceeded(request.hashes))
+        refused = {}
+        for position, tx in enumerate(request.txs):
+            try:
+                result = OK if position in succeeded else await self._insist(CheckTx(tx))
+            except OverrunError:
+                cause = f"its check took more than this node's limit of {self.time_limit_s:g} s"
+                result = TxResult(Code.OVER_LIMIT.value, cause)
+            except ReaderLostError as error:
+                result = TxResult(Code.CRASHED.value, str(error))
+            if result.code:
+                refused[position] = result
+        return Verdicts(refused, succeeded)
+
+    async def _insist(self, request: Request[Reply]) -> Reply:
+        """Wait out a restart here: to start the checks over would be to meet the overrun again."""
+        while True:
+            try:
+                try:
+                    return await self.read(request)
+                except DeferredError as deferred:
+                    return await self.readers.ask(request, deferred.height)
+            except ApplicationUnavailableError:
+                await asyncio.sleep(_RETRY_S)
 
 
 @asynccontextmanager
 async def start_executor(setup: Setup) -> AsyncIterator[ExecutorClient]:
-    """The process ends when its socket closes, so it never outlives the node."""
-    ours, theirs = socket.socketpair()
-    with theirs:
-        # -P keeps the working folder, which may hold a user's own `app.py`, off the import path.
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "ledger.executor.process", str(theirs.fileno())),
-            stdin=asyncio.subprocess.DEVNULL,
-            pass_fds=[theirs.fileno()],
-        )
-    reader, writer = await asyncio.open_connection(sock=ours, limit=_READ_BUFFER_BYTES)
-    writer.write(frame(setup))
+    executor = ExecutorClient(setup)
+    await executor.start()
     try:
-        yield ExecutorClient(process, reader, writer)
+        yield executor
     finally:
-        writer.transport.abort()
-        try:
-            await asyncio.wait_for(process.wait(), STOP_TIMEOUT_S)
-        except TimeoutError:
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.wait()
-
-
-def _survivable(failure: Failure) -> Exception:
-    if failure.may_come_back:
-        return ApplicationUnavailableError(failure.message)
-    raise ApplicationError(failure.message)
-
-
-@cache
-def _reply_decoder(request_type: Any) -> msgspec.msgpack.Decoder[Any]:
-    (reply_type,) = get_args(request_type.__orig_bases__[0])
-    return msgspec.msgpack.Decoder(reply_type)
+        await executor.stop()

@@ -65,14 +65,21 @@ class Executor:
 
     @property
     def application(self) -> RawApplication:
-        if self._application is None:
-            raise ApplicationUnavailableError(self._absence)
-        return self._application
+        return self.require_open()
+
+    @property
+    def height(self) -> int:
+        return self._height
 
     @property
     def _bridge(self) -> "AbciApplication | None":
         is_abci = is_socket_app(self._setup.app_spec)
         return cast("AbciApplication", self.application) if is_abci else None
+
+    def require_open(self) -> RawApplication:
+        if self._application is None:
+            raise ApplicationUnavailableError(self._absence)
+        return self._application
 
     def open(self) -> Opened:
         application = self._load()

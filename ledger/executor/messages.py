@@ -1,7 +1,7 @@
 """What a node and its application process say to each other. Replies come in request order."""
 
 import struct
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 import msgspec
 
@@ -33,13 +33,21 @@ class Setup(msgspec.Struct):
     validators_hash: bytes
     log_level: str
     log_format: str
+    #: For a query or a check.
+    time_limit_s: float
 
 
 class Failure(msgspec.Struct):
-    """The process ends after a failure, unless the application may come back."""
+    """The process ends after a fatal one. `channel` has an exception for each other kind."""
 
-    message: str
-    may_come_back: bool = False
+    kind: Literal["fatal", "unavailable", "deferred", "overrun"]
+    message: str = ""
+    height: int = 0
+
+
+class Forked(msgspec.Struct):
+    height: int
+    cost_s: float
 
 
 class Opened(msgspec.Struct):
@@ -121,6 +129,20 @@ class Open(Request[Opened]):
 class CheckTxs(Request[Verdicts]):
     txs: list[bytes]
     hashes: list[bytes]
+
+
+class CheckTx(Request[TxResult]):
+    """With `FindSucceeded`, this takes the place of a `CheckTxs` that overran."""
+
+    tx: bytes
+
+
+class FindSucceeded(Request[dict[int, TxRecord]]):
+    hashes: list[bytes]
+
+
+class Fork(Request[Forked]):
+    """Start a reader, on the socket that has just been passed."""
 
 
 class Prepare(Request[list[bytes]]):
@@ -222,6 +244,10 @@ class ListSnapshots(Request[list[SnapshotSummary]]):
 class ReadChunk(Request[bytes | None]):
     height: int
     index: int
+
+
+#: The reads that can run an application's code. A reader takes no others.
+APPLICATION_READS = (CheckTx, RunQuery, Describe)
 
 
 def frame(message: object) -> bytes:

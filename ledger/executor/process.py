@@ -1,31 +1,37 @@
-"""The application process: answers the node's requests one at a time, until the node hangs up."""
+"""The application process: answers the node's requests one at a time, until the node hangs up.
+
+The node's own requests go first. Its clients' reads get a short turn between any two of them.
+"""
 
 import gc
 import logging
-import operator
+import select
 import signal
 import socket
 import sys
-from collections.abc import Callable
+import time
 from contextlib import closing
-from functools import reduce
-from io import BufferedReader
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
-from app.errors import ApplicationError, ApplicationUnavailableError
-from ledger.executor import messages
+from app.errors import ApplicationError
+from app.thread import on_application_thread
 from ledger.executor.executor import Executor
+from ledger.executor.forks import Forks
+from ledger.executor.handlers import Handlers
 from ledger.executor.history import History
-from ledger.executor.messages import FRAME, Failure, Setup, frame
+from ledger.executor.messages import FRAME, Failure, Forked, Setup, frame
+from ledger.executor.time_limits import Interrupter
 from ledger.util.logs import configure_logging
 from storage.database.postmortem import report_crashes
 from storage.errors import StoreError
 
 log = logging.getLogger("ledger.executor")
 
+#: While the node has requests of its own waiting, no read begins this long after their last.
+READS_TURN_S = 0.002
 #: Blocks allocate many objects and few cycles, so the collector's default pace is wasted work.
 _ALLOCATIONS_PER_COLLECTION = 100_000
 
@@ -34,92 +40,110 @@ def main() -> None:
     # The node decides when to stop, so that a block is never cut off half-way.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
     report_crashes()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    with socket.socket(fileno=int(sys.argv[1])) as node, node.makefile("rb") as requests:
-        node.set_inheritable(False)
-        try:
-            if first := _read(requests):
-                _serve(msgspec.msgpack.decode(first, type=Setup), node, requests)
-        except Exception as error:
-            failure = _as_failure(error)
-            if not _send(node, failure):
-                log.error("%s", failure.message)
-            sys.exit(1)
-
-
-def _serve(setup: Setup, node: socket.socket, requests: BufferedReader) -> None:
-    configure_logging(setup.log_level, setup.log_format)
-    with (
-        closing(History(Path(setup.receipts_dir))) as history,
-        closing(Executor(setup, history)) as executor,
-    ):
-        handlers = _handlers(executor, history)
-        decoder: msgspec.msgpack.Decoder[object] = msgspec.msgpack.Decoder(
-            reduce(operator.or_, handlers)
-        )
-        while body := _read(requests):
-            request = decoder.decode(body)
-            try:
-                reply = handlers[type(request)](request)
-            except ApplicationUnavailableError as error:
-                executor.drop(error)
-                reply = Failure(str(error), may_come_back=True)
-            if not _send(node, reply):
-                break
-        executor.flush()
-
-
-def _handlers(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
-    return {
-        messages.Open: lambda _: executor.open(),
-        messages.CheckTxs: executor.check,
-        messages.Prepare: executor.prepare,
-        messages.Execute: executor.execute,
-        messages.Flush: lambda _: executor.flush_and_probe(),
-        messages.RunQuery: executor.query,
-        messages.AskAbci: executor.ask,
-        messages.Describe: executor.describe,
-        messages.GetOutcome: lambda request: history.outcome(request.height),
-        messages.GetOutcomePart: history.excerpt,
-        messages.GetTx: history.locate,
-        messages.GetHeight: history.locate_block,
-        messages.Search: history.search,
-        messages.FindBlocks: history.find_blocks,
-        messages.Match: history.match,
-        messages.GetTxsAt: history.records_at,
-        messages.Prune: executor.prune,
-        messages.ListSnapshots: lambda _: executor.snapshots.summaries(),
-        messages.ReadChunk: lambda request: executor.snapshots.chunk(request.height, request.index),
-    }
-
-
-def _read(requests: BufferedReader) -> bytes | None:
-    """Return the next message, or None once the node is gone."""
+    server = _Server(*(socket.socket(fileno=int(each)) for each in sys.argv[1:]))
     try:
-        prefix = requests.read(FRAME.size)
-        if len(prefix) < FRAME.size:
-            return None
-        size, _ = FRAME.unpack(prefix)
-        body = requests.read(size)
+        server.run(Interrupter())
+    except Exception as error:
+        _report(server.blocks, error)
+        sys.exit(1)
+
+
+class _Server:
+    _executor: Executor
+    _handlers: Handlers
+
+    def __init__(self, blocks: socket.socket, reads: socket.socket, sockets: socket.socket) -> None:
+        self.blocks, self._reads, self._sockets = self._links = blocks, reads, sockets
+        self._forks = Forks()
+        for link in self._links:
+            link.set_inheritable(False)
+
+    @on_application_thread
+    def run(self, interrupter: Interrupter) -> None:
+        if not (first := _receive(self.blocks)):
+            return
+        setup = msgspec.msgpack.decode(first, type=Setup)
+        configure_logging(setup.log_level, setup.log_format)
+        with (
+            closing(History(Path(setup.receipts_dir))) as history,
+            closing(Executor(setup, history)) as self._executor,
+            closing(self._forks),
+        ):
+            self._handlers = Handlers(setup, self._executor, history, interrupter, self._fork)
+            self._take_turns()
+            self._executor.flush()
+
+    def _take_turns(self) -> None:
+        both = [self.blocks, self._reads]
+        turn_ends_s = 0.0
+        while True:
+            ready, _, _ = select.select(both, [], [])
+            self._forks.reap()
+            if len(ready) > 1:
+                ready = [self._reads if time.monotonic() < turn_ends_s else self.blocks]
+            (link,) = ready
+            if not ((body := _receive(link)) and _send(link, self._handlers.answer(body))):
+                return
+            if link is self.blocks:
+                turn_ends_s = time.monotonic() + READS_TURN_S
+
+    def _fork(self) -> Forked | Failure:
+        _, (descriptor,), _, _ = socket.recv_fds(self._sockets, 1, 1)
+        started_s = time.thread_time()
+        with socket.socket(fileno=descriptor) as link:
+            link.set_inheritable(False)
+            self._executor.require_open()
+            try:
+                self._forks.start(partial(self._serve_as_reader, link))
+            except OSError as error:  # out of memory or of processes, which blocks may survive
+                return Failure("unavailable", f"cannot start a reader: {error}")
+        return Forked(self._executor.height, time.thread_time() - started_s)
+
+    def _serve_as_reader(self, link: socket.socket) -> None:
+        for inherited in self._links:
+            inherited.close()
+        try:
+            while (body := _receive(link)) and _send(link, self._handlers.answer_in_reader(body)):
+                pass
+        except Exception as error:
+            _report(link, error)
+
+
+def _receive(link: socket.socket) -> bytes | None:
+    """Return the next message, or None once the node is gone."""
+    prefix = _receive_exactly(link, FRAME.size)
+    return prefix and _receive_exactly(link, FRAME.unpack(prefix)[0])
+
+
+def _receive_exactly(link: socket.socket, size: int) -> bytes | None:
+    """Unbuffered, so that `select` sees all that is unread."""
+    data = b""
+    try:
+        while len(data) < size and (more := link.recv(size - len(data), socket.MSG_WAITALL)):
+            data += more
     except ConnectionError:
         return None
-    return body if len(body) == size else None
+    return data if len(data) == size else None
 
 
-def _send(node: socket.socket, message: object) -> bool:
+def _send(link: socket.socket, message: object) -> bool:
     try:
-        node.sendall(frame(message))
+        link.sendall(frame(message))
     except ConnectionError:
         return False
     return True
 
 
-def _as_failure(error: Exception) -> Failure:
-    if isinstance(error, ApplicationError | StoreError):
-        return Failure(str(error))
-    log.exception("the application failed")  # its author needs the traceback
-    return Failure(f"the application failed: {error!r}")
+def _report(link: socket.socket, error: Exception) -> None:
+    cause = str(error)
+    if not isinstance(error, ApplicationError | StoreError):
+        log.error("the application failed", exc_info=error)  # its author needs the traceback
+        cause = f"the application failed: {error!r}"
+    if not _send(link, Failure("fatal", cause)):
+        log.error("%s", cause)
 
 
 if __name__ == "__main__":

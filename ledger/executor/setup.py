@@ -38,4 +38,5 @@ def executor_setup(home: Home, config: Config, genesis: Genesis) -> Setup:
         validators_hash=genesis.committee().validators_hash,
         log_level=config.log.level,
         log_format=config.log.format,
+        time_limit_s=config.app_time_limit_ms / 1000,
     )

@@ -88,6 +88,12 @@ def _check_command(text: str) -> str:
     return text
 
 
+def _parse_time_limit(text: str) -> int:
+    if not 0 < (limit_ms := parse_duration_ms(text)) <= 3_600_000:
+        raise ValueError("must be above zero, and at most an hour")
+    return limit_ms
+
+
 def _setting(default: object, description: str, example: object, **limits: Any) -> Any:
     return Field(default, description=description, examples=[example], **limits)
 
@@ -96,6 +102,7 @@ _Listen = Annotated[HostPort, _from_text(HostPort.parse)]
 _Dialable = Annotated[HostPort, _from_text(HostPort.parse_dialable)]
 _Count = Annotated[int, BeforeValidator(_not_a_switch)]
 _Interval = Annotated[int | None, _from_text(parse_duration_ms)]
+_TimeLimit = Annotated[int, _from_text(_parse_time_limit)]
 _Token = Annotated[str, AfterValidator(_check_token)]
 _Origins = Annotated[
     list[Annotated[str, AfterValidator(_check_origin)]], BeforeValidator(_split_at_commas)
@@ -186,6 +193,9 @@ class Config(Section):
         None,
         "Start the ABCI application with this command, and end it with the node.",
         "chaind start --with-comet=false --transport socket",
+    )
+    app_time_limit_ms: _TimeLimit = _setting(
+        10_000, "How long one query, dry run or check may take.", "10s", alias="app_time_limit"
     )
     fast_path: bool = _setting(True, "Try to decide each block by the fast path first.", True)
     empty_block_interval_ms: _Interval = _setting(

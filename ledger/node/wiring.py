@@ -90,7 +90,7 @@ async def _run_parts(
     recover: bool,
 ) -> None:
     config, metrics, progress = live.at_start, Metrics(), Signal()
-    metrics.watch_application(executor.pid)
+    metrics.watch_application(lambda: executor.pid)
     metrics.state_mempool_limits(config.mempool.max_txs, config.mempool.max_bytes)
     archive = Archive(genesis.committee(), store)
     mempool_class = RecheckingMempool if genesis.abci else Mempool

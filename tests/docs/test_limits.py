@@ -18,7 +18,7 @@ from ledger.maintenance import download
 from ledger.node.api import answers, bodies, events, guards, params, sharing
 from ledger.node.api.comet import methods, routes, search, tally, websocket
 from ledger.node.api.comet import params as comet_params
-from ledger.node.core import mempool, service
+from ledger.node.core import mempool, reading, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
 from ledger.primitives.state_key import MAX_KEY_BYTES
@@ -52,10 +52,14 @@ LIMITS = {
     "Transactions that batch": service.MAX_TXS_AWAITED,
     f"Bodies over {sharing.SMALL_BODY_BYTES // 1024} KiB": sharing.MAX_BODY_BYTES_HELD,
     f"Answers over {answers.CHUNK_BYTES // 1024} KiB": answers.MAX_ANSWER_BYTES_HELD,
-    "Reads waiting": service.MAX_READS_WAITING,
-    "Reads at": service.MAX_READS_IN_FLIGHT,
-    "One client's reads": service.MAX_READS_IN_FLIGHT_PER_CLIENT,
-    "Clients' reads of stored": service.LOOKUP_THREADS,
+    "Reads waiting": reading.MAX_READS_WAITING,
+    "Reads at": reading.MAX_READS_IN_FLIGHT,
+    "One client's reads": reading.MAX_READS_IN_FLIGHT_PER_CLIENT,
+    "Readers": reading.MAX_READERS,
+    "One client's readers": reading.MAX_READERS_PER_CLIENT,
+    "Time for a query": Config().app_time_limit_ms / 1000,
+    "Time for an ABCI": bridge.SILENCE_LIMIT_S,
+    "Clients' reads of stored": reading.LOOKUP_THREADS,
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
     "Unread output": outlet.MAX_QUEUED_BYTES,
     "Time for output": outlet.EXIT_PATIENCE_S,

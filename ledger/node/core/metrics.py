@@ -1,6 +1,6 @@
 """Prometheus metrics. Counters move as things happen; gauges are read from the status on demand."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, get_args
 
 from prometheus_client import (
@@ -59,8 +59,8 @@ class Metrics:
         longest.set_function(lambda: durations.longest_ms / 1000)
         return durations
 
-    def watch_application(self, pid: int) -> None:
-        ProcessCollector("ledger_application", lambda: pid, registry=self._registry)
+    def watch_application(self, pid: Callable[[], int]) -> None:
+        ProcessCollector("ledger_application", pid, registry=self._registry)
 
     def state_mempool_limits(self, max_txs: int, max_bytes: int) -> None:
         for name, limit in (("txs", max_txs), ("bytes", max_bytes)):

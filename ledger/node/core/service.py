@@ -3,21 +3,17 @@
 Every method raises `RequestError` for what it cannot serve.
 """
 
-import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import version
 from itertools import groupby
 from operator import itemgetter
-from weakref import WeakValueDictionary
 
 import msgspec
 
 from app.abci.records import AbciAnswer, AbciQuery, BlockReport
-from app.errors import ApplicationUnavailableError
 from app.interface import Query
 from consensus.chain.archive import Archive
 from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableError
@@ -39,12 +35,13 @@ from ledger.models import (
     ValidatorInfo,
     as_datetime,
 )
-from ledger.node.core.blocks import BlockReader, Found, describe, with_bodies
+from ledger.node.core.blocks import BlockReader, describe, with_bodies
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.mempool import Mempool, Wait
+from ledger.node.core.reading import Reading
 from ledger.node.core.role import Role, RoleStatus
 from ledger.node.core.views import receipt_of, signed_header
-from ledger.node.net.fairness import Quota, current_client, give_way
+from ledger.node.net.fairness import Quota, give_way
 from ledger.util.signal import Signal
 from storage.postings import Location
 
@@ -52,17 +49,11 @@ DEFAULT_WAIT_S = 30
 UPSTREAM_VERDICT_WAIT_S = 1
 #: How long a read waits for a height or a certificate that should be about to come.
 CATCH_UP_WAIT_S = 10
-#: Reads at the application process at once. Few, so that blocks never queue behind many.
-MAX_READS_IN_FLIGHT = 8
-MAX_READS_IN_FLIGHT_PER_CLIENT = 4
-MAX_READS_WAITING = 1024
 #: Each hit of a search can cost the application process the reading of a large block.
 HITS_PER_READ = 10
 MAX_SUBSCRIBERS = 256
 #: Transactions that requests wait for. Repeats of pending ones take no room in the mempool.
 MAX_TXS_AWAITED = 500_000
-#: Threads that read old blocks for clients.
-LOOKUP_THREADS = 2
 #: A node this many blocks behind the network is not ready, and takes no transactions.
 MAX_LAG_BLOCKS = 64
 
@@ -85,15 +76,11 @@ class NodeService:
         self._archive = archive
         self._role = role
         self._mempool = mempool
-        self._executor = executor
         self._dispatcher = dispatcher
         self._progress = progress
-        self._read_turns = asyncio.Semaphore(MAX_READS_IN_FLIGHT)
-        self._read_turns_of: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
-        self._reads = Quota(MAX_READS_WAITING, "reads")
+        self._reading = Reading(executor)
         self._subscribers = Quota(MAX_SUBSCRIBERS, "subscribers")
         self._awaited_txs = Quota(MAX_TXS_AWAITED, "transactions that requests wait for")
-        self._lookups = ThreadPoolExecutor(LOOKUP_THREADS, "clients")
 
     @property
     def height(self) -> int:
@@ -188,9 +175,14 @@ class NodeService:
             self._require_kept(height)
         if summary:
             opening = partial(
-                BlockReader, self._archive, self._read, self._look_up, summary, self.genesis.hash
+                BlockReader,
+                self._archive,
+                self._read,
+                self._reading.look_up,
+                summary,
+                self.genesis.hash,
             )
-            return opening() if height == self.height else await self._look_up(opening)
+            return opening() if height == self.height else await self._reading.look_up(opening)
         if not self.height:
             raise NotFoundError("the chain has no block yet")
         raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
@@ -212,7 +204,7 @@ class NodeService:
         if height > self.height:
             raise NotFoundError(f"block {height} is not executed yet; the latest is {self.height}")
         stored = partial(self._archive.certified_header, height)
-        certified = stored() if height == self.height else await self._look_up(stored)
+        certified = stored() if height == self.height else await self._reading.look_up(stored)
         if certified is None:
             self._require_kept(max(height, 1))
             await self._progress.until(stored, CATCH_UP_WAIT_S)
@@ -272,13 +264,13 @@ class NodeService:
         """Encode the certified blocks from a height on; none if the first does not come in time."""
         self._require_kept(max(first, 1))
         stored = partial(self._archive.certified_header, first)
-        if first > self.height or await self._look_up(stored) is None:
+        if first > self.height or await self._reading.look_up(stored) is None:
             # Every waiter is asked at each block, so most must be answered without the store.
             await self._progress.until(lambda: self.height >= first and stored(), CATCH_UP_WAIT_S)
-        beginning, unread = await self._look_up(partial(begin_page, self._archive, first))
+        beginning, unread = await self._reading.look_up(partial(begin_page, self._archive, first))
         yield beginning
         for key in unread:
-            batch = await self._look_up(partial(self._archive.batch, key))
+            batch = await self._reading.look_up(partial(self._archive.batch, key))
             if batch is None:
                 raise PrunedError(f"a block from {first} on was pruned as it was being read")
             yield msgspec.msgpack.encode(batch)
@@ -394,32 +386,10 @@ class NodeService:
         return await self._read(messages.GetOutcomePart(height, 0, 0))
 
     async def _read(self, request: Request[Reply]) -> Reply:
-        """Each client queues behind its own reads first, so others never wait behind many."""
         self._require_running()
-        try:
-            with self._reads.hold():
-                async with self._own_turns():
-                    await self._read_turns.acquire()
-                    sent = self._executor.call(request)
-                    # A client that hangs up does not take its read back from the application.
-                    sent.add_done_callback(lambda _: self._read_turns.release())
-                    reply = await asyncio.shield(sent)
-        except ApplicationUnavailableError as error:
-            raise UnavailableError(str(error)) from None
-        await give_way()
+        reply = await self._reading.ask(request)
         self._require_running()
         return reply
-
-    async def _look_up(self, read: Callable[[], Found]) -> Found:
-        async with self._own_turns():
-            found = await asyncio.wrap_future(self._lookups.submit(read))
-            await give_way()
-        return found
-
-    def _own_turns(self) -> asyncio.Semaphore:
-        return self._read_turns_of.setdefault(
-            current_client(), asyncio.Semaphore(MAX_READS_IN_FLIGHT_PER_CLIENT)
-        )
 
     async def paired_with_txs(
         self, receipts: Sequence[Receipt]

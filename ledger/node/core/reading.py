@@ -1,0 +1,98 @@
+"""Shares out what serves clients' reads: the application process, its readers, and two threads.
+
+Each client queues behind its own reads first, so others never wait behind many.
+"""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+from weakref import WeakValueDictionary
+
+from app.errors import ApplicationUnavailableError
+from ledger.errors import RefusedError, UnavailableError
+from ledger.executor.channel import DeferredError, OverrunError
+from ledger.executor.client import ExecutorClient
+from ledger.executor.messages import Reply, Request
+from ledger.executor.readers import ReaderLostError
+from ledger.node.net.fairness import Quota, current_client, give_way
+from ledger.primitives.codes import Code
+
+Found = TypeVar("Found")
+
+MAX_READS_WAITING = 1024
+MAX_READS_IN_FLIGHT = 8
+MAX_READS_IN_FLIGHT_PER_CLIENT = 4
+MAX_READERS = 4
+MAX_READERS_PER_CLIENT = 2
+#: Threads that read old blocks for clients.
+LOOKUP_THREADS = 2
+
+
+class _Turns:
+    def __init__(self, in_all: int, per_client: int) -> None:
+        self._shared = asyncio.Semaphore(in_all)
+        self._per_client = per_client
+        self._by_client: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
+
+    def own(self) -> asyncio.Semaphore:
+        return self._by_client.setdefault(current_client(), asyncio.Semaphore(self._per_client))
+
+    async def take(self, start: Callable[[], asyncio.Future[Reply]]) -> Reply:
+        """A client that hangs up does not take its read back, so its turn lasts as long."""
+        own = self.own()
+        await own.acquire()
+        try:
+            await self._shared.acquire()
+        except BaseException:
+            own.release()
+            raise
+
+        def end_turn(read: asyncio.Future[Reply]) -> None:
+            own.release()
+            self._shared.release()
+            if not read.cancelled():
+                read.exception()  # which nobody else may be left to look at
+
+        read = start()
+        read.add_done_callback(end_turn)
+        return await asyncio.shield(read)
+
+
+class Reading:
+    def __init__(self, executor: ExecutorClient) -> None:
+        self._executor = executor
+        self._waiting = Quota(MAX_READS_WAITING, "reads")
+        self._turns = _Turns(MAX_READS_IN_FLIGHT, MAX_READS_IN_FLIGHT_PER_CLIENT)
+        self._reader_turns = _Turns(MAX_READERS, MAX_READERS_PER_CLIENT)
+        self._threads = ThreadPoolExecutor(LOOKUP_THREADS, "clients")
+
+    async def ask(self, request: Request[Reply]) -> Reply:
+        try:
+            with self._waiting.hold():
+                reply = await self._ask(request)
+        except ApplicationUnavailableError as error:
+            raise UnavailableError(str(error)) from None
+        # These two are refusals, so that a client does not try the same on every other node.
+        except OverrunError:
+            limit = f"this node's limit of {self._executor.time_limit_s:g} s"
+            raise RefusedError(f"the read took more than {limit}", Code.OVER_LIMIT.value) from None
+        except ReaderLostError as error:
+            raise RefusedError(f"the read failed: {error}", Code.CRASHED.value) from None
+        await give_way()
+        return reply
+
+    async def look_up(self, read: Callable[[], Found]) -> Found:
+        async with self._turns.own():
+            found = await asyncio.wrap_future(self._threads.submit(read))
+            await give_way()
+        return found
+
+    async def _ask(self, request: Request[Reply]) -> Reply:
+        try:
+            return await self._turns.take(lambda: self._executor.read(request))
+        except DeferredError as deferred:
+            height = deferred.height
+        return await self._reader_turns.take(
+            lambda: asyncio.create_task(self._executor.readers.ask(request, height))
+        )
