@@ -204,8 +204,8 @@ class Replica:
     def has_halted(self) -> bool:
         return self._runtime.halted is not None
 
-    @property
-    def slowed_origins(self) -> list[int]:
+    def slowed_origins(self, now: Time) -> list[int]:
+        self._begin(now)
         return list(filter(self._pool.throttle.is_slowed, range(self._runtime.thresholds.n)))
 
     @property

@@ -10,6 +10,7 @@ from ledger.models import NodeState, PeerStatus
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
 from ledger.node.validator.links.mesh import Mesh
+from ledger.node.validator.machine import clock
 
 LOOK_INTERVAL_S = 1
 #: Work that has not been decided for this long, or for 50Δ if that is longer, is a stall.
@@ -49,7 +50,8 @@ class Watch:
             state = "behind"
         elif time.monotonic() - self._moved_s > self._stall_after_s:
             state = "stalled"
-        slowed = [self._genesis.validators[each].name for each in self._replica.slowed_origins]
+        origins = self._replica.slowed_origins(clock())
+        slowed = [self._genesis.validators[each].name for each in origins]
         return RoleStatus(state, waiting_for, peers, slowed)
 
     def note_fault(self, peer: int, reason: str) -> None:
