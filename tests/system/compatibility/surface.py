@@ -33,6 +33,8 @@ def _class(name, kind):
     if issubclass(kind, enum.Enum):
         facts += [f"{member.name}={member.value}" for member in kind]
     elif issubclass(kind, BaseModel | msgspec.Struct):
+        if issubclass(kind, BaseModel):
+            kind.model_rebuild()  # or its signature would depend on whether it was used before
         facts += _arguments(kind)
     yield name, facts
     for base in reversed([base for base in kind.__mro__ if base.__module__.startswith(_OURS)]):
