@@ -2,6 +2,7 @@
 
 import os
 import pty
+import select
 import shutil
 import subprocess
 from itertools import count
@@ -11,7 +12,7 @@ import pytest
 from ledger.errors import LedgerError
 from ledger.home.folder import Home
 from ledger.testnet.making import create_testnet
-from tests.support.cluster import LEDGER, Cluster, run_ledger
+from tests.support.cluster import LEDGER, PATIENCE_S, Cluster, run_ledger
 from tests.support.operators import fails, found, introduce, invoke, succeeds
 from tests.support.repairs import is_killed_at
 
@@ -138,6 +139,7 @@ def test_encrypted_validators_start_from_a_file_a_credential_and_a_prompt(tmp_pa
             try:
                 shown = b""
                 while b"Passphrase of the keys" not in shown:
+                    assert select.select([keyboard], [], [], PATIENCE_S)[0], shown
                     shown += os.read(keyboard, 1024)
                 os.write(keyboard, PASSPHRASE.encode() + b"\n")
                 cluster.wait_for(0)

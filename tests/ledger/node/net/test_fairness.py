@@ -14,6 +14,7 @@ from ledger.node.net import connections, fairness, listening
 from ledger.node.net.fairness import SLICE_S, Quota, Turns
 from ledger.util.hostport import HostPort
 from tests.support.cluster import free_base_port
+from tests.support.waiting import happens
 from tests.support.wires import get
 
 
@@ -112,6 +113,6 @@ async def test_a_client_that_never_reads_its_answer_is_dropped(port, monkeypatch
     monkeypatch.setattr(connections.Connection, "drop", lambda self: (drop(self), dropped.set()))
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     writer.write(get("/large"))
-    await asyncio.wait_for(dropped.wait(), 60)
+    assert await happens(dropped)
     assert len(await reader.read()) < 32 * 1024 * 1024
     writer.close()

@@ -6,6 +6,7 @@ import socket
 
 from ledger.node.net.fairness import Turns
 from ledger.node.net.intake import Intake
+from tests.support.cluster import PATIENCE_S
 from tests.support.waiting import happens
 
 
@@ -58,8 +59,9 @@ async def test_a_pause_that_the_next_protocol_asks_for_stands():
 async def test_stepping_aside_loses_nothing_that_was_waiting():
     data, served = os.urandom(2_000_000), Collector()
     intake = await sending(data, served)
-    while not served.received:
-        await asyncio.sleep(0)
+    async with asyncio.timeout(PATIENCE_S):
+        while not served.received:
+            await asyncio.sleep(0)
     intake.step_aside()
     assert await happens(served.ended)
     assert served.received == data

@@ -12,6 +12,7 @@ from ledger.node.api.comet import methods, websocket
 from ledger.node.api.comet.routes import COMET_ROUTES
 from ledger.node.api.guards import CONFIG
 from ledger.node.api.route import SERVICE
+from tests.support.waiting import happens
 
 
 class EndlessChain:
@@ -81,7 +82,7 @@ async def subscribe(client):
 async def test_a_subscriber_that_stops_reading_is_disconnected(client, chain, monkeypatch):
     monkeypatch.setattr(websocket, "SEND_TIMEOUT_S", 0.2)
     socket = await subscribe(client)
-    await chain.subscriber_left.wait()
+    assert await happens(chain.subscriber_left)
     events = [message.json()["result"] async for message in socket if isinstance(message.data, str)]
     heights = [int(event["events"]["tx.height"][0]) for event in events]
     assert heights == list(range(chain.height + 1, chain.height + 1 + len(heights)))
@@ -89,7 +90,7 @@ async def test_a_subscriber_that_stops_reading_is_disconnected(client, chain, mo
 
 async def test_a_subscriber_that_leaves_frees_its_place(client, chain):
     await (await subscribe(client)).close()
-    await chain.subscriber_left.wait()
+    assert await happens(chain.subscriber_left)
 
 
 async def test_a_subscription_that_cannot_go_on_says_why(client, chain):

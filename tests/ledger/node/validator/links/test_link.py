@@ -59,11 +59,12 @@ async def test_a_peer_that_does_not_read_is_dropped_at_the_limit():
     running = asyncio.create_task(link.run())
     for _ in range(MAX_QUEUED_BYTES[Lane.BULK] // len(message) + 1):
         link.send(message)
-    assert await running == "it does not keep up with what we send"
+    assert await asyncio.wait_for(running, 30) == "it does not keep up with what we send"
 
 
 async def test_a_silent_peer_is_dropped():
-    assert await Link(Socket(), Lane.BULK, 0.01, print).run() == "it was silent for 0.01 s"
+    link = Link(Socket(), Lane.BULK, 0.01, print)
+    assert await asyncio.wait_for(link.run(), 30) == "it was silent for 0.01 s"
 
 
 async def test_a_link_that_was_replaced_delivers_nothing_more():
