@@ -36,8 +36,8 @@ log = logging.getLogger(__name__)
 
 
 def parse_url(text: str) -> str:
-    """Return a node's URL in one spelling. A bare `host:port` means HTTP."""
-    typed = text.strip()
+    """Return a node's URL in one spelling. A bare `host:port`, or CometBFT's `tcp://`, is HTTP."""
+    typed = text.strip().removeprefix("tcp://")
     try:
         url = URL(typed if "://" in typed else f"http://{typed}")
         if url.user or url.password:

@@ -15,6 +15,8 @@ from ledger import errors
 from ledger.errors import LedgerError
 from ledger.models import ErrorBody, ErrorDetail, Model
 
+#: What OpenSSL makes of an answer in plain HTTP, by its version.
+_NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 _ERROR_BY_CODE = {
     kind.code: kind
     for kind in (
@@ -107,7 +109,14 @@ def network_faults() -> Iterator[None]:
     except aiohttp.ClientConnectorError as error:
         if type(error) is aiohttp.ClientConnectorError and error.errno:
             raise UnreachableError(OSError(error.errno, os.strerror(error.errno))) from None
+        if getattr(error.os_error, "reason", None) in _NOT_TLS:
+            raise UnreachableError(OSError("it does not speak TLS; try http://")) from None
         raise UnreachableError(error.os_error) from None
+    except aiohttp.ServerDisconnectedError:
+        raise NodeFaultError(
+            "it hung up without an answer. If it always does, it needs https://, or this is its "
+            "peer port and not its API"
+        ) from None
     except TimeoutError:
         raise NodeFaultError("no answer in time") from None
     except (aiohttp.ClientError, OSError, UnicodeError) as error:

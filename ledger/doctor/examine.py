@@ -1,7 +1,6 @@
 """The checks of a home's own files, and the order of all checks."""
 
 import shutil
-import ssl
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -84,12 +83,7 @@ def _check_pruning(config: Config) -> Iterator[Finding]:
 
 
 def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:
-    certificate, key = config.api.tls_certificate, config.api.tls_key
-    if certificate is not None:
-        try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
-        except OSError as error:
-            return Finding("fail", "keys", f"the API cannot use {key} with {certificate}: {error}")
+    tls.api_context(config.api)
     if config.observer.upstreams:
         return Finding("ok", "keys", "an observer needs no validator keys")
     if home.keys.is_encrypted and (left := home.keys.plain_files()):

@@ -1,6 +1,7 @@
-"""Mutual TLS 1.3 between validators, trusting the certificates in the genesis and nothing else.
+"""TLS for the API, and mutual TLS 1.3 between validators.
 
-A peer is known by its certificate, not its host name, so it can move without a new genesis.
+Links trust the certificates in the genesis and nothing else. A peer is known by its certificate,
+not its host name, so it can move without a new genesis.
 """
 
 import ssl
@@ -8,8 +9,10 @@ from collections.abc import Iterable
 
 from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis, Validator
+from ledger.home.config import ApiConfig
 from ledger.home.folder import Home
 from ledger.home.key_folder import TLS_KEY_FILE
+from ledger.util.pem import load_key_pair
 
 
 def server_context(home: Home, genesis: Genesis) -> ssl.SSLContext:
@@ -21,6 +24,19 @@ def server_context(home: Home, genesis: Genesis) -> ssl.SSLContext:
 def client_context(home: Home, genesis: Genesis, peer_index: int) -> ssl.SSLContext:
     """A context that connects to this one validator only."""
     return _context(ssl.PROTOCOL_TLS_CLIENT, home, [genesis.validators[peer_index]])
+
+
+def api_context(api: ApiConfig) -> ssl.SSLContext | None:
+    """For the API, which has a certificate of the operator's choice, or none."""
+    certificate, key = api.tls_certificate, api.tls_key
+    if certificate is None or key is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        load_key_pair(context, certificate, key)
+    except LedgerError as error:
+        raise LedgerError(f"cannot serve TLS with {certificate} and {key}: {error}") from None
+    return context
 
 
 def peer_index(genesis: Genesis, der: bytes) -> int | None:
@@ -38,15 +54,10 @@ def _context(protocol: int, home: Home, trusted: Iterable[Validator]) -> ssl.SSL
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     context.load_verify_locations(cadata="".join(peer.tls_certificate for peer in trusted))
-    try:
-        with home.keys.tls_key_file() as key_path:
-            context.load_cert_chain(home.tls_certificate_path, key_path, password="")
-    except OSError as error:
-        reason = (
-            "they are damaged or no pair" if isinstance(error, ssl.SSLError) else error.strerror
-        )
-        raise LedgerError(
-            f"cannot use {home.keys.source_of(TLS_KEY_FILE)} with {home.tls_certificate_path}: "
-            f"{reason}"
-        ) from error
+    with home.keys.tls_key_file() as key_path:
+        try:
+            load_key_pair(context, home.tls_certificate_path, key_path)
+        except LedgerError as error:
+            key = home.keys.source_of(TLS_KEY_FILE)
+            raise LedgerError(f"cannot use {key} for peer links: {error}") from None
     return context

@@ -18,7 +18,7 @@ from ledger.home.replacement import require_settled
 from ledger.maintenance.progress import Progress
 from ledger.maintenance.state import kit_state
 from ledger.node.core.views import executed_txs
-from storage.list_tree import list_root
+from ledger.primitives.list_tree import list_root
 
 
 @dataclass(frozen=True)

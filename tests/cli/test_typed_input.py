@@ -93,6 +93,25 @@ def test_a_chain_without_tokens_has_no_balance(on_chain):
     assert "this chain has no tokens" in fails("wallet", "balance", "treasury")
 
 
+def test_a_mistyped_query_path_is_not_taken_for_an_absent_value(on_chain):
+    succeeds("submit", "--type", "Say", '{"text": "hi"}')
+    mistyped = invoke("query", "/siad").stderr
+    assert "Nothing is stored under /siad; did you mean '/said'?" in mistyped
+    assert "Paths in use: /app, /nonce, /said" in mistyped
+    assert "Nothing is stored" not in invoke("query", "/nonce", "nobody").stderr
+
+
+def test_a_node_may_be_named_as_cometbft_names_it(chain):
+    assert chain.urls[0] in succeeds("status", "--node", chain.urls[0].replace("http", "tcp"))
+
+
+def test_the_wrong_scheme_is_named(chain):
+    https = chain.urls[0].replace("http", "https")
+    assert "does not speak TLS; try http://" in fails("status", "--node", https)
+    peer_port = f"127.0.0.1:{chain.peer_port(0)}"
+    assert "https://, or this is its peer port" in fails("status", "--node", peer_port)
+
+
 @pytest.mark.parametrize(
     ("key", "advice"),
     [("adress", "did you mean 'address'?"), ("zzz", "the keys here are name, address")],

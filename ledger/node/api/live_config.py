@@ -6,8 +6,9 @@ from collections.abc import Callable
 from functools import reduce
 
 from ledger.errors import LedgerError
-from ledger.home.config import ApiConfig, Config
+from ledger.home.config import Config
 from ledger.home.config_file import SETTINGS
+from ledger.home.tls import api_context
 
 RELOADED = ("tls_certificate", "tls_key", "submit_token", "cors_origins")
 
@@ -19,7 +20,7 @@ class LiveConfig:
         self.at_start = config
         self.api = config.api
         #: What the port listens with. It hands each handshake to the latest certificate.
-        self.tls_context = self._latest_context = _tls_context(config.api)
+        self.tls_context = self._latest_context = api_context(config.api)
         if self.tls_context:
             self.tls_context.sni_callback = self._use_latest_context
 
@@ -27,7 +28,7 @@ class LiveConfig:
         """Take all of the new values or, if anything is wrong with them, none."""
         try:
             config = load()
-            context = _tls_context(config.api)
+            context = api_context(config.api)
             if (context is None) != (self.tls_context is None):
                 raise LedgerError("turning TLS on or off needs a restart")
         except LedgerError as error:
@@ -48,18 +49,3 @@ class LiveConfig:
 def _value(config: Config, key: str) -> object:
     names = {field.alias: name for name, field in Config.model_fields.items()}
     return reduce(getattr, names.get(key, key).split("."), config)
-
-
-def _tls_context(api: ApiConfig) -> ssl.SSLContext | None:
-    certificate, key = api.tls_certificate, api.tls_key
-    if certificate is None:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        raise LedgerError(
-            f"cannot serve TLS with {certificate} and {key}: {error.strerror}. They must be a "
-            "certificate and its unencrypted key, both in PEM form."
-        ) from None
-    return context

@@ -77,6 +77,12 @@ def test_a_link_that_never_carries_a_whole_chunk_is_enough(early, link, monkeypa
     assert asked.count(CHUNKS[0]) > 3
 
 
+def test_the_command_shows_its_progress(early, source):
+    lines = run_ledger("join", "--home", early.path, "--from", source.urls[0]).stderr.splitlines()
+    assert [line.rpartition(": ")[2] for line in lines if line.startswith("Fetching")][-1] == "100%"
+    assert "Loading the snapshot: 100%" in lines
+
+
 def test_another_node_goes_on_where_one_failed(early, link):
     failing, _ = link(lambda path, body: DROP if path in CHUNKS[1:] else body)
     sound, asked = link(lambda path, body: body)
