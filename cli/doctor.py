@@ -1,4 +1,4 @@
-"""`ledger doctor`: what is wrong with a home, and how to mend it."""
+"""`ledger doctor`: what is wrong with a home, and how to fix it."""
 
 from dataclasses import asdict
 

@@ -4,7 +4,7 @@ Each call becomes one exchange on the connection that CometBFT would use for it:
 or query. The node does the handshake and the replay, as for any application. A block has no
 proposer here, so PrepareProposal sees this node's own batch and ProcessProposal each committed one.
 
-A chain whose genesis has no ABCI terms has no `Standing`. It is told nothing of validators or
+A chain whose genesis has no ABCI terms has no `AbciChainState`. It is told nothing of validators or
 limits, so that it replays as it ran.
 """
 
@@ -22,9 +22,9 @@ from app.abci.connection import AbciConnection, AbciFailure, Endpoint, NoServerE
 from app.abci.messages import CHECK_AGAIN, CHECK_NEW, PROPOSAL_ACCEPTED, PROPOSAL_REJECTED, Message
 from app.abci.records import (
     AbciAnswer,
+    AbciChainState,
     AbciQuery,
     BlockReport,
-    Standing,
     ValidatorPower,
     Validators,
     updated,
@@ -110,7 +110,9 @@ class AbciApplication(RawApplication):
                 ValidatorPower(each["pub_key"]["ed25519"], each["power"])
                 for each in request["validators"]
             )
-            standing = Standing(updated((), validators), **request["consensus_params"]["block"])
+            standing = AbciChainState(
+                updated((), validators), **request["consensus_params"]["block"]
+            )
             self.report = BlockReport(standing=_with_limits(standing, response.consensus_params))
         return bytes(response.app_hash)
 
@@ -312,7 +314,7 @@ def _fitting(costs: Iterable[int], limit: int) -> int | None:
     return next((count for count, total in totals if total > limit >= 0), None)
 
 
-def _with_limits(standing: Standing, params: Message) -> Standing:
+def _with_limits(standing: AbciChainState, params: Message) -> AbciChainState:
     if not params.HasField("block"):
         return standing
     return replace(standing, max_bytes=params.block.max_bytes, max_gas=params.block.max_gas)

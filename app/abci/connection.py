@@ -133,16 +133,18 @@ class AbciConnection:
 
     def greet(self) -> None:
         """Make sure of the server's framing. This must be the first call."""
-        self._converse("info", 0, _FLUSH_IN_ANY_FRAMING)
+        self._send_and_receive("info", 0, _FLUSH_IN_ANY_FRAMING)
 
     def exchange(
         self, method: str, requests: Iterable[dict[str, Any]]
     ) -> list[Message | AbciFailure]:
         """Send requests of one method, and return an answer for each, in order."""
         frames = [frame(encode_request(method, fields)) for fields in requests]
-        return self._converse(method, len(frames), b"".join([*frames, frame(_FLUSH)]))
+        return self._send_and_receive(method, len(frames), b"".join([*frames, frame(_FLUSH)]))
 
-    def _converse(self, method: str, count: int, requests: bytes) -> list[Message | AbciFailure]:
+    def _send_and_receive(
+        self, method: str, count: int, requests: bytes
+    ) -> list[Message | AbciFailure]:
         unsent = memoryview(requests)
         answers: list[Message | AbciFailure] = []
         try:

@@ -20,7 +20,7 @@ class ValidatorPower(Struct, frozen=True, array_like=True):
 Validators = tuple[ValidatorPower, ...]
 
 
-class Standing(Struct, frozen=True, array_like=True):
+class AbciChainState(Struct, frozen=True, array_like=True):
     """What the application has settled by the end of a block, and the next block goes by.
 
     As in CometBFT, the updates of block H come into force at H + 2. So `validators` is the set of
@@ -65,7 +65,7 @@ class BlockReport(Struct, frozen=True, array_like=True):
 
     events: tuple[Event, ...] = ()
     proposer: bytes = b""
-    standing: Standing | None = None
+    standing: AbciChainState | None = None
 
 
 class AbciQuery(Struct, frozen=True):

@@ -101,7 +101,7 @@ class Buffers:
         manifest = build_manifest(context.parent, buffers, context.thresholds)
         return manifest, self._basis(manifest, buffers)
 
-    def may_mend(self, manifest: Manifest) -> bool:
+    def may_improve(self, manifest: Manifest) -> bool:
         """Whether its time lags, and more buffers may come. Liars can always be the first."""
         runtime = self._context.runtime
         tolerance_ms = CLOCK_SKEW_MS + EXCHANGE_DELTAS * runtime.committee.delta_ms

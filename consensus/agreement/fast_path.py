@@ -122,7 +122,7 @@ class FastPath:
                 self.abandons[sender] = message
 
     def advance(self) -> None:
-        if not self.abandoned and self._is_hopeless():
+        if not self.abandoned and self._cannot_succeed():
             self.abandon()
         if self.abandoned:
             return
@@ -164,7 +164,7 @@ class FastPath:
         manifest, basis = self._buffers.choose()
         if self._propose_by_ms is None:
             self._propose_by_ms = context.runtime.after(LAG_PATIENCE_DELTAS)
-        if context.runtime.has_come(self._propose_by_ms) or not self._buffers.may_mend(manifest):
+        if context.runtime.has_come(self._propose_by_ms) or not self._buffers.may_improve(manifest):
             self._propose_by_ms = None
             context.say(Proposal(context.slot, basis))
 
@@ -185,7 +185,7 @@ class FastPath:
     def _lock_to_name(self) -> Lock | None:
         return self._lock
 
-    def _is_hopeless(self) -> bool:
+    def _cannot_succeed(self) -> bool:
         runtime, thresholds = self._context.runtime, self._context.thresholds
         if len(self.abandons) >= thresholds.one_honest:
             return True

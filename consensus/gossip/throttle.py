@@ -19,14 +19,14 @@ from consensus.runtime import Runtime
 
 @dataclass(slots=True)
 class _History:
-    """Counts of transactions, which fade with time."""
+    """Counts of transactions, which decay with time."""
 
     succeeded: float = 0
     failed: float = 0
     as_of_ms: float = -math.inf
     waits_until_ms: float = -math.inf
 
-    def fade(self, now_ms: float) -> None:
+    def decay(self, now_ms: float) -> None:
         share = 0.5 ** ((now_ms - self.as_of_ms) / FAILURE_HALF_LIFE_MS)
         self.succeeded *= share
         self.failed *= share
@@ -42,7 +42,7 @@ class Throttle:
         """Take the results of one executed batch."""
         now_ms = self._runtime.now.monotonic_ms
         history = self._histories.setdefault(origin, _History())
-        history.fade(now_ms)
+        history.decay(now_ms)
         history.succeeded += succeeded
         history.failed += failed
         if failed > succeeded and self.is_slowed(origin):
@@ -52,7 +52,7 @@ class Throttle:
     def is_slowed(self, origin: int) -> bool:
         if (history := self._histories.get(origin)) is None:
             return False
-        history.fade(self._runtime.now.monotonic_ms)
+        history.decay(self._runtime.now.monotonic_ms)
         return history.failed > max(history.succeeded, TOLERATED_FAILURES)
 
     def waits_until_ms(self, origin: int) -> float:

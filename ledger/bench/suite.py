@@ -15,7 +15,7 @@ from ledger.bench.engines.comet_tuning import TUNINGS
 from ledger.bench.engines.engine import Engine
 from ledger.bench.engines.ledger_engine import LedgerEngine
 from ledger.bench.figures import Figures, combine, least_disturbed
-from ledger.bench.load.usage import Machine
+from ledger.bench.load.usage import Hardware
 from ledger.bench.plan import Plan, Rate
 from ledger.bench.run import BenchRun
 
@@ -62,7 +62,7 @@ class Comparison:
 @dataclass
 class Results:
     plan: Plan
-    machine: Machine
+    machine: Hardware
     cometbft_version: str | None
     comparisons: list[Comparison] = field(default_factory=list)
 
@@ -115,7 +115,7 @@ class _Suite:
 
     async def run(self) -> Results:
         version = comet_version(self._plan.cometbft) if self._plan.cometbft else None
-        results = Results(self._plan, Machine.describe(), version)
+        results = Results(self._plan, Hardware.describe(), version)
         for rate in self._plan.loads:
             comparison = Comparison(rate)
             for number in range(1, self._plan.rounds + 1):

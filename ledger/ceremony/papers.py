@@ -34,7 +34,7 @@ class Endorsement(Section):
         return True
 
 
-class Paper(Document):
+class SignedDocument(Document):
     """A document that its author signs. The signature covers its format, and so its kind."""
 
     signature: Bytes64
@@ -49,7 +49,7 @@ class Paper(Document):
         return Endorsement(digest=self.digest(without="signature"), signature=self.signature)
 
 
-class Card(Paper, Member):
+class Card(SignedDocument, Member):
     FORMAT = CARD_FORMAT
 
     seal_key: Bytes32
@@ -87,7 +87,7 @@ class Draft(Terms):
         return Thresholds(len(self.cards), self.t_s, self.t_a)
 
 
-class Contribution(Paper):
+class Contribution(SignedDocument):
     """A paper that one founder adds to one draft."""
 
     author: Name

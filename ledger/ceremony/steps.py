@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from app.loader import application_name
 from consensus.validators.thresholds import Thresholds
-from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, Paper
+from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, SignedDocument
 from ledger.ceremony.rules import Founder
 from ledger.ceremony.succession import first_checkpoint, inherited_terms, require_heir
 from ledger.errors import LedgerError
@@ -30,7 +30,7 @@ from ledger.util.hostport import HostPort
 DRAFT_FILE = "draft.json"
 MAX_DRAFT_AHEAD_MS = 60_000
 
-P = TypeVar("P", bound=Paper)
+P = TypeVar("P", bound=SignedDocument)
 
 
 def introduce(
@@ -217,11 +217,11 @@ def _publish(paper: Document, path: Path) -> Path:
     return path
 
 
-def _path(folder: Path, stem: str, kind: type[Paper]) -> Path:
+def _path(folder: Path, stem: str, kind: type[SignedDocument]) -> Path:
     return folder / f"{stem}.{_noun(kind)}.json"
 
 
-def _noun(kind: type[Paper]) -> str:
+def _noun(kind: type[SignedDocument]) -> str:
     return kind.FORMAT.removeprefix("ledger-")
 
 

@@ -21,7 +21,7 @@ class BlockStream:
         self._nodes = Nodes(nodes.all, nodes.timeout_s)
         self._reader = reader
         self._height = first_height
-        self._connection: _Connection | None = None
+        self._connection: _Subscription | None = None
 
     async def next_block(self) -> Block:
         """Raises UnavailableError once no node has served the stream for the client's timeout."""
@@ -54,7 +54,7 @@ class BlockStream:
             if self._connection is None or self._connection.node is not node:
                 self.close()
                 response = await node.open("/v1/events", {"from": self._height}, None, SILENCE_S)
-                self._connection = _Connection(node, response)
+                self._connection = _Subscription(node, response)
             name, data = await self._connection.next_event()
             if name == b"error":
                 raise error_from(parse_answer(ErrorBody, data).error)
@@ -66,7 +66,7 @@ class BlockStream:
             raise
 
 
-class _Connection:
+class _Subscription:
     def __init__(self, node: RemoteNode, response: aiohttp.ClientResponse) -> None:
         self.node = node
         self.response = response

@@ -19,7 +19,7 @@ ARGON2_PASSES = 3
 ARGON2_MEMORY_BYTES = 256 * 2**20
 
 
-class Stretching(Struct, frozen=True):
+class KdfParams(Struct, frozen=True):
     """The upper bounds keep a damaged file from taking all memory or hours."""
 
     algorithm: Literal["argon2id"]
@@ -28,31 +28,31 @@ class Stretching(Struct, frozen=True):
     salt: Annotated[bytes, Meta(min_length=argon2id.SALTBYTES, max_length=argon2id.SALTBYTES)]
 
 
-def encrypt(secret: bytes, passphrase: str) -> tuple[Stretching, bytes]:
+def encrypt(secret: bytes, passphrase: str) -> tuple[KdfParams, bytes]:
     if not _canonical(passphrase):
         raise LedgerError("the passphrase is empty")
     salt = nacl.utils.random(argon2id.SALTBYTES)
-    stretching = Stretching("argon2id", ARGON2_PASSES, ARGON2_MEMORY_BYTES, salt)
-    return stretching, bytes(_box(stretching, passphrase).encrypt(secret))
+    kdf = KdfParams("argon2id", ARGON2_PASSES, ARGON2_MEMORY_BYTES, salt)
+    return kdf, bytes(_box(kdf, passphrase).encrypt(secret))
 
 
-def decrypt(stretching: Stretching, ciphertext: bytes, passphrase: str) -> bytes | None:
+def decrypt(kdf: KdfParams, ciphertext: bytes, passphrase: str) -> bytes | None:
     """None if the passphrase is wrong or the ciphertext altered, which cannot be told apart."""
-    box = _box(stretching, passphrase)
+    box = _box(kdf, passphrase)
     try:
         return box.decrypt(ciphertext)
     except CryptoError:
         return None
 
 
-def _box(stretching: Stretching, passphrase: str) -> SecretBox:
-    costs = (stretching.passes, stretching.memory_bytes)
+def _box(kdf: KdfParams, passphrase: str) -> SecretBox:
+    costs = (kdf.passes, kdf.memory_bytes)
     try:
-        key = argon2id.kdf(SecretBox.KEY_SIZE, _canonical(passphrase), stretching.salt, *costs)
+        key = argon2id.kdf(SecretBox.KEY_SIZE, _canonical(passphrase), kdf.salt, *costs)
     except CryptoError:  # with these parameters, only the allocation can fail
         raise LedgerError(
             "there is not enough memory to derive the key from the passphrase, which takes "
-            f"{stretching.memory_bytes >> 20} MiB"
+            f"{kdf.memory_bytes >> 20} MiB"
         ) from None
     return SecretBox(key)
 

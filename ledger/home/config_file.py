@@ -1,7 +1,7 @@
 """Reading and writing config.toml.
 
 The file, the environment and the flags each give a flat mapping of dotted keys. These are laid
-over one another, and each key remembers its source, so that an error can say where to mend it.
+over one another, and each key remembers its source, so that an error can say where to fix it.
 """
 
 import os

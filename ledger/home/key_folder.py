@@ -15,7 +15,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 
 from ledger.errors import LedgerError, PassphraseNeededError
 from ledger.formats.documents import Document, Section
-from ledger.formats.encryption import Stretching, decrypt, encrypt
+from ledger.formats.encryption import KdfParams, decrypt, encrypt
 from ledger.home.keys import CoinShare, ValidatorKeys
 from ledger.primitives.fsync import make_directory, move, sync_path
 from ledger.util.files import PRIVATE, write_once
@@ -45,7 +45,7 @@ _SAVED_BY_MSGSPEC = PlainSerializer(lambda value: msgspec.to_builtins(value))
 class _EncryptedKeys(Document):
     FORMAT = "ledger-encrypted-keys"
 
-    encryption: Annotated[Any, _read_by_msgspec(Stretching), _SAVED_BY_MSGSPEC]
+    encryption: Annotated[Any, _read_by_msgspec(KdfParams), _SAVED_BY_MSGSPEC]
     ciphertext: Annotated[bytes, _read_by_msgspec(bytes), _SAVED_BY_MSGSPEC]
 
 
@@ -185,8 +185,8 @@ class KeyFolder:
             write_once(self.path / name, text, PRIVATE)
 
     def _write_encrypted(self, secrets: _Secrets, passphrase: str) -> None:
-        stretching, ciphertext = encrypt(secrets.model_dump_json().encode(), passphrase)
-        file = _EncryptedKeys.model_construct(encryption=stretching, ciphertext=ciphertext)
+        kdf, ciphertext = encrypt(secrets.model_dump_json().encode(), passphrase)
+        file = _EncryptedKeys.model_construct(encryption=kdf, ciphertext=ciphertext)
         target = self.encrypted_path.resolve()
         draft = target.with_suffix(".new")
         for stale in target.parent.glob(f"*{draft.name}*"):  # maybe under an older passphrase

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from ledger.util.outlet import detach_output
+from ledger.util.output import detach_output
 from ledger.util.text import printable
 
 

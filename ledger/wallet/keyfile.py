@@ -11,7 +11,7 @@ from msgspec import Struct
 from nacl.signing import SigningKey
 
 from ledger.errors import LedgerError
-from ledger.formats.encryption import Stretching, decrypt, encrypt
+from ledger.formats.encryption import KdfParams, decrypt, encrypt
 from ledger.primitives.address import AddressError, address_of, parse_address
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import create_directory, create_file, read_file
@@ -23,7 +23,7 @@ _NAME = re.compile(rf"[A-Za-z0-9][A-Za-z0-9_-]{{0,{MAX_NAME_LENGTH - 1}}}")
 
 class _Content(Struct, frozen=True):
     address: str
-    encryption: Stretching | None
+    encryption: KdfParams | None
     key: bytes
 
 

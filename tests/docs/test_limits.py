@@ -22,7 +22,7 @@ from ledger.node.core import mempool, reading, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
 from ledger.primitives.state_key import MAX_KEY_BYTES
-from ledger.util import outlet
+from ledger.util import output
 from storage.state import authenticated
 
 UNITS = {"": 1, "s": 1, "Δ": 1, "ms": 0.001, "KiB": 1024, "MiB": 1024 * 1024}
@@ -61,14 +61,14 @@ LIMITS = {
     "Time for an ABCI": bridge.SILENCE_LIMIT_S,
     "Clients' reads of stored": reading.LOOKUP_THREADS,
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
-    "Unread output": outlet.MAX_QUEUED_BYTES,
-    "Time for output": outlet.EXIT_PATIENCE_S,
+    "Unread output": output.MAX_QUEUED_BYTES,
+    "Time for output": output.EXIT_PATIENCE_S,
     "Snapshots kept": snapshots.SNAPSHOTS_KEPT,
     "Time for `ledger join`": download.PATIENCE_S,
     "Subscribers": service.MAX_SUBSCRIBERS,
     "WebSockets": sharing.MAX_WEBSOCKETS,
     "Time to read 256 KiB of an event": events.STALL_TIMEOUT_S,
-    "Time to come back": events.FAREWELL_TIMEOUT_S,
+    "Time to come back": events.CUT_OFF_TIMEOUT_S,
     "Blocks in a page": feed.MAX_PAGE_BLOCKS,
     "Bytes in a page": feed.PAGE_BYTES,
     "A WebSocket message": models.MAX_BODY_BYTES,

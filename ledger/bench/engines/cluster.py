@@ -61,8 +61,8 @@ class Cluster:
 
     def require_alive(self) -> None:
         for process in self.running.values():
-            if obituary := process.obituary():
-                raise BenchError(f"{self._engine.name}: {obituary}")
+            if exit_report := process.exit_report():
+                raise BenchError(f"{self._engine.name}: {exit_report}")
 
     async def until_ready(self, index: int) -> None:
         deadline_s = time.monotonic() + PATIENCE_S

@@ -42,7 +42,7 @@ class NodeProcess:
     def family(self) -> list[int]:
         return group_members(self._process.pid)
 
-    def obituary(self) -> str | None:
+    def exit_report(self) -> str | None:
         """How it ended, or None while it runs."""
         status = self._process.poll()
         if status is None:

@@ -36,7 +36,7 @@ class LoadTarget:
 
 
 @dataclass(frozen=True)
-class _Edge:
+class _Sample:
     height: int
     usage: Usage
 
@@ -86,14 +86,14 @@ async def measure(
 
 async def _run_for(
     duration_s: float, commits: Commits, meter: Meter, report: Callable[[float], None]
-) -> _Edge:
+) -> _Sample:
     deadline_s = time.monotonic() + duration_s
     while (left_s := deadline_s - time.monotonic()) > 0:
         report(1 - left_s / duration_s)
         await commits.until(lambda: False, min(left_s, SAMPLE_INTERVAL_S))
         meter.sample_memory()
     await commits.more_txs(EDGE_TIMEOUT_S)
-    return _Edge(commits.height, meter.read())
+    return _Sample(commits.height, meter.read())
 
 
 def _counts(generator: Generator, audit: Reconciliation, pace: Pace) -> Figures:
@@ -114,8 +114,8 @@ def _counts(generator: Generator, audit: Reconciliation, pace: Pace) -> Figures:
 
 def _add_speed(
     figures: Figures,
-    start: _Edge,
-    end: _Edge,
+    start: _Sample,
+    end: _Sample,
     generator: Generator,
     commits: Commits,
     audit: Reconciliation,

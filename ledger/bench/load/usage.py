@@ -61,7 +61,7 @@ def _usages(pids: Sequence[int]) -> list[accounting.ProcessUsage]:
 
 
 @dataclass(frozen=True)
-class Machine:
+class Hardware:
     cores: int
     memory_bytes: int
     system: str
@@ -69,7 +69,7 @@ class Machine:
     file_system: str
 
     @classmethod
-    def describe(cls) -> "Machine":
+    def describe(cls) -> "Hardware":
         return cls(
             cores=usable_cores(),
             memory_bytes=os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),

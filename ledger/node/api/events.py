@@ -18,7 +18,7 @@ HEARTBEAT_S = 10
 #: A subscriber that takes longer than this to read one chunk is cut off after that event.
 STALL_TIMEOUT_S = 10
 #: After this long it is dropped without learning where to resume.
-FAREWELL_TIMEOUT_S = 70
+CUT_OFF_TIMEOUT_S = 70
 #: Without these, nginx holds events back until a buffer is full, and others until they compress.
 _HEADERS = {
     "Content-Type": EVENT_STREAM,
@@ -51,7 +51,7 @@ async def stream_events(request: web.Request, given: EventParams) -> web.StreamR
                 except RequestError as error:
                     reason = error_body(error).error
                     break
-                waited_s = await write_all(request, response, opening, event, FAREWELL_TIMEOUT_S)
+                waited_s = await write_all(request, response, opening, event, CUT_OFF_TIMEOUT_S)
                 first = first if height is None else height + 1
                 if waited_s > STALL_TIMEOUT_S:
                     break
@@ -61,8 +61,8 @@ async def stream_events(request: web.Request, given: EventParams) -> web.StreamR
         await _open(request, response, first)
         reason = error_body(error).error
     reason.resume_from = first
-    farewell = b"event: error\ndata: %s\n\n" % as_json(ErrorBody(error=reason))
-    await write_all(request, response, farewell, None, FAREWELL_TIMEOUT_S)
+    last_event = b"event: error\ndata: %s\n\n" % as_json(ErrorBody(error=reason))
+    await write_all(request, response, last_event, None, CUT_OFF_TIMEOUT_S)
     return response
 
 

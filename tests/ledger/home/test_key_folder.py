@@ -20,7 +20,7 @@ PASSPHRASE = "correct horse"
 
 
 @pytest.fixture(autouse=True)
-def cheap_stretching(monkeypatch):
+def cheap_kdf(monkeypatch):
     monkeypatch.setattr("ledger.formats.encryption.ARGON2_MEMORY_BYTES", 2**16)
 
 

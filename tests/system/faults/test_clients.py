@@ -280,8 +280,8 @@ def test_a_slow_subscriber_is_cut_off_while_a_fast_one_survives_large_blocks(clu
         everything = list(read_all(1))
         assert [block["height"] for block in everything] == list(range(1, last + 1))
         time.sleep(2 * STALL_TIMEOUT_S)
-        *received, (kind, farewell) = events_of(slow)
+        *received, (kind, last_event) = events_of(slow)
 
-    assert (kind, farewell["error"]["code"]) == ("error", "too_slow")
-    resumed = read_all(farewell["error"]["resume_from"])
+    assert (kind, last_event["error"]["code"]) == ("error", "too_slow")
+    resumed = read_all(last_event["error"]["resume_from"])
     assert [*(block for _, block in received), *resumed] == everything

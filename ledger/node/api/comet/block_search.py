@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 from ledger.executor.history import block_event_term
 from ledger.node.api.comet import search
 from ledger.node.api.comet.conditions import BLOCK_HEIGHT, Condition, emitted_by, matches
-from ledger.node.api.comet.tally import Stretch, Tally
+from ledger.node.api.comet.tally import MatchCounts, Stretch
 from ledger.node.core.service import NodeService
 from storage.postings import Location
 
@@ -59,5 +59,5 @@ async def _read(
 
 
 @lru_cache(search.MAX_TALLIES_KEPT)
-def _tally(service: NodeService, conditions: frozenset[Condition]) -> Tally:
-    return Tally()
+def _tally(service: NodeService, conditions: frozenset[Condition]) -> MatchCounts:
+    return MatchCounts()

@@ -21,7 +21,7 @@ from ledger.node.api.comet.conditions import (
     tx_attributes,
 )
 from ledger.node.api.comet.shapes import Json, found_tx, upper_hex
-from ledger.node.api.comet.tally import Stretch, Tally
+from ledger.node.api.comet.tally import MatchCounts, Stretch
 from ledger.node.core.service import NodeService
 from storage.postings import Location
 
@@ -114,8 +114,10 @@ class TxSearch:
 
 
 @lru_cache(MAX_TALLIES_KEPT)
-def _tally(service: NodeService, terms: frozenset[str], filters: frozenset[Condition]) -> Tally:
-    return Tally()
+def _tally(
+    service: NodeService, terms: frozenset[str], filters: frozenset[Condition]
+) -> MatchCounts:
+    return MatchCounts()
 
 
 def heights_in(service: NodeService, query: Sequence[Condition], name: str) -> range:

@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
 ReadMatches = Callable[[Stretch], Awaitable[tuple[list[Location], Location | None]]]
 
 
-class Tally:
+class MatchCounts:
     """What is known of one query's matches."""
 
     def __init__(self) -> None:

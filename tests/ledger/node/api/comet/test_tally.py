@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ledger.errors import RequestError
 from ledger.node.api.comet import tally
-from ledger.node.api.comet.tally import Stretch, Tally
+from ledger.node.api.comet.tally import MatchCounts, Stretch
 
 
 class Index:
@@ -14,7 +14,7 @@ class Index:
 
     def __init__(self, places, step, misses=()):
         self.places, self.step, self.misses = sorted(places), step, misses
-        self.tally = Tally()
+        self.tally = MatchCounts()
         self.reads = 0
 
     async def search(self, low, high, page, descending=False):

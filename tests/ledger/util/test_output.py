@@ -10,8 +10,8 @@ from tests.support.cluster import PATIENCE_S, wait_until
 
 PROGRAM = """
 import logging, pathlib, sys
-from ledger.util import logs, outlet
-how, count, done, outlet.EXIT_PATIENCE_S = *sys.argv[1:4], float(sys.argv[4])
+from ledger.util import logs, output
+how, count, done, output.EXIT_PATIENCE_S = *sys.argv[1:4], float(sys.argv[4])
 logs.configure_logging("info", "json")
 for number in range(int(count)):
     (print if how == "print" else logging.info)(f"{number:0200}")

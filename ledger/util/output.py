@@ -20,7 +20,7 @@ EXIT_PATIENCE_S = 5
 log = logging.getLogger(__name__)
 
 
-class Outlet(io.BufferedIOBase):
+class QueuedOutput(io.BufferedIOBase):
     """A thread does the writing. Once the queue is full, lines are dropped until it is empty."""
 
     def __init__(self, descriptor: int, name: str) -> None:
@@ -105,13 +105,13 @@ class Outlet(io.BufferedIOBase):
 
 
 def detach_output() -> None:
-    """For a program's entry point: put an outlet behind `sys.stdout` and `sys.stderr`."""
+    """For a program's entry point: put a queue behind `sys.stdout` and `sys.stderr`."""
     for name in ("stderr", "stdout"):  # drained in reverse, since a drop is reported on stderr
         if (stream := getattr(sys, name)) is None:
             continue
         stream.flush()
-        outlet = Outlet(stream.fileno(), name)
-        text = io.TextIOWrapper(outlet, stream.encoding, stream.errors, line_buffering=True)
+        output = QueuedOutput(stream.fileno(), name)
+        text = io.TextIOWrapper(output, stream.encoding, stream.errors, line_buffering=True)
         setattr(sys, name, text)
-        atexit.register(outlet.drain)
+        atexit.register(output.drain)
         atexit.register(text.flush)
