@@ -23,6 +23,10 @@ ITERATION_MARGIN = 2  # iterations remembered on each side of the current one, b
 MAX_ROUNDS = 128  # of a binary agreement; it needs more with probability below 2**-50
 EARLY_MESSAGES_MARGIN = 16  # n plus this many of a peer's messages wait for their slot to open
 
+# Changes of validators
+MAX_SEATS = 128  # twice the largest committee, so that all its members can be replaced at once
+MAX_DELTA_MS = 600_000
+
 # Catching up
 MAX_DECISIONS_AHEAD = 256  # announced decisions that wait for their predecessors
 MAX_OPEN_BLOCKS = 128  # decided blocks whose batches are being gathered at once

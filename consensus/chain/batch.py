@@ -3,6 +3,9 @@
 An *origin* numbers its batches 1, 2, 3..., and each names the digest of the one before. A *tip*
 names a batch, and through it all its predecessors. Whoever has stored a batch signs its tip; the
 origin's own signature is the first such acknowledgement, and t_s+1 are a *certificate*.
+
+A change of validators is named, acknowledged and certified in the same way, as the tip of the
+origin CHANGE. Its incarnation is the epoch, its number the expiry, and its digest the id.
 """
 
 from functools import cached_property
@@ -11,7 +14,7 @@ from typing import Annotated
 
 import msgspec
 
-from consensus.limits import MAX_PAYLOAD_BYTES
+from consensus.limits import MAX_PAYLOAD_BYTES, MAX_SEATS
 from consensus.validators.committee import (
     Count,
     Digest,
@@ -23,6 +26,7 @@ from consensus.validators.committee import (
 )
 
 NO_DIGEST = bytes(32)
+CHANGE = MAX_SEATS
 
 
 def batch_key(origin: int, number: int, digest: bytes) -> bytes:
@@ -35,7 +39,7 @@ def position_of(key: bytes) -> tuple[int, int]:
 
 
 class Tip(Record, frozen=True):
-    origin: Index
+    origin: Annotated[int, msgspec.Meta(ge=0, le=CHANGE)]
     incarnation: Count
     number: Count
     digest: Digest

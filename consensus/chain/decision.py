@@ -1,4 +1,4 @@
-"""A decided slot, and the block that it stands for. Both can be checked with the genesis alone.
+"""A decided slot, and the block that it stands for. Their epoch's committee checks both.
 
 A commit certificate is n-t_a Confirms from the fast path, or t_s+1 Decided from the common subset.
 Two validators may hold different certificates for a slot, but always for the same manifest.
@@ -7,7 +7,7 @@ Two validators may hold different certificates for a slot, but always for the sa
 from typing import Literal
 
 from consensus.chain.batch import Batch
-from consensus.chain.manifest import Manifest, genesis_manifest, new_tips
+from consensus.chain.manifest import Manifest, as_parent, genesis_manifest, new_tips
 from consensus.validators.committee import Committee, Record, Signatures, Statement
 from consensus.validators.quorum import Verify, is_quorum
 from consensus.validators.thresholds import Thresholds
@@ -84,8 +84,13 @@ def check_decision(committee: Committee, decision: Decision) -> None:
 
 
 def check_block(committee: Committee, parent: Decision | None, block: CommittedBlock) -> None:
-    """Raise InvalidBlockError unless `block` follows `parent`, which is None before block 1."""
-    before = parent.manifest if parent else genesis_manifest(committee)
+    """Raise InvalidBlockError unless `block` follows `parent`, which is None before block 1.
+
+    The committee is that of the block's height.
+    """
+    if parent and parent.manifest.change and committee.first_height != parent.height + 1:
+        raise InvalidBlockError(f"the committee that follows block {parent.height} is not known")
+    before = as_parent(parent.manifest, committee) if parent else genesis_manifest(committee)
     manifest = block.decision.manifest
     check_decision(committee, block.decision)
     if (manifest.slot, manifest.parent) != (before.slot + 1, before.hash):

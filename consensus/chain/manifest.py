@@ -2,14 +2,16 @@
 
 It is a pure function of its parent and n-t_s signed buffers (the paper's Σ). It names every
 origin's committed tip, so one manifest is enough to go on from; its block is the batches between
-the parent's tips and its own.
+the parent's tips and its own. After those it may name a change, and is then the last of its epoch.
 """
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Annotated
 
-from consensus.chain.batch import NO_DIGEST, Tip
+import msgspec
+
+from consensus.chain.batch import CHANGE, NO_DIGEST, Tip
 from consensus.validators.committee import (
     PER_VALIDATOR,
     Committee,
@@ -22,7 +24,8 @@ from consensus.validators.committee import (
 )
 from consensus.validators.thresholds import Thresholds
 
-Tips = Annotated[tuple[Tip, ...], PER_VALIDATOR]
+PER_ORIGIN = msgspec.Meta(max_length=CHANGE + 1)
+Tips = Annotated[tuple[Tip, ...], PER_ORIGIN]
 Validators = Annotated[tuple[Index, ...], PER_VALIDATOR]
 
 
@@ -48,16 +51,32 @@ class Manifest(Record, frozen=True, dict=True):
         return digest_of("manifest", self)
 
     @property
+    def change(self) -> Tip | None:
+        return self.tips[-1] if self.tips and self.tips[-1].origin == CHANGE else None
+
+    @property
+    def batch_tips(self) -> tuple[Tip, ...]:
+        """By seat."""
+        return self.tips[:-1] if self.change else self.tips
+
+    def number_of(self, origin: int) -> int:
+        """The committed one. A seat that is yet to be used has committed nothing."""
+        tips = self.batch_tips
+        return tips[origin].number if origin < len(tips) else 0
+
+    @property
     def next_leader(self) -> int:
         """A dead validator stops being chosen, and a corrupt one cannot keep the lead."""
         return next(each for each in self.leader_queue if each in self.contributors)
 
     def execution_order(self, origin: int) -> int:
         """Origins take turns at going first in a block."""
-        return (origin - self.slot) % len(self.tips)
+        return (origin - self.slot) % len(self.batch_tips)
 
 
-class _GenesisManifest(Manifest, frozen=True):
+class _Opening(Manifest, frozen=True):
+    """The parent of an epoch's first slot: all the members have contributed, and wait to lead."""
+
     # A type of its own, which no decoder yields: else a peer could claim any hash for a manifest.
     @cached_property
     def hash(self) -> bytes:
@@ -66,11 +85,23 @@ class _GenesisManifest(Manifest, frozen=True):
 
 def genesis_manifest(committee: Committee) -> Manifest:
     """The parent of slot 1. Its hash is the genesis hash."""
-    everyone = tuple(range(committee.thresholds.n))
+    everyone = committee.seats
     tips = tuple(Tip(origin, 0, 0, NO_DIGEST) for origin in everyone)
-    return _GenesisManifest(
-        0, committee.genesis_hash, tips, committee.genesis_time_ms, everyone, everyone
+    return _Opening(0, committee.genesis_hash, tips, committee.genesis_time_ms, everyone, everyone)
+
+
+def as_parent(manifest: Manifest, committee: Committee) -> Manifest:
+    """A manifest as the next slot builds on it, given the committee of that slot."""
+    if manifest.change is None:
+        return manifest
+    tips = tuple(
+        Tip(seat, 0, holder.floor, NO_DIGEST)
+        if holder.since_height > manifest.slot
+        else manifest.tips[seat]
+        for seat, holder in enumerate(committee.holders)
     )
+    everyone = committee.seats
+    return _Opening(manifest.slot, manifest.hash, tips, manifest.time_ms, everyone, everyone)
 
 
 def build_manifest(parent: Manifest, buffers: Sequence[Buffer], thresholds: Thresholds) -> Manifest:
@@ -88,22 +119,29 @@ def merge_manifests(parent: Manifest, manifests: Sequence[Manifest]) -> Manifest
 
 
 def new_tips(parent: Manifest, manifest: Manifest) -> list[Tip]:
-    return [tip for tip in manifest.tips if tip.number > parent.tips[tip.origin].number]
+    return [tip for tip in manifest.batch_tips if tip.number > parent.tips[tip.origin].number]
+
+
+def named_tips(parent: Manifest, manifest: Manifest) -> list[Tip]:
+    """Those that need a certificate."""
+    return new_tips(parent, manifest) + ([manifest.change] if manifest.change else [])
 
 
 def _child(
     parent: Manifest, tips: Iterable[Tip], time_ms: int, contributors: Iterable[int]
 ) -> Manifest:
-    best = list(parent.tips)
+    best, changes, time_ms = list(parent.tips), [], max(time_ms, parent.time_ms + 1)
     for tip in tips:
-        if tip.number > parent.tips[tip.origin].number and tip.beats(best[tip.origin]):
+        if tip.origin == CHANGE:
+            changes += [tip] if tip.number > time_ms else []
+        elif tip.number > parent.tips[tip.origin].number and tip.beats(best[tip.origin]):
             best[tip.origin] = tip
     leader = parent.next_leader
     return Manifest(
         slot=parent.slot + 1,
         parent=parent.hash,
-        tips=tuple(best),
-        time_ms=max(time_ms, parent.time_ms + 1),
+        tips=(*best, *sorted(changes, key=lambda change: change.digest)[:1]),
+        time_ms=time_ms,
         contributors=tuple(sorted(set(contributors))),
         leader_queue=(*(each for each in parent.leader_queue if each != leader), leader),
     )

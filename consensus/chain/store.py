@@ -10,7 +10,7 @@ The *store* holds the chain, and is written in the background:
 | acknowledged | origin, number, digest | the origin's signature, until it is executed  |
 | headers      | height                 | the certified header                          |
 | evidence     | validator, slot, kind  | two conflicting signed statements             |
-| marks        | name                   | a few single facts                            |
+| marks        | name                   | a few single facts, and each epoch's proof    |
 
 The *journal* is small, and is all that a vote waits for:
 
@@ -44,6 +44,7 @@ FIRST_HEIGHT_MARK = b"first_height"
 SETTLED_HEIGHT_MARK = b"settled_height"
 STANDING_MARK = b"standing"
 FORK_MARK = b"fork"
+PROOF_MARK = b"proof/"  # and the epoch
 REBATCHED_MARK = b"rebatched/"  # and the key of an own batch that lost its number in a recovery
 
 Write = tuple[str, bytes, bytes | None]
@@ -67,6 +68,10 @@ def height_key(height: int) -> bytes:
 
 def height_of(key: bytes) -> int:
     return int.from_bytes(key[:8], "big")
+
+
+def proof_key(epoch: int) -> bytes:
+    return PROOF_MARK + height_key(epoch)
 
 
 def put(table: str, key: bytes, value: object) -> Write:

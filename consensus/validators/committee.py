@@ -8,22 +8,24 @@ signature means one thing on one chain.
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import sha256
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
-from nacl.bindings import crypto_sign_open
+from nacl.bindings import crypto_sign_open, crypto_sign_seed_keypair
 from nacl.exceptions import BadSignatureError
 
+from consensus.limits import MAX_SEATS
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 SIGNATURE_BYTES = 64
+NO_SEAT = 255  # of a node that has never been a member
 _DOMAIN = b"ledger/consensus/1"
 
 Digest = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 SignatureBytes = Annotated[
     bytes, msgspec.Meta(min_length=SIGNATURE_BYTES, max_length=SIGNATURE_BYTES)
 ]
-Index = Annotated[int, msgspec.Meta(ge=0, lt=MAX_VALIDATORS)]
+Index = Annotated[int, msgspec.Meta(ge=0, lt=MAX_SEATS)]  # a seat
 # Far enough below 2**63 that arithmetic on a peer's number cannot overflow an encoding.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 PER_VALIDATOR = msgspec.Meta(max_length=MAX_VALIDATORS)
@@ -47,14 +49,72 @@ def digest_of(kind: str, value: object) -> bytes:
     return sha256(msgspec.msgpack.encode((kind, value))).digest()
 
 
+class Card(Record, frozen=True):
+    """How a validator is known. Only its key means anything to the protocol."""
+
+    verify_key: Digest
+    name: Annotated[str, msgspec.Meta(max_length=64)]
+    address: Annotated[str, msgspec.Meta(max_length=300)]
+    certificate: Annotated[str, msgspec.Meta(max_length=1024)]
+
+
+class Member(Record, frozen=True):
+    seat: Index
+    card: Card
+
+
+class Holder(NamedTuple):
+    """Whoever has a seat, or had it last."""
+
+    card: Card
+    since_height: int = 1
+    floor: int = 0  # its batches are numbered on from here
+    left_height: int | None = None  # the last of its last epoch
+    last_number: int | None = None  # up to which its batches may still commit, once it has left
+
+
 @dataclass(frozen=True)
 class Committee:
+    """The validators of one epoch. The tuples go by seat, and a vacant seat has empty keys."""
+
     genesis_hash: bytes
     genesis_time_ms: int
     thresholds: Thresholds
     verify_keys: tuple[bytes, ...]
     coin_keys: tuple[bytes, ...]
     delta_ms: int
+    holders: tuple[Holder, ...] = ()
+    epoch: int = 0
+    first_height: int = 1
+    change_id: bytes | None = None
+
+    def __post_init__(self) -> None:
+        if not self.holders:
+            cards = (Card(key, *[f"v{seat}"] * 3) for seat, key in enumerate(self.verify_keys))
+            object.__setattr__(self, "holders", tuple(map(Holder, cards)))
+
+    @property
+    def id(self) -> bytes:
+        return self.change_id or self.genesis_hash
+
+    @cached_property
+    def seats(self) -> tuple[int, ...]:
+        return tuple(self._seats_by_key.values())
+
+    @cached_property
+    def members(self) -> tuple[Member, ...]:
+        return tuple(Member(seat, self.holders[seat].card) for seat in self.seats)
+
+    @cached_property
+    def _seats_by_key(self) -> dict[bytes, int]:
+        return {key: seat for seat, key in enumerate(self.verify_keys) if key}
+
+    def seat_of(self, verify_key: bytes) -> int | None:
+        return self._seats_by_key.get(verify_key)
+
+    def key_of(self, seat: int) -> bytes:
+        """Empty unless a member has the seat."""
+        return self.verify_keys[seat] if 0 <= seat < len(self.verify_keys) else b""
 
     @cached_property
     def validators_hash(self) -> bytes:
@@ -65,10 +125,13 @@ class Committee:
         return _DOMAIN + self.genesis_hash + msgspec.msgpack.encode(statement)
 
     def verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
-        if not 0 <= signer < self.thresholds.n or len(signature) != SIGNATURE_BYTES:
+        return self.is_signed_by(self.key_of(signer), statement, signature)
+
+    def is_signed_by(self, verify_key: bytes, statement: Statement, signature: bytes) -> bool:
+        if not verify_key or len(signature) != SIGNATURE_BYTES:
             return False
         try:
-            crypto_sign_open(signature + self.signed_bytes(statement), self.verify_keys[signer])
+            crypto_sign_open(signature + self.signed_bytes(statement), verify_key)
         except BadSignatureError:
             return False
         return True
@@ -81,3 +144,7 @@ class Identity:
     index: int
     signing_seed: bytes = field(repr=False)
     coin_secret: bytes = field(repr=False)
+
+    @cached_property
+    def verify_key(self) -> bytes:
+        return crypto_sign_seed_keypair(self.signing_seed)[0]

@@ -5,13 +5,14 @@ Nobody starts without everyone's approval of the same deals, so it does not matt
 travel: a dealer that hands out two versions is found out, with its own signatures as the proof.
 """
 
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from nacl.exceptions import CryptoError
 from nacl.public import PrivateKey, PublicKey, SealedBox
 
-from ledger.ceremony import feldman
+from consensus.validators import feldman
 from ledger.ceremony.papers import Approval, Card, CeremonyError, Contribution, Deal, Draft
 from ledger.ceremony.succession import has_signed_checkpoint, sign_checkpoint
 from ledger.formats.genesis import Genesis, Member, Terms
@@ -38,7 +39,9 @@ class Founder:
 
     def deal(self) -> Deal:
         cards = self.draft.cards
-        sharing = feldman.share_new_secret(len(cards), self.draft.t_s, self._context(self.card))
+        sharing = feldman.share_new_secret(
+            len(cards), self.draft.t_s, self._context(self.card), secrets.token_bytes
+        )
         return Deal.signed(
             self._keys,
             author=self.card.name,

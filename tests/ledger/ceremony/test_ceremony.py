@@ -1,4 +1,5 @@
 import json
+import secrets
 import shutil
 from itertools import combinations
 
@@ -6,9 +7,8 @@ import pytest
 from nacl.bindings import crypto_core_ed25519_add, crypto_core_ed25519_sub
 from nacl.public import PublicKey, SealedBox
 
-from consensus.validators import coin
+from consensus.validators import coin, feldman
 from consensus.validators.curve import GROUP_ORDER
-from ledger.ceremony import feldman
 from ledger.ceremony.papers import Approval, Card, Deal
 from ledger.ceremony.rules import Founder
 from ledger.formats.certificates import generate_certificate
@@ -367,7 +367,9 @@ def test_an_application_keeps_its_name_in_another_file_and_with_other_code(tmp_p
 
 @pytest.mark.parametrize(("n", "degree"), [(1, 0), (6, 2), (16, 7)])
 def test_the_sum_of_sharings_is_a_sharing(n, degree):
-    sharings = [feldman.share_new_secret(n, degree, b"context") for _ in range(3)]
+    sharings = [
+        feldman.share_new_secret(n, degree, b"context", secrets.token_bytes) for _ in range(3)
+    ]
     commitments = feldman.add_commitments(sharing.commitments for sharing in sharings)
     for index in range(n):
         share = feldman.add_shares(sharing.shares[index] for sharing in sharings)

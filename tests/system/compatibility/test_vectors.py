@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from consensus import wire
-from ledger.ceremony import feldman
+from consensus.validators import feldman
 from ledger.ceremony.papers import Approval, Card, Deal, Draft
 from ledger.formats.genesis import Genesis
 from tests.system.compatibility import vectors

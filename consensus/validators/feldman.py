@@ -2,14 +2,13 @@
 
 A dealer draws a polynomial f, publishes each coefficient times the generator G, and gives
 validator i the share f(i+1). The commitments fix f(i+1)*G, so each can check its own share.
-The coin's polynomial is the sum of all dealers', which nobody knows if one of them is honest.
+The coin's polynomial is the sum of several dealers', which nobody knows if one of them is honest.
 The proof keeps a late dealer from deriving its commitment from those of the others.
 
 Points that come in must already be known to lie in the prime-order group.
 """
 
-import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from hashlib import sha512
 
@@ -31,11 +30,13 @@ class Sharing:
     shares: tuple[bytes, ...] = field(repr=False)
 
 
-def share_new_secret(n: int, degree: int, context: bytes) -> Sharing:
-    """`context` names the ceremony and the dealer, so that the proof is of no use elsewhere."""
-    coefficients = [_random_scalar() for _ in range(degree + 1)]
+def share_new_secret(
+    n: int, degree: int, context: bytes, random_bytes: Callable[[int], bytes]
+) -> Sharing:
+    """`context` names the occasion and the dealer, so that the proof is of no use elsewhere."""
+    coefficients = [_random_scalar(random_bytes) for _ in range(degree + 1)]
     commitments = tuple(map(times_generator, coefficients))
-    nonce = _random_scalar()
+    nonce = _random_scalar(random_bytes)
     challenge = _challenge(context, commitments, times_generator(nonce))
     proof = encode_scalar(challenge) + encode_scalar(nonce + challenge * coefficients[0])
     return Sharing(commitments, proof, tuple(map(encode_scalar, evaluate(coefficients, n))))
@@ -70,5 +71,5 @@ def _challenge(context: bytes, commitments: Sequence[bytes], nonce_point: bytes)
     return decode_number(sha512(b"ledger/ceremony/1/proof" + transcript).digest()) % GROUP_ORDER
 
 
-def _random_scalar() -> int:
-    return 1 + secrets.randbelow(GROUP_ORDER - 1)
+def _random_scalar(random_bytes: Callable[[int], bytes]) -> int:
+    return 1 + decode_number(random_bytes(64)) % (GROUP_ORDER - 1)

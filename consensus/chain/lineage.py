@@ -1,0 +1,100 @@
+"""A chain's committees, each proven by the one before, back to the genesis.
+
+An *epoch* is the run of slots under one committee. It ends with the first manifest that names a
+change, so that decision and the charter behind the name are the *proof* of the next epoch.
+"""
+
+from bisect import bisect_right
+from dataclasses import replace
+
+from consensus.chain.decision import Decision, InvalidBlockError
+from consensus.chain.manifest import Manifest
+from consensus.chain.terms import Charter, Terms, TermsError, check_terms
+from consensus.limits import WINDOW
+from consensus.validators.committee import Committee, Holder, Record
+from consensus.validators.quorum import Verify
+
+
+class EpochProof(Record, frozen=True):
+    decision: Decision  # the last of the epoch before
+    charter: Charter
+
+    @property
+    def epoch(self) -> int:
+        return self.charter.terms.epoch + 1
+
+
+def follow(committee: Committee, proof: EpochProof, verify: Verify | None = None) -> Committee:
+    """The next committee. Raises InvalidBlockError unless this one has handed over to it."""
+    decision, charter = proof.decision, proof.charter
+    change, subject = decision.manifest.change, f"the proof of epoch {committee.epoch + 1}"
+    is_certified = decision.is_certified(verify or committee.verify, committee.thresholds)
+    if decision.height < committee.first_height or not is_certified:
+        raise InvalidBlockError(f"{subject} is not a decision of epoch {committee.epoch}")
+    if change is None or change.digest != charter.id:
+        raise InvalidBlockError(f"{subject} has other terms than were decided")
+    try:
+        check_terms(committee, charter.terms)
+    except TermsError as error:
+        raise InvalidBlockError(f"{subject} has bad terms: {error}") from None
+    if len(charter.coin_keys) != len(charter.terms.members):
+        raise InvalidBlockError(f"{subject} does not give each member one coin key")
+    return _successor(committee, proof)
+
+
+class Lineage:
+    def __init__(self, founders: Committee) -> None:
+        self.committees = [founders]  # by epoch
+        self.proofs: list[EpochProof] = []  # of epochs 1, 2, 3...
+
+    @property
+    def latest(self) -> Committee:
+        return self.committees[-1]
+
+    def at(self, height: int) -> Committee:
+        """The committee of this height, unless an epoch that is not known here began before it."""
+        later = bisect_right(self.committees, height, lo=1, key=lambda each: each.first_height)
+        return self.committees[later - 1]
+
+    def extend(self, proof: EpochProof) -> None:
+        follow(self.latest, proof)
+        self.restore(proof)
+
+    def restore(self, proof: EpochProof) -> None:
+        """Take the next proof unchecked, from where only checked ones are kept."""
+        self.committees.append(_successor(self.latest, proof))
+        self.proofs.append(proof)
+
+
+def _successor(committee: Committee, proof: EpochProof) -> Committee:
+    terms = proof.charter.terms
+    holders = _holders(committee, terms, proof.decision.manifest)
+    coin_keys = dict(zip(terms.cards, proof.charter.coin_keys, strict=True))
+    return replace(
+        committee,
+        thresholds=terms.thresholds,
+        verify_keys=tuple(h.card.verify_key if h.left_height is None else b"" for h in holders),
+        coin_keys=tuple(coin_keys.get(seat, b"") for seat in range(len(holders))),
+        delta_ms=terms.delta_ms,
+        holders=holders,
+        epoch=proof.epoch,
+        first_height=proof.decision.height + 1,
+        change_id=proof.charter.id,
+    )
+
+
+def _holders(committee: Committee, terms: Terms, last: Manifest) -> tuple[Holder, ...]:
+    holders = dict(enumerate(committee.holders))
+    for seat in committee.seats:
+        if seat not in terms.cards:
+            last_number = last.number_of(seat) + WINDOW
+            holders[seat] = holders[seat]._replace(left_height=last.slot, last_number=last_number)
+    for seat, card in terms.cards.items():
+        if (before := holders.get(seat)) is None:
+            holders[seat] = Holder(card, last.slot + 1)
+        elif before.card.verify_key == card.verify_key:
+            holders[seat] = Holder(card, before.since_height, before.floor)
+        else:
+            # Past any number that was acknowledged, so no old certificate can ever be used again.
+            holders[seat] = Holder(card, last.slot + 1, floor=last.number_of(seat) + WINDOW)
+    return tuple(holders[seat] for seat in range(len(holders)))
