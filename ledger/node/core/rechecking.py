@@ -107,10 +107,8 @@ class RecheckingMempool(Mempool):
             returned += entries
         super().settle_block(block, outcome, own_origin)
         self._offer_again(returned)
-        for tx_hash, result in outcome.stale.items():
-            entry = self._pending.get(tx_hash)
-            if entry and entry.stage is TxStage.CHECKED:  # or its batch's block will tell
-                self.drop(refused_receipt(tx_hash, result))
+        if outcome.stale:
+            self._drop_stale(outcome)
         self.filled.notify()
 
     def settle(self, entry: Pending, outcome: Receipt | TxRecord) -> None:
@@ -126,6 +124,17 @@ class RecheckingMempool(Mempool):
         self._paused_s = None
         self._rechecked.set()
         self._check_state.release()
+
+    def _drop_stale(self, outcome: Outcome) -> None:
+        """The recheck skipped all that the block held, even another origin's copy that failed.
+
+        Then our copy is still pending, and what depends on it has failed for no fault of its own.
+        """
+        if self._pending.keys().isdisjoint(outcome.tx_hash_range(0, len(outcome.results))):
+            for tx_hash, result in outcome.stale.items():
+                entry = self._pending.get(tx_hash)
+                if entry and entry.stage is TxStage.CHECKED:  # or its batch's block will tell
+                    self.drop(refused_receipt(tx_hash, result))
 
     def _rewrite(self, entries: list[Pending], prepared: list[bytes]) -> list[Pending]:
         """Only what has a new transaction in its very place counts as rewritten."""
