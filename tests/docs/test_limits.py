@@ -11,14 +11,14 @@ from consensus.message import Lane
 from consensus.validators import thresholds
 from consensus.wire import MAX_MESSAGE_BYTES
 from ledger import models
-from ledger.executor import snapshots
+from ledger.executor import app_process, keeper, snapshots
 from ledger.formats import feed, payload
 from ledger.home.config import Config
 from ledger.maintenance import download
 from ledger.node.api import answers, bodies, events, guards, params, sharing
-from ledger.node.api.comet import methods, routes, search, tally, websocket
+from ledger.node.api.comet import block_search, methods, routes, search, tally, websocket
 from ledger.node.api.comet import params as comet_params
-from ledger.node.core import mempool, reading, service
+from ledger.node.core import mempool, reading, rechecking, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
 from ledger.primitives.state_key import MAX_KEY_BYTES
@@ -81,6 +81,14 @@ LIMITS = {
     "Receipts that it": tally.MAX_READS_PER_SEARCH * search.RECEIPTS_PER_READ,
     "Queries whose counts": search.MAX_TALLIES_KEPT,
     "`total_count`": tally.MAX_TXS_COUNTED,
+    "Blocks that `block_search`": tally.MAX_READS_PER_SEARCH * block_search.BLOCKS_PER_READ,
+    "Time for which an application": rechecking.MAX_SHUNNED_S,
+    "Rejected batches": rechecking.MAX_REJECTIONS_ALONE,
+    "Time for which new transactions": rechecking.MAX_PAUSE_S,
+    f"Runs of `app_command` in a row that end within {app_process.SHORT_RUN_S} s": (
+        app_process.MAX_SHORT_RUNS
+    ),
+    "Time for `app_command`": keeper.STOP_TIMEOUT_S,
     "Subscriptions on": websocket.MAX_SUBSCRIPTIONS_PER_CLIENT,
     "Messages held": websocket.MAX_UNSENT_MESSAGES,
     "Time to read a message": websocket.SEND_TIMEOUT_S,

@@ -63,7 +63,7 @@ class Cluster:
 
     def __init__(self, tmp_path, nodes=4, app="kvstore", env=None, **testnet):
         self.directory = Path(tmp_path) / "testnet"
-        self.base_port = free_base_port(nodes)
+        self.base_port = testnet.pop("base_port", None) or free_base_port(nodes)
         self.homes = create_testnet(
             self.directory, nodes=nodes, app=app, base_port=self.base_port, **testnet
         )

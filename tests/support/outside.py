@@ -33,8 +33,8 @@ def abci_cli_kvstore(port, directory):
 class Program:
     """A server whose command is `command(port, directory)`. It is killed on leaving."""
 
-    def __init__(self, command, directory):
-        self.port = free_base_port(1)
+    def __init__(self, command, directory, port=None):
+        self.port = port or free_base_port(1)
         self.address = f"tcp://127.0.0.1:{self.port}"
         self.directory = directory
         self._command = command(self.port, directory)

@@ -4,8 +4,9 @@ import json
 import shlex
 import shutil
 import subprocess
-from base64 import b64decode, b64encode
+from base64 import b64encode
 from contextlib import ExitStack, contextmanager, suppress
+from decimal import Decimal
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -13,16 +14,17 @@ from pathlib import Path
 import pytest
 
 from ledger.formats.comet_files import read_comet_genesis, read_signing_seed
+from ledger.testnet.making import PORTS_PER_NODE
 from tests.support.cluster import PATIENCE_S, Cluster, free_base_port, wait_until
 from tests.support.outside import Program, get, post, result
+from tests.system.cosmos.senders import CHAIN_ID, SINK, Sender
 
 SOURCE = Path(__file__).with_name("chain")
-CHAIN_ID = "sdk-test"
-FUNDS = 10**12
-GAS_LIMIT = 200_000
+#: Gas counts a balance's digits, and spending a little of this leaves as many.
+FUNDS = 5 * 10**12
 UNBONDING_S = 3
-#: Nobody's key, and funded at genesis, so that a send to it always costs the same gas.
-SINK = "cosmos1qypqxpq9qcrsszg2pvxq6rs0zqg3yyc5lzv7xu"
+#: Whichever test comes first has to wait for the build.
+MARKS = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
 
 @cache
@@ -42,13 +44,31 @@ def run(*arguments):
     return done.stdout
 
 
+def start_command(home, port, *flags):
+    """`port` is that of the node's RPC. ABCI is served at the next."""
+    abci = ("--with-comet=false", "--transport", "socket", "--address", abci_address(port))
+    return shlex.join(map(str, [chaind(), "start", *abci, *_start_flags(home, port), *flags]))
+
+
+def abci_address(port):
+    return f"tcp://127.0.0.1:{port + 1}"
+
+
+def _start_flags(home, port):
+    return [
+        *("--home", home, "--minimum-gas-prices", "0stake", "--log_level", "error"),
+        *("--rpc.laddr", f"tcp://127.0.0.1:{port}", "--grpc.address", f"127.0.0.1:{port + 2}"),
+    ]
+
+
 class Chain:
     """A home for each validator, with one genesis made from their gentxs. Stakes are unequal.
 
-    Every key is in the first home: `operator0`..., and the accounts named.
+    The program's keyring is in the first home. It has `operator0`..., and the accounts named.
     """
 
-    def __init__(self, directory, validators, accounts=(), max_gas=-1, pubkeys=None):
+    def __init__(self, directory, validators, accounts=(), senders=0, max_gas=-1, pubkeys=None):
+        """`pubkeys` are for the first gentxs, in place of their homes' own."""
         self.directory = Path(directory)
         self.homes = [self.directory / f"app{index}" for index in range(validators)]
         self.genesis_path = self.homes[0] / "config/genesis.json"
@@ -56,19 +76,31 @@ class Chain:
         self._wallet = ["--home", self.homes[0], "--keyring-backend", "test"]
         for home in self.homes:
             run("init", home.name, "--home", home, "--chain-id", CHAIN_ID)
-        names = [*(f"operator{index}" for index in range(validators)), *accounts]
-        self.keys = {
-            name: json.loads(run("keys", "add", name, *self._wallet, "--output", "json"))
-            for name in names
+        self.addresses = {
+            name: json.loads(run("keys", "add", name, *self._wallet, "--output", "json"))["address"]
+            for name in (*(f"operator{index}" for index in range(validators)), *accounts)
         }
-        for address in (*map(self.address, names), SINK):
-            run("genesis", "add-genesis-account", address, f"{FUNDS}stake", *self._wallet)
-        self._collect_gentxs(pubkeys or [self.pubkey(home) for home in self.homes])
+        self.senders = [Sender(account_number) for account_number in range(senders)]
+        self._write_terms(max_gas)
+        own = [gentx_pubkey(path) for path in self.key_paths]
+        self._collect_gentxs([*(pubkeys or ()), *own[len(pubkeys or ()) :]])
+        for home in self.homes[1:]:
+            shutil.copy(self.genesis_path, home / "config")
+
+    def _write_terms(self, max_gas):
         genesis = json.loads(self.genesis_path.read_text())
-        genesis["app_state"]["staking"]["params"]["unbonding_time"] = f"{UNBONDING_S}s"
+        state = genesis["app_state"]
+        funded = [*(each.address for each in self.senders), *self.addresses.values(), SINK]
+        for number, address in enumerate(funded):
+            account = {"address": address, "account_number": str(number)}
+            state["auth"]["accounts"].append(
+                {"@type": "/cosmos.auth.v1beta1.BaseAccount", **account}
+            )
+            coins = [{"denom": "stake", "amount": str(FUNDS)}]
+            state["bank"]["balances"].append({"address": address, "coins": coins})
+        state["staking"]["params"]["unbonding_time"] = f"{UNBONDING_S}s"
         genesis["consensus"]["params"]["block"]["max_gas"] = str(max_gas)
-        for home in self.homes:
-            (home / "config/genesis.json").write_text(json.dumps(genesis))
+        self.genesis_path.write_text(json.dumps(genesis))
 
     def _collect_gentxs(self, pubkeys):
         folder = self.homes[0] / "config/gentx"
@@ -82,80 +114,55 @@ class Chain:
             )
         run("genesis", "collect-gentxs", "--home", self.homes[0])
 
-    def pubkey(self, home):
-        return run("comet", "show-validator", "--home", home).strip()
-
-    def address(self, name):
-        return self.keys[name]["address"]
-
     def operator(self, name):
         return run("keys", "show", name, "--address", "--bech", "val", *self._wallet).strip()
 
-    def start_command(self, index, port, *flags):
-        """Serves ABCI at the port, and gRPC at the next."""
-        return [
-            *(chaind(), "start", "--with-comet=false", "--transport", "socket"),
-            *("--address", f"tcp://127.0.0.1:{port}", *self._flags(index, port + 1), *flags),
-        ]
-
-    def _flags(self, index, grpc_port):
-        return [
-            *("--home", self.homes[index], "--minimum-gas-prices", "0stake"),
-            *("--grpc.address", f"127.0.0.1:{grpc_port}", "--log_level", "error"),
-        ]
-
-    def on_ledger(self, *flags, **options):
+    def on_ledger(self, *flags):
         """A cluster whose nodes own their applications."""
-        base = free_base_port(len(self.homes))
-        ports = [base + 10 * index for index in range(len(self.homes))]
-        cluster = Cluster(
+        ports = self._free_ports()
+        return Cluster(
             self.directory,
             nodes=len(self.homes),
-            app=[f"tcp://127.0.0.1:{port}" for port in ports],
+            base_port=ports[0],
+            app=list(map(abci_address, ports)),
             app_commands=[
-                shlex.join(map(str, self.start_command(index, port, *flags)))
-                for index, port in enumerate(ports)
+                start_command(home, port, *flags)
+                for home, port in zip(self.homes, ports, strict=True)
             ],
             comet_genesis=read_comet_genesis(self.genesis_path),
             signing_seeds=[read_signing_seed(path) for path in self.key_paths],
-            **options,
         )
-        cluster.app_ports = ports
-        return cluster
 
     @contextmanager
-    def on_cometbft(self, timeout_commit="100ms"):
+    def on_cometbft(self, timeout_commit):
         """Run copies of the homes on the program's own CometBFT, and give the RPC's URLs."""
-        base = free_base_port(len(self.homes))
+        ports = self._free_ports()
         peers = ",".join(
-            f"{run('comet', 'show-node-id', '--home', home).strip()}@127.0.0.1:{base + 10 * index}"
-            for index, home in enumerate(self.homes)
+            f"{run('comet', 'show-node-id', '--home', home).strip()}@127.0.0.1:{port - 1}"
+            for home, port in zip(self.homes, ports, strict=True)
         )
         settings = {
             "CONSENSUS_TIMEOUT_COMMIT": timeout_commit,
             "P2P_ALLOW_DUPLICATE_IP": "true",
             "P2P_FLUSH_THROTTLE_TIMEOUT": "10ms",
-            "RPC_PPROF_LADDR": "",
         }
 
-        def command(index):
-            return lambda port, home: [
+        def command(port, home):
+            return [
                 *("env", *(f"CHAIND_{name}={value}" for name, value in settings.items())),
-                *(chaind(), "start", *self._flags(index, port + 1), "--home", home),
-                *("--rpc.laddr", f"tcp://127.0.0.1:{port}", "--rpc.pprof_laddr", ""),
-                *("--p2p.laddr", f"tcp://127.0.0.1:{base + 10 * index}", "--p2p.pex=false"),
+                *(chaind(), "start", *_start_flags(home, port), "--rpc.pprof_laddr", ""),
+                *("--p2p.laddr", f"tcp://127.0.0.1:{port - 1}", "--p2p.pex=false"),
                 *("--p2p.persistent_peers", peers),
             ]
 
         with ExitStack() as running:
-            urls = []
-            for index, home in enumerate(self.homes):
-                copy = self.directory / f"cometbft{index}"
+            for home, port in zip(self.homes, ports, strict=True):
+                copy = self.directory / f"cometbft-{timeout_commit}-{home.name}"
                 shutil.copytree(home / "config", copy / "config")
                 (copy / "data").mkdir()
                 shutil.copy(home / "data/priv_validator_state.json", copy / "data")
-                node = running.enter_context(Program(command(index), copy))
-                urls.append(f"http://127.0.0.1:{node.port}")
+                running.enter_context(Program(command, copy, port))
+            urls = [f"http://127.0.0.1:{port}" for port in ports]
             for url in urls:
                 wait_for_height(url, 2)
             yield urls
@@ -166,6 +173,23 @@ class Chain:
     def balance(self, url, address, *flags):
         found = self.query(url, "bank", "balance", address, "stake", *flags)
         return int(found["balance"]["amount"])
+
+    def earnings(self, url, operator, height=0):
+        asked = ("validator-outstanding-rewards", operator, "--height", height)
+        rewards = self.query(url, "distribution", *asked)["rewards"].get("rewards") or []
+        return sum(Decimal(each.removesuffix("stake")) for each in rewards)
+
+    def create_validator(self, url, name):
+        """Return the key, with which no node runs."""
+        home = self.directory / name
+        run("init", name, "--home", home)
+        pubkey = json.loads(gentx_pubkey(home / "config/priv_validator_key.json"))
+        terms = {"pubkey": pubkey, "amount": f"{10**9}stake", "moniker": name}
+        rates = {f"commission-{rate}": "0.1" for rate in ("rate", "max-rate", "max-change-rate")}
+        path = home / "validator.json"
+        path.write_text(json.dumps(terms | rates | {"min-self-delegation": "1"}))
+        self.transact(url, name, "staking", "create-validator", path)
+        return pubkey["key"]
 
     def broadcast(self, url, sender, *arguments):
         """Run `tx` as a user would, and return what the check said."""
@@ -180,24 +204,18 @@ class Chain:
         wait_for_success(url, checked["txhash"])
         return self.query(url, "tx", checked["txhash"])
 
-    def sign_sends(self, sender, count, *, first_sequence=0, amount=1):
-        """Sends to SINK with consecutive sequences, signed offline, as bytes."""
-        unsigned = run(
-            *("tx", "bank", "send", self.address(sender), SINK, f"{amount}stake"),
-            *("--generate-only", "--gas", GAS_LIMIT, "--chain-id", CHAIN_ID, *self._wallet),
-        )
-        path = self.directory / f"{sender}.unsigned"
-        path.write_text(unsigned * count)
-        signed = run(
-            *("tx", "sign-batch", path, "--from", sender, "--offline", "--chain-id", CHAIN_ID),
-            *("--account-number", list(self.keys).index(sender), "--sequence", first_sequence),
-            *self._wallet,
-        )
-        path.write_text(signed)
-        return [b64decode(line) for line in run("tx", "encode-batch", path).split()]
+    def _free_ports(self):
+        """One for each node's RPC, with room for its other ports around it."""
+        base = free_base_port(len(self.homes))
+        return range(base, base + PORTS_PER_NODE * len(self.homes), PORTS_PER_NODE)
 
     def _client(self, url):
         return ["--node", url, "--output", "json", "--home", self.homes[0]]
+
+
+def gentx_pubkey(key_path):
+    key = json.loads(key_path.read_text())["pub_key"]["value"]
+    return json.dumps({"@type": "/cosmos.crypto.ed25519.PubKey", "key": key})
 
 
 def height_at(url):
@@ -208,6 +226,12 @@ def height_at(url):
 
 def wait_for_height(url, height):
     wait_until(lambda: height_at(url) >= height)
+
+
+def started(cluster):
+    for url in cluster.start().urls:
+        wait_for_height(url, 2)
+    return cluster
 
 
 def hash_of(tx):

@@ -3,9 +3,7 @@
 package main
 
 import (
-	"bytes"
 	_ "embed"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
@@ -86,23 +84,6 @@ func group(name string, aliases []string, commands ...*cobra.Command) *cobra.Com
 	return parent
 }
 
-// encodeBatch is `tx encode` for the lines that `tx sign-batch` writes.
-func encodeBatch(txConfig client.TxConfig) *cobra.Command {
-	encode := func(_ *cobra.Command, args []string) error {
-		text, err := os.ReadFile(args[0])
-		must(err)
-		for line := range bytes.Lines(text) {
-			tx, err := txConfig.TxJSONDecoder()(line)
-			must(err)
-			encoded, err := txConfig.TxEncoder()(tx)
-			must(err)
-			fmt.Println(base64.StdEncoding.EncodeToString(encoded))
-		}
-		return nil
-	}
-	return &cobra.Command{Use: "encode-batch FILE", Args: cobra.ExactArgs(1), RunE: encode}
-}
-
 func main() {
 	var (
 		generated autocli.AppOptions
@@ -150,7 +131,7 @@ func main() {
 			server.QueryBlockResultsCmd()),
 		group("tx", nil,
 			authcli.GetSignCommand(), authcli.GetSignBatchCommand(), authcli.GetEncodeCommand(),
-			authcli.GetBroadcastCommand(), authcli.GetSimulateCmd(), encodeBatch(txConfig)),
+			authcli.GetBroadcastCommand(), authcli.GetSimulateCmd()),
 	)
 	generated.ClientCtx = base
 	must(generated.EnhanceRootCommand(root))
