@@ -9,6 +9,7 @@ import click
 import msgspec
 
 from app.interface import MAX_TX_BYTES
+from cli.messages import read_message
 from cli.options import FILE, TakesNegativeNumbers, Target, input_path, pass_target
 from cli.output import note, print_fields, print_json, print_table, readable
 from cli.receipts import (
@@ -28,10 +29,8 @@ from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import QueryAnswer, Status
-from ledger.primitives.envelope import RawMessage
 from ledger.primitives.state_key import OTHER_PATHS_QUERY
 from ledger.primitives.typos import suggestion
-from ledger.util.textfile import read_text
 
 _PREVIEW_CHARACTERS = 200
 
@@ -208,17 +207,14 @@ def submit(
         raise click.UsageError("--from and --again are for a signed message, which needs --type")
     if message_type is None and data is None and file is None:
         raise click.UsageError("give the transaction as DATA or --file")
-    if file is None:
-        body = os.fsencode("{}" if data is None else data)
-    else:
-        body = read_text(input_path(file)).strip().encode() if message_type else _read_tx(file)
-    if not body:
-        raise LedgerError(f"{file or 'DATA'} is empty")
     with target.connect() as client:
         if message_type is None:
-            report_submission(target, lambda: client.submit(body, wait=wait))
+            tx = os.fsencode(data or "") if file is None else _read_tx(file)
+            if not tx:
+                raise LedgerError(f"{file or 'DATA'} is empty")
+            report_submission(target, lambda: client.submit(tx, wait=wait))
             return
-        message = RawMessage(message_type, _compact_json(body))
+        message = read_message(message_type, data, file)
         wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
         report_submission(
             target,
@@ -233,14 +229,3 @@ def _read_tx(path: Path) -> bytes:
     if len(body) > MAX_TX_BYTES:
         raise LedgerError(f"{path} is over the limit of {MAX_TX_BYTES} bytes for a transaction")
     return body
-
-
-def _compact_json(body: bytes) -> bytes:
-    """Drop the spacing, so that it cannot make a retry look like another message."""
-    try:
-        return msgspec.json.format(body.decode(), indent=-1).encode()
-    except UnicodeDecodeError:
-        raise LedgerError("the message is not valid UTF-8") from None
-    except (msgspec.DecodeError, RecursionError) as error:
-        hint = "" if b'"' in body else ". It has no double quotes: did a shell remove them?"
-        raise LedgerError(f"the message is not JSON: {error}{hint}") from None

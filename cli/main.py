@@ -15,6 +15,8 @@ _COMMANDS = {
     "status": "cli.chain:status",
     "block": "cli.chain:block",
     "tx": "cli.chain:tx",
+    "search": "cli.search:search",
+    "events": "cli.search:events",
     "query": "cli.chain:query",
     "submit": "cli.chain:submit",
     "evidence": "cli.chain:evidence",

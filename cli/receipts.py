@@ -72,18 +72,15 @@ def print_receipt(target: Target, receipt: Receipt) -> None:
     if target.as_json:
         print_json(as_json(receipt))
         return
-    events = [
-        " ".join([event.type, *(f"{key}={value}" for key, value in event.attributes)])
-        for event in receipt.events or []
-    ]
     print_fields(
         {
             "hash": receipt.hash.hex(),
             "status": receipt.status,
             "height": receipt.height,
+            "time": receipt.time and moment(receipt.time),
             "result": None if receipt.code is None else outcome(receipt),
             "data": readable(receipt.data or b""),
-            "events": "; ".join(events),
+            "events": "; ".join(describe_events(receipt)),
             "replaced by": receipt.replaced_by and receipt.replaced_by.hex(),
             "tx": None if receipt.tx is None else describe_tx(receipt.tx, receipt.decoded),
             "verified": verified(target) if receipt.status == "committed" else None,
@@ -98,6 +95,13 @@ def verified(target: Target) -> str | None:
 def outcome(receipt: Receipt) -> str:
     verdict = f"failed (code {receipt.code})" if receipt.code else "ok"
     return f"{verdict}: {receipt.log}" if receipt.log else verdict
+
+
+def describe_events(receipt: Receipt) -> list[str]:
+    return [
+        " ".join([event.type, *(f"{key}={value}" for key, value in event.attributes)])
+        for event in receipt.events or []
+    ]
 
 
 def describe_tx(tx: bytes, decoded: object = None) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from cli.chain import other_paths
+from cli.messages import read_message
 from cli.options import (
     FILE,
     TakesNegativeNumbers,
@@ -14,12 +15,12 @@ from cli.options import (
     duration_ms,
     input_path,
     pass_target,
-    with_options,
 )
 from cli.output import note, print_fields, print_json, print_table
 from cli.receipts import (
     describe_message,
     describe_tx,
+    moment,
     outcome,
     report_submission,
     retry_advice,
@@ -28,12 +29,12 @@ from cli.receipts import (
     wait_option,
 )
 from cli.unlock import open_wallet, passphrase_option, read_passphrase, read_phrase
-from ledger.client.blocking import Client
+from ledger.client.blocking import Client, run_on
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import Receipt
 from ledger.primitives.accounts import Transfer
-from ledger.primitives.envelope import EnvelopeError, read_tx
+from ledger.primitives.envelope import EnvelopeError, RawMessage, read_tx
 from ledger.wallet.amounts import parse_amount
 from ledger.wallet.files import create_file, file_text
 from ledger.wallet.keyfile import KeyFile
@@ -43,13 +44,6 @@ from ledger.wallet.signed_file import SignedFile, read_signed_file
 from ledger.wallet.wallet import Wallet
 
 _HISTORY_CHARACTERS = 100
-
-_transfer_options = with_options(
-    click.argument("to"),
-    click.argument("amount"),
-    click.option("--from", "signer", metavar="NAME", required=True, help="The wallet that pays."),
-    passphrase_option,
-)
 
 
 @click.group()
@@ -128,16 +122,20 @@ def balance(target: Target, account: str) -> None:
     """Show an account's balance and next nonce."""
     address = target.keyring.address(account)
     with target.connect() as client:
-        tokens, height = read_number(client, "/balance", address)
+        tokens, height = _number(client, "/balance", address)
         if not tokens:
             _explain_zero(client)
-        nonce, _ = read_number(client, "/nonce", address)
+        nonce, _ = _number(client, "/nonce", address)
         chain_id = client.chain().id
     fields = {"balance": tokens, "address": address, "nonce": nonce, "height": height}
     if target.as_json:
         print_json({**fields, "chain_id": chain_id})
     else:
         print_fields({**fields, "chain": chain_id, "verified": verified(target)})
+
+
+def _number(client: Client, path: str, address: str) -> tuple[int, int]:
+    return run_on(client, lambda inner: read_number(inner, path, address))
 
 
 def _explain_zero(client: Client) -> None:
@@ -149,7 +147,10 @@ def _explain_zero(client: Client) -> None:
 
 
 @wallet.command(cls=TakesNegativeNumbers)
-@_transfer_options
+@click.argument("to")
+@click.argument("amount")
+@click.option("--from", "signer", metavar="NAME", required=True, help="The wallet that pays.")
+@passphrase_option
 @wait_option
 @click.option("--again", is_flag=True, help="Pay anew, even after an unknown outcome.")
 @pass_target
@@ -187,13 +188,13 @@ def history(target: Target, account: str, limit: int) -> None:
     """List what an account sent or was paid, newest first."""
     address = target.keyring.address(account)
     with target.connect() as client:
-        entries = list(read_history(client, address, limit))
+        entries = run_on(client, lambda inner: read_history(inner, address, limit))
         first_height = client.status().first_height
     if target.as_json:
         print_json({"address": address, "transactions": [_history_json(each) for each in entries]})
     elif entries:
         rows = [_history_row(each, address) for each in entries]
-        print_table([("HEIGHT", "WHAT", "HASH", "RESULT"), *rows])
+        print_table([("HEIGHT", "TIME", "WHAT", "HASH", "RESULT"), *rows])
     else:
         note(f"{address} has no transactions.")
     if len(entries) == limit:
@@ -203,7 +204,7 @@ def history(target: Target, account: str, limit: int) -> None:
 
 
 def _history_json(receipt: Receipt) -> dict[str, object]:
-    fields = receipt.model_dump(mode="json", include={"hash", "height", "code", "log"})
+    fields = receipt.model_dump(mode="json", include={"hash", "height", "time", "code", "log"})
     with suppress(EnvelopeError):
         envelope = read_tx(receipt.tx or b"")
         fields |= {"type": envelope.type, "from": envelope.sender, "nonce": envelope.nonce}
@@ -221,11 +222,17 @@ def _history_row(receipt: Receipt, address: str) -> tuple[object, ...]:
             what = f"get {message.amount} from {envelope.sender}"
         else:
             what = shortened(describe_message(envelope), _HISTORY_CHARACTERS)
-    return receipt.height, what, receipt.hash.hex(), outcome(receipt)
+    time = moment(receipt.time) if receipt.time else ""
+    return receipt.height, time, what, receipt.hash.hex(), outcome(receipt)
 
 
 @wallet.command(cls=TakesNegativeNumbers)
-@_transfer_options
+@click.argument("to", metavar="TO|DATA", required=False)
+@click.argument("amount", required=False)
+@click.option("--from", "signer", metavar="NAME", required=True, help="The wallet that signs.")
+@click.option("--type", "message_type", metavar="CLASS", help="Sign DATA, as this message's JSON.")
+@click.option("--file", type=FILE, help="Read DATA here; - is stdin.")
+@passphrase_option
 @click.option("--chain-id", help="The chain. [default: the genesis's or the node's]")
 @click.option("--nonce", type=click.IntRange(min=0), help="[default: the next, by the node]")
 @click.option("--expires", metavar="DURATION", callback=duration_ms, help="Valid for so long.")
@@ -233,28 +240,43 @@ def _history_row(receipt: Receipt, address: str) -> tuple[object, ...]:
 @pass_target
 def sign(
     target: Target,
-    to: str,
-    amount: str,
+    to: str | None,
+    amount: str | None,
     signer: str,
+    message_type: str | None,
+    file: Path | None,
     passphrase_file: Path | None,
     chain_id: str | None,
     nonce: int | None,
     expires: int | None,
     out: Path | None,
 ) -> None:
-    """Sign a payment for a later `broadcast`. With --chain-id and --nonce, it needs no network."""
-    transfer = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
+    """Sign a payment or any other message, for a later `broadcast`.
+
+    With --chain-id and --nonce, it needs no network.
+
+    \b
+    ledger wallet sign alice 25 --from cold
+    ledger wallet sign --type Bid '{"amount": 5}' --from cold
+    """
+    message: Transfer | RawMessage
+    if message_type is None and to and amount and not file:
+        message = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
+    elif message_type and not amount and not (to and file):
+        message = read_message(message_type, to, file)
+    else:
+        raise click.UsageError("give TO and AMOUNT, or else --type with DATA or --file")
     if chain_id is None or nonce is None:
         chain_id, nonce = _ask_node(target, target.keyring.find(signer).address, chain_id, nonce)
     expires_ms = expires and time.time_ns() // 1_000_000 + expires
     payer = open_wallet(target, signer, passphrase_file)
-    signed = SignedFile(payer.sign(transfer, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms))
+    signed = SignedFile(payer.sign(message, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms))
     if out is None or out == Path("-"):
         click.echo(file_text(signed), nl=False)
     else:
         create_file(out, signed)
     note(f"Signed for the chain {chain_id}: {describe_tx(signed.tx)}")
-    note("Nothing was sent. The wallet's next payment takes this nonce, so broadcast first.")
+    note("Nothing was sent. The wallet's next transaction takes this nonce, so broadcast first.")
 
 
 def _ask_node(
@@ -265,7 +287,7 @@ def _ask_node(
             actual = client.chain().id
             if chain_id not in (None, actual):
                 raise LedgerError(f"the node is on the chain {actual}, not {chain_id}")
-            return actual, read_number(client, "/nonce", address)[0] if nonce is None else nonce
+            return actual, _number(client, "/nonce", address)[0] if nonce is None else nonce
     except LedgerError as error:
         raise LedgerError(f"{error}\nTo sign offline, give --chain-id and --nonce.") from None
 

@@ -41,13 +41,14 @@ if TYPE_CHECKING:
     from ledger.primitives.codes import Code, Refused
     from ledger.primitives.envelope import sign_tx
     from ledger.primitives.message import Address, Message
-    from ledger.wallet.wallet import Wallet
+    from ledger.wallet.wallet import AsyncWallet, Wallet
 
 __all__ = [
     "Accounts",
     "Address",
     "Application",
     "AsyncClient",
+    "AsyncWallet",
     "Block",
     "BlockResult",
     "ChainInfo",
@@ -104,7 +105,7 @@ _NAMES_BY_MODULE = {
     "ledger.primitives.codes": "Code Refused",
     "ledger.primitives.envelope": "sign_tx",
     "ledger.primitives.message": "Address Message",
-    "ledger.wallet.wallet": "Wallet",
+    "ledger.wallet.wallet": "AsyncWallet Wallet",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 

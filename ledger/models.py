@@ -112,6 +112,7 @@ class Receipt(Model):
     status: TxStatus
     height: int | None = None
     index: int | None = Field(None, description="Position in the block")
+    time: datetime | None = Field(None, description="The block's")
     code: int | None = None
     log: str | None = None
     data: Base64 | None = None

@@ -57,6 +57,7 @@ class AsyncClient:
             raise LedgerError("a client needs the URL of at least one node")
         if not 0 < timeout_s < math.inf:
             raise LedgerError(f"the timeout must be above zero and finite, not {timeout_s}")
+        self.timeout_s = timeout_s
         self._connections = Sessions(token)
         self._nodes = Nodes([RemoteNode(url, self._connections) for url in urls], timeout_s)
         self._reader = Reader(None if genesis is None else _load_verifier(Path(genesis)))

@@ -7,7 +7,7 @@ import asyncio
 import os
 import threading
 import weakref
-from collections.abc import Coroutine, Generator, Sequence
+from collections.abc import Callable, Coroutine, Generator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -91,6 +91,13 @@ class Client:
 
     def chain(self) -> ChainIdentity:
         return self._worker.run(self._client.chain())
+
+
+def run_on(
+    client: Client, call: Callable[[AsyncClient], Coroutine[object, object, Answer]]
+) -> Answer:
+    """Run code that is written for an `AsyncClient`."""
+    return client._worker.run(call(client._client))
 
 
 class _Worker:

@@ -116,7 +116,7 @@ class Reader:
         )
         receipts = [await self.checked_receipt(node, each, each.hash) for each in found]
         self._expect(
-            not self.verifier or all(_emitted(each, terms) for each in receipts),
+            not self.verifier or all(has_event(each, terms) for each in receipts),
             "a search result has no certified event that matches",
         )
         return receipts
@@ -125,7 +125,7 @@ class Reader:
         if self.verifier:
             self._expect(receipt.status != "rewritten", "a rewritten transaction has no proof")
             self._expect(receipt.height is None, "the receipt has a height but is not committed")
-            receipt.tx = receipt.decoded = None
+            receipt.tx = receipt.decoded = receipt.time = None
         return receipt
 
     async def _proved(self, node: RemoteNode, receipt: Receipt, verifier: "Verifier") -> Receipt:
@@ -176,7 +176,7 @@ async def _fetch_header(node: RemoteNode, height: int) -> SignedHeader:
     return await node.fetch(SignedHeader, f"/v1/headers/{height}")
 
 
-def _emitted(receipt: Receipt, terms: Sequence[str]) -> bool:
+def has_event(receipt: Receipt, terms: Sequence[str]) -> bool:
     return any(
         f"{event.type}.{key}={value}" in terms
         for event in receipt.events or []

@@ -85,7 +85,7 @@ class Verifier:
             verify_list_proof(header.results_root, leaf, index, proof.result_path),
             f"the receipt is not the result that block {header.height} records",
         )
-        _keep_proved(receipt, proof.covers_log)
+        _keep_proved(receipt, header, proof.covers_log)
 
     def check_block(self, block: Block, header: SignedHeader) -> None:
         """The block must come whole, with its receipts."""
@@ -109,7 +109,7 @@ class Verifier:
             f"the receipts are not the results that block {block.height} records",
         )
         for receipt in receipts:
-            _keep_proved(receipt, covers_log)
+            _keep_proved(receipt, header, covers_log)
 
 
 def _result_leaf(receipt: Receipt, covers_log: bool) -> bytes:
@@ -125,11 +125,14 @@ def _results_root(receipts: Sequence[Receipt], covers_log: bool) -> bytes:
     return list_root(b"".join(_result_leaf(receipt, covers_log) for receipt in receipts))
 
 
-def _keep_proved(receipt: Receipt, covers_log: bool) -> None:
+def _keep_proved(receipt: Receipt, header: SignedHeader, covers_log: bool) -> None:
     _require(
         receipt.tx is None or sha256(receipt.tx).digest() == receipt.hash,
         "the transaction's bytes do not have its hash",
     )
+    time = as_datetime(header.time_ms)
+    _require(receipt.time in (None, time), f"the receipt's time is not block {header.height}'s")
+    receipt.time = time
     receipt.decoded = receipt.replaced_by = None
     if not covers_log:
         receipt.log = receipt.events = None

@@ -140,7 +140,8 @@ class History:
 
     def _found(self, height: int, index: int) -> TxRecord:
         outcome, _ = self._stored(height)
-        return TxRecord(outcome.tx_hash(index), height, index, outcome.results[index])
+        time_ms = outcome.header.time_ms
+        return TxRecord(outcome.tx_hash(index), height, time_ms, index, outcome.results[index])
 
     def _read(self, height: int) -> tuple[Outcome, bool]:
         record = self.log.record(height)

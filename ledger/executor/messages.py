@@ -86,6 +86,7 @@ class TxRecord(msgspec.Struct, array_like=True):
 
     hash: bytes
     height: int
+    time_ms: int
     index: int
     result: TxResult
     tx_path: bytes = b""

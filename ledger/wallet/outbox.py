@@ -8,14 +8,15 @@ exclusively while it waits, and removes it on reporting. So a file that can be l
 was left by a sender that timed out or died, and sending the same message is then a retry.
 """
 
+import asyncio
 import fcntl
 import os
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import ExitStack, asynccontextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from msgspec import Struct
 
@@ -27,6 +28,8 @@ from ledger.wallet.files import create_directory, create_file, read_file
 MAX_UNREPORTED = 10_000
 
 _LOCK_POLL_S = 0.02
+
+T = TypeVar("T")
 
 
 class OutboxEntry(Struct, frozen=True):
@@ -42,9 +45,13 @@ class OutboxEntry(Struct, frozen=True):
 
 
 class Outbox:
-    """One sender's use of the outbox. Closing it leaves what was not reported for a retry."""
+    """One sender's use of the outbox. Closing it leaves what was not reported for a retry.
 
-    def __init__(self, directory: Path) -> None:
+    Senders on one event loop share a `queue`, so that only the first of them polls for the lock.
+    """
+
+    def __init__(self, directory: Path, queue: asyncio.Lock) -> None:
+        self._queue = queue
         self._directory = directory
         self._in_flight = directory / "in-flight"
         self._unreported = directory / "unreported"
@@ -55,27 +62,35 @@ class Outbox:
     def close(self) -> None:
         self._claims.close()
 
-    @contextmanager
-    def locked(self, patience_s: float) -> Iterator[None]:
+    @asynccontextmanager
+    async def locked(self, patience_s: float) -> AsyncIterator[None]:
         """Wait for the lock as long as the senders ahead keep getting somewhere."""
-        with (self._directory / "lock").open("ab") as lock:
-            progress, give_up_at = None, 0.0
-            while not _try_lock(lock, fcntl.LOCK_EX):
-                if (changed := self._in_flight.stat().st_mtime_ns) != progress:
-                    progress, give_up_at = changed, time.monotonic() + patience_s
-                if time.monotonic() > give_up_at:
-                    raise WalletError(
-                        f"another command has held this wallet for {patience_s:g} s; "
-                        "nothing was sent"
-                    )
-                time.sleep(_LOCK_POLL_S)
-            yield
+        progress, give_up_at = self._in_flight.stat().st_mtime_ns, time.monotonic() + patience_s
+        async with self._queue:
+            with (self._directory / "lock").open("ab") as lock:
+                while True:
+                    if (changed := self._in_flight.stat().st_mtime_ns) != progress:
+                        progress, give_up_at = changed, time.monotonic() + patience_s
+                    if time.monotonic() > give_up_at:
+                        raise WalletError(
+                            f"another command has held this wallet for {patience_s:g} s; "
+                            "nothing was sent"
+                        )
+                    if _try_lock(lock, fcntl.LOCK_EX):
+                        break
+                    await asyncio.sleep(_LOCK_POLL_S)
+                yield
 
-    def in_flight(self) -> list[OutboxEntry]:
-        return [_read(path) for path in sorted(self._in_flight.glob("[0-9]*.json"))]
+    async def in_flight(self) -> list[OutboxEntry]:
+        paths = self._in_flight.glob("[0-9]*.json")
+        return await _in_thread(lambda: [_read(path) for path in sorted(paths)])
 
-    def add(self, entry: OutboxEntry) -> None:
+    async def add(self, entry: OutboxEntry) -> None:
         """Record a new transaction, before any node sees it."""
+        await _in_thread(lambda: self._add_marker(entry))
+        await self.reserve(entry)
+
+    def _add_marker(self, entry: OutboxEntry) -> None:
         if len(list(self._unreported.iterdir())) >= MAX_UNREPORTED:
             raise WalletError(
                 f"{MAX_UNREPORTED} transactions have outcomes that were never reported. "
@@ -84,12 +99,11 @@ class Outbox:
         marker = self._marker(entry)
         create_file(marker, entry)
         _try_lock(self._claims.enter_context(marker.open("rb")), fcntl.LOCK_EX)
-        self.reserve(entry)
 
-    def reserve(self, entry: OutboxEntry) -> None:
+    async def reserve(self, entry: OutboxEntry) -> None:
         """Keep later transactions off this one's nonce, unless another has it by now."""
         if not self._slot(entry).exists():
-            create_file(self._slot(entry), entry)
+            await _in_thread(lambda: create_file(self._slot(entry), entry))
 
     def remove(self, entry: OutboxEntry) -> None:
         self._slot(entry).unlink()
@@ -103,6 +117,7 @@ class Outbox:
                     yield _read(path)
 
     def mark_reported(self, entry: OutboxEntry) -> None:
+        """Not awaited: a sender cancelled after this would hear nothing, and pay again."""
         self._marker(entry).unlink(missing_ok=True)
         sync_path(self._unreported)  # or a power cut could turn the next payment into a retry
 
@@ -111,6 +126,16 @@ class Outbox:
 
     def _marker(self, entry: OutboxEntry) -> Path:
         return self._unreported / f"{_message_id(entry.tx)}-{entry.nonce:020}.json"
+
+
+async def _in_thread(work: Callable[[], T]) -> T:
+    """A cancelled sender keeps its lock until the work is over."""
+    working = asyncio.ensure_future(asyncio.to_thread(work))
+    try:
+        return await asyncio.shield(working)
+    except asyncio.CancelledError:
+        await asyncio.wait([working])
+        raise
 
 
 def _read(path: Path) -> OutboxEntry:

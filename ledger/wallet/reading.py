@@ -1,9 +1,8 @@
 """What anyone can read about an account, with no key."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 
-from ledger.client.blocking import Client
+from ledger.client.asynchronous import AsyncClient
 from ledger.errors import RefusedError
 from ledger.models import Receipt
 from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
@@ -15,10 +14,12 @@ _PAGE = 100
 _MAX_DIGITS = 100
 
 
-def read_number(client: Client, path: str, address: str, min_height: int = 0) -> tuple[int, int]:
+async def read_number(
+    client: AsyncClient, path: str, address: str, min_height: int = 0
+) -> tuple[int, int]:
     """Return an account's `/balance` or `/nonce`, and the height at which it was read."""
     try:
-        answer = client.query(path, address, min_height=min_height)
+        answer = await client.query(path, address, min_height=min_height)
     except RefusedError as error:
         if error.result_code != Code.UNKNOWN_QUERY:
             raise
@@ -30,15 +31,17 @@ def read_number(client: Client, path: str, address: str, min_height: int = 0) ->
     return int(digits), answer.height
 
 
-def read_history(client: Client, address: str, limit: int) -> Iterator[Receipt]:
-    """Yield what an account sent or was paid, newest first."""
+async def read_history(client: AsyncClient, address: str, limit: int) -> list[Receipt]:
+    """What an account sent or was paid, newest first."""
     terms = (f"tx.sender={address}", f"transfer.to={address}")
-    page: list[Receipt] = []
-    while limit > 0:
-        size = min(limit, _PAGE)
-        page = client.search(*terms, after=page[-1] if page else None, descending=True, limit=size)
-        yield from page
-        limit = limit - size if len(page) == size else 0
+    found: list[Receipt] = []
+    while (size := min(limit - len(found), _PAGE)) > 0:
+        last = found[-1] if found else None
+        page = await client.search(*terms, after=last, descending=True, limit=size)
+        found += page
+        if len(page) < size:
+            break
+    return found
 
 
 def read_accounts_message(envelope: Envelope) -> Transfer | SetKey | DeleteKey | None:

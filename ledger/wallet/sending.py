@@ -10,8 +10,7 @@ A retry signs nothing new: it submits the recorded bytes, and their nonce lets t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ledger.client.asynchronous import require_success
-from ledger.client.blocking import Client
+from ledger.client.asynchronous import AsyncClient, require_success
 from ledger.client.errors import FailedError, OutcomeUnknownError
 from ledger.client.submission import Wait
 from ledger.errors import NotFoundError, RefusedError, RequestError
@@ -27,67 +26,67 @@ MAX_IN_FLIGHT_BYTES = 2**20
 
 
 class Sending:
-    def __init__(self, client: Client, outbox: Outbox, address: str) -> None:
+    def __init__(self, client: AsyncClient, outbox: Outbox, address: str) -> None:
         self._client = client
         self._outbox = outbox
         self._address = address
 
-    def send(self, sign: Callable[[int], bytes], wait: Wait, again: bool) -> Receipt:
+    async def send(self, sign: Callable[[int], bytes], wait: Wait, again: bool) -> Receipt:
         """`sign` makes the transaction for a nonce."""
-        with self._outbox.locked(self._client.timeout_s):
-            ahead, nonce, height = self._survey()
+        async with self._outbox.locked(self._client.timeout_s):
+            ahead, nonce, height = await self._survey()
             entry = OutboxEntry(nonce, height, sign(nonce))
             for abandoned in self._outbox.claim_abandoned(entry.tx):
                 if not again:
-                    entry, receipt = abandoned, self._resubmit(abandoned, ahead)
+                    entry, receipt = abandoned, await self._resubmit(abandoned, ahead)
                     break
                 self._outbox.mark_reported(abandoned)
             else:
-                receipt = self._submit_new(entry, ahead)
+                receipt = await self._submit_new(entry, ahead)
         with self._reporting(entry):
             if wait == "committed" and receipt.status == "accepted":
                 duplicate = receipt.duplicate
-                receipt = self._client.wait_for(entry.hash)
+                receipt = await self._client.wait_for(entry.hash)
                 if duplicate:
                     receipt.duplicate = True
             return require_success(receipt)
 
-    def _survey(self) -> tuple[list[OutboxEntry], int, int]:
+    async def _survey(self) -> tuple[list[OutboxEntry], int, int]:
         """Return the unbroken run in flight, the nonce after it, and the height read at."""
-        entries = {entry.nonce: entry for entry in self._outbox.in_flight()}
+        entries = {entry.nonce: entry for entry in await self._outbox.in_flight()}
         floor = max((entry.height for entry in entries.values()), default=0)
-        nonce, height = read_number(self._client, "/nonce", self._address, floor)
-        if nonce == 0 and 0 in entries and self._has_failed(entries[0], height):
+        nonce, height = await read_number(self._client, "/nonce", self._address, floor)
+        if nonce == 0 and 0 in entries and await self._has_failed(entries[0], height):
             self._outbox.remove(entries.pop(0))  # or a later send would make it take effect
         ahead = []
         while nonce in entries:
             ahead.append(entries[nonce])
             nonce += 1
         if len(ahead) >= MAX_IN_FLIGHT or sum(len(each.tx) for each in ahead) > MAX_IN_FLIGHT_BYTES:
-            self._drain(ahead)
+            await self._drain(ahead)
             ahead = []
         return ahead, nonce, height
 
-    def _has_failed(self, entry: OutboxEntry, by_height: int) -> bool:
+    async def _has_failed(self, entry: OutboxEntry, by_height: int) -> bool:
         """A key's first transaction leaves its nonce unused if it cannot pay its fee."""
         try:
-            receipt = self._client.receipt(entry.hash)
+            receipt = await self._client.receipt(entry.hash)
         except NotFoundError:
             return False
         return bool(receipt.code and receipt.height and receipt.height <= by_height)
 
-    def _drain(self, ahead: list[OutboxEntry]) -> None:
+    async def _drain(self, ahead: list[OutboxEntry]) -> None:
         try:
-            self._client.submit_many([entry.tx for entry in ahead])
+            await self._client.submit_many([entry.tx for entry in ahead])
         except OutcomeUnknownError:
             raise WalletError(
                 f"{len(ahead)} earlier transactions have yet to commit, so this one was not sent"
             ) from None
 
-    def _submit_new(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
-        self._outbox.add(entry)
+    async def _submit_new(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
+        await self._outbox.add(entry)
         try:
-            receipt = self._submit(entry, ahead)
+            receipt = await self._submit(entry, ahead)
             if receipt.status == "refused":
                 require_success(receipt)
         except RequestError:  # no node has it
@@ -95,27 +94,29 @@ class Sending:
             self._outbox.mark_reported(entry)
             raise
         # Only now, so that an entry with the latest height always stays.
-        for used in self._outbox.in_flight():
+        for used in await self._outbox.in_flight():
             if used.nonce < entry.nonce - len(ahead) and used.height <= entry.height:
                 self._outbox.remove(used)
         return receipt
 
-    def _resubmit(self, entry: OutboxEntry, in_flight: list[OutboxEntry]) -> Receipt:
-        self._outbox.reserve(entry)
+    async def _resubmit(self, entry: OutboxEntry, in_flight: list[OutboxEntry]) -> Receipt:
+        await self._outbox.reserve(entry)
         try:
-            receipt = self._submit(entry, [each for each in in_flight if each.nonce < entry.nonce])
+            receipt = await self._submit(
+                entry, [each for each in in_flight if each.nonce < entry.nonce]
+            )
             if receipt.status == "refused":
-                receipt = self._explain_refusal(entry, receipt)
+                receipt = await self._explain_refusal(entry, receipt)
         except RequestError as error:
             raise OutcomeUnknownError([entry.hash], str(error)) from None
         receipt.duplicate = True
         return receipt
 
-    def _explain_refusal(self, entry: OutboxEntry, refusal: Receipt) -> Receipt:
+    async def _explain_refusal(self, entry: OutboxEntry, refusal: Receipt) -> Receipt:
         if refusal.code != Code.NONCE_USED:
             raise RefusedError(f"it was sent before, and now a node refuses it: {refusal.log}")
         with suppress(NotFoundError):
-            if (receipt := self._client.receipt(entry.hash)).status == "committed":
+            if (receipt := await self._client.receipt(entry.hash)).status == "committed":
                 return receipt
         self._outbox.mark_reported(entry)
         raise WalletError(
@@ -124,9 +125,9 @@ class Sending:
             "because sending this again makes a new transaction"
         )
 
-    def _submit(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
+    async def _submit(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
         try:
-            *earlier, receipt = self._client.submit_many(
+            *earlier, receipt = await self._client.submit_many(
                 [each.tx for each in (*ahead, entry)], wait="accepted"
             )
         except OutcomeUnknownError as error:

@@ -1,12 +1,15 @@
 """A wallet: one unlocked key, which signs messages and sends them."""
 
+import asyncio
 from contextlib import closing
 from pathlib import Path
 from typing import Self
+from weakref import WeakKeyDictionary
 
 from pydantic import ValidationError
 
-from ledger.client.blocking import Client
+from ledger.client.asynchronous import AsyncClient
+from ledger.client.blocking import Client, run_on
 from ledger.client.submission import Wait
 from ledger.models import Receipt
 from ledger.primitives.accounts import Transfer
@@ -22,7 +25,7 @@ from ledger.wallet.sending import Sending
 from ledger.wallet.testnet import find_testnet
 
 
-class Wallet:
+class _Key:
     """Get one by `open`, `new` or `restore`. By default it is the user's own or a testnet's."""
 
     def __init__(self, key_file: KeyFile, passphrase: str | None) -> None:
@@ -30,6 +33,7 @@ class Wallet:
         self.address = key_file.address
         self.path = key_file.path
         self._key = key_file.unlock(passphrase)
+        self._queues: WeakKeyDictionary[AsyncClient, asyncio.Lock] = WeakKeyDictionary()
 
     @classmethod
     def open(
@@ -70,6 +74,57 @@ class Wallet:
         except EnvelopeError as error:
             raise WalletError(str(error)) from None
 
+    async def _send(
+        self, client: AsyncClient, message: Message | RawMessage, wait: Wait, again: bool
+    ) -> Receipt:
+        chain = await client.chain()
+        directory = self.path.parent / "outbox" / self.address / chain.genesis_hash.hex()[:32]
+        with closing(Outbox(directory, self._queues.setdefault(client, asyncio.Lock()))) as outbox:
+            return await Sending(client, outbox, self.address).send(
+                lambda nonce: self.sign(message, chain_id=chain.id, nonce=nonce), wait, again
+            )
+
+
+class AsyncWallet(_Key):
+    """For an `AsyncClient`. Opening an encrypted key blocks, so do that before serving."""
+
+    async def send(
+        self,
+        client: AsyncClient,
+        message: Message | RawMessage,
+        *,
+        wait: Wait = "committed",
+        again: bool = False,
+    ) -> Receipt:
+        """Sign with the next nonce and submit. Returns and raises as `AsyncClient.submit` does.
+
+        If the outcome of the same message was never reported, as after a cancellation, this
+        finishes that transaction and marks the receipt `duplicate`. `again` makes a new one.
+        """
+        return await self._send(client, message, wait, again)
+
+    async def transfer(
+        self,
+        client: AsyncClient,
+        to: str,
+        amount: int,
+        *,
+        wait: Wait = "committed",
+        again: bool = False,
+    ) -> Receipt:
+        return await self._send(client, _transfer(to, amount), wait, again)
+
+    async def balance(self, client: AsyncClient) -> int:
+        return (await read_number(client, "/balance", self.address))[0]
+
+    async def history(self, client: AsyncClient, limit: int = 20) -> list[Receipt]:
+        """What this wallet sent or was paid, newest first."""
+        return await read_history(client, self.address, limit)
+
+
+class Wallet(_Key):
+    """`AsyncWallet` without `await`, for a `Client`."""
+
     def send(
         self,
         client: Client,
@@ -78,30 +133,22 @@ class Wallet:
         wait: Wait = "committed",
         again: bool = False,
     ) -> Receipt:
-        """Sign with the next nonce and submit. Returns and raises as `Client.submit` does.
-
-        If the outcome of the same message was never reported, this finishes that transaction and
-        marks the receipt `duplicate`. `again` makes a new one regardless.
-        """
-        chain = client.chain()
-        directory = self.path.parent / "outbox" / self.address / chain.genesis_hash.hex()[:32]
-        with closing(Outbox(directory)) as outbox:
-            return Sending(client, outbox, self.address).send(
-                lambda nonce: self.sign(message, chain_id=chain.id, nonce=nonce), wait, again
-            )
+        return run_on(client, lambda inner: self._send(inner, message, wait, again))
 
     def transfer(
         self, client: Client, to: str, amount: int, *, wait: Wait = "committed", again: bool = False
     ) -> Receipt:
-        try:
-            message = Transfer(to=to, amount=amount)
-        except ValidationError as error:
-            raise WalletError(f"not a valid transfer: {describe_problems(error)}") from None
-        return self.send(client, message, wait=wait, again=again)
+        return self.send(client, _transfer(to, amount), wait=wait, again=again)
 
     def balance(self, client: Client) -> int:
-        return read_number(client, "/balance", self.address)[0]
+        return run_on(client, lambda inner: read_number(inner, "/balance", self.address))[0]
 
     def history(self, client: Client, limit: int = 20) -> list[Receipt]:
-        """What this wallet sent or was paid, newest first."""
-        return list(read_history(client, self.address, limit))
+        return run_on(client, lambda inner: read_history(inner, self.address, limit))
+
+
+def _transfer(to: str, amount: int) -> Transfer:
+    try:
+        return Transfer(to=to, amount=amount)
+    except ValidationError as error:
+        raise WalletError(f"not a valid transfer: {describe_problems(error)}") from None

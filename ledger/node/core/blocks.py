@@ -76,7 +76,9 @@ class BlockReader:
                 raise self._pruned()
             async for piece in in_pieces(range(len(indexes))):
                 receipts = [
-                    committed_receipt(excerpt.tx_hash(at), self._height, indexes[at], result)
+                    committed_receipt(
+                        excerpt.tx_hash(at), self._height, self.head.time, indexes[at], result
+                    )
                     for at, result in enumerate(excerpt.results[piece], piece.start)
                 ]
                 if body:

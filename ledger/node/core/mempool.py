@@ -183,7 +183,7 @@ class Mempool:
                 enumerate(own, start) if own else self._copies(outcome, start, size)
             ):
                 result = outcome.results[index]
-                self.settle(entry, TxRecord(entry.hash, block.height, index, result))
+                self.settle(entry, TxRecord(entry.hash, block.height, block.time_ms, index, result))
             start += size
 
     def settle(self, entry: Pending, outcome: Receipt | TxRecord) -> None:

@@ -1,5 +1,7 @@
 """Turns the node's own records into the API's bodies."""
 
+from datetime import datetime
+
 import msgspec
 
 from app.abci.records import BlockReport
@@ -9,15 +11,25 @@ from consensus.chain.header import CertifiedHeader
 from ledger.executor.messages import Outcome, TxRecord
 from ledger.formats.genesis import Genesis
 from ledger.formats.payload import unpack_txs
-from ledger.models import HeaderSignature, Receipt, SignedHeader, TxEvent, ValidatorMismatch
+from ledger.models import (
+    HeaderSignature,
+    Receipt,
+    SignedHeader,
+    TxEvent,
+    ValidatorMismatch,
+    as_datetime,
+)
 
 
-def committed_receipt(tx_hash: bytes, height: int, index: int, result: TxResult) -> Receipt:
+def committed_receipt(
+    tx_hash: bytes, height: int, time: datetime, index: int, result: TxResult
+) -> Receipt:
     receipt = Receipt(
         hash=tx_hash,
         status="committed",
         height=height,
         index=index,
+        time=time,
         code=result.code,
         log=result.log,
     )
@@ -59,7 +71,8 @@ def validator_mismatch(genesis: Genesis, report: BlockReport | None) -> Validato
 
 
 def receipt_of(found: TxRecord) -> Receipt:
-    return committed_receipt(found.hash, found.height, found.index, found.result)
+    time = as_datetime(found.time_ms)
+    return committed_receipt(found.hash, found.height, time, found.index, found.result)
 
 
 def signed_header(certified: CertifiedHeader) -> SignedHeader:

@@ -142,6 +142,27 @@ def test_sign_offline_and_broadcast_later(cli, client, alice, bob, dead_url, tmp
     assert bob.balance(client) == 10
 
 
+def test_any_message_is_signed_offline(cli, client, alice, dead_url, tmp_path):
+    sign = (
+        "wallet",
+        "sign",
+        "--from",
+        "alice",
+        "--node",
+        dead_url,
+        "--chain-id",
+        client.chain().id,
+    )
+    (tmp_path / "set.json").write_text('{"key": "Y29sZA==",\r\n "value": "MQ=="}\r\n', "utf-16")
+    cli(*sign, "--type", "SetKey", "--file", "set.json", "--nonce", 0, "--out", "0.json")
+    cli(*sign, "--type", "DeleteKey", '{"key": "Y29sZA=="}', "--nonce", 1, "--out", "1.json")
+    for file, value in (("0.json", b"1"), ("1.json", None)):
+        height = answer(cli("wallet", "broadcast", file, "--json"))["height"]
+        assert client.query("/kv", "cold", min_height=height).value == value
+    for words in (["alice"], ["alice", 1, "--type", "SetKey"], ["--file", "set.json"]):
+        assert "give TO and AMOUNT" in cli(*sign, *words, status=2).stderr
+
+
 def test_keys_on_accounts_belong_to_their_first_writer(cli, alice, bob):
     key = alice.address
     assert "--from NAME" in cli("kv", "set", key, 1, status=1).stderr

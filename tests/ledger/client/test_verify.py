@@ -92,6 +92,7 @@ RECEIPT_LIES = [
     {"events": []},
     {"height": 0},
     {"index": 7},
+    {"time": "2001-01-01T00:00:00Z"},
     {"tx": b64(b"other bytes")},
 ]
 
