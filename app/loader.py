@@ -82,6 +82,18 @@ def load_class(spec: str) -> type[RawApplication]:
     return found
 
 
+def only_application_in(file: str) -> str:
+    """Return the spec of the one application in a file that none other there builds on."""
+    path = resolve_file(file)
+    module = import_file(path)
+    classes = _applications_in(module)
+    bases = {base for each in classes.values() for base in each.__mro__[1:]}
+    names = [name for name, each in classes.items() if each not in bases]
+    if len(names) != 1:
+        raise ApplicationError(f"name the class, as in {path.name}:ClassName. {_offer(module)}")
+    return f"{path}:{names[0]}"
+
+
 def locate_source(spec: str) -> tuple[str, set[Path]]:
     """Return the class's name and the files of its code, without importing them."""
     source, class_name = _split(_BUNDLED.get(spec) or resolve_spec(spec))
@@ -103,7 +115,7 @@ def resolve_spec(spec: str) -> str:
         return f"unix://{Path(spec.removeprefix('unix://')).absolute()}"
     source, class_name = _split(spec)
     if source.endswith(".py"):
-        return f"{_existing_file(source)}:{class_name}"
+        return f"{resolve_file(source)}:{class_name}"
     if not all(part.isidentifier() for part in source.split(".")):
         raise ApplicationError(f"{source} is neither a .py file nor a module's name. Use {_FORMS}.")
     local = Path(*source.split("."))
@@ -122,17 +134,21 @@ def _split(spec: str) -> tuple[str, str]:
     raise ApplicationError(f"unknown application {spec!r}. Use {_FORMS}.")
 
 
-def _existing_file(source: str) -> Path:
+def resolve_file(source: str) -> Path:
     file = Path(source).expanduser().resolve()
     if not file.is_file():
         raise ApplicationError(f"cannot load the application: there is no file {file}")
     return file
 
 
-def _offer(module: ModuleType) -> str:
-    names = [
-        name
+def _applications_in(module: ModuleType) -> dict[str, type]:
+    return {
+        name: value
         for name, value in inspect.getmembers(module, inspect.isclass)
         if issubclass(value, RawApplication) and value.__module__ == module.__name__
-    ]
+    }
+
+
+def _offer(module: ModuleType) -> str:
+    names = _applications_in(module)
     return f"Its applications: {', '.join(names)}." if names else "It defines no application."

@@ -35,6 +35,14 @@ def _read_comet_genesis(
     return None if path is None else read_comet_genesis(path)
 
 
+app_state_option = click.option(
+    "--app-state",
+    metavar="FILE",
+    callback=_read_app_state,
+    help="JSON that the application starts from.",
+)
+
+
 def delta_option(default: str) -> Callable[[Command], Command]:
     return click.option(
         "--delta",
@@ -53,12 +61,7 @@ def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
         click.option("--ts", "t_s", type=int, help="Faults to tolerate in a timely network."),
         click.option("--ta", "t_a", type=int, help="Faults to tolerate under any delays."),
         delta_option(default_delta),
-        click.option(
-            "--app-state",
-            metavar="FILE",
-            callback=_read_app_state,
-            help="JSON that the application starts from.",
-        ),
+        app_state_option,
         click.option(
             "--comet-genesis",
             metavar="FILE",

@@ -10,6 +10,7 @@ from ledger.util.text import printable
 from storage.errors import StoreError
 
 _COMMANDS = {
+    "dev": "cli.dev:dev",
     "testnet": "cli.testnet:testnet",
     "run": "cli.run:run",
     "status": "cli.chain:status",

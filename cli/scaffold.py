@@ -24,10 +24,10 @@ def new(name: Path) -> None:
         click.echo(printable(str(file)))
     for line in (
         "",
-        "Test it (this needs `pip install pytest`), then run it on four nodes:",
+        "Test it (this needs `pip install pytest`), then run it, reloading on each save:",
         f"  cd {shlex.quote(str(name))}",
         "  pytest",
-        f"  ledger testnet --app {scaffold.application_file.name}:{scaffold.class_name}",
+        f"  ledger dev {scaffold.application_file.name}",
         "and in another terminal:",
         """  ledger submit --type Claim '{"name": "home"}'""",
         "  ledger query /owner home --verify",

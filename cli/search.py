@@ -22,7 +22,7 @@ _LINE_CHARACTERS = 200
 def _terms(_: click.Context, __: click.Parameter, terms: Sequence[str]) -> Sequence[str]:
     for term in terms:
         if not re.match(r"[^=]+\.[^=]+=", term):
-            raise click.BadParameter(f"{term!r} is not TYPE.KEY=VALUE, such as transfer.amount=25")
+            raise click.BadParameter(f"{term!r} is not TYPE.KEY=VALUE, such as transfer.to=ADDRESS")
     return terms
 
 

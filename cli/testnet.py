@@ -17,7 +17,7 @@ from ledger.formats.comet_files import read_signing_seed
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
 from ledger.testnet.making import TEST_BALANCES, TESTNET_DELTA_MS, create_testnet, listen_addresses
-from ledger.testnet.reuse import is_testnet, open_testnet
+from ledger.testnet.reuse import has_new_code, is_testnet, open_testnet
 from ledger.testnet.supervisor import Supervisor, require_free_ports
 
 _FIRST_COMMANDS = {
@@ -87,6 +87,12 @@ def testnet(context: click.Context, /, directory: Path, init_only: bool, **shape
         }
         homes = open_testnet(directory, asked)
         note(f"Reusing the testnet in {directory}.")
+        if has_new_code(homes[0]):
+            note(
+                "Warning: the application's code has changed since this chain was made. The old "
+                "blocks keep their results, which the new code may not reproduce. To start anew, "
+                f"remove {directory}; `ledger dev` runs them again on each save."
+            )
     else:
         n = Thresholds.choose(shape["nodes"], shape["t_s"], shape["t_a"]).n
         if not init_only:

@@ -96,10 +96,10 @@ class ExecutorClient:
         blocks.tell(self._setup)
         self._blocks, self._reads, self._sockets = blocks, reads, ours[2]
 
-    async def stop(self) -> None:
+    async def stop(self, timeout_s: float) -> None:
         self._hang_up()
         try:
-            await asyncio.wait_for(self._process.wait(), STOP_TIMEOUT_S)
+            await asyncio.wait_for(self._process.wait(), timeout_s)
         except TimeoutError:
             with suppress(ProcessLookupError):
                 self._process.kill()
@@ -179,10 +179,12 @@ class ExecutorClient:
 
 
 @asynccontextmanager
-async def start_executor(setup: Setup) -> AsyncIterator[ExecutorClient]:
+async def start_executor(
+    setup: Setup, stop_timeout_s: float = STOP_TIMEOUT_S
+) -> AsyncIterator[ExecutorClient]:
     executor = ExecutorClient(setup)
     await executor.start()
     try:
         yield executor
     finally:
-        await executor.stop()
+        await executor.stop(stop_timeout_s)

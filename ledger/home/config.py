@@ -69,6 +69,8 @@ def _check_url(text: str) -> str:
 def _check_origin(text: str) -> str:
     if text == "*":
         return text
+    if text.endswith(":*"):
+        return _check_origin(text.removesuffix("*") + "1").removesuffix("1") + "*"
     url = urlsplit(_check_url(text).lower())
     if url.path:
         raise ValueError(f"{text!r} must be an origin, with no path: {url.scheme}://{url.netloc}")
@@ -126,7 +128,9 @@ class ApiConfig(Section):
         None, "Take transactions only with this bearer token.", RANDOM_TOKEN, repr=False
     )
     cors_origins: _Origins = _setting(
-        [], 'Web origins whose pages may call the API, or "*".', ["https://shop.example.org"]
+        [],
+        'Web origins whose pages may call the API. "*" is any, or any port.',
+        ["https://shop.example.org"],
     )
     max_connections: _Count = _setting(1024, "The most open API connections.", 1024, ge=1)
 

@@ -11,7 +11,7 @@ from contextlib import ExitStack, aclosing, suppress
 from consensus.chain.archive import Archive
 from ledger.errors import LedgerError
 from ledger.executor.app_process import AppProcess
-from ledger.executor.client import ExecutorClient, start_executor
+from ledger.executor.client import STOP_TIMEOUT_S, ExecutorClient, start_executor
 from ledger.executor.setup import executor_setup
 from ledger.executor.software import differences, software_of
 from ledger.formats.genesis import Genesis
@@ -48,7 +48,14 @@ _SOFTWARE_LABEL = "software"
 log = logging.getLogger(__name__)
 
 
-async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover: bool) -> None:
+async def run_node(
+    home: Home,
+    live: LiveConfig,
+    stop: asyncio.Event,
+    *,
+    recover: bool,
+    stop_timeout_s: float = STOP_TIMEOUT_S,
+) -> None:
     config, genesis = live.at_start, home.load_genesis()
     must_be_whole = not (recover or config.observer.upstreams)
     with ExitStack() as stack:
@@ -67,7 +74,7 @@ async def run_node(home: Home, live: LiveConfig, stop: asyncio.Event, *, recover
         # The application ends last, so that it still commits the block that it is executing.
         async with (
             aclosing(application),
-            start_executor(executor_setup(home, config, genesis)) as executor,
+            start_executor(executor_setup(home, config, genesis), stop_timeout_s) as executor,
         ):
             try:
                 await _run_parts(

@@ -17,6 +17,7 @@ from app.loader import application_name, is_socket_app, load_class
 from consensus.validators.coin import deal
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
+from ledger.executor.software import software_of
 from ledger.executor.trial import try_application
 from ledger.formats.comet_files import CometGenesis, application_terms
 from ledger.formats.genesis import Genesis, Member, Validator
@@ -25,11 +26,14 @@ from ledger.home.folder import Home
 from ledger.primitives.rules import RULES
 from ledger.util.files import write_once
 from ledger.util.hostport import MAX_PORT, HostPort
-from ledger.wallet.testnet import create_test_wallets
+from ledger.wallet.testnet import create_test_wallets, read_test_addresses
 
 PORTS_PER_NODE = 10
 TESTNET_DELTA_MS = 100
 TEST_BALANCES = {"treasury": 1_000_000_000, "savings": 1_000}
+DEV_CHAIN_PREFIX = "dev-"
+#: Holds a digest of the application's code as it was when the testnet was made.
+CODE_DIGEST_FILE = "app-code.txt"
 
 T = TypeVar("T")
 
@@ -49,10 +53,12 @@ def create_testnet(
     signing_seeds: Sequence[bytes] = (),
     app_commands: Sequence[str] = (),
     try_app: bool = False,
+    for_development: bool = False,
 ) -> list[Home]:
     """Make all of a testnet or none of it. `app` is one for all nodes, or one for each.
 
-    With `try_app`, the application must also start, and accept the genesis.
+    With `try_app`, the application must also start, and accept the genesis. A chain
+    `for_development` names no application, and takes over the wallets of the one before it.
     """
     directory = Path(directory)
     thresholds = Thresholds.choose(nodes, t_s, t_a)
@@ -63,7 +69,8 @@ def create_testnet(
     addresses = listen_addresses(base_port, nodes)
     homes = homes_of(directory, nodes)
     wallets_dir, genesis_path = directory / "wallets", directory / "genesis.json"
-    folders = [wallets_dir, *(home.path for home in homes)]
+    keeps_wallets = for_development and wallets_dir.exists()
+    folders = [*([] if keeps_wallets else [wallets_dir]), *(home.path for home in homes)]
     for path in (*folders, genesis_path):
         if path.exists():
             raise LedgerError(
@@ -90,14 +97,18 @@ def create_testnet(
                 homes, apps, addresses, seeds, commands, strict=True
             )
         ]
-        wallets = create_test_wallets(wallets_dir)
+        wallets = (read_test_addresses if keeps_wallets else create_test_wallets)(wallets_dir)
         state = with_test_balances(apps[0], app_state, wallets)
         committee = [member.verify_key for member in members]
         terms = application_terms(app_name, committee, state, comet_genesis)
         terms["app_chooses_validators"] = _chooses_validators(apps[0])
+        if for_development:
+            terms |= {"app": None, "chain_id": DEV_CHAIN_PREFIX + secrets.token_hex(4)}
         genesis = _deal_and_found(homes, members, thresholds, delta_ms, terms)
         for spec in dict.fromkeys(apps) if try_app else ():
             try_application(spec, genesis, members)
+        if digest := code_digest(apps[0]):
+            (homes[0].path / CODE_DIGEST_FILE).write_text(digest)
         write_once(genesis_path, genesis.to_json())  # last: it marks the testnet as whole
     except BaseException:
         for folder in folders:
@@ -129,6 +140,11 @@ def _deal_and_found(
     for home, coin_secret in zip(homes, coin_secrets, strict=True):
         home.found(genesis, coin_secret)
     return genesis
+
+
+def code_digest(spec: str) -> str | None:
+    """Of a user's own code. A bundled application changes with Ledger, and keeps its results."""
+    return software_of(spec).get("Ledger-App-Code") if ":" in spec else None
 
 
 def homes_of(directory: Path, nodes: int) -> list[Home]:

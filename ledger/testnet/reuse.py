@@ -8,8 +8,14 @@ from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis
 from ledger.home.folder import Home
 from ledger.home.keys import ValidatorKeys
-from ledger.testnet.making import TEST_BALANCES, apps_by_node, homes_of, with_test_balances
-from ledger.wallet.keyfile import KeyFile, key_path
+from ledger.testnet.making import (
+    CODE_DIGEST_FILE,
+    apps_by_node,
+    code_digest,
+    homes_of,
+    with_test_balances,
+)
+from ledger.wallet.testnet import read_test_addresses
 
 
 def is_testnet(directory: Path) -> bool:
@@ -26,6 +32,12 @@ def open_testnet(directory: Path, asked: Mapping[str, Any]) -> list[Home]:
             "Leave out those flags to run it. For a new one, remove it or give another --dir."
         )
     return homes
+
+
+def has_new_code(home: Home) -> bool:
+    """Whether the application's code is known to differ from what the chain was made with."""
+    record, digest = home.path / CODE_DIGEST_FILE, code_digest(home.load_config().app)
+    return bool(digest) and record.exists() and record.read_text() != digest
 
 
 def _conflicts(
@@ -62,9 +74,6 @@ def _conflicts(
     ):
         yield "another --comet-genesis"
     if "app_state" in asked:
-        wallets = {
-            name: KeyFile.read(key_path(directory / "wallets", name)).address
-            for name in TEST_BALANCES
-        }
+        wallets = read_test_addresses(directory / "wallets")
         if with_test_balances(configs[0].app, asked["app_state"], wallets) != genesis.app_state:
             yield "another --app-state"

@@ -6,7 +6,6 @@ stops the nodes in order. If the supervisor is killed outright, they see their s
 
 import errno
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -22,6 +21,7 @@ from ledger.client import probe
 from ledger.errors import LedgerError
 from ledger.home.folder import Home
 from ledger.models import ErrorBody
+from ledger.testnet.logs import NodeLog
 from ledger.util.hangup import Hangup
 from ledger.util.hostport import HostPort
 from ledger.wallet.testnet import announce_testnet
@@ -29,8 +29,6 @@ from ledger.wallet.testnet import announce_testnet
 POLL_INTERVAL_S = 0.2
 REPORT_WAITING_AFTER_S = 15
 STOP_GRACE_S = 20
-MAX_LOG_BYTES = 16 * 1024 * 1024
-LOG_TAIL_LINES = 10
 
 
 class _Node:
@@ -40,7 +38,7 @@ class _Node:
         self.config = home.load_config()
         command = ["ledger_command", "run", "--home", str(home.path), "--exit-with-stdin"]
         with home.log_path.open("ab") as log:
-            self._log_start = log.tell()
+            self.log = NodeLog(home.log_path)
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", *command],
                 stdin=subprocess.PIPE,
@@ -63,18 +61,6 @@ class _Node:
         how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
         return f"{self.name} {how}; its log is {self.home.log_path}"
 
-    def log_tail(self) -> str:
-        lines = self.home.log_path.read_bytes()[self._log_start :].decode(errors="replace")
-        return "\n".join(f"  {line}" for line in lines.splitlines()[-LOG_TAIL_LINES:])
-
-    def rotate_log(self) -> None:
-        path = self.home.log_path
-        with suppress(OSError):  # trouble with a log is no reason to stop the nodes
-            if path.stat().st_size > MAX_LOG_BYTES:
-                shutil.copyfile(path, path.with_suffix(".log.1"))
-                os.truncate(path, 0)
-                self._log_start = 0
-
     def reap(self) -> None:
         """End whatever is left of the node's process group."""
         with suppress(ProcessLookupError, PermissionError):
@@ -87,6 +73,7 @@ class Supervisor:
         self._homes = homes
         self._report = report
         self._running: list[_Node] = []
+        self._crashes_shown: set[int] = set()
         self._stopping = False
         self._reload_wanted = False
 
@@ -129,17 +116,27 @@ class Supervisor:
     def _watch(self, *, starting: bool) -> None:
         time.sleep(POLL_INTERVAL_S)
         for node in list(self._running):
-            node.rotate_log()
-            if self._stopping or node.process.poll() is None:
+            has_ended = node.process.poll() is not None
+            self._show_crashes(node)
+            node.log.rotate()
+            if self._stopping or not has_ended:
                 continue
             self._running.remove(node)
             node.reap()
             if starting and node.process.returncode > 0:
-                raise LedgerError(f"{node.describe_exit()}, which ends:\n{node.log_tail()}")
+                raise LedgerError(f"{node.describe_exit()}, which ends:\n{node.log.tail()}")
             self._report(node.describe_exit())
             self._report(f"To start it again: ledger run --home {quote(str(node.home.path))}")
         if not self._running:
             raise LedgerError("every node has stopped")
+
+    def _show_crashes(self, node: _Node) -> None:
+        """Every node meets the same bug, and one traceback will do."""
+        for message, traceback in node.log.new_crashes():
+            if hash(traceback) not in self._crashes_shown:
+                self._crashes_shown.add(hash(traceback))
+                for line in (f"{node.name}: {message}", *traceback):
+                    self._report(line)
 
     def _pass_on_reload(self) -> None:
         if self._reload_wanted:

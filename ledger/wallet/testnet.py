@@ -16,7 +16,7 @@ from nacl.signing import SigningKey
 
 from ledger.errors import LedgerError
 from ledger.wallet.files import create_directory, create_file, read_file
-from ledger.wallet.keyfile import KeyFile
+from ledger.wallet.keyfile import KeyFile, key_path
 
 TREASURY = "treasury"
 TEST_WALLETS = (TREASURY, "savings")
@@ -47,6 +47,10 @@ def create_test_wallets(directory: Path) -> dict[str, str]:
         name: KeyFile.create(directory, name, SigningKey.generate(), None).address
         for name in TEST_WALLETS
     }
+
+
+def read_test_addresses(directory: Path) -> dict[str, str]:
+    return {name: KeyFile.read(key_path(directory, name)).address for name in TEST_WALLETS}
 
 
 def user_directory() -> Path:

@@ -17,7 +17,7 @@ def new(folder):
 def test_a_new_application_passes_its_own_tests(tmp_path):
     result = new(tmp_path / "name-book")
     assert result.exit_code == 0
-    assert "ledger testnet --app name_book.py:NameBook" in result.stderr
+    assert "ledger dev name_book.py" in result.stderr
     tests = subprocess.run(
         [sys.executable, "-m", "pytest", "-q"],
         cwd=tmp_path / "name-book",

@@ -1,4 +1,4 @@
-"""The README, the tutorial and the scaffold, typed as a user would, on four node processes."""
+"""The README, the tutorial and the scaffold, typed as a user would, on real nodes."""
 
 import os
 import shlex
@@ -37,8 +37,8 @@ class Terminal:
             self.folder /= arguments[0]
             return None
         argv = PROGRAMS[program] + arguments
-        if command.startswith("ledger testnet"):
-            return self._start_testnet(argv)
+        if command.startswith(("ledger testnet", "ledger dev")):
+            return self._start_testnet(argv, nodes=1 if arguments[0] == "dev" else 4)
         options = {"capture_output": True, "text": True, "timeout": PATIENCE_S}
         return subprocess.run(argv, cwd=self.folder, env=self._env, **options)
 
@@ -47,15 +47,15 @@ class Terminal:
             self._testnet.send_signal(signal.SIGINT)
             self._testnet.wait(PATIENCE_S)
 
-    def _start_testnet(self, argv):
+    def _start_testnet(self, argv, nodes):
         def is_ready():
             assert self._testnet.poll() is None
             with suppress(OSError):
                 return all(http(f"{url}/readyz")[0] == 200 for url in self.urls)
 
         self.close()
-        port = free_base_port(4)
-        self.urls = [f"http://127.0.0.1:{port + 10 * index}" for index in range(4)]
+        port = free_base_port(nodes)
+        self.urls = [f"http://127.0.0.1:{port + 10 * index}" for index in range(nodes)]
         self._env["LEDGER_NODE"] = self.urls[0]
         argv = [*argv, "--base-port", str(port)]
         self._testnet = subprocess.Popen(argv, cwd=self.folder, env=self._env)
@@ -108,6 +108,4 @@ def test_a_new_application_runs_by_the_steps_that_it_prints(terminal):
     assert "2 passed" in tests.stdout
     assert query.stdout.startswith("ldg1")
 
-    answers = [http(f"{url}/v1/query?path=/owner&data=home&min_height=1") for url in terminal.urls]
-    assert answers[0][1]["value"]
-    assert answers == [answers[0]] * 4
+    assert http(f"{terminal.urls[0]}/v1/query?path=/owner&data=home")[1]["value"]

@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 import logging
+import re
 from collections.abc import Callable
 
 from aiohttp import hdrs, web
@@ -73,9 +74,13 @@ async def add_cors_headers(request: web.Request, response: web.StreamResponse) -
         return
     origin = request.headers.get(hdrs.ORIGIN)
     response.headers.add(hdrs.VARY, "Origin")
-    if origin and (origin in allowed or "*" in allowed):
+    if origin and {origin, _on_any_port(origin), "*"}.intersection(allowed):
         response.headers[hdrs.ACCESS_CONTROL_ALLOW_ORIGIN] = origin
         response.headers[hdrs.ACCESS_CONTROL_EXPOSE_HEADERS] = "Retry-After"
+
+
+def _on_any_port(origin: str) -> str:
+    return re.sub(r":\d+$", "", origin) + ":*"
 
 
 def require_token(request: web.Request) -> None:

@@ -6,6 +6,7 @@ limits all the way, so a slow network or application shows as a refusal at the d
 """
 
 import asyncio
+import logging
 import time
 from collections import OrderedDict, deque
 from collections.abc import AsyncIterator, Iterable, Sequence
@@ -41,6 +42,9 @@ _STAGES: dict[Wait, TxStage] = {
     "accepted": TxStage.ACCEPTED,
     "committed": TxStage.SETTLED,
 }
+
+#: Its records also carry the `tx` and the `receipt`, which `ledger dev` shows.
+refusals = logging.getLogger(f"{__name__}.refusals")
 
 
 class Mempool:
@@ -198,6 +202,8 @@ class Mempool:
         """Settle a pending transaction with an outcome that this node's blocks do not show."""
         if entry := self._pending.get(receipt.hash):
             self.settle(entry, receipt)
+            details = {"tx": entry.tx, "receipt": receipt}
+            refusals.debug("dropped a transaction: %s", receipt.log, extra=details)
             self._dropped[receipt.hash] = receipt
             if len(self._dropped) > MAX_DROPPED_RECEIPTS:
                 self._dropped.popitem(last=False)

@@ -9,31 +9,9 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from ledger.home.folder import Home
-from ledger.testnet.supervisor import MAX_LOG_BYTES
+from ledger.testnet.logs import MAX_LOG_BYTES
 from tests.support.cluster import LEDGER, PATIENCE_S, free_base_port, http, run_ledger, wait_until
-
-
-def process_table():
-    """The parent of every process that has not ended, and its arguments."""
-    listing = subprocess.check_output(["ps", "-Awwo", "pid=,ppid=,stat=,args="], text=True)
-    rows = (line.split(maxsplit=3) for line in listing.splitlines())
-    return {int(row[0]): (int(row[1]), row[3]) for row in rows if not row[2].startswith("Z")}
-
-
-def descendants(pid):
-    table, found = process_table(), [pid]
-    for ancestor in found:
-        found += [child for child, (parent, _) in table.items() if parent == ancestor]
-    return {child: table[child][1] for child in found[1:]}
-
-
-def read_until(process, text):
-    output = ""
-    for line in process.stdout:
-        output += line
-        if text in line:
-            return output
-    pytest.fail(f"no {text!r} in:\n{output}")
+from tests.support.processes import descendants, process_table, read_until
 
 
 @contextmanager
@@ -152,3 +130,34 @@ def test_a_node_that_cannot_start_stops_the_testnet_with_its_reason(tmp_path):
     assert "coin.json" in result.stderr
     with Home(tmp_path / "node0").lock():
         pass
+
+
+CRASHING = """
+from ledger import Application
+
+class Crashing(Application):
+    def execute(self, tx):
+        return 1 // int(tx)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("style", ["text", "json"])
+def test_a_crash_is_shown_once_and_changed_code_is_named(tmp_path, monkeypatch, style):
+    monkeypatch.setenv("LEDGER_LOG_FORMAT", style)
+    port, file = free_base_port(2), tmp_path / "crashing.py"
+    file.write_text(CRASHING)
+    flags = ("--nodes", 2, "--app", f"{file}:Crashing", "--base-port", port)
+    with started(tmp_path, *flags) as testnet:
+        read_until(testnet, "Ready.")
+        for tx in (b"0", b"x"):
+            http(f"http://127.0.0.1:{port}/v1/txs?wait=committed", tx)
+        output = read_until(testnet, "ValueError")
+        testnet.terminate()
+        output += testnet.stdout.read()
+    assert "Crashing raised an exception at height 1" in output
+    assert (output.count("return 1 // int(tx)"), output.count("ZeroDivisionError")) == (2, 1)
+
+    assert "has changed" not in run_ledger("testnet", "--init-only", cwd=tmp_path).stderr
+    file.write_text(CRASHING.replace("1 //", "2 //"))
+    assert "code has changed" in run_ledger("testnet", "--init-only", cwd=tmp_path).stderr

@@ -29,6 +29,7 @@ def test_a_committed_transaction_is_in_its_receipt_its_block_and_the_state(clust
         "status": "committed",
         "height": height,
         "index": 0,
+        "time": cluster.get(0, f"/v1/blocks/{height}")["time"],
         "code": 0,
         "log": "",
     }
