@@ -25,7 +25,7 @@ from ledger.node.core.pending import Pending, TxStage
 from ledger.node.core.views import refused_receipt
 
 #: A transaction that passes its rechecks is given up after the application has shunned it so long,
-MAX_SHUNNED_S = 600
+MAX_EXCLUDED_S = 600
 #: or has rejected so many batches that held nothing else.
 MAX_REJECTIONS_ALONE = 3
 #: A queue of blocks shares one recheck, for which new transactions wait at most about this long.
@@ -33,7 +33,7 @@ MAX_PAUSE_S = 1
 
 
 @dataclass
-class _Shunning:
+class _Exclusion:
     since_s: float = field(default_factory=time.monotonic)
     rejections_alone: int = 0
 
@@ -50,7 +50,7 @@ class RecheckingMempool(Mempool):
         self._rechecked.set()
         #: Not offered again until there is a new block or transaction.
         self._omitted: list[Pending] = []
-        self._shunned: dict[bytes, _Shunning] = {}
+        self._excluded: dict[bytes, _Exclusion] = {}
         #: Halved by each rejection, so that one bad transaction cannot hold up the others.
         self._batch_txs = MAX_BATCH_TXS
 
@@ -112,7 +112,7 @@ class RecheckingMempool(Mempool):
         self.filled.notify()
 
     def settle(self, entry: Pending, outcome: Receipt | TxRecord) -> None:
-        self._shunned.pop(entry.hash, None)
+        self._excluded.pop(entry.hash, None)
         super().settle(entry, outcome)
 
     async def _check(self, entries: list[Pending]) -> None:
@@ -149,21 +149,21 @@ class RecheckingMempool(Mempool):
                 continue
             self._omitted.append(entry)
             if last_kept is None or position < last_kept:  # or it only waits for room
-                self._note_shunning(entry, "left it out of this node's batches")
+                self._note_exclusion(entry, "left it out of this node's batches")
         return self._adopt(prepared)
 
     def _note_rejection(self, entries: Sequence[Pending]) -> None:
         self._batch_txs = max(len(entries) // 2, 1)
         for entry in entries:
             if entry.stage is not TxStage.SETTLED:
-                self._note_shunning(entry, "rejected the batches that held it", len(entries) == 1)
+                self._note_exclusion(entry, "rejected the batches that held it", len(entries) == 1)
 
-    def _note_shunning(self, entry: Pending, how: str, is_rejected_alone: bool = False) -> None:
-        shunning = self._shunned.setdefault(entry.hash, _Shunning())
-        shunning.rejections_alone += is_rejected_alone
+    def _note_exclusion(self, entry: Pending, how: str, is_rejected_alone: bool = False) -> None:
+        exclusion = self._excluded.setdefault(entry.hash, _Exclusion())
+        exclusion.rejections_alone += is_rejected_alone
         if (
-            shunning.rejections_alone >= MAX_REJECTIONS_ALONE
-            or time.monotonic() - shunning.since_s > MAX_SHUNNED_S
+            exclusion.rejections_alone >= MAX_REJECTIONS_ALONE
+            or time.monotonic() - exclusion.since_s > MAX_EXCLUDED_S
         ):
             self.drop(Receipt(hash=entry.hash, status="left_out", log=f"the application {how}"))
 
