@@ -75,13 +75,15 @@ class Accounts(SignedApplication):
             self.state.set_int(_BALANCE + address.encode(), balance)
         self.state.set_int(b"supply", sum(balances.values()))
 
-    def charge(self, sender: str, tx_bytes: int) -> None:
+    def charge(self, sender: str, tx_bytes: int) -> int | None:
         if self.__fee is None:
-            return
+            return 0
+        fee = self.__fee.per_byte * tx_bytes
         try:
-            self.move_tokens(sender, self.__fee.collector, self.__fee.per_byte * tx_bytes)
+            self.move_tokens(sender, self.__fee.collector, fee)
         except Refused as refusal:
             raise Refused(f"cannot pay the fee: {refusal.log}", Code.FEE_UNPAID) from None
+        return fee
 
     @handles(Transfer)
     def transfer(self, sender: str, message: Transfer) -> None:

@@ -20,18 +20,23 @@ from app.interface import (
     RawApplication,
     TxResult,
 )
+from app.kit.answerers import Answerer
 from app.kit.invoker import Invoker
 from app.kit.marks import Mark, Method
 from app.kit.paths import other_paths
 from app.kit.state import State
-from ledger.primitives.codes import Code
+from ledger.primitives.codes import Code, Refused
 from ledger.primitives.state_key import MAX_KEY_BYTES, OTHER_PATHS_QUERY, state_key
+from ledger.primitives.typos import suggestion
 
 _ANSWERS = Mark("answers", ("data",))
 
 
 def answers(path: str) -> Callable[[Method], Method]:
-    """Mark a method `(self, data: bytes)` that computes the answer to queries of `path`."""
+    """Mark a method `(self, data)` that computes the answer to queries of `path`.
+
+    The data is bytes, unless it is annotated with a pydantic model.
+    """
     if not (isinstance(path, str) and path.startswith("/")):
         raise TypeError('write @answers("/path"), with a path that starts with a slash')
     return _ANSWERS.put(path)
@@ -77,9 +82,7 @@ class Application(RawApplication):
 
     @property
     def time_ms(self) -> int:
-        """The agreed time of the block being executed, in milliseconds since 1970."""
-        if not self._invoker.is_executing:
-            raise RuntimeError("time_ms is a block's time, so a check or a query has none")
+        """The agreed time of the block that `height` names, in milliseconds since 1970."""
         return self._invoker.time_ms
 
     def emit(self, event_type: str, /, **attributes: str | int) -> None:
@@ -91,8 +94,9 @@ class Application(RawApplication):
     def open(self, directory: Path, chain: ChainInfo) -> None:
         marked = _ANSWERS.find(self, Application)
         self._invoker = self._invoker_class(self, directory, chain)
-        self._invoker.answerers = {path: method for path, (method, _) in marked.items()}
-        self._invoker.answerers["/app"] = lambda data: self.name or type(self).__name__.lower()
+        methods = {path: method for path, (method, _) in marked.items()}
+        methods["/app"] = lambda data: name_of(self)
+        self._invoker.answerers = {path: Answerer(method) for path, method in methods.items()}
         self.state = self._invoker.changes
         self.chain = chain
 
@@ -115,10 +119,10 @@ class Application(RawApplication):
         answerers = self._invoker.answerers
         if query.path in answerers:
             return self._invoker.run_query(answerers[query.path], query.data)
-        if self.query_paths is not None and query.path not in self.query_paths:
-            known = ", ".join(sorted({*self.query_paths, *answerers}))
-            log = f"unknown query path {query.path[:100]!a}; use one of {known}"
-            return QueryResult(code=Code.UNKNOWN_QUERY.value, log=log)
+        try:
+            require_known_path(self, query.path)
+        except Refused as refusal:
+            return QueryResult(code=refusal.code, log=refusal.log)
         if query.path == OTHER_PATHS_QUERY:
             return self._invoker.run_query(partial(other_paths, self.state, answerers), query.data)
         key = state_key(query.path, query.data)
@@ -141,6 +145,35 @@ class Application(RawApplication):
         app_hash = self._invoker.store.import_snapshot(height, chunks)
         self._invoker.height = height
         return app_hash
+
+
+# These are no methods, since each would take a name that an author may be using.
+
+
+def name_of(application: Application) -> str:
+    return application.name or type(application).__name__.lower()
+
+
+def resume_at(application: RawApplication, time_ms: int) -> None:
+    """Tell an application that has just been opened the time of its last block."""
+    if isinstance(application, Application):
+        application._invoker.time_ms = time_ms
+
+
+def kit_application(application: RawApplication, purpose: str) -> Application:
+    if not isinstance(application, Application):
+        raise Refused(f"this application keeps a store of its own, so it cannot {purpose}")
+    return application
+
+
+def require_known_path(application: Application, path: str) -> None:
+    if application.query_paths is not None and path not in application.query_paths:
+        known, typed = (
+            sorted({*application.query_paths, *application._invoker.answerers}),
+            path[:100],
+        )
+        log = f"unknown query path {typed!a}; use one of {', '.join(known)}"
+        raise Refused(log + suggestion(typed, known), Code.UNKNOWN_QUERY)
 
 
 _OWN_PACKAGES = ("app.kit.", "app.signed.", "app.bundled.")

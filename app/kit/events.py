@@ -49,6 +49,11 @@ class EventBuffer:
         """Keep the events so far even if the transaction is refused."""
         self._settled = tuple(self.events)
 
+    def undo(self) -> None:
+        """Forget the events since `settle`, and the room that they took."""
+        self.events[:] = self._settled
+        self._size_bytes = 0
+
     def take(self, *, refused: bool) -> tuple[Event, ...]:
         """End the transaction, and return the events for its result."""
         events = self._settled if refused else tuple(self.events)

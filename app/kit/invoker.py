@@ -4,15 +4,19 @@ There are three. It returns, and its writes are kept. It raises something that e
 meet, which becomes a result, and its writes are undone. Or the machine fails, and the node halts.
 """
 
+import inspect
 import logging
 import mmap
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 from zlib import crc32
 
 from app.errors import ApplicationError
-from app.interface import OK, Block, BlockResult, ChainInfo, QueryResult, TxResult
+from app.interface import OK, Block, BlockResult, ChainInfo, QueryResult, TxDetails, TxResult
+from app.kit.answerers import Answerer
+from app.kit.budget import Budget, MeteredChanges
 from app.kit.events import EventBuffer
 from app.kit.failures import halt_on_machine_failure, with_fixed_call_depth
 from app.kit.limits import MAX_RESULT_DATA_BYTES
@@ -37,14 +41,24 @@ class AuthorCode(Protocol):
 class Invoker:
     def __init__(self, application: AuthorCode, directory: Path, chain: ChainInfo) -> None:
         self.store = AuthenticatedState(directory)
-        self.changes = Changes(self.store)
+        # By its type, since an application from before budgets may have its own use for the name.
+        budget = inspect.getattr_static(application, "budget", None)
+        self._meter = MeteredChanges(self.store, budget) if isinstance(budget, Budget) else None
+        self.changes = self._meter or Changes(self.store)
         self.events = EventBuffer()
         self.height = self.store.height
-        #: The latest block time since the start. Unless `is_executing`, only a lower bound.
+        #: Of the block being executed, or else the last. The store lacks it: see `resume_at`.
         self.time_ms = chain.time_ms
         self.is_executing = False
         #: The methods that compute answers, by path.
-        self.answerers: dict[str, Callable[[bytes], object]] = {}
+        self.answerers: dict[str, Answerer] = {}
+        #: Each message's class and first height, by its type.
+        self.messages: dict[str, tuple[type, int]] = {}
+        #: Set by a transaction that has someone to pay for its gas, and called with what it used.
+        self.charge_gas: Callable[[int], object] | None = None
+        self.is_dry_run = False
+        #: What a dry run has taken so far.
+        self.fees: list[int] = []
         self._application = application
         #: A flag for each bug's hash, in memory shared with the forks that answer queries.
         self._logged_crashes = mmap.mmap(-1, _MAX_CRASHES_LOGGED)
@@ -61,15 +75,36 @@ class Invoker:
     def run_block(self, block: Block) -> BlockResult:
         def run_steps() -> list[TxResult]:
             self._run_hook("begin_block")
-            results = [self._run_tx(tx) for tx in block.txs]
+            results = [run_tx(tx) for tx in block.txs]
             self._run_hook("end_block")
             return results
 
         self.height, self.time_ms = block.height, block.time_ms
+        run_tx = self._tx_runner()
         self.is_executing = True
         results = with_fixed_call_depth(run_steps)
         self.is_executing = False
         return BlockResult(results, self.store.seal(block.height))
+
+    def run_and_forget(self, tx: bytes, time_ms: int) -> TxResult:
+        """Begin the next block with `tx`, and then leave no trace of it."""
+
+        def run_steps() -> TxResult:
+            self._run_hook("begin_block")
+            return self._tx_runner()(tx)
+
+        last = self.height, self.time_ms
+        self.height, self.time_ms = self.height + 1, max(time_ms, self.time_ms + 1)
+        self.is_executing = True
+        try:
+            return with_fixed_call_depth(run_steps)
+        except ApplicationError as error:  # it would halt the node in a block, but this is none
+            return TxResult(Code.CRASHED.value, clipped_log(str(error)))
+        finally:
+            self.is_executing = False
+            self.height, self.time_ms = last
+            self.forget_effects()
+            self.store.discard()
 
     def run_check(self, tx: bytes) -> TxResult:
         try:
@@ -90,6 +125,13 @@ class Invoker:
         self.forget_effects()
         return result
 
+    def meter_at(self, height: int) -> MeteredChanges | None:
+        return self._meter if self._meter and height >= self._meter.budget.from_height else None
+
+    def note_fee(self, fee: object) -> None:
+        if self.is_dry_run and type(fee) is int:
+            self.fees.append(fee)
+
     def settle(self) -> None:
         """Keep the transaction's writes and events so far, even if it is then refused."""
         self.changes.settle()
@@ -99,6 +141,10 @@ class Invoker:
         self.changes.take()
         if self.events.events:
             self.events.take(refused=True)
+
+    def _tx_runner(self) -> Callable[[bytes], TxResult]:
+        meter = self.meter_at(self.height)
+        return partial(self._run_metered_tx, meter) if meter else self._run_tx
 
     def _run_tx(self, tx: bytes) -> TxResult:
         try:
@@ -113,10 +159,37 @@ class Invoker:
 
     def _success(self, returned: object) -> TxResult:
         data = b"" if returned is None else answer_bytes(returned)
-        if len(data) > MAX_RESULT_DATA_BYTES:
-            log = f"a result may hold at most {MAX_RESULT_DATA_BYTES} bytes of data"
-            raise Refused(log, Code.OVER_LIMIT)
-        return TxResult(0, "", data, self.events.take(refused=False))
+        return TxResult(0, "", _within_limit(data), self.events.take(refused=False))
+
+    def _run_metered_tx(self, meter: MeteredChanges, tx: bytes) -> TxResult:
+        self.charge_gas, code, log = None, 0, ""
+        try:
+            returned = meter.count(self._application.execute, tx)
+            data = b"" if returned is None else _within_limit(answer_bytes(returned))
+            self._pay_for(meter.gas_used)
+        except BaseException as error:
+            code, log, data = *self._explain(error), b""
+            self._pay_for_refused(meter.gas_used)
+        events = self.events.take(refused=bool(code))
+        self._apply(self.changes.take())
+        return TxResult(code, log, data, events, TxDetails(meter.budget.gas, meter.gas_used))
+
+    def _pay_for(self, gas_used: int) -> None:
+        if self.charge_gas:
+            self.changes.lift_limits()  # or a transaction could use them up to avoid paying
+            self.note_fee(self.charge_gas(gas_used))
+
+    def _pay_for_refused(self, gas_used: int) -> None:
+        """The work was done, so it is paid for, from the state without the transaction's writes."""
+        self.changes.undo()
+        self.events.undo()
+        try:
+            self._pay_for(gas_used)
+        except BaseException as error:
+            self._explain(error)
+            self.changes.undo()
+        else:
+            self.events.settle()
 
     def _run_hook(self, hook: str, *arguments: object) -> None:
         """Run code that belongs to no transaction, so that there is nothing to refuse."""
@@ -158,3 +231,10 @@ class Invoker:
                 self.height,
                 exc_info=error,
             )
+
+
+def _within_limit(data: bytes) -> bytes:
+    if len(data) > MAX_RESULT_DATA_BYTES:
+        log = f"a result may hold at most {MAX_RESULT_DATA_BYTES} bytes of data"
+        raise Refused(log, Code.OVER_LIMIT)
+    return data

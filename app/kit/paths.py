@@ -1,25 +1,35 @@
-"""Finds the query paths that lead somewhere, for someone whose query found nothing."""
+"""Finds the query paths that lead somewhere."""
 
 from collections.abc import Iterable
-from itertools import islice
-from string import ascii_letters, digits
 
 from app.kit.state import State
 from app.kit.values import readable
 from ledger.primitives.state_key import state_key
 
 MAX_PATHS_OFFERED = 100
-#: Sampled by initial, so that the many keys of one path do not hide all later paths.
-_KEYS_PER_INITIAL = 1000
+#: Keys that are not text belong to no path, and the search gives up after so many.
+_MAX_SEEKS = 1000
 
 
 def other_paths(state: State, computed: Iterable[str], typed: bytes) -> list[str] | None:
-    """Some paths that are in use, or None if the typed one is."""
+    """For someone whose query found nothing: the paths in use, or None if the typed one is."""
     path, paths = readable(typed), set(computed)
     name = state_key(path, b"")
     if path in paths or name in state or next(state.scan(name + b"/"), None):
         return None
-    for initial in ascii_letters + digits:
-        for key, _ in islice(state.scan(initial), _KEYS_PER_INITIAL):
-            paths.add("/" + readable(key.partition(b"/")[0]))
-    return sorted(paths)[:MAX_PATHS_OFFERED]
+    return sorted(paths | stored_paths(state))[:MAX_PATHS_OFFERED]
+
+
+def stored_paths(state: State) -> set[str]:
+    """The first few. It leaps over each path's keys, so their number costs nothing."""
+    paths: set[str] = set()
+    start = b"0"  # the first digit or letter
+    for _ in range(_MAX_SEEKS):
+        key, _value = next(state.scan(start=start), (b"", b""))
+        if not key or len(paths) == MAX_PATHS_OFFERED:
+            break
+        name, slash, _rest = key.partition(b"/")
+        if readable(name).encode() == name and name.decode().isprintable():
+            paths.add(f"/{name.decode()}")
+        start = name + (b"0" if slash else b"\0")  # "0" follows "/"
+    return paths

@@ -15,6 +15,7 @@ from app.kit.values import as_bytes, canonical_json, decimal
 from ledger.primitives.codes import Code, Refused
 from ledger.primitives.state_key import MAX_KEY_BYTES
 from storage.state.authenticated import MAX_VALUE_BYTES, AuthenticatedState
+from storage.state.span import Span
 
 #: About twice the frames that the store needs.
 _GET_FRAMES = 20
@@ -57,15 +58,31 @@ class State:
         """Remove a key, if it is there."""
         self._write(key, None, 0)
 
-    def scan(self, prefix: bytes | str = b"") -> Iterator[tuple[bytes, bytes]]:
-        """Yield the keys that start with `prefix`, in order, with their values as of this call."""
+    def scan(
+        self, prefix: bytes | str = b"", *, start: bytes | str | None = None, reverse: bool = False
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the keys that start with `prefix`, in order, with their values as of this call.
+
+        It begins at the key `start`, or the next in its direction.
+        """
         prefix = as_bytes(prefix, "a prefix")
         if len(prefix) > MAX_KEY_BYTES:
             return iter(())
-        written = {key: value for key, value in self._writes.items() if key.startswith(prefix)}
-        stored = (item for item in self._scan_store(prefix) if item[0] not in written)
-        added = sorted((key, value) for key, value in written.items() if value is not None)
-        return iter(merge(stored, added, key=itemgetter(0)))
+        span = Span.of(prefix, None if start is None else as_bytes(start, "a key"), reverse)
+        written = {
+            key: value
+            for key, value in self._writes.items()
+            if key.startswith(prefix) and (start is None or span.holds(key))
+        }
+        stored = (item for item in self._scan_store(span) if item[0] not in written)
+        added = [(key, value) for key, value in written.items() if value is not None]
+        added.sort(reverse=reverse)
+        return iter(merge(stored, added, key=itemgetter(0), reverse=reverse))
+
+    def spend(self, gas: int) -> None:
+        """Count work of your own against the application's budget, if it has one."""
+        if type(gas) is not int or gas < 0:
+            raise ValueError(f"gas is spent in whole numbers from 0 up, not {gas!r}")
 
     def __contains__(self, key: bytes | str) -> bool:
         return self.get(key) is not None
@@ -101,12 +118,12 @@ class State:
             raise _over_limit(f"a transaction may write at most {MAX_WRITES_PER_TX} keys")
         self._writes[key] = value
 
-    def _scan_store(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+    def _scan_store(self, span: Span) -> Iterator[tuple[bytes, bytes]]:
         items = None
         while True:
             _require_room_for_the_store(_SCAN_FRAMES)
             try:
-                items = items or self._store.scan(prefix)
+                items = items or self._store.scan(span)
                 item = next(items, None)
             except BaseException as error:
                 self._store_failure = error
@@ -140,7 +157,7 @@ class Changes(State):
 
     def undo(self) -> None:
         """Forget the writes since `settle`, or all if it was not called."""
-        self._writes = self._settled or {}
+        self._writes = dict(self._settled or {})
 
     def forgive(self, interruption: type[BaseException]) -> None:
         """An interruption that was caught inside the store is no failure of the store."""

@@ -5,21 +5,25 @@ all. From there on its nonce is spent, and then its fee, whatever its handler de
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
+from app.errors import ApplicationError
 from app.interface import Block, BlockResult, ChainInfo, Event, TxResult
 from app.kit.application import Application
+from app.kit.budget import MeteredChanges
 from app.kit.failures import halt_on_machine_failure
 from app.kit.marks import Mark, Method
 from app.signed.messages import describe_message, require_standard_parsing
 from app.signed.signatures import SignatureCache
 from ledger.primitives.codes import Code, Refused
-from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
+from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx, without_signature
 from ledger.primitives.message import Message, describe_problems
 from ledger.primitives.rules import FIRST_NONCE_NEEDS_FEE
+from ledger.primitives.typos import suggestion
 
 #: How far past a sender's next nonce a node admits, so that many transactions can be in flight.
 NONCE_WINDOW = 65_536
@@ -47,8 +51,16 @@ class _Handler(NamedTuple):
 class SignedApplication(Application):
     """Subclass this and mark a method with `@handles` for each kind of message."""
 
-    def charge(self, sender: str, tx_bytes: int) -> None:
-        """Take a fee, or raise `Refused`. The fee stays paid even if the handler refuses."""
+    def charge(self, sender: str, tx_bytes: int) -> int | None:
+        """Take a fee, or raise `Refused`. The fee stays paid even if the handler refuses.
+
+        Return the amount, for dry runs to show.
+        """
+        return None
+
+    def charge_gas(self, sender: str, gas_used: int) -> int | None:
+        """The same, after the handler and whether or not it refused. It needs a `budget`."""
+        return None
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
         require_standard_parsing()
@@ -62,6 +74,13 @@ class SignedApplication(Application):
             self.query_paths = (*self.query_paths, "/nonce")
         super().open(directory, chain)
         self._invoker.changes.reserve(_NONCE_PREFIX)
+        self._invoker.messages = {name: detail for name, (_, detail) in marked.items()}
+        self.__has_budget = isinstance(self._invoker.changes, MeteredChanges)
+        if not self.__has_budget and type(self).charge_gas is not SignedApplication.charge_gas:
+            self.close()
+            raise ApplicationError(
+                f"{type(self).__name__} has charge_gas, so it needs `budget = Budget(GAS)` too"
+            )
 
     def check(self, tx: bytes) -> None:
         # The handler does not run: the sender's earlier transactions may still be in flight.
@@ -71,7 +90,7 @@ class SignedApplication(Application):
         try:
             message_class.model_validate_json(envelope.body)
         except ValidationError as error:
-            raise _invalid(envelope, f": {describe_problems(error)}") from None
+            raise _invalid(envelope, f": {describe_problems(error, message_class)}") from None
 
     def execute(self, tx: bytes) -> Any:
         envelope, nonce_key = self.__authenticate(tx, 0)
@@ -80,8 +99,10 @@ class SignedApplication(Application):
         # Keys cost nothing to make, so one that has never paid must leave nothing in the state.
         if envelope.nonce or FIRST_NONCE_NEEDS_FEE not in self.chain.rules:
             self._invoker.settle()
-        self.charge(envelope.sender, len(tx))
+        self._invoker.note_fee(self.charge(envelope.sender, len(tx)))
         self._invoker.settle()
+        if self.__has_budget:
+            self._invoker.charge_gas = partial(self.charge_gas, envelope.sender)
         handler = self.__handler(envelope, self.height)
         try:
             message = handler.message_class.model_validate_json(envelope.body)
@@ -128,7 +149,9 @@ class SignedApplication(Application):
         if envelope.chain_id != self.chain.chain_id:
             log = f"signed for the chain {envelope.chain_id!a}, not {self.chain.chain_id!a}"
             raise Refused(log, Code.WRONG_CHAIN)
-        if not self.__signatures.verify(tx):
+        if not self.__signatures.verify(tx) and not (
+            self._invoker.is_dry_run and tx == without_signature(tx)
+        ):
             raise Refused("the signature is not valid", Code.BAD_SIGNATURE)
         nonce_key = _NONCE_PREFIX + envelope.sender.encode()
         expected = self.state.get_int(nonce_key)
@@ -152,7 +175,7 @@ class SignedApplication(Application):
                 known = [
                     name for name, each in self.__handlers.items() if each.from_height <= height
                 ]
-                log += f"; use one of {', '.join(sorted(known))}"
+                log += f"; use one of {', '.join(sorted(known))}{suggestion(envelope.type, known)}"
             raise Refused(log, Code.UNKNOWN_MESSAGE)
         return handler
 

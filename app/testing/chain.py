@@ -8,8 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 from msgspec.structs import replace
 from nacl.signing import SigningKey
+from pydantic import BaseModel
 
 from app.interface import MAX_TX_BYTES, Block, ChainInfo, Query, RawApplication, TxResult
+from app.kit.description import describe_application
+from app.kit.dry_run import DryRun, dry_run
+from app.kit.listing import Scan, read_page
 from app.kit.values import as_bytes
 from app.loader import load_class
 from app.testing.determinism import check_determinism
@@ -102,13 +106,35 @@ class LocalChain:
         self._surface_crash()
         return results
 
-    def query(self, path: str, data: bytes | str = b"") -> bytes | None:
+    def query(self, path: str, data: bytes | str | BaseModel = b"") -> bytes | None:
         """Return the answer, or raise `Refused`."""
+        if isinstance(data, BaseModel):
+            data = data.model_dump_json(by_alias=True, round_trip=True)
         result = self._recorder.query(Query(path, as_bytes(data, "a query's data")))
         self._surface_crash()
         if result.code:
             raise Refused(result.log, result.code)
         return result.value
+
+    def scan(self, path: str, prefix: bytes | str = b"") -> dict[bytes, bytes]:
+        """Return all that queries of `path` can read, by their data, or raise `Refused`."""
+        scan, found = Scan(path, as_bytes(prefix, "a prefix")), {}
+        while True:
+            page = self._recorder.read(read_page, scan)
+            found.update({item.key: item.value for item in page.items})
+            if not page.has_more:
+                return found
+            scan = replace(scan, after=page.items[-1].key)
+
+    def simulate(self, tx: bytes | str) -> DryRun:
+        """Return what `submit` would, with the fee, and change nothing."""
+        outcome = self._recorder.read(dry_run, _tx_bytes(tx), self.time_ms)
+        self._surface_crash()
+        return outcome
+
+    def describe(self) -> dict[str, Any]:
+        """Return the schemas of the messages and queries, as a node serves them."""
+        return self._recorder.read(describe_application)
 
     def account(self, name: str) -> "LocalAccount":
         """A signer whose key follows from its name. `node0`, `node1`... are the validators."""

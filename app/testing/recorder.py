@@ -1,18 +1,20 @@
 """Drives an application as a node would, and records what each step of each block did."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from msgspec import Struct
 
 from app.errors import ApplicationError
 from app.interface import Block, ChainInfo, Query, QueryResult, RawApplication, TxResult
-from app.kit.application import Application
+from app.kit.application import Application, resume_at
 from app.kit.invoker import Invoker
 from app.thread import on_application_thread
 
+Result = TypeVar("Result")
 Writes = dict[bytes, bytes | None]
 
 
@@ -53,6 +55,11 @@ class Recorder:
         return self.application.chosen_validators()
 
     @on_application_thread
+    def read(self, function: Callable[..., Result], *arguments: object) -> Result:
+        """Call one of the kit's functions that take the application first."""
+        return function(self.application, *arguments)
+
+    @on_application_thread
     def execute(self, block: Block) -> list[TxResult]:
         self.writes_by_step.clear()
         outcome = self.application.finalize_block(block)
@@ -91,6 +98,8 @@ class Recorder:
             self.app_hash = info.app_hash
             if info.height == 0:
                 self.app_hash = self.application.init_chain(self.chain)
+            else:
+                resume_at(self.application, self.blocks[info.height - 1].time_ms)
             for block in self.blocks[info.height :]:
                 self.app_hash = self.application.finalize_block(block).app_hash
                 self.application.commit()

@@ -15,7 +15,13 @@ from typing import Any
 import msgspec
 
 from app.errors import ApplicationUnavailableError
-from app.kit.application import Application, is_bundled, is_lookup, recover_from_interruption
+from app.kit.application import (
+    Application,
+    is_bundled,
+    is_lookup,
+    recover_from_interruption,
+    resume_at,
+)
 from app.loader import is_socket_app
 from ledger.executor import messages
 from ledger.executor.executor import Executor
@@ -92,9 +98,15 @@ def _is_brief(application: Application, request: object) -> bool:
     return False
 
 
+def _open(executor: Executor) -> messages.Opened:
+    opened = executor.open()
+    resume_at(executor.application, opened.header.time_ms)
+    return opened
+
+
 def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
     return {
-        messages.Open: lambda _: executor.open(),
+        messages.Open: lambda _: _open(executor),
         messages.CheckTxs: executor.check,
         messages.CheckTx: lambda request: executor.application.check_txs([request.tx])[0],
         messages.FindSucceeded: lambda request: history.succeeded(request.hashes),

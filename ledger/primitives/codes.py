@@ -14,6 +14,7 @@ class Code(IntEnum):
     OVER_LIMIT = 3
     MALFORMED = 4
     UNKNOWN_QUERY = 5
+    OUT_OF_GAS = 6
 
     # These leave a signed transaction's nonce unused.
     BAD_SIGNATURE = 10

@@ -105,6 +105,11 @@ def read_tx(tx: bytes) -> Envelope:
     return Envelope(verify_key, sender, nonce, expires_ms, chain_id, message_type, body)
 
 
+def without_signature(tx: bytes) -> bytes:
+    """The form for a dry run, which no node can make take effect."""
+    return tx[:-_SIGNATURE_BYTES] + bytes(_SIGNATURE_BYTES)
+
+
 def has_valid_signature(tx: bytes) -> bool:
     """Check that the key which `tx` names has signed it."""
     if len(tx) < _HEAD.size + _SIGNATURE_BYTES:

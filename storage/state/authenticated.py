@@ -11,13 +11,15 @@ from hashlib import sha256
 from pathlib import Path
 from time import monotonic
 from typing import Self
+from weakref import ref
 
 from ledger.primitives.state_key import MAX_KEY_BYTES
 from storage.database.tables import Copier
 from storage.errors import InvalidSnapshotError, StoreError
-from storage.state.overlay import Overlay, flatten
+from storage.state.overlay import Overlay, StableScan, flatten
 from storage.state.read_cache import ReadCache
 from storage.state.snapshot import decode_chunk, encode_chunks
+from storage.state.span import EVERYTHING, Span
 from storage.state.store import SealedBlock, StateStore
 
 MAX_VALUE_BYTES = 2 * 1024 * 1024
@@ -36,6 +38,7 @@ class AuthenticatedState:
     """A missing store is created, empty and at height 0, unless `readonly` is set."""
 
     _block: Overlay
+    _open_scans: list[ref[StableScan]]
     _sealed: SealedBlock | None
 
     def __init__(self, directory: Path, *, readonly: bool = False) -> None:
@@ -69,18 +72,23 @@ class AuthenticatedState:
 
     def update(self, changes: Mapping[bytes, bytes | None]) -> None:
         """Set each key, or delete it if its value is None. The caller has checked the limits."""
+        while self._open_scans:
+            if scan := self._open_scans.pop()():
+                scan.prepare_for_change()
         self._block.changes.update(changes)
         self._sealed = None
 
     def set(self, key: bytes, value: bytes) -> None:
         self.update({key: value})
 
-    def scan(self, prefix: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
-        """The keys that begin with `prefix`, in order, with their values as of this call.
+    def scan(self, span: Span = EVERYTHING) -> Iterator[tuple[bytes, bytes]]:
+        """The keys in `span`, in its order, with their values as of this call.
 
         Writing during a scan is safe. A scan cannot go on after a commit or a flush.
         """
-        items = flatten(list(self._block.scan(prefix)), self._store.scan(prefix))
+        written = StableScan(self._block, span)
+        self._open_scans = [scan for scan in self._open_scans if scan()] + [ref(written)]
+        items = flatten(written, self._store.scan(span), reverse=span.reverse)
         return self._within_epoch(items, self._scan_epoch)
 
     def seal(self, height: int) -> bytes:
@@ -98,6 +106,11 @@ class AuthenticatedState:
         self._open_block()
         if self._backlog_is_due():
             self.flush()
+
+    def discard(self) -> None:
+        """Forget the open block's writes."""
+        self._scan_epoch += 1
+        self._open_block()
 
     def flush(self) -> None:
         """Put every committed block on disk."""
@@ -160,6 +173,7 @@ class AuthenticatedState:
 
     def _open_block(self) -> None:
         self._block = Overlay()
+        self._open_scans = []
         self._sealed = None
 
     def _within_epoch(

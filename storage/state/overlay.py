@@ -11,6 +11,8 @@ from itertools import groupby, islice
 from operator import itemgetter
 from typing import TypeVar
 
+from storage.state.span import Span
+
 T = TypeVar("T")
 
 #: Past this many new keys, sorting everything is cheaper than inserting each.
@@ -24,13 +26,13 @@ class Overlay:
         self.changes: dict[bytes, bytes | None] = {}
         self._sorted_keys: list[bytes] = []
 
-    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes | None]]:
+    def scan(self, span: Span) -> Iterator[tuple[bytes, bytes | None]]:
         """The overlay must not change until the scan ends."""
         keys = self._sort()
-        for index in range(bisect_left(keys, prefix), len(keys)):
-            key = keys[index]
-            if not key.startswith(prefix):
-                return
+        end = len(keys) if span.high is None else bisect_left(keys, span.high)
+        places = range(bisect_left(keys, span.low), end)
+        for place in reversed(places) if span.reverse else places:
+            key = keys[place]
             yield key, self.changes[key]
 
     def _sort(self) -> list[bytes]:
@@ -44,10 +46,23 @@ class Overlay:
         return self._sorted_keys
 
 
-def flatten(*layers: Iterable[tuple[bytes, T | None]]) -> Iterator[tuple[bytes, T]]:
+class StableScan(Iterator[tuple[bytes, bytes | None]]):
+    """A scan of an overlay that may change. What is unread is copied only if it does."""
+
+    def __init__(self, overlay: Overlay, span: Span) -> None:
+        self._items = overlay.scan(span)
+
+    def __next__(self) -> tuple[bytes, bytes | None]:
+        return next(self._items)
+
+    def prepare_for_change(self) -> None:
+        self._items = iter(list(self._items))
+
+
+def flatten(*layers: Iterable[tuple[bytes, T | None]], reverse: bool) -> Iterator[tuple[bytes, T]]:
     """Merge sorted layers, newest first. A key's newest value counts, and None hides it."""
     by_key = itemgetter(0)
-    for key, versions in groupby(merge(*layers, key=by_key), by_key):
+    for key, versions in groupby(merge(*layers, key=by_key, reverse=reverse), by_key):
         _, value = next(versions)
         if value is not None:
             yield key, value

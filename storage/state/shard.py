@@ -16,6 +16,7 @@ from storage.database.tables import Tables, prefix_end
 from storage.database.transactions import View, Writer
 from storage.errors import DamagedStoreError
 from storage.state.overlay import Overlay, flatten
+from storage.state.span import Span
 from storage.state.tree import Nodes, TreeUpdate
 
 JOURNAL, INDEX, TREE = "journal", "index", "tree"
@@ -49,9 +50,11 @@ class Shard:
             row = source.get(INDEX, self._index_key(key))
         return None if row is None else _read_row(source, row)[1]
 
-    def scan(self, source: Source, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        rows = flatten(self.unswept.scan(prefix), self._scan_index(source, prefix))
-        return flatten(self.recent.scan(prefix), (_read_row(source, row) for _, row in rows))
+    def scan(self, source: Source, span: Span) -> Iterator[tuple[bytes, bytes]]:
+        indexed = self._scan_index(source, span)
+        rows = flatten(self.unswept.scan(span), indexed, reverse=span.reverse)
+        stored = (_read_row(source, row) for _, row in rows)
+        return flatten(self.recent.scan(span), stored, reverse=span.reverse)
 
     def node(self, source: Source, position: bytes) -> bytes:
         node = self.dirty_nodes.get(position) or source.get(TREE, position)
@@ -90,15 +93,19 @@ class Shard:
             return self.digit + key
         return self.digit + key[:_STEM_BYTES] + sha256(key).digest()
 
-    def _scan_index(self, source: Source, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        low = self.digit + prefix[:_STEM_BYTES]
-        entries = source.between(INDEX, low, prefix_end(low))
+    def _scan_index(self, source: Source, span: Span) -> Iterator[tuple[bytes, bytes]]:
+        low, high = self.digit + span.low[:_STEM_BYTES], prefix_end(self.digit)
+        if span.high is not None:
+            high = self.digit + span.high[:_STEM_BYTES]
+            high = prefix_end(high) if len(span.high) > _STEM_BYTES else high
+        entries = source.between(INDEX, low, high, descending=span.reverse)
         for stem, group in groupby(entries, key=lambda entry: entry[0][1 : 1 + _STEM_BYTES]):
             if len(stem) < _STEM_BYTES:
                 yield stem, next(group)[1]
             else:  # The index orders these by hash, and only their rows hold them in full.
                 keyed = ((_read_row(source, row)[0], row) for _, row in group)
-                yield from sorted(entry for entry in keyed if entry[0].startswith(prefix))
+                wanted = (entry for entry in keyed if span.holds(entry[0]))
+                yield from sorted(wanted, reverse=span.reverse)
 
 
 def _read_row(source: Source, row: bytes) -> tuple[bytes, bytes]:

@@ -33,6 +33,7 @@ from storage.database.transactions import View
 from storage.errors import DamagedStoreError
 from storage.state.overlay import Overlay
 from storage.state.shard import INDEX, JOURNAL, TREE, Shard, decode_change, encode_change
+from storage.state.span import EVERYTHING, Span
 from storage.state.tree import Nodes, nodes_on_path, walk
 
 STATE_VERSION = 1
@@ -94,8 +95,8 @@ class StateStore:
     def get(self, key: bytes) -> bytes | None:
         return self._shards[sha256(key).digest()[0] >> 4].get(self.tables, key)
 
-    def scan(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
-        return merge(*(shard.scan(self.tables, prefix) for shard in self._shards))
+    def scan(self, span: Span) -> Iterator[tuple[bytes, bytes]]:
+        return merge(*(each.scan(self.tables, span) for each in self._shards), reverse=span.reverse)
 
     def prove(self, key: bytes) -> bytes:
         path = sha256(key).digest()
@@ -155,7 +156,7 @@ class StateStore:
         def items(view: View) -> Iterator[tuple[bytes, bytes]]:
             with view:
                 for copy in copies:
-                    yield from copy.scan(view, b"")
+                    yield from copy.scan(view, EVERYTHING)
 
         return items(self.tables.view())
 

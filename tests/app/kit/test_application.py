@@ -359,9 +359,13 @@ def test_hooks_run_in_order_and_checks_and_queries_leave_no_trace(tmp_path):
         assert application.query(Query("/app")).value == b"diary"
 
 
-def test_a_query_has_no_block_time():
-    with LocalChain(Diary) as chain, pytest.raises(RuntimeError, match="a query has none"):
-        chain.query("/nosy", "time")
+def test_a_query_has_the_last_blocks_time_even_after_a_restart():
+    with LocalChain(Diary) as chain:
+        chain.time_ms = time_ms = chain.time_ms + 5000
+        chain.block()
+        assert chain.query("/nosy", "time") == b"%d" % time_ms
+        chain.restart()
+        assert chain.query("/nosy", "time") == b"%d" % time_ms
 
 
 def test_init_chain_may_run_again(tmp_path):

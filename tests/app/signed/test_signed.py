@@ -123,7 +123,7 @@ def test_only_the_check_repeats_what_pydantic_says(chain, alice):
 
 def test_only_the_check_lists_the_known_messages(chain, alice):
     tx = alice.sign(RawMessage("Pot", b"{}"))
-    assert chain.submit(tx).log == "unknown message type 'Pot'; use one of Put"
+    assert chain.submit(tx).log == "unknown message type 'Pot'; use one of Put; did you mean 'Put'?"
     assert chain.block(tx)[0].log == "unknown message type 'Pot'"
 
 

@@ -12,6 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, rule
 from ledger.primitives.state_key import MAX_KEY_BYTES
 from ledger.primitives.state_proof import verify_state_proof
 from storage.state.authenticated import AuthenticatedState
+from storage.state.span import Span
 from tests.storage.support import crowding_keys, rebuilt_root, repeatable, shrink_limits
 
 CROWD = crowding_keys("ab", 90)
@@ -57,9 +58,23 @@ class StateMachine(RuleBasedStateMachine):
     def read(self, key):
         assert self.state.get(key) == self.model.get(key)
         expected = sorted(item for item in self.model.items() if item[0].startswith(key))
-        assert list(self.state.scan(key)) == expected
+        assert list(self.state.scan(Span.of(key))) == expected
         proof = self.state.prove(key)
         assert verify_state_proof(self.state.root, key, self.history[-1].get(key), proof)
+
+    @rule(prefix=st.just(b"") | keys, start=keys, reverse=st.booleans())
+    def scan_from(self, prefix, start, reverse):
+        expected = [
+            (key, value)
+            for key, value in sorted(self.model.items(), reverse=reverse)
+            if key.startswith(prefix) and (key <= start if reverse else key >= start)
+        ]
+        assert list(self.state.scan(Span.of(prefix, start, reverse))) == expected
+
+    @rule()
+    def discard(self):
+        self.state.discard()
+        self.start_block()
 
     def commit(self):
         root = self.state.seal(len(self.history))
