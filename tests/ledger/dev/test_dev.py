@@ -1,23 +1,15 @@
 """`ledger dev` as a real process, with files saved under it."""
 
-import os
-import signal
-import subprocess
 import urllib.request
-from contextlib import contextmanager
 
 import pytest
 
-from ledger import Client, RefusedError, Wallet
+from ledger import RefusedError
+from tests.ledger.dev.running import Dev
 from tests.support.cluster import (
-    LEDGER,
-    PATIENCE_S,
-    free_base_port,
     opener,
     run_ledger,
-    wait_until,
 )
-from tests.support.processes import descendants, process_table, read_until
 
 SHOP = """
 from prices import price
@@ -38,53 +30,11 @@ class Shop(Application):
 PRICES = "def price(count):\n    return 100 // count\n"
 
 
-class Dev:
-    def __init__(self, folder):
-        self.folder = folder
-        self.port = free_base_port(1)
-        self.url = f"http://127.0.0.1:{self.port}"
-        self.save(shop=SHOP, prices=PRICES)
-
-    def save(self, **modules):
-        for name, code in modules.items():
-            (self.folder / f"{name}.py").write_text(code)
-
-    def until(self, text):
-        return read_until(self.process, text)
-
-    def client(self):
-        return Client(self.url, genesis=self.folder / ".devnet/genesis.json")
-
-    def refuses(self, *arguments):
-        done = run_ledger("dev", *arguments, "--base-port", self.port, cwd=self.folder)
-        assert done.returncode == 1
-        return done.stderr
-
-    @contextmanager
-    def running(self, *arguments):
-        with subprocess.Popen(
-            [*LEDGER, "dev", *arguments, "--base-port", str(self.port)],
-            cwd=self.folder,
-            env={k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            start_new_session=True,
-        ) as self.process:
-            try:
-                yield
-                family = descendants(self.process.pid)
-                os.killpg(self.process.pid, signal.SIGINT)
-                assert self.process.wait(PATIENCE_S) == 0
-                wait_until(lambda: not family.keys() & process_table())
-            finally:
-                if self.process.poll() is None:
-                    os.killpg(self.process.pid, signal.SIGKILL)
-
-
 @pytest.fixture
 def dev(tmp_path):
-    return Dev(tmp_path)
+    dev = Dev(tmp_path)
+    dev.save(shop=SHOP, prices=PRICES)
+    return dev
 
 
 def test_a_save_runs_the_history_again_and_the_new_results_verify(dev):
@@ -166,7 +116,7 @@ def test_it_resumes_under_the_new_code_and_a_reset_keeps_only_the_wallets(dev):
     with dev.running():
         assert "Resumed. Ran 1 transaction again: 1 result changed." in dev.until("Ready.")
 
-    wallet = Wallet.open("treasury", directory=dev.folder / ".devnet/wallets")
+    wallet = dev.wallet()
     assert "Start anew with --reset" in dev.refuses("accounts")
     with dev.running("accounts", "--reset"):
         dev.until("Ready.")
