@@ -223,12 +223,14 @@ class Invoker:
     def _report_crash(self, error: BaseException) -> None:
         """Log each bug once, so that a client who can set it off cannot fill the disk."""
         bug = crc32(ascii((type(error), place_of(error))).encode()) % _MAX_CRASHES_LOGGED
-        if not self._logged_crashes[bug]:
+        logs_repeats = _log.isEnabledFor(logging.DEBUG)
+        if logs_repeats or not self._logged_crashes[bug]:
             self._logged_crashes[bug] = True
             _log.error(
-                "%s raised an exception at height %d; repeats will not be logged",
+                "%s raised an exception at height %d%s",
                 type(self._application).__name__,
                 self.height,
+                "" if logs_repeats else "; repeats will not be logged",
                 exc_info=error,
             )
 

@@ -73,8 +73,9 @@ def test_no_mistake_in_the_code_ends_it(dev):
         dev.save(prices=PRICES)
         dev.until("Ready.")
         with dev.client() as client:
-            client.submit_many(["0", "00"])
-            assert "return 100 // count" in dev.until("ZeroDivisionError")
+            for zero in ("0", "00"):
+                client.submit_many([zero])
+                assert "return 100 // count" in dev.until("ZeroDivisionError")
             with pytest.raises(RefusedError):
                 client.submit("nothing")
             assert "refused  nothing\n" in dev.until("buy something")
