@@ -1,16 +1,18 @@
 """What each block's transactions did, found by height, by transaction hash or by search term.
 
-Records are appended durably. The three indexes (successes, failures, terms) follow from them, so
-they are written behind: see `postings`. A transaction is indexed by the start of its hash alone,
-and each match is confirmed in the record. Pruning deletes records at once; reads skip the postings
-left behind, and each posting pruned pays for looking at a few rows of its index to delete them.
+Records can be made again from the blocks, so they wait in memory until `flush`. The three indexes
+(successes, failures, terms) follow from them, and are written later still: see `postings`. A
+transaction is indexed by the start of its hash alone, and each match is confirmed in the record.
+
+Pruning deletes records at once. Reads skip the postings left behind, and each posting pruned pays
+for looking at a few rows of its index to delete them.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from hashlib import sha256
 from heapq import merge
-from itertools import groupby, islice, repeat
+from itertools import groupby, islice, product, repeat
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -25,6 +27,8 @@ from storage.postings import LOCATION, SHARDS, Location, Postings
 
 RECEIPTS_VERSION = 1
 
+#: Records that wait in memory are flushed once they come to this much.
+MAX_UNFLUSHED_BYTES = 8 * 1024 * 1024
 #: One shard of the indexes is swept for this many postings.
 SWEEP_POSTINGS = 12_000
 #: What one call of `prune` may delete, unless a single block has more.
@@ -87,6 +91,8 @@ class ReceiptLog:
         #: On disk, shard i of the indexes covers the heights below `_swept_heights[i]`.
         self._swept_heights = [0] * SHARDS
         self._postings_since_sweep = 0
+        self._unflushed: dict[bytes, bytes] = {}
+        self._unflushed_bytes = 0
         self._cached_hashes: tuple[int, bytes] | None = None
         try:
             with self._tables.view() as view:
@@ -104,16 +110,18 @@ class ReceiptLog:
         self.close()
 
     def append(self, record: BlockRecord) -> None:
-        """Store the next record durably. The first may have any height."""
+        """Add the next record. The first may have any height."""
         height = record.height
         if self.last_height is not None and height != self.last_height + 1:
             raise StoreError(f"the receipts end at height {self.last_height}; {height} is not next")
         postings = _postings(height, record.tx_hashes, record.failed, record.terms)
-        self._sweep_due()  # First, so that an error always means that the record was not stored.
+        # First, so that an error always means that the record was not added.
+        if self._unflushed_bytes >= MAX_UNFLUSHED_BYTES:
+            self.flush()
         tags = msgpack.encode((record.failed, record.terms))
-        content = msgpack.encode((record.header, record.body))
-        with self._tables.writer() as writer:
-            writer.put(_RECORDS, _keys(height), [record.tx_hashes, tags, content], append=True)
+        rows = record.tx_hashes, tags, msgpack.encode((record.header, record.body))
+        self._unflushed.update(zip(_keys(height), rows, strict=True))
+        self._unflushed_bytes += sum(map(len, rows))
         if self.first_height is None:
             self.first_height = height
         self.last_height = height
@@ -121,13 +129,33 @@ class ReceiptLog:
             index.add(new.pairs())
         self._postings_since_sweep += _weight(postings)
 
+    def flush(self) -> None:
+        """Put every record on disk, in one commit with the sweeps that are due."""
+        if not self._unflushed:
+            return
+        swept_heights = list(self._swept_heights)
+        due = min(self._postings_since_sweep // SWEEP_POSTINGS, SHARDS)
+        shards = sorted(range(SHARDS), key=swept_heights.__getitem__)[:due]
+        with self._tables.writer() as writer:
+            writer.put(_RECORDS, list(self._unflushed), list(self._unflushed.values()), append=True)
+            for index, shard in product(self._indexes, shards):
+                index.sweep(writer, shard)
+                swept_heights[shard] = self._heights().stop
+            if shards:
+                writer.update(LABELS, {_SWEPT_KEY: msgpack.encode(swept_heights)})
+        self._unflushed, self._unflushed_bytes = {}, 0
+        self._swept_heights = swept_heights
+        self._postings_since_sweep %= SWEEP_POSTINGS
+        for index, shard in product(self._indexes, shards):
+            index.forget(shard)
+
     def record(self, height: int) -> BlockRecord | None:
         if height not in self._heights():
             return None
         with self._tables.view() as view:
-            failed, terms = _decode_tags(_part(view, height, _TAGS))
-            header, body = _decode_content(_part(view, height, _CONTENT))
-            return BlockRecord(height, header, _part(view, height, _HASHES), failed, terms, body)
+            hashes, tags, content = (self._part(view, height, part) for part in _PARTS)
+        header, body = _decode_content(content)
+        return BlockRecord(height, header, hashes, *_decode_tags(tags), body)
 
     def locate(self, tx_hash: bytes) -> Location | None:
         """Where the transaction first succeeded or, if it never did, where it last failed."""
@@ -199,6 +227,7 @@ class ReceiptLog:
         doomed = range(kept.start, min(before_height, kept.stop - 1))
         if not doomed:
             return True
+        self.flush()
         counts, weight = [0] * len(self._indexes), 0
         with self._tables.writer() as writer:
             for height in doomed:
@@ -218,11 +247,18 @@ class ReceiptLog:
         self._tables.audit()
 
     def frozen(self) -> AbstractContextManager[Copier]:
-        """Hold the log for copying. A read-only one can do so beside a running node."""
+        """Hold what is flushed for copying. A read-only one can do so beside a running node."""
         return self._tables.frozen()
 
     def close(self) -> None:
-        self._tables.close()
+        try:
+            self.flush()
+        finally:
+            self._tables.close()
+
+    def _part(self, source: Tables | View, height: int, part: int) -> bytes:
+        waiting = self._unflushed.get(_keys(height)[part])
+        return _stored_part(source, height, part) if waiting is None else waiting
 
     def _heights(self) -> range:
         if self.first_height is None or self.last_height is None:
@@ -239,7 +275,7 @@ class ReceiptLog:
         """Each place, and whether it holds a transaction. An empty block counts as one place."""
         order = slice(None, None, -1 if descending else 1)
         for height in range(low[0], high[0] + bool(high[1]))[order]:
-            count = len(_part(self._tables, height, _HASHES)) // HASH_BYTES
+            count = len(self._part(self._tables, height, _HASHES)) // HASH_BYTES
             part = slice(low[1] if height == low[0] else 0, high[1] if height == high[0] else None)
             for position in range(max(count, 1))[part][order]:
                 yield (height, position), position < count
@@ -248,27 +284,10 @@ class ReceiptLog:
         token = tx_hash[:_HASH_TOKEN_BYTES]
         for height, position in index.find(token, *self._kept_locations(), descending=descending):
             if self._cached_hashes is None or self._cached_hashes[0] != height:
-                self._cached_hashes = height, _part(self._tables, height, _HASHES)
+                self._cached_hashes = height, self._part(self._tables, height, _HASHES)
             if self._cached_hashes[1].startswith(tx_hash, position * HASH_BYTES):
                 return height, position
         return None
-
-    def _sweep_due(self) -> None:
-        for _ in range(min(self._postings_since_sweep // SWEEP_POSTINGS, SHARDS)):
-            self._sweep_oldest()
-        self._postings_since_sweep %= SWEEP_POSTINGS
-
-    def _sweep_oldest(self) -> None:
-        swept_heights = list(self._swept_heights)
-        shard = swept_heights.index(min(swept_heights))
-        swept_heights[shard] = self._heights().stop
-        with self._tables.writer() as writer:
-            for index in self._indexes:
-                index.sweep(writer, shard)
-            writer.update(LABELS, {_SWEPT_KEY: msgpack.encode(swept_heights)})
-        self._swept_heights = swept_heights
-        for index in self._indexes:
-            index.forget(shard)
 
     def _index_unswept(self, view: View) -> None:
         if (stored := view.get(LABELS, _SWEPT_KEY)) is not None:
@@ -308,8 +327,8 @@ def _postings(
 
 
 def _stored_postings(view: View, height: int) -> list[_NewPostings]:
-    failed, terms = _decode_tags(_part(view, height, _TAGS))
-    return _postings(height, _part(view, height, _HASHES), failed, terms)
+    failed, terms = _decode_tags(_stored_part(view, height, _TAGS))
+    return _postings(height, _stored_part(view, height, _HASHES), failed, terms)
 
 
 def _weight(postings: list[_NewPostings]) -> int:
@@ -324,7 +343,7 @@ def _keys(height: int) -> list[bytes]:
     return [height.to_bytes(_HEIGHT_BYTES) + bytes([part]) for part in _PARTS]
 
 
-def _part(source: Tables | View, height: int, part: int) -> bytes:
+def _stored_part(source: Tables | View, height: int, part: int) -> bytes:
     stored = source.get(_RECORDS, _keys(height)[part])
     if stored is None:
         raise DamagedStoreError(source.path, f"the receipts of height {height} are missing")

@@ -189,6 +189,14 @@ def is_lookup(application: Application, query: Query) -> bool:
     return _is_built_in(application.query) and (query.path == "/app" or not is_computed)
 
 
+def call_before_flush(application: RawApplication, hook: Callable[[], None]) -> bool:
+    """Have `hook` called before a later height reaches the disk. False if that cannot be known."""
+    if not (isinstance(application, Application) and _is_built_in(application.info)):
+        return False
+    application._invoker.store.before_flush = hook
+    return True
+
+
 def is_bundled(application: Application) -> bool:
     return _is_built_in(type(application))
 

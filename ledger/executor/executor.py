@@ -1,7 +1,8 @@
 """Drives the application: the handshake, admission checks, and blocks into headers.
 
-A block's results are on disk before the application commits it. So after a crash the application
-is level with the results or behind them, and what it replays is compared with what it did before.
+A block's results reach the disk before its state does: as the kit flushes, or else before each
+commit. So after a crash the application is level with the results or behind them, and what it
+replays is compared with them as far as they go.
 """
 
 import json
@@ -18,6 +19,7 @@ from msgspec.structs import replace
 from app.abci.records import AbciAnswer
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication, TxResult
+from app.kit.application import call_before_flush
 from app.loader import is_socket_app, load_application, require_application
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
@@ -60,6 +62,7 @@ class Executor:
         self._absence = "the application is not open yet"
         self._height = 0
         self._flushed_height = 0
+        self._announces_flushes = False
         self._snapshot_interval = setup.snapshot_interval
         self.snapshots = Snapshots(Path(setup.snapshots_dir))
 
@@ -169,6 +172,8 @@ class Executor:
             batch_sizes.append(len(batch.txs) if is_in else None)
         block = Block(request.height, request.time_ms, request.hash, txs)
         outcome = self._record(block, self.application.finalize_block(block), batch_sizes)
+        if not self._announces_flushes:
+            self._history.log.flush()
         self.application.commit()
         self._height = block.height
         if self._snapshot_interval and block.height % self._snapshot_interval == 0:
@@ -194,6 +199,7 @@ class Executor:
         make_directory(directory)
         application = load_application(self._setup.app_spec)
         application.open(directory, self._chain)
+        self._announces_flushes = call_before_flush(application, self._history.log.flush)
         self._application = application
         return application
 
@@ -206,6 +212,7 @@ class Executor:
             log.error("storage.snapshot_interval has no effect: %s", error)
             self._snapshot_interval = 0
         else:
+            self._history.log.flush()  # a repair judges the snapshot by this height's header
             self.snapshots.begin(self._height, chunks)
 
     def _description(self, tx: bytes) -> bytes:

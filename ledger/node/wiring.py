@@ -124,7 +124,7 @@ async def _run_parts(
                 application.run(),
                 executor.run(),
                 dispatcher.run(),
-                mempool.run(),
+                dispatcher.after_replay(mempool.run),
                 role.run(),
                 housekeeping.run(),
                 saved.run(),

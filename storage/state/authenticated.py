@@ -5,11 +5,11 @@ and `commit` makes them the committed state. That is written behind, many blocks
 crash the state is that of some earlier block, whole, and the node executes the later ones again.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from hashlib import sha256
 from pathlib import Path
-from time import monotonic
+from time import process_time
 from typing import Self
 from weakref import ref
 
@@ -24,11 +24,11 @@ from storage.state.store import SealedBlock, StateStore
 
 MAX_VALUE_BYTES = 2 * 1024 * 1024
 
-# A commit flushes on reaching any of these. The age bounds the replay of a slow application.
+# A commit flushes on reaching any of these. The CPU time bounds the replay of a slow application.
 FLUSH_KEYS = 8000
 FLUSH_BYTES = 8 * 1024 * 1024
 FLUSH_BLOCKS = 500
-FLUSH_AGE_S = 1.0
+FLUSH_CPU_S = 1.0
 
 #: The height on disk while a snapshot is only partly there.
 _IMPORTING = -1
@@ -44,6 +44,8 @@ class AuthenticatedState:
     def __init__(self, directory: Path, *, readonly: bool = False) -> None:
         self._store = StateStore(directory, readonly=readonly)
         self._committed = ReadCache(self._store.get)
+        #: For an owner with records of its own, which the state on disk must never be ahead of.
+        self.before_flush: Callable[[], None] = lambda: None
         self._scan_epoch = 0
         self._reset_backlog()
         self._open_block()
@@ -116,6 +118,7 @@ class AuthenticatedState:
         """Put every committed block on disk."""
         if self._backlog_blocks:
             self._scan_epoch += 1
+            self.before_flush()
             self._store.flush()
             self._reset_backlog()
 
@@ -199,7 +202,7 @@ class AuthenticatedState:
 
     def _add_to_backlog(self, changes: dict[bytes, bytes | None]) -> None:
         if not self._backlog_blocks:
-            self._backlog_since_s = monotonic()
+            self._backlog_since_s = process_time()
         self._backlog_blocks += 1
         self._backlog_keys += len(changes)
         self._backlog_bytes += sum(map(len, changes)) + sum(
@@ -211,5 +214,5 @@ class AuthenticatedState:
             self._backlog_keys >= FLUSH_KEYS
             or self._backlog_bytes >= FLUSH_BYTES
             or self._backlog_blocks >= FLUSH_BLOCKS
-            or monotonic() - self._backlog_since_s >= FLUSH_AGE_S
+            or process_time() - self._backlog_since_s >= FLUSH_CPU_S
         )

@@ -8,7 +8,7 @@ key's index entry at that row, stores the changed nodes of the trie, and deletes
 from collections.abc import Iterable, Iterator
 from functools import partial
 from hashlib import sha256
-from itertools import groupby
+from itertools import groupby, repeat
 
 from msgspec import msgpack
 
@@ -37,7 +37,8 @@ class Shard:
         self.recent = Overlay()
         #: Journal rows by key.
         self.unswept = Overlay()
-        self.dirty_nodes: Nodes = {}
+        self._dirty_nodes: Nodes = {}
+        self.dirty_bytes = 0
         #: Journal rows that later ones have replaced, or that record a deletion.
         self._dead_rows: list[bytes] = []
 
@@ -57,13 +58,18 @@ class Shard:
         return flatten(self.recent.scan(span), stored, reverse=span.reverse)
 
     def node(self, source: Source, position: bytes) -> bytes:
-        node = self.dirty_nodes.get(position) or source.get(TREE, position)
+        node = self._dirty_nodes.get(position) or source.get(TREE, position)
         if node is None:
             raise DamagedStoreError(source.path, "a node of the Merkle trie is missing")
         return node
 
     def start_update(self, view: View) -> TreeUpdate:
-        return TreeUpdate(self.dirty_nodes, partial(self.node, view))
+        return TreeUpdate(self._dirty_nodes, partial(self.node, view))
+
+    def note_nodes(self, nodes: Nodes) -> None:
+        replaced = map(self._dirty_nodes.get, nodes, repeat(b""))
+        self.dirty_bytes += sum(map(len, nodes.values())) - sum(map(len, replaced))
+        self._dirty_nodes.update(nodes)
 
     def note_rows(
         self, changes: Iterable[tuple[bytes, bytes | None]], rows: Iterable[bytes]
@@ -86,7 +92,7 @@ class Shard:
         replaced_rows = writer.existing_values(INDEX, sorted(rows))
         writer.update(INDEX, rows)
         writer.delete(JOURNAL, sorted(self._dead_rows + replaced_rows))
-        writer.update(TREE, {position: node or None for position, node in self.dirty_nodes.items()})
+        writer.update(TREE, {at: node or None for at, node in self._dirty_nodes.items()})
 
     def _index_key(self, key: bytes) -> bytes:
         if len(key) <= _STEM_BYTES:

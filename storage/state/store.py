@@ -125,7 +125,7 @@ class StateStore:
     def commit(self, block: SealedBlock) -> None:
         for number, changes, nodes in block.shards:
             self._shards[number].recent.changes.update(changes)
-            self._shards[number].dirty_nodes.update(nodes)
+            self._shards[number].note_nodes(nodes)
         self.height, self._top = block.height, block.top
 
     def flush(self) -> None:
@@ -136,7 +136,7 @@ class StateStore:
         for _ in range(min(self._rows_since_sweep // SWEEP_ROWS, FAN_OUT)):
             self._sweep_oldest()
         self._rows_since_sweep %= SWEEP_ROWS
-        while self._dirty_node_bytes() > MAX_DIRTY_NODE_BYTES:
+        while sum(shard.dirty_bytes for shard in self._shards) > MAX_DIRTY_NODE_BYTES:
             self._sweep_oldest()
 
     def clear(self) -> None:
@@ -207,9 +207,6 @@ class StateStore:
             writer.update(LABELS, {_HEAD_KEY: msgpack.encode(head)})
         self._head, self._shards[number] = head, Shard(number)
 
-    def _dirty_node_bytes(self) -> int:
-        return sum(sum(map(len, shard.dirty_nodes.values())) for shard in self._shards)
-
     def _load(self) -> None:
         with self.tables.view() as view:
             stored = view.get(LABELS, _HEAD_KEY)
@@ -244,5 +241,5 @@ def _catch_up(view: View, shard: Shard, entries: dict[bytes, bytes]) -> bytes:
         return old_hash
     update = shard.start_update(view)
     digest = update.apply(shard.digit, old_hash, list(entries.values()))
-    shard.dirty_nodes = update.written
+    shard.note_nodes(update.written)
     return digest

@@ -48,7 +48,7 @@ def commit_block(store, changes):
 def shrink_limits(monkeypatch, *, flush_keys=20, sweep_rows=30):
     """Make a few keys reach every layer, whatever the machine's speed."""
     monkeypatch.setattr(authenticated, "FLUSH_KEYS", flush_keys)
-    monkeypatch.setattr(authenticated, "FLUSH_AGE_S", float("inf"))
+    monkeypatch.setattr(authenticated, "FLUSH_CPU_S", float("inf"))
     monkeypatch.setattr(state_store, "SWEEP_ROWS", sweep_rows)
     monkeypatch.setattr(read_cache, "MAX_CACHED_KEYS", 3)
     monkeypatch.setattr(receipts, "SWEEP_POSTINGS", sweep_rows)

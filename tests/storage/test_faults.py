@@ -173,11 +173,12 @@ def test_the_state_loses_nothing_to_a_full_disk(state_directory, tmp_path):
 def test_receipts_go_on_after_a_full_disk(tmp_path):
     record = block_record(1, range(5000))
     with ReceiptLog(tmp_path) as log:
-        with no_room_to_grow(tmp_path), pytest.raises(StoreFullError):
-            log.append(record)
-        assert (log.last_height, log.locate(tx_hash(7))) == (None, None)
         log.append(record)
+        with no_room_to_grow(tmp_path), pytest.raises(StoreFullError):
+            log.flush()
         assert log.locate(tx_hash(7)) == (1, 7)
+    with ReceiptLog(tmp_path) as log:
+        assert (log.record(1), log.locate(tx_hash(7))) == (record, (1, 7))
 
 
 WRITER = """
@@ -195,6 +196,7 @@ def changes_at(height):
 def write_until_killed(directory):
     shrink_limits(pytest.MonkeyPatch())
     state, log = AuthenticatedState(f"{directory}/state"), ReceiptLog(f"{directory}/receipts")
+    state.before_flush = log.flush
     while True:
         height = state.height + 1
         if height > (log.last_height or 0):
@@ -216,6 +218,6 @@ def test_a_killed_writer_leaves_a_whole_recent_block(tmp_path, pytestconfig, kil
             contents = {key: value for key, value in merged.items() if value is not None}
             assert (dict(state.scan()), state.root) == (contents, rebuilt_root(contents))
             state.audit()
+            heights = range(1, state.height + 1)
         with ReceiptLog(tmp_path / "receipts") as log:
-            heights = range(1, reported + 1)
             assert log.succeeded([tx_hash(h) for h in heights]) == [(h, 0) for h in heights]

@@ -13,7 +13,7 @@ from tests.storage.support import block_record, file_bytes, repeatable, shrink_l
 NAMES, TERMS = range(12), ["a", "ab", "é" * 600]
 
 txs = st.tuples(st.sampled_from(NAMES), st.booleans(), st.lists(st.sampled_from(TERMS), max_size=2))
-steps = st.lists(txs, max_size=5) | st.just("reopen") | st.integers(0, 20)
+steps = st.lists(txs, max_size=5) | st.sampled_from(["reopen", "flush"]) | st.integers(0, 20)
 bounds = st.none() | st.tuples(st.integers(0, 20), st.integers(0, 5))
 
 
@@ -71,6 +71,8 @@ def test_the_log_agrees_with_a_plain_list(script, after):
             if step == "reopen":
                 log.close()
                 log = ReceiptLog(path)
+            elif step == "flush":
+                log.flush()
             elif isinstance(step, int):
                 assert log.prune(step)
                 blocks = {h: b for h, b in blocks.items() if h >= step or h == max(blocks)}

@@ -5,6 +5,7 @@ It reads from the archive at its own pace, so consensus never waits for it.
 
 import asyncio
 import logging
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from app.abci.records import BlockReport
@@ -54,6 +55,9 @@ class Dispatcher:
         self.validator_mismatch: ValidatorMismatch | None = None
         #: Why the application cannot answer for the state right now, if so.
         self.obstacle: tuple[NodeState, str] | None = ("starting", "opening the application")
+        #: An earlier run may have answered from any of these blocks, and then lost its receipts.
+        self._stored_height = archive.complete_height
+        self._replayed = asyncio.Event()
 
     async def run(self) -> None:
         while True:
@@ -66,6 +70,11 @@ class Dispatcher:
                 self.obstacle = obstacle
                 await asyncio.sleep(REOPEN_AFTER_S)
 
+    async def after_replay(self, job: Callable[[], Awaitable[None]]) -> None:
+        """Run a job that must see the receipts of every block that an earlier run executed."""
+        await self._replayed.wait()
+        await job()
+
     async def _follow(self) -> None:
         opened = await self._executor.call(Open())
         log.info("the application is at height %d", opened.header.height)
@@ -76,22 +85,20 @@ class Dispatcher:
         height = max(0, min(self._role.executed_height, opened.header.height))
         while True:
             if height > min(self.header.height, self._role.executable_height):
-                self._note_replay(opened.recorded_height)
+                self._note_replay(max(opened.recorded_height, self._stored_height))
             while not await self._progress.until(partial(self._can_run, height), REST_AFTER_S):
                 await self._executor.call(Flush())
             await self._run(height)
             self._progress.notify()
             height += 1
 
-    def _note_replay(self, recorded_height: int) -> None:
+    def _note_replay(self, last_height: int) -> None:
         """Reads wait for the replay, so that no client sees the state go back."""
-        if self.header.height < recorded_height:
-            self.obstacle = (
-                "starting",
-                f"replaying block {self.header.height} of {recorded_height}",
-            )
+        if self.header.height < last_height:
+            self.obstacle = ("starting", f"replaying block {self.header.height} of {last_height}")
         else:
             self.obstacle = None
+            self._replayed.set()
 
     def _compare_validators(self, report: BlockReport | None) -> None:
         mismatch = validator_mismatch(self._genesis, report)

@@ -110,6 +110,7 @@ class NodeService:
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
         if pending := self._mempool.pending_receipt(tx_hash):
             return pending
+        self._require_receipts()
         found = await self._read(messages.GetTx(tx_hash, prove))
         if found is None or found.height < self._archive.first_height:
             return self._mempool.dropped_receipt(tx_hash) or self._unknown(tx_hash)
@@ -135,6 +136,7 @@ class NodeService:
         limit: int,
     ) -> list[Receipt]:
         """Find transactions with any of the `type.key=value` terms, past a (height, index)."""
+        self._require_receipts()
         # Receipts are pruned a moment after their blocks.
         first = self._archive.first_height
         if not descending:
@@ -156,6 +158,7 @@ class NodeService:
         self, terms: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
     ) -> tuple[list[Location], Location | None]:
         """See `ReceiptLog.match`."""
+        self._require_receipts()
         return await self._read(messages.Match(list(terms), low, high, descending, limit))
 
     async def receipts_at(self, places: Sequence[Location]) -> list[Receipt]:
@@ -195,6 +198,7 @@ class NodeService:
         return summary.report or BlockReport()
 
     async def height_of(self, block_hash: bytes) -> int:
+        self._require_receipts()
         height = await self._read(messages.GetHeight(block_hash))
         if not height:
             raise NotFoundError(f"this node holds no block with the hash {block_hash.hex()}")
@@ -363,6 +367,11 @@ class NodeService:
         self._require_running()
         if self._dispatcher.obstacle:
             raise UnavailableError(self._dispatcher.obstacle[1])
+
+    def _require_receipts(self) -> None:
+        """After a crash the last ones are missing until the replay has made them again."""
+        if self._dispatcher.obstacle and self._dispatcher.obstacle[0] == "starting":
+            self._require_state()
 
     def _require_running(self) -> None:
         if self._role.halted:

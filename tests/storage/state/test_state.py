@@ -131,7 +131,7 @@ def test_a_scan_cannot_outlive_its_block(state):
 
 @pytest.mark.parametrize(
     ("limit", "value", "flushed_height"),
-    [("FLUSH_KEYS", 2, 2), ("FLUSH_BYTES", 20, 2), ("FLUSH_BLOCKS", 2, 2), ("FLUSH_AGE_S", 0, 3)],
+    [("FLUSH_KEYS", 2, 2), ("FLUSH_BYTES", 20, 2), ("FLUSH_BLOCKS", 2, 2), ("FLUSH_CPU_S", 0, 3)],
 )
 def test_each_limit_flushes(state, tmp_path, monkeypatch, limit, value, flushed_height):
     shrink_limits(monkeypatch)
@@ -146,7 +146,8 @@ def test_changed_nodes_are_swept_early_past_their_limit(state, monkeypatch):
     monkeypatch.setattr(state_store, "MAX_DIRTY_NODE_BYTES", 10_000)
     for block in range(10):
         commit_block(state, {b"%d %d" % (block, number): b"" for number in range(100)})
-        assert state._store._dirty_node_bytes() <= 10_000
+        shards = state._store._shards
+        assert sum(len(node) for each in shards for node in each._dirty_nodes.values()) <= 10_000
     state.audit()
 
 
