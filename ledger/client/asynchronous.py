@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from ledger.client.errors import FailedError
+from ledger.client.merging import Merger
 from ledger.client.nodes import Answer, Nodes, RemoteNode, Sessions, parse_url
 from ledger.client.reader import Reader, position
 from ledger.client.stream import BlockStream
@@ -61,6 +62,7 @@ class AsyncClient:
         self._connections = Sessions(token)
         self._nodes = Nodes([RemoteNode(url, self._connections) for url in urls], timeout_s)
         self._reader = Reader(None if genesis is None else _load_verifier(Path(genesis)))
+        self._merger = Merger(self._nodes, self._reader)
         self._chain: ChainIdentity | None = None
 
     async def __aenter__(self) -> Self:
@@ -81,10 +83,10 @@ class AsyncClient:
         """Send a transaction, and return its receipt once it has succeeded or been accepted.
 
         Raises RefusedError if it was not admitted, FailedError if it failed in a block, and
-        OutcomeUnknownError if time ran out while a node may have it.
+        OutcomeUnknownError if time ran out while a node may have it. Calls made at the same time
+        share a request.
         """
-        (receipt,) = await self.submit_many([tx], wait=wait)
-        return require_success(receipt)
+        return require_success(await self._merger.submit(_bytes(tx), wait))
 
     async def submit_many(
         self, txs: Sequence[bytes | str], *, wait: Wait = "committed"
@@ -94,7 +96,8 @@ class AsyncClient:
             raise TooLargeError(f"one request takes at most {MAX_TXS_PER_REQUEST} transactions")
         if not txs:
             return []
-        return await Submission.send(self._nodes, self._reader, [_bytes(tx) for tx in txs], wait)
+        raw = [_bytes(tx) for tx in txs]
+        return await Submission.of(self._nodes, self._reader, raw, wait).send(raw)
 
     async def wait_for(self, tx_hash: bytes | str) -> Receipt:
         """Wait until a transaction that was sent earlier has succeeded. Raises as `submit` does."""

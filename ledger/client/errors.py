@@ -24,6 +24,7 @@ class OutcomeUnknownError(LedgerError):
     def __init__(self, hashes: Sequence[bytes], reason: str) -> None:
         super().__init__(f"the outcome is unknown: {reason}")
         self.hashes = tuple(hashes)
+        self.reason = reason
 
 
 class VerificationError(LedgerError):

@@ -21,30 +21,47 @@ from ledger.errors import BusyError, NotFoundError, RefusedError, RequestError, 
 from ledger.models import Receipt, Receipts, TxBatch
 
 Wait = Literal["accepted", "committed"]
+#: Takes a transaction's position and its final receipt.
+OnSettled = Callable[[int, Receipt], None]
 
 _FIRST_POLL_S = 0.01
 _SLOWEST_POLL_S = 0.5
 
 
 class Submission:
-    def __init__(self, nodes: Nodes, reader: Reader, hashes: Sequence[bytes], wait: Wait) -> None:
+    def __init__(
+        self,
+        nodes: Nodes,
+        reader: Reader,
+        hashes: Sequence[bytes],
+        wait: Wait,
+        on_settled: OnSettled | None = None,
+    ) -> None:
         self._nodes = nodes
         self._reader = reader
         self._hashes = hashes
         self._wait = wait
+        self._on_settled = on_settled
         self._deadline = nodes.deadline()
         self._settled: dict[int, Receipt] = {}
+        self._accepted: set[int] = set()
         self._in_doubt = False
         self._last_word = ""
 
     @classmethod
-    async def send(
-        cls, nodes: Nodes, reader: Reader, txs: Sequence[bytes], wait: Wait
-    ) -> list[Receipt]:
-        submission = cls(nodes, reader, [sha256(tx).digest() for tx in txs], wait)
-        batch = TxBatch(txs=list(txs))
-        await submission._persist(lambda node: submission._hand_over(node, batch))
-        return await submission.follow()
+    def of(
+        cls,
+        nodes: Nodes,
+        reader: Reader,
+        txs: Sequence[bytes],
+        wait: Wait,
+        on_settled: OnSettled | None = None,
+    ) -> "Submission":
+        return cls(nodes, reader, [sha256(tx).digest() for tx in txs], wait, on_settled)
+
+    async def send(self, txs: Sequence[bytes]) -> list[Receipt]:
+        await self._persist(lambda node: self._hand_over(node, txs))
+        return await self.follow()
 
     async def follow(self) -> list[Receipt]:
         """Wait for transactions that a node has already."""
@@ -70,18 +87,19 @@ class Submission:
                     raise OutcomeUnknownError(self._hashes, reason) from None
             await asyncio.sleep(RETRY_S)
 
-    async def _hand_over(self, node: RemoteNode, batch: TxBatch) -> None:
+    async def _hand_over(self, node: RemoteNode, txs: Sequence[bytes]) -> None:
         sent_before = self._in_doubt
-        receipts = await self._post(node, batch)
-        if len(receipts) != len(self._hashes):
-            raise NodeFaultError(f"{len(receipts)} receipts came for {len(self._hashes)} sent")
-        for index in self._open():
-            receipt = await self._reader.checked_receipt(node, receipts[index], self._hashes[index])
+        unplaced = [index for index in self._open() if index not in self._accepted]
+        receipts = await self._post(node, TxBatch(txs=[txs[index] for index in unplaced]))
+        if len(receipts) != len(unplaced):
+            raise NodeFaultError(f"{len(receipts)} receipts came for {len(unplaced)} sent")
+        for index, said in zip(unplaced, receipts, strict=True):
+            receipt = await self._reader.checked_receipt(node, said, self._hashes[index])
             if sent_before:
                 receipt.duplicate = None  # most likely of our own first attempt
             # A refusal here says nothing about a copy that another node took.
             self._record(index, receipt, trust_refusal=not sent_before)
-        if any(receipts[index].status == "pending" for index in self._open()):
+        if any(said.status == "pending" for said in receipts):
             raise NodeFaultError(self._last_word)
 
     async def _post(self, node: RemoteNode, batch: TxBatch) -> list[Receipt]:
@@ -108,7 +126,7 @@ class Submission:
             return [await node.fetch(Receipt, "/v1/txs", params | {"wait": "accepted"}, first)]
         except RefusedError as error:
             code, log = error.result_code, str(error)
-            return [Receipt(hash=self._hashes[0], status="refused", code=code, log=log)]
+            return [Receipt(hash=sha256(first).digest(), status="refused", code=code, log=log)]
 
     async def _poll(self, node: RemoteNode) -> None:
         pause_s = _FIRST_POLL_S
@@ -129,6 +147,9 @@ class Submission:
         elif receipt.status == "pending":
             self._last_word = "too few validators have stored the transaction so far"
         elif (receipt.status, self._wait) == ("accepted", "committed"):
+            self._accepted.add(index)
             self._last_word = "the transaction is accepted, but not yet in a block"
         else:
             self._settled[index] = receipt
+            if self._on_settled:
+                self._on_settled(index, receipt)
