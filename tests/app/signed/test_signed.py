@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 from nacl.signing import SigningKey
 from pydantic import field_validator
@@ -163,6 +165,20 @@ def test_verifying_in_parallel_gives_each_transaction_its_own_verdict(alice, mon
     cache.verify_ahead(txs)
     monkeypatch.delattr(signatures, "has_valid_signature")
     assert [cache.verify(tx) for tx in txs] == [index % 7 != 0 for index in range(300)]
+
+
+@pytest.mark.parametrize(("cores", "is_used_again"), [(1, False), (2, True)])
+def test_threads_rest_when_they_find_no_spare_core(monkeypatch, cores, is_used_again):
+    verified = []
+    clocks = SimpleNamespace(
+        monotonic=lambda: len(verified) / 1000, process_time=lambda: cores * len(verified) / 1000
+    )
+    monkeypatch.setattr(signatures, "time", clocks)
+    monkeypatch.setattr(signatures, "has_valid_signature", verified.append)
+    cache = signatures.SignatureCache(threads=2)
+    for start in (0, 200):
+        cache.verify_ahead([b"%d" % number for number in range(start, start + 200)])
+    assert len(verified) == (400 if is_used_again else 200)
 
 
 def test_a_large_block_from_one_sender_succeeds_in_order(chain, alice):
