@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: install run test test-slow test-lowest chaos power-cuts holds commits lint
+.PHONY: install run test test-slow test-lowest chaos power-cuts figures holds commits lint
 
 install: $(VENV)/installed
 
@@ -34,6 +34,9 @@ chaos: install
 
 power-cuts: install
 	$(BIN)/python -m tests.system.faults.power_cuts $(SEED:%=--seed %) $(CUTS:%=--cuts %)
+
+figures: install
+	$(BIN)/python -m tests.system.figures $(COMETBFT:%=--cometbft %) $(TABLE:%=--table %) $(ROUNDS:%=--rounds %)
 
 holds: install
 	$(BIN)/python -m tests.system.holds.benchmark $(ONLY:%=--only %)
