@@ -42,8 +42,12 @@ async def block_json(
     yield b"}"
 
 
-async def receipts_json(pieces: AsyncIterator[list[Receipt]]) -> AsyncIterator[bytes]:
-    async for text in json_array(b'{"results":', _as_json(pieces)):
+def receipts_json(pieces: AsyncIterator[list[Receipt]]) -> AsyncIterator[bytes]:
+    return results_json(_as_json(pieces))
+
+
+async def results_json(arrays: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    async for text in json_array(b'{"results":', arrays):
         yield text
     yield b"}"
 

@@ -4,7 +4,7 @@ import asyncio
 import hmac
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
@@ -32,12 +32,7 @@ async def answer_errors(request: web.Request, handler: Handler) -> web.StreamRes
     try:
         return await handler(request)
     except RequestError as error:
-        response = json_response(error_body(error), error.status)
-        if error.status in (429, 503):
-            response.headers[hdrs.RETRY_AFTER] = str(RETRY_AFTER_S)
-        if error.status == 401:
-            response.headers[hdrs.WWW_AUTHENTICATE] = "Bearer"
-        return response
+        return error_response(error)
     except web.HTTPMethodNotAllowed as error:
         return _answer_other_method(request, error.allowed_methods)
     except web.HTTPException as error:
@@ -85,13 +80,17 @@ def _on_any_port(origin: str) -> str:
 
 def require_token(request: web.Request) -> None:
     """Every way of submitting a transaction calls this first."""
-    token = request.app[CONFIG].api.submit_token
-    if token is None:
-        return
-    scheme, _, offered = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
-    matches = hmac.compare_digest(offered.strip().encode(errors="replace"), token.encode())
-    if scheme.lower() != "bearer" or not matches:
+    if not has_token(request.app[CONFIG], request.headers):
         raise UnauthorizedError("submitting needs this node's token: `Authorization: Bearer TOKEN`")
+
+
+def has_token(config: LiveConfig, headers: Mapping[str, str]) -> bool:
+    token = config.api.submit_token
+    if token is None:
+        return True
+    scheme, _, offered = headers.get(hdrs.AUTHORIZATION, "").partition(" ")
+    matches = hmac.compare_digest(offered.strip().encode(errors="replace"), token.encode())
+    return scheme.lower() == "bearer" and matches
 
 
 async def read_body(request: web.Request, max_bytes: int) -> bytes:
@@ -116,6 +115,15 @@ async def _read_rest(request: web.Request, body: bytearray, max_bytes: int) -> b
         raise RequestError(f"the body is malformed: {error}") from None
     await give_way()
     return bytes(body)
+
+
+def error_response(error: RequestError) -> web.Response:
+    response = json_response(error_body(error), error.status)
+    if error.status in (429, 503):
+        response.headers[hdrs.RETRY_AFTER] = str(RETRY_AFTER_S)
+    if error.status == 401:
+        response.headers[hdrs.WWW_AUTHENTICATE] = "Bearer"
+    return response
 
 
 def error_body(error: RequestError) -> ErrorBody:

@@ -23,7 +23,7 @@ from ledger.models import (
     TxBatch,
 )
 from ledger.node.api import params
-from ledger.node.api.answers import answer_in_pieces, block_json, receipts_json
+from ledger.node.api.answers import answer_in_pieces, block_json, receipts_json, results_json
 from ledger.node.api.bodies import parse_txs
 from ledger.node.api.events import EVENT_STREAM, stream_events
 from ledger.node.api.guards import read_body, require_token
@@ -41,6 +41,10 @@ async def submit_tx(request: web.Request, given: params.SubmitParams) -> Receipt
     require_token(request)
     tx = await read_body(request, MAX_TX_BYTES)
     (receipt,) = await request.app[SERVICE].submit([tx], given.wait, given.timeout)
+    return required_outcome(receipt, given)
+
+
+def required_outcome(receipt: Receipt, given: params.SubmitParams) -> Receipt:
     if receipt.status == "refused":
         raise RefusedError(receipt.log or "the application refused the transaction", receipt.code)
     if receipt.status == "pending" or (receipt.status, given.wait) == ("accepted", "committed"):
@@ -57,8 +61,8 @@ async def submit_txs(request: web.Request, given: params.SubmitParams) -> web.St
     body = await read_body(request, MAX_BODY_BYTES)
     request.app[SERVICE].require_room_for_batches()
     results = await request.app[SERVICE].submit(parse_txs(body), given.wait, given.timeout)
-    pieces = (list(results[piece]) async for piece in in_pieces(range(len(results))))
-    return await answer_in_pieces(request, receipts_json(pieces), len(results) * _RECEIPT_BYTES)
+    arrays = (results.as_json(piece) async for piece in in_pieces(range(len(results))))
+    return await answer_in_pieces(request, results_json(arrays), len(results) * _RECEIPT_BYTES)
 
 
 async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Receipt:

@@ -36,7 +36,7 @@ Item = TypeVar("Item")
 #: How many transactions that never reached a block are remembered, to answer for them later.
 MAX_DROPPED_RECEIPTS = 10_000
 _RETRY_S = 0.5
-_STAGES: dict[Wait, TxStage] = {
+STAGES: dict[Wait, TxStage] = {
     "none": TxStage.QUEUED,
     "checked": TxStage.CHECKED,
     "accepted": TxStage.ACCEPTED,
@@ -97,21 +97,33 @@ class Mempool:
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float, grace_s: float = 0
-    ) -> Sequence[Receipt]:
+    ) -> Standings:
         """Having got as far as `wait`, they are given `grace_s` more to be accepted."""
         hashes = await _hashes(txs)
-        share = self._shares.setdefault(current_client(), Share())
-        self._require_room(txs, hashes, share)
+        share = self._share_of(current_client())
+        sizes = [len(tx) for tx, key in zip(txs, hashes, strict=True) if key not in self._pending]
+        self._require_room(len(sizes), sum(sizes), share)
         entries, repeats = [], []
         for tx, tx_hash in zip(txs, hashes, strict=True):
             entry = self._pending.get(tx_hash)
             repeats.append(entry is not None)
             entries.append(entry or self._queue(tx, tx_hash, share))
         self._queued.notify()
-        await reached(entries, _STAGES[wait], timeout_s)
+        await reached(entries, STAGES[wait], timeout_s)
         if grace_s:
             await reached(entries, TxStage.ACCEPTED, grace_s)
         return Standings(entries, repeats)
+
+    def admit(self, tx: bytes, client: str) -> tuple[Pending, bool]:
+        """Queue one transaction, and say whether it was pending already."""
+        tx_hash = sha256(tx).digest()
+        if entry := self._pending.get(tx_hash):
+            return entry, True
+        share = self._share_of(client)
+        self._require_room(1, len(tx), share)
+        entry = self._queue(tx, tx_hash, share)
+        self._queued.notify()
+        return entry, False
 
     async def run(self) -> None:
         """Check what is queued. What arrives during one check goes into the next, all together."""
@@ -233,9 +245,10 @@ class Mempool:
             if tx_hash in pending and not results[index].code
         ]
 
-    def _require_room(self, txs: Sequence[bytes], hashes: Sequence[bytes], share: Share) -> None:
-        sizes = [len(tx) for tx, key in zip(txs, hashes, strict=True) if key not in self._pending]
-        count, size_bytes = len(sizes), sum(sizes)
+    def _share_of(self, client: str) -> Share:
+        return self._shares.get(client) or self._shares.setdefault(client, Share())
+
+    def _require_room(self, count: int, size_bytes: int, share: Share) -> None:
         if count > self._max_txs or size_bytes > self._max_bytes:
             raise TooLargeError(
                 f"the request is larger than the whole mempool, of {self._limits()}"

@@ -2,8 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from binascii import hexlify
+from collections.abc import Callable, Sequence
 from enum import IntEnum
+from functools import partial
 from typing import overload
 
 import msgspec
@@ -19,6 +21,10 @@ class TxStage(IntEnum):
     BATCHED = 2
     ACCEPTED = 3
     SETTLED = 4
+
+
+#: The receipt that most submissions get, which is worth making without a model.
+ACCEPTED_JSON = b'{"hash":"%b","status":"accepted"}'
 
 
 class Share:
@@ -37,15 +43,28 @@ class Pending(msgspec.Struct, eq=False, gc=False):
     share: Share
     stage: TxStage = TxStage.QUEUED
     submitted_s: float = msgspec.field(default_factory=time.monotonic)
-    waiters: list[tuple[TxStage, asyncio.Future[None]]] | None = None
+    waiters: list[tuple[TxStage, Callable[[], None]]] | None = None
     _outcome: Receipt | TxRecord | None = None
 
     def advance(self, stage: TxStage) -> None:
         if stage > self.stage:
             self.stage = stage
-            for awaited, wake in self.waiters or ():
-                if awaited <= stage:
-                    _wake(wake)
+            if self.waiters:
+                for awaited, wake in tuple(self.waiters):
+                    if awaited <= stage:
+                        wake()
+
+    def watch(self, stage: TxStage, wake: Callable[[], None]) -> None:
+        """Call `wake` at this stage, which may be at once, and at each later one."""
+        if self.waiters is None:
+            self.waiters = []
+        self.waiters.append((stage, wake))
+        if self.stage >= stage:
+            wake()
+
+    def unwatch(self, stage: TxStage, wake: Callable[[], None]) -> None:
+        if self.waiters and (stage, wake) in self.waiters:
+            self.waiters.remove((stage, wake))
 
     def settle(self, outcome: Receipt | TxRecord) -> None:
         """Most clients have their answer by now, so a receipt is made only when asked for."""
@@ -61,6 +80,14 @@ class Pending(msgspec.Struct, eq=False, gc=False):
         else:
             receipt = self._outcome
         return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
+
+    def accepted_json(self) -> bytes:
+        return ACCEPTED_JSON % hexlify(self.hash)
+
+    def receipt_json(self, duplicate: bool) -> bytes:
+        if self.stage is TxStage.ACCEPTED and not duplicate:
+            return self.accepted_json()
+        return self.receipt(duplicate).model_dump_json(exclude_unset=True).encode()
 
 
 class Standings(Sequence[Receipt]):
@@ -84,6 +111,11 @@ class Standings(Sequence[Receipt]):
             return list(map(Pending.receipt, self._entries[at], self._repeats[at]))
         return self._entries[at].receipt(self._repeats[at])
 
+    def as_json(self, part: slice) -> bytes:
+        return b"[%b]" % b",".join(
+            map(Pending.receipt_json, self._entries[part], self._repeats[part])
+        )
+
 
 async def reached(entries: Sequence[Pending], stage: TxStage, timeout_s: float) -> None:
     """Return when every entry is at the stage or past it, or when the time runs out."""
@@ -93,16 +125,15 @@ async def reached(entries: Sequence[Pending], stage: TxStage, timeout_s: float) 
     for entry in reversed(entries):
         if entry.stage >= stage:
             continue
-        wake = loop.create_future()
-        timer = loop.call_at(deadline, _wake, wake)
-        if entry.waiters is None:
-            entry.waiters = []
-        entry.waiters.append((stage, wake))
+        woken = loop.create_future()
+        wake = partial(_wake, woken)
+        timer = loop.call_at(deadline, wake)
+        entry.watch(stage, wake)
         try:
-            await wake
+            await woken
         finally:
             timer.cancel()
-            entry.waiters.remove((stage, wake))
+            entry.unwatch(stage, wake)
         if entry.stage < stage:
             return
 

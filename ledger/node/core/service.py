@@ -38,6 +38,7 @@ from ledger.models import (
 from ledger.node.core.blocks import BlockReader, describe, with_bodies
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.mempool import Mempool, Wait
+from ledger.node.core.pending import Pending, Standings
 from ledger.node.core.reading import Reading
 from ledger.node.core.role import Role, RoleStatus
 from ledger.node.core.views import receipt_of, signed_header
@@ -95,17 +96,20 @@ class NodeService:
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
-    ) -> Sequence[Receipt]:
+    ) -> Standings:
         """Queue transactions in order, all or none. On a timeout each is reported as it stands."""
-        self._require_state()
-        if lag := self._lag():
-            raise UnavailableError(lag)
+        self._require_level()
         with self._awaited_txs.hold(len(txs)) if len(txs) > 1 else nullcontext():
             # An observer's own check is not the last: its upstream may yet refuse.
             grace_s = (
                 UPSTREAM_VERDICT_WAIT_S if wait == "checked" and self._role.index is None else 0
             )
             return await self._mempool.submit(txs, wait, timeout_s, grace_s)
+
+    def admit(self, tx: bytes, client: str) -> tuple[Pending, bool]:
+        """Queue one transaction without waiting, and say whether it was pending already."""
+        self._require_level()
+        return self._mempool.admit(tx, client)
 
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
         if pending := self._mempool.pending_receipt(tx_hash):
@@ -362,6 +366,11 @@ class NodeService:
 
     def _reached(self, height: int) -> bool:
         return self.height >= height
+
+    def _require_level(self) -> None:
+        self._require_state()
+        if lag := self._lag():
+            raise UnavailableError(lag)
 
     def _require_state(self) -> None:
         self._require_running()

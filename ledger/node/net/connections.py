@@ -7,12 +7,17 @@ than its own. So no client can keep another out, whatever it does with its conne
 import asyncio
 import ipaddress
 import logging
+import math
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import cast
 
-from aiohttp import web
+from aiohttp import StreamReader, web
+from aiohttp.http import RawRequestMessage
 
 from ledger.node.net.intake import Intake
+from ledger.node.net.interception import InterceptedHandler
 
 IDLE_TIMEOUT_S = 75
 #: A connection has this long to begin a request before one of an equal client may take its place.
@@ -22,6 +27,10 @@ MAX_REQUEST_LINE_BYTES = 16 * 1024
 MAX_HEADERS = 64
 MAX_HEADER_BYTES = 8 * 1024
 _READ_AHEAD_BYTES = 64 * 1024
+
+#: Is offered requests before the application is. See `InterceptedHandler.intercept`.
+Interception = Callable[["Connection", RawRequestMessage, StreamReader], bool]
+INTERCEPTION = web.AppKey[Interception]("interception")
 
 # aiohttp logs a traceback for each malformed request, which is the client's problem alone.
 _quiet = logging.getLogger("ledger.http")
@@ -33,10 +42,12 @@ def client_at(host: str) -> str:
     return str(ipaddress.IPv6Network((host, 64), strict=False)) if ":" in host else host
 
 
-class Connection(web.RequestHandler):
+class Connection(InterceptedHandler):
     """Idle except while a handler says otherwise: in a handshake, and in mid-header too."""
 
-    def __init__(self, server: web.Server, table: "Connections", client: str) -> None:
+    def __init__(
+        self, server: web.Server, table: "Connections", client: str, offer: Interception | None
+    ) -> None:
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -55,6 +66,11 @@ class Connection(web.RequestHandler):
         self._table = table
         # aiohttp forgets its transport on closing, which waits for ever if nobody reads.
         self._socket: asyncio.Transport | None = None
+        self._alarm: tuple[float, Callable[[], None]] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due_s = math.inf
+        if offer:
+            self.intercept(partial(offer, self))
 
     @staticmethod
     def of(request: web.Request) -> "Connection":
@@ -68,6 +84,28 @@ class Connection(web.RequestHandler):
         self._socket = self.intake = None
         self.release_place()
         super().connection_lost(exc)
+        if self._timer:
+            self._timer.cancel()
+
+    def owe_answer(self, abandon: Callable[[], None]) -> None:
+        self.idle_since_s = None
+        super().owe_answer(abandon)
+
+    def answer(self, response: bytes) -> None:
+        self.idle_since_s = time.monotonic()
+        super().answer(response)
+
+    def set_alarm(self, delay_s: float, ring: Callable[[], None]) -> None:
+        """Few alarms ring, so one timer of the loop's serves many of them in a row."""
+        due_s = time.monotonic() + delay_s
+        self._alarm = due_s, ring
+        if due_s < self._timer_due_s:
+            if self._timer:
+                self._timer.cancel()
+            self._timer, self._timer_due_s = self._loop.call_later(delay_s, self._ring), due_s
+
+    def clear_alarm(self) -> None:
+        self._alarm = None
 
     def release_place(self) -> None:
         """From now on it counts against no limit, and is dropped for nobody."""
@@ -88,6 +126,15 @@ class Connection(web.RequestHandler):
 
     def idle_for(self, duration_s: float, now_s: float) -> bool:
         return self.idle_since_s is not None and now_s - self.idle_since_s >= duration_s
+
+    def _ring(self) -> None:
+        timer_due_s, self._timer_due_s = self._timer_due_s, math.inf
+        if self._alarm:
+            due_s, ring = self._alarm
+            if due_s <= timer_due_s:
+                ring()
+            else:
+                self.set_alarm(due_s - time.monotonic(), ring)
 
 
 class Connections:

@@ -16,7 +16,13 @@ from typing import cast
 from aiohttp import web
 
 from ledger.errors import LedgerError
-from ledger.node.net.connections import Connection, Connections, client_at
+from ledger.node.net.connections import (
+    INTERCEPTION,
+    Connection,
+    Connections,
+    Interception,
+    client_at,
+)
 from ledger.node.net.fairness import Turns
 from ledger.node.net.intake import SLICE_S, TLS_HANDSHAKE_TIMEOUT_S, Intake
 from ledger.util.hostport import HostPort
@@ -67,7 +73,7 @@ async def listening(
     await runner.setup()
     assert runner.server
     limit = min(max_connections, descriptors - max_refusals)
-    port = _Port(runner.server, context, limit, max_refusals)
+    port = _Port(runner.server, application.get(INTERCEPTION), context, limit, max_refusals)
     try:
         with ExitStack() as stack:
             for listener in await _bind(address, max_connections, setting, stack):
@@ -105,10 +111,16 @@ async def _bind(
 
 class _Port:
     def __init__(
-        self, server: web.Server, context: ssl.SSLContext | None, limit: int, max_refusals: int
+        self,
+        server: web.Server,
+        offer: Interception | None,
+        context: ssl.SSLContext | None,
+        limit: int,
+        max_refusals: int,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._server = server
+        self._offer = offer
         self._context = context
         self._connections = Connections(limit)
         self._max_refusals = max_refusals
@@ -155,7 +167,7 @@ class _Port:
     def _admit(self, accepted: socket.socket, client: str) -> None:
         delay_s = self._handshake_delay_s(client)
         if delay_s < TLS_HANDSHAKE_TIMEOUT_S and self._connections.make_room(client):
-            connection = Connection(self._server, self._connections, client)
+            connection = Connection(self._server, self._connections, client, self._offer)
             self._connections.add(connection)
             job, jobs = self._open(accepted, connection, delay_s), self._openings
         elif delay_s < _REFUSAL_TIMEOUT_S and len(self._refusals) < self._max_refusals:

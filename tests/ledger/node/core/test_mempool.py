@@ -46,7 +46,7 @@ def execute(mempool, height, origin, txs, results):
     batch = SimpleNamespace(origin=origin, payload_hash=sha256(pack_txs(txs)).digest())
     hashes = b"".join(sha256(tx).digest() for tx in txs)
     outcome = Outcome(None, hashes, results or [], [None if results is None else len(txs)])
-    mempool.settle_block(SimpleNamespace(height=height, batches=[batch]), outcome, US)
+    mempool.settle_block(SimpleNamespace(height=height, time_ms=0, batches=[batch]), outcome, US)
 
 
 async def test_the_failure_of_another_origins_copy_does_not_answer_our_client(mempool):

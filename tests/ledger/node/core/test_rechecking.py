@@ -56,7 +56,7 @@ def execute(mempool, txs, *, origin=US, result=OK, fate="executed", stale=()):
     else:
         outcome = Outcome(None, b"", [], [None], rejected=(0,) if fate == "rejected" else ())
     outcome.stale = {sha256(tx).digest(): WRONG_SEQUENCE for tx in stale}
-    mempool.settle_block(SimpleNamespace(height=1, batches=[batch]), outcome, US)
+    mempool.settle_block(SimpleNamespace(height=1, time_ms=0, batches=[batch]), outcome, US)
 
 
 def dropped(mempool, tx):
