@@ -2,9 +2,11 @@
 
 Methods that change it only return writes, which the caller commits atomically before it calls
 again. The decision and header just below `first_height` are kept, as the base to go on from.
+The proofs of epochs are kept for ever, and may run ahead of the blocks.
 """
 
 from collections.abc import Iterator
+from threading import Lock
 
 import msgspec
 
@@ -18,7 +20,8 @@ from consensus.chain.decision import (
 )
 from consensus.chain.evidence import Evidence
 from consensus.chain.header import CertifiedHeader, is_certified
-from consensus.chain.manifest import Manifest, genesis_manifest
+from consensus.chain.lineage import EpochProof, Lineage, follow
+from consensus.chain.manifest import Manifest, as_parent, genesis_manifest
 from consensus.chain.store import (
     ACKNOWLEDGED,
     BATCHES,
@@ -34,6 +37,7 @@ from consensus.chain.store import (
     delete,
     height_key,
     height_of,
+    proof_key,
     put,
     read,
 )
@@ -42,9 +46,29 @@ from consensus.validators.committee import Committee
 
 
 class Archive:
-    def __init__(self, committee: Committee, store: Store) -> None:
-        self._committee = committee
+    def __init__(self, founders: Committee, store: Store) -> None:
+        self._founders = founders
         self._store = store
+        self._lineage = Lineage(founders)
+        self._lineage_lock = Lock()
+
+    @property
+    def lineage(self) -> Lineage:
+        """Always the same object, brought up to date with the store."""
+        lineage = self._lineage
+        with self._lineage_lock:
+            while proof := self.proof(lineage.latest.epoch + 1):
+                lineage.restore(proof)
+        return lineage
+
+    def committee_at(self, height: int) -> Committee:
+        return self.lineage.at(height)
+
+    def proof(self, epoch: int) -> EpochProof | None:
+        return read(self._store, MARKS, proof_key(epoch), EpochProof)
+
+    def proofs(self, first_epoch: int = 1) -> list[EpochProof]:
+        return self.lineage.proofs[max(0, first_epoch - 1) :]
 
     @property
     def first_height(self) -> int:
@@ -71,15 +95,19 @@ class Archive:
     def manifest(self, height: int) -> Manifest:
         """The manifest of a height that is known to be stored; the genesis at 0."""
         if height == 0:
-            return genesis_manifest(self._committee)
+            return genesis_manifest(self._founders)
         if decision := self.decision(height):
             return decision.manifest
         raise InvalidBlockError(f"the decision for block {height} is missing from the store")
 
+    def parent_of(self, height: int) -> Manifest:
+        """What the slot of this height builds on."""
+        return as_parent(self.manifest(height - 1), self.committee_at(height))
+
     def base(self) -> Manifest:
         """The manifest before the first block, read in one step since pruning may be moving it."""
         if self.first_height == 1:
-            return genesis_manifest(self._committee)
+            return genesis_manifest(self._founders)
         return msgspec.msgpack.decode(next(self._store.scan(DECISIONS))[1], type=Decision).manifest
 
     def batch(self, key: bytes) -> Batch | None:
@@ -103,8 +131,26 @@ class Archive:
         stored = self._store.scan(EVIDENCE)
         return [msgspec.msgpack.decode(value, type=Evidence) for _, value in stored]
 
+    def add_proof(self, proof: EpochProof) -> list[Write]:
+        """Of the next epoch, or of one that is known."""
+        lineage, ended = self.lineage, proof.decision
+        if proof.epoch <= lineage.latest.epoch:
+            if lineage.committees[proof.epoch].change_id != proof.charter.id:
+                raise InvalidBlockError(f"epoch {proof.epoch} began with another change")
+            return []
+        follow(lineage.latest, proof)
+        if ended.height <= self.decided_height:
+            raise InvalidBlockError(f"epoch {proof.epoch - 1} went on past block {ended.height}")
+        return [put(MARKS, proof_key(proof.epoch), proof)]
+
+    def mark_settled(self, height: int | None) -> list[Write]:
+        """For a store that passes to a replica, or with None from one."""
+        mark = SETTLED_HEIGHT_MARK
+        return [delete(MARKS, mark) if height is None else put(MARKS, mark, height)]
+
     def append_block(self, block: CommittedBlock) -> list[Write]:
-        check_block(self._committee, self.decision(self.complete_height), block)
+        check_block(self.committee_at(block.height), self.decision(self.complete_height), block)
+        self._require_proof_after(block.decision)
         key = height_key(block.height)
         return [
             put(DECISIONS, key, block.decision),
@@ -114,7 +160,7 @@ class Archive:
 
     def add_certified_header(self, certified: CertifiedHeader) -> list[Write]:
         header = certified.header
-        if not is_certified(self._committee, certified):
+        if not is_certified(self.committee_at(header.height), certified):
             raise InvalidBlockError(f"the header of block {header.height} is not certified")
         decision = self.decision(header.height)
         if decision and decision.hash != header.manifest_hash:
@@ -140,7 +186,8 @@ class Archive:
     ) -> list[Write]:
         """Make `decision` the base of the chain, keeping all that lies past it. Offline only."""
         height, header = decision.height, certified_header.header
-        check_decision(self._committee, decision)
+        check_decision(self.committee_at(height), decision)
+        self._require_proof_after(decision)
         if (header.height, header.manifest_hash) != (height, decision.hash):
             raise InvalidBlockError(f"the checkpoint's header is not that of block {height}")
         if height < self.first_height - 1:
@@ -159,6 +206,15 @@ class Archive:
             *([] if self.settled_height is None else [put(MARKS, SETTLED_HEIGHT_MARK, height)]),
         ]
 
+    def _require_proof_after(self, decision: Decision) -> None:
+        """A stored decision that names a change always has its proof beside it."""
+        change, following = decision.manifest.change, self.committee_at(decision.height + 1)
+        begun = following.change_id if following.first_height == decision.height + 1 else None
+        if (change.digest if change else None) != begun:
+            raise InvalidBlockError(
+                f"block {decision.height} and the known proofs differ on whether an epoch ends there"
+            )
+
     def _drop_up_to(self, base: Manifest) -> Iterator[Write]:
         below, through = base.slot - 1, base.slot
         for table, last in ((DECISIONS, below), (HEADERS, below), (BLOCKS, through)):
@@ -169,7 +225,7 @@ class Archive:
         for table in (BATCHES, ACKNOWLEDGED):
             for key, _ in self._store.scan(table):
                 origin, number = position_of(key)
-                if number <= base.tips[origin].number:
+                if number <= base.number_of(origin):
                     yield delete(table, key)
 
     def _last_height(self, table: str) -> int:

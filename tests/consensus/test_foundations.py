@@ -1,5 +1,6 @@
 """Thresholds, the coin, manifests and the staged store."""
 
+import dataclasses
 from itertools import combinations
 from random import Random
 
@@ -72,7 +73,7 @@ def test_a_signature_holds_for_one_signer_statement_and_chain():
     assert cast.crypto[1].verify(0, ("vote", 1), signature)
     assert not cast.crypto[1].verify(2, ("vote", 1), signature)
     assert not cast.crypto[1].verify(0, ("vote", 2), signature)
-    elsewhere = type(cast.committee)(**vars(cast.committee) | {"genesis_hash": bytes(32)})
+    elsewhere = dataclasses.replace(cast.committee, genesis_hash=bytes(32))
     assert not elsewhere.verify(0, ("vote", 1), signature)
 
 
