@@ -26,6 +26,13 @@ EARLY_MESSAGES_MARGIN = 16  # n plus this many of a peer's messages wait for the
 # Changes of validators
 MAX_SEATS = 128  # twice the largest committee, so that all its members can be replaced at once
 MAX_DELTA_MS = 600_000
+MAX_OPEN_APPROVALS = 4  # of one validator
+PLANS_MARGIN = 16  # n plus this many of a collector's plans are vouched for, under the same terms
+COLLECTOR_TURN_DELTAS = 8  # after the approver before it has begun to collect
+ANSWER_DELTAS = 4  # before an accused deal is passed over, times the square of the plans made
+READY_LAG_BLOCKS = 64  # by which a next member's certified headers may trail
+DIAL_DEPARTED_MS = 3_600_000  # of block time, for which members dial one that has left
+MAX_PAGE_PROOFS = 8
 
 # Catching up
 MAX_DECISIONS_AHEAD = 256  # announced decisions that wait for their predecessors

@@ -10,18 +10,22 @@ decision among them is h. Had it signed in slot s, then n-t_s validators had bee
 one of them has greeted it with decision s-2 or later. So it has signed nothing from slot h+3 on,
 and resumes there, with that slot as the incarnation of its batches. On an idle chain it nudges its
 peers into making the blocks in between.
+
+Greetings count from the members of the open slot's committee. One that crosses into another epoch
+counts again, since the old members need not know how far the new ones have gone. A newcomer is like
+a founder: its store was made with its keys, so it signs at once unless that store was lost.
 """
 
 import math
 
-from consensus.chain.batch import Tip
+from consensus.chain.batch import NO_DIGEST, Tip
 from consensus.chain.decision import Decision
 from consensus.chain.store import MARKS, STANDING_MARK, put, read
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.limits import NUDGE_DELTAS
 from consensus.message import Message, require
 from consensus.runtime import Runtime
-from consensus.validators.committee import Count, Record
+from consensus.validators.committee import NO_SEAT, Count, Record
 
 SILENT_SLOTS = 2  # past the highest decision that peers know
 
@@ -50,7 +54,7 @@ class Recovery:
         self._greeted: set[int] = set()
         self._next_nudge_ms = -math.inf
         # A lone validator has nobody to ask, and nobody to contradict.
-        if recover and runtime.peers:
+        if recover and not (self._is_in_office and runtime.lineage.latest.thresholds.n == 1):
             self._begin()
 
     @property
@@ -61,10 +65,18 @@ class Recovery:
     def greetings_missing(self) -> int:
         thresholds = self._runtime.thresholds
         needed = thresholds.sync_quorum if self.is_recovering else thresholds.t_s
-        return max(0, needed - len(self._greeted))
+        peers = self._runtime.peers
+        return max(0, needed - sum(peers[peer].seat is not None for peer in self._greeted))
 
     def greeted(self, peer: int, network_height: int) -> None:
         self._greeted.add(peer)
+        self._plan_resuming(network_height)
+
+    def enter_epoch(self, network_height: int) -> None:
+        self.resume_slot = None
+        self._plan_resuming(network_height)
+
+    def _plan_resuming(self, network_height: int) -> None:
         if self.is_recovering and self.resume_slot is None and not self.greetings_missing:
             self.resume_slot = network_height + SILENT_SLOTS + 1
 
@@ -75,11 +87,15 @@ class Recovery:
         return not (self.is_recovering or self.greetings_missing)
 
     def check_decision(self, decision: Decision, last_slot_signed: int, last_batch: Tip) -> None:
-        me = self._runtime.me
+        runtime = self._runtime
+        me = runtime.lineage.at(decision.height).seat_of(runtime.identity.verify_key)
         took_part = me in decision.contributors or any(s.signer == me for s in decision.signatures)
         if took_part and decision.height > last_slot_signed:
             self._refuse(f"for block {decision.height}")
-        if self._is_forgotten(tip := decision.manifest.tips[me], last_batch):
+        if me is None or runtime.me not in (me, NO_SEAT):
+            return
+        tip = decision.manifest.tips[me]
+        if tip.digest != NO_DIGEST and self._is_forgotten(tip, last_batch):
             self._refuse(f"its batch {tip.number}")
 
     def check_journal(self, slot: int, open_slot: int) -> None:
@@ -90,11 +106,17 @@ class Recovery:
                 "contradict itself"
             )
 
-    def check_batch(self, proof: Acknowledgement, last_batch: Tip) -> None:
-        runtime, tip = self._runtime, proof.tip
-        if self._is_forgotten(tip, last_batch):
-            is_genuine = runtime.crypto.verify(runtime.me, tip.statement, proof.signature)
-            require(is_genuine and tip.origin == runtime.me, "a forged batch of this validator")
+    def check_batch(self, tip: Tip, signature: bytes, last_batch: Tip) -> None:
+        runtime = self._runtime
+        if tip.origin != runtime.me:
+            return  # the peer knows of a seat that this node has yet to take
+        holder = runtime.committee.holders[runtime.me]
+        if holder.floor < tip.number <= (holder.last_number or math.inf) and self._is_forgotten(
+            tip, last_batch
+        ):
+            key = runtime.identity.verify_key
+            is_genuine = runtime.crypto.is_signed_by(key, tip.statement, signature)
+            require(is_genuine, "a forged batch of this validator")
             self._refuse(f"its batch {tip.number}")
 
     def poll(self, network_height: int) -> float | None:
@@ -106,8 +128,13 @@ class Recovery:
             runtime.broadcast(Nudge())
         return self._next_nudge_ms
 
+    @property
+    def _is_in_office(self) -> bool:
+        runtime = self._runtime
+        return runtime.lineage.latest.seat_of(runtime.identity.verify_key) is not None
+
     def _begin(self) -> None:
-        if self._runtime.thresholds.t_s == 0:
+        if self._is_in_office and self._runtime.lineage.latest.thresholds.t_s == 0:
             self._runtime.halt(
                 "this validator cannot recover: with t_s = 0 the others cannot go on without it"
             )

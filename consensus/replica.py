@@ -5,11 +5,11 @@ and carries it out.
 
     origin ─ pool ─ certificates ─ slot ─ decisions ─ completion ─ (execution) ─ certifier
 
-A slot is open while the validator may sign and knows of no later decision. Nothing after the chain
-ever holds up a slot: slow execution only narrows the window for new batches.
+A slot is open while the node is a member, may sign and knows of no later decision. Nothing after
+the chain ever holds up a slot: slow execution only narrows the window for new batches.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from consensus.agreement.early import EarlyMessages, RepeatSlot
@@ -18,19 +18,28 @@ from consensus.agreement.slot import Slot
 from consensus.chain.archive import Archive
 from consensus.chain.decision import Decision
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
+from consensus.chain.lineage import EpochProof, Lineage
+from consensus.chain.manifest import Manifest, as_parent
 from consensus.chain.staging import Action
 from consensus.chain.store import Store
+from consensus.chain.terms import Terms
+from consensus.epochs.changes import Changes, PendingChange
+from consensus.epochs.contacts import Departure, Role, contacts
+from consensus.epochs.messages import ChangeMessage
 from consensus.gossip.acknowledgements import Acknowledgement, Certificates
 from consensus.gossip.origin import Origin
-from consensus.gossip.pool import Offer, Pool
+from consensus.gossip.pool import Offer, Pool, RepeatGossip, Rival
 from consensus.gossip.relay import PageEnd, PageRead, Relay
+from consensus.greetings import Greeter
 from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
 from consensus.recovery import Greeting, Nudge, Recovery
-from consensus.runtime import Runtime
-from consensus.step import Send, Step, Time, earliest
+from consensus.runtime import Contact, Runtime
+from consensus.status import ReplicaStatus, consensus_waits_for, is_pruned_away, slot_waits_for
+from consensus.step import Step, Time, earliest
 from consensus.sync.completion import Batches, Completion
 from consensus.sync.decisions import Announcement, DecisionLog, Decisions
 from consensus.sync.headers import Certifier, Headers, HeaderVote
+from consensus.sync.proofs import ProofLog, Proofs, Succession, restore_proofs
 from consensus.sync.serving import Request, Server
 from consensus.validators.committee import Committee, Identity
 from consensus.validators.crypto import Crypto, Ed25519Crypto
@@ -41,16 +50,6 @@ from consensus.wire import decode_journal_entry
 class Settings:
     fast_path: bool = True
     empty_batch_interval_ms: int | None = None
-
-
-@dataclass(frozen=True)
-class ReplicaStatus:
-    slot: int
-    awake: bool
-    waiting_for: str
-    recovering: bool
-    network_height: int  # of the highest certified decision seen
-    pruned_away: bool  # the peers no longer hold the next block that this validator lacks
 
 
 class Replica:
@@ -66,32 +65,37 @@ class Replica:
         recover: bool = False,
         crypto: Crypto | None = None,
     ) -> None:
-        """Go on from whatever the store and the journal hold. Empty ones are a first start."""
+        """Go on from whatever the store and the journal hold. Empty ones are a first start.
+
+        The committee is that of the genesis, in whatever epoch the chain is.
+        """
         crypto = crypto or Ed25519Crypto(committee, identity)
-        self._runtime = runtime = Runtime(committee, identity.index, crypto, store, journal, now)
+        self._runtime = runtime = Runtime(committee, identity, crypto, store, journal, now)
         self._settings = settings
-        self._recovery = Recovery(runtime, recover=recover)
-        self._decisions = DecisionLog(runtime)
-        self._certifier = Certifier(runtime)
-        self._certificates = Certificates(runtime, runtime.archive.manifest(self._decisions.height))
+        restore_proofs(runtime)
+        self._decisions = decisions = DecisionLog(runtime)
+        runtime.enter(runtime.lineage.at(decisions.height + 1))
+        self._proofs = ProofLog(runtime, decisions)
+        self._recovery = recovery = Recovery(runtime, recover=recover)
+        self._certifier = certifier = Certifier(runtime)
+        self._certificates = Certificates(runtime, runtime.archive.parent_of(decisions.height + 1))
         executed = runtime.archive.manifest(max(0, self._certifier.executed_height))
-        self._pool = Pool(runtime, self._certificates, executed)
-        self._origin = Origin(
-            runtime,
-            self._pool,
-            self._certificates,
-            self._recovery.standing.incarnation,
-            settings.empty_batch_interval_ms,
-        )
-        self._completion = Completion(runtime, self._pool, self._decisions.height)
-        self._server = Server(runtime, self._pool, self._certifier)
-        self._relay = Relay(runtime, self._pool)
+        self._pool = pool = Pool(runtime, self._certificates, executed)
+        incarnation, interval_ms = recovery.standing.incarnation, settings.empty_batch_interval_ms
+        self._origin = Origin(runtime, pool, self._certificates, incarnation, interval_ms)
+        self._completion = Completion(runtime, pool, decisions.height)
+        self._changes = Changes(runtime, self._certificates, self._origin, decisions, certifier)
+        self._departure = Departure(runtime, pool, certifier)
+        self._server = Server(runtime, pool, certifier, self._changes.repeat)
+        self._relay = Relay(runtime, pool)
         self._journal = Journal(runtime.journal)
+        self._greeter = Greeter(
+            runtime, recovery, decisions, pool, self._origin, certifier, self._journal
+        )
         self._restore_journal()
         self._early = EarlyMessages(runtime)
         self._slot: Slot | None = None
-        self._repeated_to: set[int] = set()  # the peers that asked, in this slot
-        self._shown_fork: set[int] = set()  # the peers, on their present connections
+        self._update_contacts()
         self._advance()
 
     # Inputs
@@ -111,17 +115,16 @@ class Replica:
     def link_up(self, now: Time, peer: int, lane: Lane) -> None:
         """A new connection. Whatever was sent on the last one may have been lost."""
         if not self._begin(now):
-            self._shown_fork.discard(peer)
+            self._greeter.forget(peer)
             return
         self._forget_connection(peer, lane)
         self._runtime.peers[peer].lanes.add(lane)
         if lane is Lane.BULK:
             self._pool.repeat_offers(peer)
+            self._changes.link_up(self._runtime.peers[peer].verify_key)
         else:
-            self._greet(peer)
-            self._pool.repeat_acknowledgements(peer)
-            self._repeat_slot(peer)
-            self._certifier.repeat_signatures(peer)
+            self._proofs.show(peer)
+            self._greeter.repeat_all(peer, is_slot_open=self._slot is not None)
 
     def link_down(self, now: Time, peer: int, lane: Lane) -> None:
         if self._begin(now):
@@ -155,6 +158,21 @@ class Replica:
         self._begin(now)
         self._pool.throttle.count(origin, succeeded, failed)
 
+    def approve(self, now: Time, terms: Terms, entropy: bytes) -> None:
+        """Raises TermsError. The entropy is 32 secret random bytes, for the next coin."""
+        self._begin(now)
+        self._changes.approve(terms, entropy)
+
+    def withdraw(self, now: Time, terms_digest: bytes) -> None:
+        """Raises TermsError. Only a corrupt collector can still use the approval."""
+        self._begin(now)
+        self._changes.withdraw(terms_digest)
+
+    def learn_epoch(self, now: Time, proof: EpochProof) -> None:
+        """Take a proof that came by another way than a link. Raises InvalidBlockError."""
+        if self._begin(now) and self._proofs.learn(proof):
+            self._advance()
+
     def resume(self, now: Time, actions: Iterable[Action]) -> None:
         """Go on with what waited for a sync, a lookup or a message to leave."""
         self._begin(now)
@@ -172,12 +190,19 @@ class Replica:
     # Outputs
 
     def take_step(self, now: Time) -> Step:
-        if not self._begin(now):
-            return self._show_fork(self._runtime.take_step(None))
+        is_stale = self._contacts_version != self._what_contacts_rest_on()
+        if self._begin(now) and (self._changes.is_busy or is_stale):
+            self._changes.advance()
+            self._update_contacts()
+            self._advance()
+        if self._runtime.halted:
+            return self._greeter.show_fork(self._runtime.take_step(None))
         deadline_ms = earliest(
             self._slot.deadline_ms if self._slot else None,
             self._origin.poll(),
             self._pool.poll(),
+            self._changes.deadline_ms,
+            self._proofs.poll(),
             self._decisions.poll(),
             self._completion.poll(),
             self._certifier.poll(),
@@ -186,6 +211,35 @@ class Replica:
             self._relay.poll(),
         )
         return self._runtime.take_step(deadline_ms)
+
+    @property
+    def contacts(self) -> Mapping[int, Contact]:
+        """Whom to link with, by peer number. It is another object whenever it has changed."""
+        return self._runtime.contacts
+
+    @property
+    def lineage(self) -> Lineage:
+        return self._runtime.lineage
+
+    @property
+    def committee(self) -> Committee:
+        """That of the open slot."""
+        return self._runtime.committee
+
+    @property
+    def seat(self) -> int | None:
+        return self._runtime.me if self._runtime.is_member else None
+
+    @property
+    def role(self) -> Role:
+        return self._departure.role()
+
+    @property
+    def has_coin_share(self) -> bool:
+        return self._runtime.has_coin_share
+
+    def pending_changes(self) -> list[PendingChange]:
+        return self._changes.pending()
 
     @property
     def decided_height(self) -> int:
@@ -206,7 +260,7 @@ class Replica:
 
     def slowed_origins(self, now: Time) -> list[int]:
         self._begin(now)
-        return list(filter(self._pool.throttle.is_slowed, range(self._runtime.thresholds.n)))
+        return list(filter(self._pool.throttle.is_slowed, self._runtime.committee.seats))
 
     @property
     def network_height(self) -> int:
@@ -247,13 +301,15 @@ class Replica:
         return self._origin.pending()
 
     def status(self) -> ReplicaStatus:
+        runtime, decisions, complete = self._runtime, self._decisions, self.complete_height
         return ReplicaStatus(
-            slot=self._decisions.height + 1,
+            slot=decisions.height + 1,
             awake=self.is_awake,
-            waiting_for=self._waiting_for(),
+            waiting_for=consensus_waits_for(runtime, decisions, self._recovery)
+            or slot_waits_for(self._slot, decisions.height, complete, self.executable_height),
             recovering=self._recovery.is_recovering,
-            network_height=self._decisions.network_height,
-            pruned_away=self._is_pruned_away(),
+            network_height=decisions.network_height,
+            pruned_away=is_pruned_away(runtime, complete + 1, decisions.network_height),
         )
 
     # Messages
@@ -264,7 +320,8 @@ class Replica:
 
     def _can_matter(self, peer: int, message: Message) -> bool:
         is_late = isinstance(message, SlotMessage) and message.slot <= self._decisions.height
-        return not (is_late or self._runtime.is_muted(peer))
+        is_early = self._proofs.is_early(peer) and not isinstance(message, Succession | Proofs)
+        return not (is_late or is_early or self._runtime.is_muted(peer))
 
     def _handle(self, peer: int, message: Message) -> None:
         try:
@@ -275,14 +332,14 @@ class Replica:
     def _dispatch(self, peer: int, message: Message) -> None:
         match message:
             case SlotMessage():
-                if self._slot and message.slot == self._slot.number:
-                    self._slot.receive(peer, message)
-                else:
+                if not (self._slot and message.slot == self._slot.number):
                     self._early.hold(peer, message)
+                elif (seat := self._runtime.peers[peer].seat) is not None:
+                    self._slot.receive(seat, message)
             case Acknowledgement():
                 self._pool.receive_acknowledgement(peer, message)
             case Announcement():
-                self._learn(peer, message.decision)
+                self._greeter.learn(peer, message.decision)
             case HeaderVote():
                 self._certifier.receive_signature(peer, message)
             case Offer():
@@ -296,62 +353,44 @@ class Replica:
             case Headers():
                 self._certifier.receive(peer, message)
             case Greeting():
-                self._receive_greeting(peer, message)
-            case Nudge():
+                self._greeter.receive(peer, message)
+            case Nudge() if self._changes.is_or_may_be_member(self._runtime.peers[peer].verify_key):
                 self._origin.nudge()
-            case RepeatSlot():
-                if message.slot == self._decisions.height + 1 and peer not in self._repeated_to:
-                    self._repeated_to.add(peer)
-                    self._repeat_slot(peer)
+            case RepeatSlot() if self._slot and message.slot == self._slot.number:
+                self._greeter.answer(peer, message)
+            case Rival():
+                self._pool.receive_rival(message)
+            case Succession():
+                self._receive_succession(peer, message.proof)
+            case Proofs():
+                self._proofs.receive(peer, message)
+            case ChangeMessage():
+                self._changes.receive(self._runtime.peers[peer].verify_key, message)
             case _ if isinstance(message, Request):
                 self._server.receive(peer, message)
 
     def _receive_offer(self, peer: int, offer: Offer) -> None:
         if offer.batch.origin == self._runtime.me:
-            proof = Acknowledgement(offer.batch.tip, offer.signature)
-            self._recovery.check_batch(proof, self._origin.last)
+            self._recovery.check_batch(offer.batch.tip, offer.signature, self._origin.last)
         if not (self._runtime.halted or self._completion.offer(offer.batch)):
             self._pool.receive_offer(peer, offer)
 
-    def _greet(self, peer: int) -> None:
-        held = self._pool.acknowledged(peer)
-        last = max(held, key=lambda e: (e.batch.incarnation, e.batch.number), default=None)
-        proof = Acknowledgement(last.batch.tip, last.signature) if last else None
-        first_height, recovering = self._runtime.archive.first_height, self._recovery.is_recovering
-        self._runtime.send(peer, Greeting(first_height, self._decisions.last, proof, recovering))
-
-    def _receive_greeting(self, peer: int, greeting: Greeting) -> None:
-        self._runtime.peers[peer].first_height = greeting.first_height
-        if greeting.decision:
-            self._learn(peer, greeting.decision)
-        if greeting.your_batch:
-            self._recovery.check_batch(greeting.your_batch, self._origin.last)
-        if not greeting.recovering:
-            self._recovery.greeted(peer, self._decisions.network_height)
-
-    def _repeat_slot(self, peer: int) -> None:
-        if self._slot:
-            for message in self._journal.said():
-                self._runtime.send(peer, message)
-
-    def _show_fork(self, step: Step) -> Step:
-        for peer in sorted(self._runtime.peers.keys() - self._shown_fork):
-            self._shown_fork.add(peer)
-            fork = step.halt.fork if step.halt else ()
-            step.sends += [Send(peer, Announcement(decision)) for decision in fork]
-        return step
+    def _receive_succession(self, peer: int, proof: EpochProof) -> None:
+        if self._proofs.receive_succession(peer, proof):
+            self._greeter.repeat_all(peer, is_slot_open=self._slot is not None)
+            self._server.receive(peer, RepeatGossip())
 
     def _forget_connection(self, peer: int, lane: Lane) -> None:
         state = self._runtime.peers[peer]
         state.lanes.discard(lane)
         if lane is Lane.BULK:
-            for part in (self._decisions, self._completion, self._certifier):
+            for part in (self._decisions, self._completion, self._certifier, self._proofs):
                 part.fetcher.reset(peer)
             self._relay.reset(peer)
         else:
-            state.height = 0
+            state.height = state.epoch = 0
             self._early.forget(peer)
-            self._repeated_to.discard(peer)
+            self._greeter.forget(peer)
 
     # Slots
 
@@ -363,26 +402,21 @@ class Replica:
         if not self._runtime.halted:
             self._journal.forget(lambda message: message.slot != open_slot)
 
-    def _learn(self, peer: int, decision: Decision) -> None:
-        if self._decisions.learn(peer, decision):
-            self._check_own_data(decision)
-
-    def _check_own_data(self, decision: Decision) -> None:
-        last_slot_signed = self._decisions.height + (1 if self._journal else 0)
-        self._recovery.check_decision(decision, last_slot_signed, self._origin.last)
-
     def _advance(self) -> None:
         """Follow an input through, over as many slots as it decides."""
         while not self._runtime.halted:
             if decision := self._decisions.take_next():
                 self._decide(decision)
                 continue
+            if (decision := self._decisions.unexplained) and self._explain(decision):
+                continue
             self._begin_signing()
             self._origin.make_due_batches()
             self._open_slot()
             if not (self._slot and (decision := self._slot.advance())):
                 return
-            self._decide(decision)
+            if not self._decisions.keep(decision):
+                return
 
     def _begin_signing(self) -> None:
         runtime = self._runtime
@@ -392,14 +426,14 @@ class Replica:
         if self._recovery.permits_signing(self._decisions.height + 1):
             runtime.may_sign = True
             for peer in runtime.peers if was_recovering else ():
-                self._greet(peer)
+                self._greeter.greet(peer)
             self._origin.begin_incarnation(self._recovery.standing.incarnation)
             self._pool.begin_signing()
             self._certifier.begin_signing()
 
     def _open_slot(self) -> None:
         runtime = self._runtime
-        if self._slot or not runtime.may_sign or self._decisions.is_behind:
+        if self._slot or not runtime.may_vote or self._decisions.is_behind:
             return
         fast_path = self._settings.fast_path
         self._slot = Slot(runtime, self._journal, self._certificates, fast_path=fast_path)
@@ -410,42 +444,43 @@ class Replica:
         runtime.now = now
 
     def _decide(self, decision: Decision) -> None:
-        self._check_own_data(decision)
+        self._greeter.check_own_data(decision)
         if self._runtime.halted or not self._decisions.append(decision):
             return
         if self._slot:
             self._runtime.step.slots.append(self._slot.report(decision.path))
         self._slot = None
-        self._repeated_to.clear()
         self._journal.forget(lambda _: True)
         self._origin.commit(decision.manifest)
         self._completion.add(decision.manifest)
         self._pool.commit(decision.manifest)
+        if decision.manifest.change:
+            self._enter_epoch(decision.manifest)
+        self._changes.drop_ended()
         if not self._decisions.is_behind:
             self._pool.ask_for_what_was_dropped()
 
-    # Status
+    # Epochs
 
-    def _waiting_for(self) -> str:
-        recovery, decisions = self._recovery, self._decisions
-        if self._runtime.halted:
-            return "the operator"
-        if decisions.is_behind:
-            return f"the decisions up to block {decisions.network_height}"
-        if missing := recovery.greetings_missing:
-            return f"{missing} more of its peers to connect"
-        if self._slot is None:
-            return f"slot {recovery.resume_slot}, where its recovery ends"
-        if self.complete_height < decisions.height and not self._slot.buffers.awake:
-            return f"the batches of block {self.complete_height + 1}"
-        if self.executable_height < self.complete_height and not self._slot.buffers.awake:
-            return "other validators to sign the headers that it has executed"
-        return self._slot.waiting_for()
+    def _explain(self, decision: Decision) -> bool:
+        """Show what a decided change is, if this node holds its charter."""
+        charter = self._changes.charter(decision.manifest.tips[-1].digest)
+        return charter is not None and self._proofs.learn(EpochProof(decision, charter))
 
-    def _is_pruned_away(self) -> bool:
-        runtime, needed = self._runtime, self.complete_height + 1
-        peers = [runtime.peers[peer] for peer in runtime.connected(Lane.BULK)]
-        pruned = sum(peer.first_height > needed for peer in peers)
-        is_offered = any(peer.first_height <= needed <= peer.height for peer in peers)
-        is_lacking = needed <= self._decisions.network_height
-        return is_lacking and pruned >= runtime.thresholds.one_honest and not is_offered
+    def _enter_epoch(self, last: Manifest) -> None:
+        runtime = self._runtime
+        runtime.enter(runtime.lineage.at(last.slot + 1))
+        self._update_contacts()
+        self._recovery.enter_epoch(self._decisions.network_height)
+        self._pool.enter_epoch(as_parent(last, runtime.committee))
+        self._origin.enter_epoch()
+        self._changes.enter_epoch()
+
+    def _what_contacts_rest_on(self) -> tuple[int, int]:
+        """Besides open changes: the latest epoch, and the minute of the last block."""
+        return self._runtime.lineage.latest.epoch, self._certificates.committed.time_ms // 60_000
+
+    def _update_contacts(self) -> None:
+        time_ms = self._certificates.committed.time_ms
+        self._contacts_version = self._what_contacts_rest_on()
+        self._runtime.set_contacts(contacts(self._runtime, self._changes.backed_terms(), time_ms))

@@ -1,25 +1,41 @@
-"""What every part of one replica shares: who it is, the time, its peers, and the step in making."""
+"""What every part of one replica shares: who it is, the time, its peers, and the step in making.
+
+A peer goes by a number that it keeps while the replica runs. A founder's is its first seat. No
+other's is a seat at all, since two candidates can be offered the same one.
+"""
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import NamedTuple
 
 from consensus.chain.archive import Archive
 from consensus.chain.decision import Decision
 from consensus.chain.evidence import Evidence
 from consensus.chain.staging import StagedStore
 from consensus.chain.store import EVIDENCE, Store, put
-from consensus.limits import MAX_EVIDENCE_PER_VALIDATOR, MUTE_DELTAS
+from consensus.limits import MAX_EVIDENCE_PER_VALIDATOR, MAX_SEATS, MUTE_DELTAS
 from consensus.message import Lane, Message
 from consensus.step import Fault, Halt, Send, Step, Time
-from consensus.validators.committee import Committee, Statement
+from consensus.validators.committee import NO_SEAT, Card, Committee, Identity, Statement
 from consensus.validators.crypto import Crypto
+from consensus.validators.quorum import Verify
 
 Signed = tuple[Statement, bytes]
 
 
+class Contact(NamedTuple):
+    card: Card
+    dial: bool  # if not, a link is only accepted
+
+
 @dataclass(slots=True)
 class Peer:
+    verify_key: bytes
+    seat: int | None  # if it is a member of the open slot's committee
+    epoch: int = 0  # the latest whose proof it has shown on this connection
     lanes: set[Lane] = field(default_factory=set)  # those that are up
     height: int = 0  # the highest decision that it has shown on this connection
     first_height: int = 1  # the lowest block that it claims to keep
@@ -28,21 +44,73 @@ class Peer:
 
 class Runtime:
     def __init__(
-        self, committee: Committee, me: int, crypto: Crypto, store: Store, journal: Store, now: Time
+        self,
+        founders: Committee,
+        identity: Identity,
+        crypto: Crypto,
+        store: Store,
+        journal: Store,
+        now: Time,
     ) -> None:
-        self.committee = committee
-        self.thresholds = committee.thresholds
-        self.me = me
+        self.identity = identity
         self.crypto = crypto
         self.store = StagedStore(store)
         self.journal = StagedStore(journal)
-        self.archive = Archive(committee, self.store)
+        self.archive = Archive(founders, self.store)
+        self.lineage = self.archive.lineage
         self.now = now
-        self.peers = {index: Peer() for index in range(self.thresholds.n) if index != me}
+        self.peers: dict[int, Peer] = {}  # all that have been contacts
+        self.contacts: dict[int, Contact] = {}
         self.step = Step()
         self.halted: Halt | None = None
-        self.may_sign = False
+        self.may_sign = False  # whether it is sure to remember all that it has signed
+        self._numbers: dict[bytes, int] = {}
+        self._unused_numbers = count(MAX_SEATS)
         self._accusations = Counter(each.validator for each in self.archive.evidence())
+        self.enter(founders)
+
+    def enter(self, committee: Committee) -> None:
+        """Make this the committee of the open slot."""
+        self.committee, self.thresholds = committee, committee.thresholds
+        self._held_seats = {h.card.verify_key: seat for seat, h in enumerate(committee.holders)}
+        self.me = self._held_seats.get(self.identity.verify_key, NO_SEAT)  # kept after leaving
+        self.is_member = self.me in committee.seats
+        self.take_coin_secret(b"" if committee.epoch else self.identity.coin_secret)
+        for peer in self.peers.values():
+            peer.seat = committee.seat_of(peer.verify_key)
+
+    def take_coin_secret(self, secret: bytes) -> None:
+        self.has_coin_share = bool(secret)
+        identity = replace(self.identity, index=self.me, coin_secret=secret)
+        self.crypto = self.crypto.for_epoch(self.committee, identity)
+
+    @property
+    def may_vote(self) -> bool:
+        return self.may_sign and self.is_member
+
+    def verifier(self, committee: Committee) -> Verify:
+        return lambda seat, *signed: self.crypto.is_signed_by(committee.key_of(seat), *signed)
+
+    def set_contacts(self, contacts: Iterable[Contact]) -> None:
+        numbered = {self._number(each.card.verify_key): each for each in contacts}
+        if numbered != self.contacts:
+            self.contacts = numbered
+
+    def peer_of(self, verify_key: bytes) -> int | None:
+        return self._numbers.get(verify_key)
+
+    def peer_at(self, seat: int) -> int | None:
+        """The seat's holder, member or not."""
+        return self.peer_of(self.committee.holders[seat].card.verify_key)
+
+    def seat_held_by(self, peer: int) -> int | None:
+        return self._held_seats.get(self.peers[peer].verify_key)
+
+    def have_pruned(self, peers: Iterable[Peer], height: int) -> bool:
+        """Whether an honest validator is among those that claim to have dropped this block."""
+        latest = self.lineage.latest
+        pruned = (peer.verify_key for peer in peers if peer.first_height > height)
+        return sum(latest.seat_of(key) is not None for key in pruned) > latest.thresholds.t_s
 
     def after(self, deltas: float) -> float:
         """The monotonic time so many Δ from now."""
@@ -70,6 +138,10 @@ class Runtime:
         """Ignore a faulty peer for a while, so that checking its messages cannot use up Δ."""
         self.peers[peer].muted_until_ms = self.after(MUTE_DELTAS)
         self.step.faults.append(Fault(peer, reason))
+
+    def blame_member(self, seat: int, reason: str) -> None:
+        if (peer := self.peer_at(seat)) is not None:
+            self.blame(peer, reason)
 
     def is_muted(self, peer: int) -> bool:
         return self.now.monotonic_ms < self.peers[peer].muted_until_ms
@@ -100,3 +172,12 @@ class Runtime:
         else:
             step.deadline_ms = deadline_ms
         return step
+
+    def _number(self, verify_key: bytes) -> int:
+        if verify_key not in self._numbers:
+            seat = self.lineage.committees[0].seat_of(verify_key)
+            self._numbers[verify_key] = next(self._unused_numbers) if seat is None else seat
+            self.peers[self._numbers[verify_key]] = Peer(
+                verify_key, self.committee.seat_of(verify_key)
+            )
+        return self._numbers[verify_key]

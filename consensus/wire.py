@@ -4,6 +4,8 @@ Every field is typed and bounded, so whatever decodes has the right shape. The e
 canonical, so nothing is ever hashed or signed as it came off the wire.
 """
 
+from typing import get_args
+
 import msgspec
 
 from consensus.agreement.binary_agreement import Aux, BVal, Conf, RoundShare, Term
@@ -23,8 +25,9 @@ from consensus.agreement.iteration import (
     Timeout,
 )
 from consensus.agreement.reliable_broadcast import Echo, Echoed, Need, Ready, Supply
+from consensus.epochs import messages as changes
 from consensus.gossip.acknowledgements import Acknowledgement
-from consensus.gossip.pool import Offer, RepeatGossip
+from consensus.gossip.pool import Offer, RepeatGossip, Rival
 from consensus.gossip.relay import PageEnd, PageRead
 from consensus.limits import MAX_REPLY_PAYLOAD_BYTES
 from consensus.message import Lane, Message, SlotMessage
@@ -32,11 +35,32 @@ from consensus.recovery import Greeting, Nudge
 from consensus.sync.completion import Batches, FetchBatches
 from consensus.sync.decisions import Announcement, Decisions, FetchDecisions
 from consensus.sync.headers import FetchHeaders, Headers, HeaderVote
+from consensus.sync.proofs import FetchProofs, Proofs, Succession
 
 PROTOCOL_VERSION = 1
 
+_Epochs = (
+    changes.Approval
+    | changes.Withdrawal
+    | changes.Plan
+    | changes.Accusation
+    | changes.Answer
+    | changes.Readiness
+    | changes.Change
+    | changes.ChangeStored
+    | changes.ChangeCertified
+    | changes.NeedPlan
+    | Succession
+    | FetchProofs
+    | Proofs
+    | Rival
+)
+
 #: Messages added since, by the feature that a peer must announce to be sent them.
-FEATURES: dict[type[Message], str] = {Ranked: "ranked"}
+FEATURES: dict[type[Message], str] = {
+    Ranked: "ranked",
+    **dict.fromkeys(get_args(_Epochs), "epochs"),
+}
 
 MAX_MESSAGE_BYTES = {
     Lane.CONSENSUS: 1024 * 1024,  # the largest is a Propose among 64 validators
@@ -53,7 +77,7 @@ _Link = Greeting | Nudge | RepeatSlot
 
 _encoder = msgspec.msgpack.Encoder()
 _decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(
-    _InSlot | Ranked | _Gossip | _CatchUp | _Link
+    _InSlot | Ranked | _Gossip | _CatchUp | _Link | _Epochs
 )
 _journal_decoder: msgspec.msgpack.Decoder[SlotMessage] = msgspec.msgpack.Decoder(
     _InSlot | Locked | Echoed

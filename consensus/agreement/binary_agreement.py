@@ -174,8 +174,8 @@ class BinaryAgreement:
         context = self._context
         if self.round in FIXED_COINS:
             return FIXED_COINS[self.round]
-        if not context.has_said(RoundShare, self._instance, self.round):
-            share = state.coin.own_share()
+        is_due = not context.has_said(RoundShare, self._instance, self.round)
+        if is_due and (share := state.coin.own_share()):
             context.say(RoundShare(context.slot, self._instance, self.round, share))
         coin = state.coin.value()
         return None if coin is None else bool(coin % 2)

@@ -33,8 +33,7 @@ from consensus.agreement.iteration import (
 from consensus.agreement.ranked import RankedValue, Values
 from consensus.limits import ITERATION_MARGIN
 from consensus.message import SlotMessage, require
-from consensus.validators.committee import Signatures
-from consensus.validators.thresholds import Thresholds
+from consensus.validators.committee import Committee, Signatures
 
 
 class Output(SlotMessage, frozen=True, tag=27):
@@ -58,15 +57,15 @@ class _Entry(NamedTuple):
 
 
 def elect_leader(
-    thresholds: Thresholds,
+    committee: Committee,
     contributors: Sequence[int],
     iteration: int,
     coin_of: Callable[[int], int | None],
 ) -> int | None:
     """Up to κ, a contributor to the previous block who has not led yet; afterwards anyone."""
-    if iteration > thresholds.kappa:
+    if iteration > committee.thresholds.kappa:
         coin = coin_of(iteration)
-        return None if coin is None else coin % thresholds.n
+        return None if coin is None else committee.seats[coin % len(committee.seats)]
     candidates, leader = list(contributors), None
     for earlier in range(1, iteration + 1):
         if (coin := coin_of(earlier)) is None:
@@ -171,8 +170,8 @@ class BlockAgreement:
         return self._entry.due_ms if self._entry else self._at(self.iteration).deadline_ms
 
     def leader(self, number: int) -> int | None:
-        thresholds, contributors = self._context.thresholds, self._context.parent.contributors
-        return elect_leader(thresholds, contributors, number, lambda i: self._at(i).coin.value())
+        committee, contributors = self._context.runtime.committee, self._context.parent.contributors
+        return elect_leader(committee, contributors, number, lambda i: self._at(i).coin.value())
 
     @property
     def _is_iterating(self) -> bool:

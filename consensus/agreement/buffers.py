@@ -2,7 +2,7 @@
 
 A validator *wakes*, and broadcasts its buffer, when that would not be empty. It adopts the
 certificates in the buffers that it sees, so one validator that wakes with a batch wakes the rest
-with it, and an idle chain stays silent.
+with it, and an idle chain stays silent. Only the first slot of a new committee wakes by itself.
 """
 
 from itertools import pairwise
@@ -10,7 +10,7 @@ from typing import Annotated
 
 from consensus.agreement.context import SlotContext
 from consensus.chain.batch import Certificate, Tip
-from consensus.chain.manifest import Buffer, Manifest, build_manifest, new_tips
+from consensus.chain.manifest import PER_ORIGIN, Buffer, Manifest, build_manifest, named_tips
 from consensus.gossip.acknowledgements import Certificates
 from consensus.message import UNSIGNED, SlotMessage, require
 from consensus.validators.committee import (
@@ -23,7 +23,7 @@ from consensus.validators.committee import (
 )
 from consensus.validators.quorum import are_enough
 
-CertificateList = Annotated[tuple[Certificate, ...], PER_VALIDATOR]
+CertificateList = Annotated[tuple[Certificate, ...], PER_ORIGIN]
 
 CLOCK_SKEW_MS = 1000  # between honest validators; more can cost a slot Δ, and nothing else
 EXCHANGE_DELTAS = 2  # one buffer wakes the others, and theirs come back
@@ -78,7 +78,9 @@ class Buffers:
             self._buffers.append(buffer)
 
     def advance(self) -> None:
-        if self._certificates.best:
+        committee = self._context.runtime.committee
+        is_first = committee.epoch > 0 and self._context.slot == committee.first_height
+        if self._certificates.best or is_first:
             self.wake()
 
     def wake(self) -> None:
@@ -120,13 +122,13 @@ class Buffers:
             context.require_signature(buffer.signer, statement, buffer.signature)
         manifest = build_manifest(context.parent, buffers, context.thresholds)
         certified = [certificate.tip for certificate in basis.certificates]
-        require(certified == new_tips(context.parent, manifest), "a tip without its certificate")
+        require(certified == named_tips(context.parent, manifest), "a tip without its certificate")
         for certificate in basis.certificates:
             self._certificates.adopt(certificate)
         return manifest, self._basis(manifest, buffers)
 
     def _basis(self, manifest: Manifest, buffers: tuple[Buffer, ...]) -> Basis:
-        tips = new_tips(self._context.parent, manifest)
+        tips = named_tips(self._context.parent, manifest)
         return Basis(buffers, tuple(self._certificates[tip] for tip in tips))
 
     def _check_tips(self, buffer: Buffer) -> None:

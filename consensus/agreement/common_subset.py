@@ -48,9 +48,9 @@ class CommonSubset:
         self._context = context
         self._values = values
         self._manifests: dict[bytes, Manifest] = {}
-        everyone = range(context.thresholds.n)
-        self._broadcasts = [ReliableBroadcast(context, i, self._manifests) for i in everyone]
-        self._agreements = [BinaryAgreement(context, i) for i in everyone]
+        seats = context.runtime.committee.seats
+        self._broadcasts = {i: ReliableBroadcast(context, i, self._manifests) for i in seats}
+        self._agreements = {i: BinaryAgreement(context, i) for i in seats}
         self._decided: Tally[bytes] = Tally()
         self._common: bytes | None = None  # the value of Exit 1
         self.exit: int | None = None
@@ -66,7 +66,7 @@ class CommonSubset:
 
     def wants(self, message: SlotMessage) -> bool:
         if isinstance(message, InstanceMessage):
-            require(message.instance < self._context.thresholds.n, "an unknown instance")
+            require(message.instance in self._broadcasts, "an unknown instance")
         if isinstance(message, RoundMessage | Term):
             return self._common is None and not self._agreements[message.instance].stopped
         return True
@@ -83,7 +83,7 @@ class CommonSubset:
             case InstanceMessage():
                 self._broadcasts[message.instance].receive(message)
         self._common = self._common or self._delivered_by(
-            range(self._context.thresholds.n), self._context.thresholds.sync_quorum
+            self._broadcasts, self._context.thresholds.sync_quorum
         )
         if self._common is None:
             self._start_agreements()
@@ -96,16 +96,16 @@ class CommonSubset:
 
     def _start_agreements(self) -> None:
         has_enough = len(self._chosen()) >= self._context.thresholds.async_quorum
-        for broadcast, agreement in zip(self._broadcasts, self._agreements, strict=True):
+        for instance, broadcast in self._broadcasts.items():
             if broadcast.delivered or has_enough:
-                agreement.start(broadcast.delivered is not None)
+                self._agreements[instance].start(broadcast.delivered is not None)
 
     def _try_exits(self) -> None:
         if self._common:
             self._output(1, self._manifests.get(self._common))
             return
         chosen = self._chosen()
-        is_settled = all(agreement.output is not None for agreement in self._agreements)
+        is_settled = all(agreement.output is not None for agreement in self._agreements.values())
         if not is_settled or len(chosen) < self._context.thresholds.async_quorum:
             return
         if majority := self._delivered_by(chosen, len(chosen) // 2 + 1):
@@ -124,7 +124,7 @@ class CommonSubset:
 
     def _chosen(self) -> list[int]:
         """The paper's S*."""
-        return [i for i, agreement in enumerate(self._agreements) if agreement.output]
+        return [i for i, agreement in self._agreements.items() if agreement.output]
 
     def _delivered_by(self, instances: Iterable[int], size: int) -> bytes | None:
         """The value that at least `size` of these broadcasts delivered."""

@@ -191,6 +191,7 @@ class FastPath:
             return True
         if not self._buffers.awake:
             return False
-        reachable = [runtime.me, *runtime.connected(Lane.CONSENSUS)]
+        linked = (runtime.peers[peer].seat for peer in runtime.connected(Lane.CONSENSUS))
+        reachable = {runtime.me, *linked} - {None}
         is_staffed = self.leader in reachable and len(reachable) >= thresholds.async_quorum
         return not (self._enabled and is_staffed)

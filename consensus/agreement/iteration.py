@@ -317,5 +317,6 @@ class Iteration:
 
     def _release_share(self) -> None:
         context = self._context
-        if not context.has_said(LeaderShare, iteration=self.number):
-            context.say(LeaderShare(context.slot, self.number, self.coin.own_share()))
+        is_due = not context.has_said(LeaderShare, iteration=self.number)
+        if is_due and (share := self.coin.own_share()):
+            context.say(LeaderShare(context.slot, self.number, share))

@@ -19,8 +19,9 @@ class Toss:
         self._valid: dict[int, bytes] = {}
         self._value: int | None = None
 
-    def own_share(self) -> bytes:
-        return self._runtime.crypto.make_share(self._name)
+    def own_share(self) -> bytes | None:
+        runtime = self._runtime
+        return runtime.crypto.make_share(self._name) if runtime.has_coin_share else None
 
     def add(self, sender: int, share: bytes) -> None:
         (self._valid if sender == self._runtime.me else self._unverified)[sender] = share
@@ -33,7 +34,7 @@ class Toss:
             if runtime.crypto.is_valid_share(sender, self._name, share):
                 self._valid[sender] = share
             else:
-                runtime.blame(sender, "an invalid coin share")
+                runtime.blame_member(sender, "an invalid coin share")
         if self._value is None and len(self._valid) >= needed:
             coin = runtime.crypto.combine_shares(self._name, self._valid)
             self._value = int.from_bytes(coin, "big")

@@ -212,7 +212,7 @@ class Archive:
         begun = following.change_id if following.first_height == decision.height + 1 else None
         if (change.digest if change else None) != begun:
             raise InvalidBlockError(
-                f"block {decision.height} and the known proofs differ on whether an epoch ends there"
+                f"block {decision.height} and the proofs differ on whether an epoch ends there"
             )
 
     def _drop_up_to(self, base: Manifest) -> Iterator[Write]:

@@ -53,7 +53,9 @@ class Tip(Record, frozen=True):
         return batch_key(self.origin, self.number, self.digest)
 
     def beats(self, other: "Tip") -> bool:
-        """The higher number wins, and then the lower digest."""
+        """The higher number wins, and then the lower digest. Among changes only that counts."""
+        if self.origin == CHANGE:
+            return self.digest < other.digest
         return (self.number, other.digest) > (other.number, self.digest)
 
 

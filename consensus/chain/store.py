@@ -10,7 +10,7 @@ The *store* holds the chain, and is written in the background:
 | acknowledged | origin, number, digest | the origin's signature, until it is executed  |
 | headers      | height                 | the certified header                          |
 | evidence     | validator, slot, kind  | two conflicting signed statements             |
-| marks        | name                   | a few single facts, and each epoch's proof    |
+| marks        | name                   | single facts, epochs' proofs, open changes    |
 
 The *journal* is small, and is all that a vote waits for:
 
@@ -18,11 +18,13 @@ The *journal* is small, and is all that a vote waits for:
 |--------------|------------------------|-----------------------------------------------|
 | journal      | slot, sequence         | what was said in the open slot                |
 | unstored     | height                 | a decision, until the store has it            |
+| proofs       | epoch                  | its proof, likewise                           |
 
 Numbers in keys are big-endian, so that new keys land at the end of a table, or of an origin's run.
 """
 
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import Protocol, TypeVar
 
 import msgspec
@@ -38,13 +40,16 @@ TABLES = (DECISIONS, BLOCKS, BATCHES, ACKNOWLEDGED, HEADERS, EVIDENCE, MARKS)
 
 JOURNAL = "journal"
 UNSTORED = "unstored"
-JOURNAL_TABLES = (JOURNAL, UNSTORED)
+UNSTORED_PROOFS = "proofs"
+JOURNAL_TABLES = (JOURNAL, UNSTORED, UNSTORED_PROOFS)
 
 FIRST_HEIGHT_MARK = b"first_height"
 SETTLED_HEIGHT_MARK = b"settled_height"
 STANDING_MARK = b"standing"
 FORK_MARK = b"fork"
 PROOF_MARK = b"proof/"  # and the epoch
+APPROVAL_MARK = b"approval/"  # and the digest of the terms
+PLAN_MARK = b"plan/"  # and the id of the change
 REBATCHED_MARK = b"rebatched/"  # and the key of an own batch that lost its number in a recovery
 
 Write = tuple[str, bytes, bytes | None]
@@ -72,6 +77,10 @@ def height_of(key: bytes) -> int:
 
 def proof_key(epoch: int) -> bytes:
     return PROOF_MARK + height_key(epoch)
+
+
+def scan_marks(store: Store, prefix: bytes) -> list[tuple[bytes, bytes]]:
+    return list(takewhile(lambda row: row[0].startswith(prefix), store.scan(MARKS, prefix)))
 
 
 def put(table: str, key: bytes, value: object) -> Write:

@@ -2,9 +2,10 @@
 
 They are gathered from the acknowledgements that everyone broadcasts, and adopted from buffers.
 None is stored: acknowledgements are durable at their signers, who repeat them on reconnecting.
+A certificate counts in one epoch, and each committee forms its own.
 """
 
-from consensus.chain.batch import Certificate, Tip
+from consensus.chain.batch import CHANGE, Certificate, Tip
 from consensus.chain.manifest import Manifest
 from consensus.limits import MAX_BRANCHES
 from consensus.message import Message, require
@@ -23,7 +24,10 @@ class Certificates:
 
     def __init__(self, runtime: Runtime, committed: Manifest) -> None:
         self._runtime = runtime
-        self.committed = committed
+        self.enter_epoch(committed)
+
+    def enter_epoch(self, opening: Manifest) -> None:
+        self.committed = opening
         self.best: dict[int, Certificate] = {}  # by origin
         self._known: dict[Tip, Certificate] = {}
         self._signatures: dict[tuple[int, int], dict[Tip, dict[int, bytes]]] = {}
@@ -32,15 +36,19 @@ class Certificates:
         return self._known[tip]
 
     def is_open(self, tip: Tip) -> bool:
+        if tip.origin == CHANGE:
+            is_current = tip.incarnation == self._runtime.committee.epoch
+            return is_current and tip.number > self.committed.time_ms
         tips = self.committed.tips
         return tip.origin < len(tips) and tip.number > tips[tip.origin].number
 
-    def has_acknowledged(self, validator: int, tip: Tip) -> bool:
+    def has_acknowledged(self, validator: int | None, tip: Tip) -> bool:
         return validator in self._signatures.get((tip.origin, tip.number), {}).get(tip, ())
 
     def acknowledge(self, signer: int, tip: Tip, signature: bytes) -> None:
         """Count an acknowledgement. The caller bounds how far ahead its number may be."""
-        if not self.is_open(tip) or self.has_acknowledged(signer, tip):
+        is_member = self._runtime.committee.key_of(signer)
+        if not (is_member and self.is_open(tip)) or self.has_acknowledged(signer, tip):
             return
         branches = self._signatures.setdefault((tip.origin, tip.number), {})
         if sum(signer in signers for signers in branches.values()) >= MAX_BRANCHES:
@@ -67,7 +75,7 @@ class Certificates:
             is_quorum(runtime.crypto.verify, tip.statement, certificate.acknowledgements, size),
             "an invalid batch certificate",
         )
-        self._keep(certificate)
+        self._keep(Certificate(tip, certificate.acknowledgements[:size]))
 
     def commit(self, manifest: Manifest) -> None:
         self.committed = manifest
@@ -78,6 +86,8 @@ class Certificates:
             for (origin, number), branches in self._signatures.items()
             if number > manifest.tips[origin].number
         }
+        for certificate in [each for tip, each in self._known.items() if tip.origin == CHANGE]:
+            self._keep(certificate)  # the best may have expired
 
     def _keep(self, certificate: Certificate) -> None:
         tip = certificate.tip

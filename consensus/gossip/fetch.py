@@ -5,6 +5,7 @@ counts whenever it comes. A peer that had nothing useful rests for a while.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 from consensus.chain.batch import Batch
@@ -53,7 +54,7 @@ class Fetcher:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._awaited: set[int] = set()
-        self._resting_until_ms = dict.fromkeys(runtime.peers, -math.inf)
+        self._resting_until_ms = defaultdict[int, float](lambda: -math.inf)
         self._patient_until_ms = -math.inf
         self._last_asked = runtime.me
         self._unsynced_replies = 0
@@ -70,7 +71,7 @@ class Fetcher:
             return None
         rested = [peer for peer in sources if runtime.has_come(self._resting_until_ms[peer])]
         if rested and runtime.has_come(self._patient_until_ms):
-            peer = min(rested, key=lambda i: (i - self._last_asked - 1) % runtime.thresholds.n)
+            peer = min(rested, key=lambda i: (i <= self._last_asked, i))
             self._last_asked = peer
             self._awaited.add(peer)
             self._resting_until_ms[peer] = runtime.after(FETCH_RETRY_DELTAS)

@@ -7,12 +7,13 @@ pass and for a peer that is recovering.
 
 import math
 
-from consensus.chain.batch import Batch, Tip
+from consensus.chain.batch import NO_DIGEST, Batch, Tip
 from consensus.chain.manifest import Manifest
 from consensus.gossip.acknowledgements import Certificates
 from consensus.gossip.pool import Pool
 from consensus.limits import MAX_PAYLOAD_BYTES, NUDGE_DELTAS
 from consensus.runtime import Runtime
+from consensus.validators.committee import NO_SEAT
 
 
 class Origin:
@@ -38,6 +39,12 @@ class Origin:
         self._made = [batch.tip for batch in held if batch.incarnation == incarnation][-1:]
         self._accepted_number = self._committed.number
 
+    def enter_epoch(self) -> None:
+        """Its seat may be another now."""
+        if self._made and self._made[0].origin != self._runtime.me:
+            self._made, self._accepted_number = [], 0
+        self._accepted_number = max(self._accepted_number, self._committed.number)
+
     @property
     def last(self) -> Tip:
         """What the next batch follows."""
@@ -62,15 +69,16 @@ class Origin:
             raise ValueError("no batch can be submitted now")
         self._publish(payload)
 
-    def nudge(self) -> None:
-        """A recovering peer needs the chain to move."""
+    def nudge(self) -> float | None:
+        """Make the chain move, if it is idle. If that is too soon, return when it is not."""
         if self._is_idle and self._runtime.has_come(self._next_nudge_ms):
             self._next_nudge_ms = self._runtime.after(NUDGE_DELTAS)
             self._publish(b"")
+        return self._next_nudge_ms if self._is_idle else None
 
     def commit(self, manifest: Manifest) -> None:
         self._last_block_ms = self._runtime.now.monotonic_ms
-        self._accept(manifest.tips[self._runtime.me])
+        self._accept(self._tip_in(manifest))
 
     def make_due_batches(self) -> None:
         while self._pool.displaced and self._has_room:
@@ -87,11 +95,15 @@ class Origin:
 
     @property
     def _committed(self) -> Tip:
-        return self._certificates.committed.tips[self._runtime.me]
+        return self._tip_in(self._certificates.committed)
+
+    def _tip_in(self, manifest: Manifest) -> Tip:
+        me = self._runtime.me
+        return Tip(me, 0, 0, NO_DIGEST) if me == NO_SEAT else manifest.tips[me]
 
     @property
     def _has_room(self) -> bool:
-        return self._runtime.may_sign and self.last.number < self._pool.window_end(self._runtime.me)
+        return self._runtime.may_vote and self.last.number < self._pool.window_end(self._runtime.me)
 
     @property
     def _is_idle(self) -> bool:

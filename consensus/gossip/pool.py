@@ -9,9 +9,12 @@ this validator's on a batch leaves, or counts in a certificate, before the batch
 An acknowledged batch that stays uncommitted is passed on to the peers that have not acknowledged
 it, so its origin may die. One that loses its number to another goes back to its origin, which may
 have lost its disk after telling a client that the batch was accepted. `relay` does the sending.
+
+An origin that has left the committee has no vote, but the batches that it may have made by then are
+still acknowledged and committed.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,7 +30,7 @@ from consensus.limits import LOOKAHEAD, MAX_BRANCHES, MAX_LOST_BATCHES, RELAY_DE
 from consensus.message import BulkMessage, require
 from consensus.runtime import Runtime
 from consensus.step import earliest
-from consensus.validators.committee import SignatureBytes
+from consensus.validators.committee import Holder, SignatureBytes
 
 
 class Offer(BulkMessage, frozen=True, tag=1):
@@ -37,6 +40,13 @@ class Offer(BulkMessage, frozen=True, tag=1):
 
 class RepeatGossip(BulkMessage, frozen=True, tag=3):
     """Asks for the uncommitted batches and acknowledgements again."""
+
+
+class Rival(BulkMessage, frozen=True, tag=6):
+    """Tells a node that has left that the origin signed another batch with the number it offers."""
+
+    tip: Tip
+    signature: SignatureBytes
 
 
 @dataclass(slots=True, eq=False)
@@ -55,24 +65,35 @@ class Pool:
     def __init__(self, runtime: Runtime, certificates: Certificates, executed: Manifest) -> None:
         self._runtime = runtime
         self._certificates = certificates
-        self._executed = [tip.number for tip in executed.tips]
-        self._entries: list[dict[int, list[Entry]]] = [{} for _ in executed.tips]
+        self._executed = defaultdict(int, {tip.origin: tip.number for tip in executed.batch_tips})
+        self._entries = defaultdict[int, dict[int, list[Entry]]](dict)
         self._relays: deque[tuple[float, Entry]] = deque()
         self._dropped_from: set[int] = set()
         self.displaced: deque[Batch] = deque()  # own batches whose number went to another
-        self._lost: list[list[Entry]] = [[] for _ in executed.tips]  # others' batches, likewise
+        self._lost = defaultdict[int | None, list[Entry]](list)  # others' batches, likewise
         self.owed: set[int] = set()  # the peers to which something may be due
         self.throttle = Throttle(runtime)
         self._throttled: set[int] = set()  # origins whose next batch waits for a time
         self._restore()
 
     def window_end(self, origin: int) -> int:
-        return self._executed[origin] + WINDOW
+        return self._capped(origin, self._window_start(origin) + WINDOW)
 
     def acknowledged(self, origin: int) -> list[Entry]:
-        """In the order of their numbers."""
+        """In the order of their numbers, and only those of the seat's last holder."""
         held = self._entries[origin]
-        return [entry for number in sorted(held) for entry in held[number] if entry.acknowledged]
+        numbers = (number for number in sorted(held) if number > self._holder(origin).floor)
+        return [entry for number in numbers for entry in held[number] if entry.acknowledged]
+
+    def holds_what_may_commit(self) -> bool:
+        """A batch with a rival may never commit, and no origin that keeps its disk makes one."""
+        for origin in self._origins:
+            held, committed = self.acknowledged(origin), self._committed(origin)
+            first_open = self._entries[origin].get(committed + 1, [])
+            is_contested = len(first_open) > 1 or any(each.disputed for each in first_open)
+            if held and (held[0].batch.number <= committed or not is_contested):
+                return True
+        return False
 
     def find(self, origin: int, number: int, digest: bytes) -> Entry | None:
         rivals = self._entries[origin].get(number, ())
@@ -87,56 +108,82 @@ class Pool:
 
     def receive_offer(self, peer: int, offer: Offer) -> None:
         batch = offer.batch
+        if not self._is_in_reach(peer, batch.origin, batch.number):
+            return
         if batch.origin == self._runtime.me:
             self._take_back(peer, offer)
             return
-        if not self._is_in_reach(peer, batch.origin, batch.number):
-            return
         # A batch just committed may still be on its way, and is needed for the block.
-        floor = max(self._executed[batch.origin], self._committed(batch.origin) - WINDOW)
+        floor = max(self._window_start(batch.origin), self._committed(batch.origin) - WINDOW)
         if batch.number <= floor:
             return
         rivals = self._entries[batch.origin].get(batch.number, [])
+        if self._runtime.peers[peer].seat is None:
+            for rival in [each for each in rivals if each.batch.tip != batch.tip][:1]:
+                self._runtime.send(peer, Rival(rival.batch.tip, rival.signature))
         if twin := next((e for e in rivals if e.batch.incarnation == batch.incarnation), None):
             self._compare(twin, offer)
         elif len(rivals) < MAX_BRANCHES:
-            self._check_signature(offer)
+            self._check_signature(batch.tip, offer.signature)
             self._hold(Entry(batch, offer.signature))
             self._acknowledge_what_is_ready(batch.origin)
 
     def receive_acknowledgement(self, peer: int, message: Acknowledgement) -> None:
         if self._is_in_reach(peer, message.tip.origin, message.tip.number):
-            self._certificates.acknowledge(peer, message.tip, message.signature)
-            for entry in [each for each in self._lost[peer] if each.batch.tip == message.tip]:
-                self._lost[peer].remove(entry)
+            if (seat := self._runtime.peers[peer].seat) is not None:
+                self._certificates.acknowledge(seat, message.tip, message.signature)
+            lost = self._lost_by(peer)
+            for entry in [each for each in lost if each.batch.tip == message.tip]:
+                lost.remove(entry)
                 self._discard(entry.batch)
+
+    def receive_rival(self, rival: Rival) -> None:
+        tip = rival.tip
+        for entry in self._entries.get(tip.origin, {}).get(tip.number, ()):
+            is_news = not entry.disputed and entry.batch.tip != tip
+            if is_news and tip.number > self._committed(tip.origin):
+                self._check_signature(tip, rival.signature)
+                entry.disputed = True
 
     def begin_signing(self) -> None:
         for entry in self._uncommitted():
             self._announce(entry)
-        for origin in self._runtime.peers:
-            self._acknowledge_what_is_ready(origin)
+        for origin in self._origins:
+            if origin != self._runtime.me:
+                self._acknowledge_what_is_ready(origin)
+
+    def enter_epoch(self, opening: Manifest) -> None:
+        """Gather the acknowledgements anew. Some came too early to count, so all are asked for."""
+        self._certificates.enter_epoch(opening)
+        for seat in self._origins:
+            if self._holder(seat).since_height > opening.slot:
+                for entry in self._lost.pop(seat, ()):
+                    self._discard(entry.batch)
+        self._dropped_from.update(self._runtime.contacts)
+        self.owed.update(self._runtime.contacts)
+        self.begin_signing()
 
     def repeat_offers(self, peer: int) -> None:
-        for entry in (*self._uncommitted(), *self._lost[peer]):
+        for entry in (*self._uncommitted(), *self._lost_by(peer)):
             entry.offered_to.discard(peer)
         self.owed.add(peer)
 
     def repeat_acknowledgements(self, peer: int) -> None:
-        for entry in self._uncommitted() if self._runtime.may_sign else ():
+        for entry in self._uncommitted() if self._runtime.may_vote else ():
             self._runtime.send(peer, self._acknowledgement(entry))
 
     def due_to(self, peer: int) -> list[Entry]:
         """Own batches first, and then the origins in turn, so that none can crowd another out."""
-        me, has_acknowledged = self._runtime.me, self._certificates.has_acknowledged
+        me, seat = self._runtime.me, self._runtime.peers[peer].seat
+        has_acknowledged = self._certificates.has_acknowledged
 
         def turn(entry: Entry) -> tuple[bool, int]:
             origin = entry.batch.origin
             return origin != me, entry.batch.number - self._committed(origin)
 
         ripe = (each for each in self._uncommitted() if each.relayed or each.batch.origin == me)
-        lacking = [each for each in ripe if not has_acknowledged(peer, each.batch.tip)]
-        due = (each for each in lacking + self._lost[peer] if peer not in each.offered_to)
+        lacking = [each for each in ripe if not has_acknowledged(seat, each.batch.tip)]
+        due = (each for each in lacking + self._lost_by(peer) if peer not in each.offered_to)
         return sorted(due, key=turn)
 
     def commit(self, manifest: Manifest) -> None:
@@ -160,9 +207,11 @@ class Pool:
         for key in executed_keys:
             origin, number = position_of(key)
             self._executed[origin] = number
-            for entry in self._entries[origin].pop(number, ()):
-                if entry.acknowledged:
-                    self._retire(entry, won=entry.batch.tip.key == key)
+            held = self._entries[origin]
+            for passed in [each for each in held if each <= number]:
+                for entry in held.pop(passed):
+                    if entry.acknowledged:
+                        self._retire(entry, won=entry.batch.tip.key == key)
         for origin in sorted({position_of(key)[0] for key in executed_keys}):
             self._acknowledge_what_is_ready(origin)
 
@@ -200,32 +249,50 @@ class Pool:
                 self._hold(entry)
                 self._note_on_disk(entry)
 
+    @property
+    def _origins(self) -> range:
+        return range(len(self._runtime.committee.holders))
+
+    def _holder(self, origin: int) -> Holder:
+        return self._runtime.committee.holders[origin]
+
+    def _lost_by(self, peer: int) -> list[Entry]:
+        return self._lost[self._runtime.seat_held_by(peer)]
+
+    def _window_start(self, origin: int) -> int:
+        return max(self._executed[origin], self._holder(origin).floor)
+
+    def _capped(self, origin: int, number: int) -> int:
+        last_number = self._holder(origin).last_number
+        return number if last_number is None else min(number, last_number)
+
     def _committed(self, origin: int) -> int:
         return self._certificates.committed.tips[origin].number
 
     def _uncommitted(self) -> Iterator[Entry]:
-        for origin in range(len(self._entries)):
+        for origin in self._origins:
             committed = self._committed(origin)
             yield from (
                 e for e in self.acknowledged(origin) if e.on_disk and e.batch.number > committed
             )
 
     def _is_in_reach(self, peer: int, origin: int, number: int) -> bool:
-        require(origin < len(self._entries), "a batch of an unknown origin")
-        if number > self._committed(origin) + LOOKAHEAD:
-            self._dropped_from.add(peer)
-            return False
-        return True
+        """An unknown seat, or a number that its holder cannot have, may be of a later epoch."""
+        is_known = origin in self._origins
+        if is_known and number <= self._capped(origin, self._committed(origin) + LOOKAHEAD):
+            return True
+        self._dropped_from.add(peer)
+        return False
 
-    def _check_signature(self, offer: Offer) -> None:
-        tip = offer.batch.tip
-        is_genuine = self._runtime.crypto.verify(tip.origin, tip.statement, offer.signature)
+    def _check_signature(self, tip: Tip, signature: bytes) -> None:
+        key = self._holder(tip.origin).card.verify_key
+        is_genuine = self._runtime.crypto.is_signed_by(key, tip.statement, signature)
         require(is_genuine, "a batch with a bad signature")
 
     def _compare(self, held: Entry, offer: Offer) -> None:
         if held.disputed or held.signature == offer.signature:
             return
-        self._check_signature(offer)
+        self._check_signature(offer.batch.tip, offer.signature)
         held.disputed = True
         first, second = held.batch.tip, offer.batch.tip
         if first != second:
@@ -248,10 +315,10 @@ class Pool:
 
     def _acknowledge_what_is_ready(self, origin: int) -> None:
         self._throttled.discard(origin)
-        if not self._runtime.may_sign:
+        if not self._runtime.may_vote:
             return
         is_slowed = self.throttle.is_slowed(origin)
-        last = self._executed[origin] + 1 if is_slowed else self.window_end(origin)
+        last = self._capped(origin, self._window_start(origin) + (1 if is_slowed else WINDOW))
         for number in range(self._committed(origin) + 1, last + 1):
             for entry in self._entries[origin].get(number, ()):
                 if entry.acknowledged or not self._may_acknowledge(entry.batch):
@@ -286,7 +353,7 @@ class Pool:
             self._certificates.acknowledge(tip.origin, tip, entry.signature)
 
     def _announce(self, entry: Entry) -> None:
-        if self._certificates.is_open(entry.batch.tip):
+        if self._runtime.may_vote and self._certificates.is_open(entry.batch.tip):
             message = self._acknowledgement(entry)
             self._runtime.broadcast(message)
             self._certificates.acknowledge(self._runtime.me, message.tip, message.signature)
@@ -302,24 +369,27 @@ class Pool:
         batch = entry.batch
         if won:
             self._runtime.store.defer(delete(ACKNOWLEDGED, batch.tip.key))
-        elif not batch.payload:
+        elif not batch.payload or batch.number <= self._holder(batch.origin).floor:
             self._discard(batch)
         elif batch.origin == self._runtime.me:
             self.displaced.append(batch)
         else:
             lost = self._lost[batch.origin]
             lost.append(entry)
-            self.owed.add(batch.origin)
+            if (peer := self._runtime.peer_at(batch.origin)) is not None:
+                self.owed.add(peer)
             if len(lost) > MAX_LOST_BATCHES:
                 self._discard(lost.pop(0).batch)
 
     def _take_back(self, peer: int, offer: Offer) -> None:
         """Keep one of this validator's own batches, if it has forgotten it."""
         batch = offer.batch
-        if batch.number > self._executed[batch.origin] + LOOKAHEAD:
+        if batch.number > self._window_start(batch.origin) + LOOKAHEAD:
             self._dropped_from.add(peer)
             return
-        self._check_signature(offer)
+        if batch.number <= self._holder(batch.origin).floor:
+            return
+        self._check_signature(batch.tip, offer.signature)
         if batch.payload and self._is_forgotten(batch.tip):
             entry = Entry(batch, offer.signature)
             self._store(entry)
@@ -335,7 +405,7 @@ class Pool:
         store, archive = self._runtime.store, self._runtime.archive
         if store.get(BATCHES, tip.key) or store.get(MARKS, REBATCHED_MARK + tip.key):
             return False
-        return tip.number > archive.base().tips[tip.origin].number
+        return tip.number > archive.base().number_of(tip.origin)
 
     def _discard(self, batch: Batch) -> None:
         for table in (ACKNOWLEDGED, BATCHES):

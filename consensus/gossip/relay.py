@@ -6,6 +6,7 @@ connection: neither a slow peer nor one that keeps reconnecting can make the wor
 """
 
 import math
+from collections import defaultdict
 
 from consensus.gossip.fetch import first_page, pause_ms
 from consensus.gossip.pool import Offer, Pool
@@ -27,7 +28,7 @@ class Relay:
         self._runtime = runtime
         self._pool = pool
         self._reading: set[int] = set()
-        self._free_at_ms = dict.fromkeys(runtime.peers, -math.inf)
+        self._free_at_ms = defaultdict[int, float](lambda: -math.inf)
 
     def receive(self, peer: int, message: PageEnd | PageRead) -> None:
         if isinstance(message, PageEnd):

@@ -14,7 +14,7 @@ from typing import Annotated
 import msgspec
 
 from consensus.chain.batch import Batch, batch_key, position_of
-from consensus.chain.manifest import Manifest, new_tips
+from consensus.chain.manifest import Manifest, as_parent, new_tips
 from consensus.chain.store import BATCHES, BLOCKS, height_key, put
 from consensus.gossip.fetch import Fetcher, Reply
 from consensus.gossip.pool import Pool
@@ -115,7 +115,8 @@ class Completion:
                 return
 
     def _open_block(self, manifest: Manifest) -> None:
-        parent, self._last_opened = self._last_opened, manifest
+        parent = as_parent(self._last_opened, self._runtime.lineage.at(manifest.slot))
+        self._last_opened = manifest
         block = _OpenBlock(manifest, self._runtime.after(GOSSIP_DELTAS))
         self._open.append(block)
         for tip in new_tips(parent, manifest):

@@ -6,7 +6,11 @@ on the bulk lane, and holds the announcements that arrive meanwhile.
 
 A decision goes to the store in the background. The journal keeps it until then, so that the votes
 of the next slot need not wait. Two certified decisions that conflict prove a fork: the validator
-keeps both, halts, and shows them to every peer that it meets.
+keeps both, halts, and shows them to every peer that it meets. That holds for the latest epoch
+only, since the keys of a retired committee may have fallen into anyone's hands.
+
+A decision that names a change is appended only when the next committee is known. Until then it is
+announced all the same, since whoever holds the charter may not have heard of it.
 """
 
 from functools import partial
@@ -48,10 +52,16 @@ class DecisionLog:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._restore()
-        self.height = self.network_height = runtime.archive.decided_height
+        self.height = runtime.archive.decided_height
+        self.network_height = max(self.height, runtime.lineage.latest.first_height - 1)
         self.last = runtime.archive.decision(self.height)
         self.fetcher = Fetcher(runtime)
-        self._ahead: dict[int, Decision] = {}
+        self._ahead = {
+            proof.decision.height: proof.decision
+            for proof in runtime.lineage.proofs[-1:]
+            if self.is_behind
+        }
+        self.unexplained: Decision | None = None  # the next, if it names a change that is unknown
         if fork := read(runtime.store, MARKS, FORK_MARK, tuple[Decision, Decision]):
             self._halt(*fork)
 
@@ -62,9 +72,9 @@ class DecisionLog:
     def learn(self, peer: int, decision: Decision) -> bool:
         """Take a decision that a peer announced, and say whether it is news."""
         state, height = self._runtime.peers[peer], decision.height
-        if (known := self._known(height)) and known.manifest != decision.manifest:
+        if height >= self._runtime.lineage.latest.first_height and (other := self._rival(decision)):
             self._require_certificate(decision)
-            self._keep_fork(known, decision)
+            self._keep_fork(other, decision)
         is_news = height > self.height and height not in self._ahead
         is_news = is_news and (height > state.height or height == self.height + 1)
         if is_news:
@@ -77,7 +87,31 @@ class DecisionLog:
     def receive(self, peer: int, reply: Decisions) -> None:
         self.fetcher.receive(peer, reply, lambda: self._use(reply))
 
+    def keep(self, decision: Decision) -> bool:
+        """Take the open slot's own decision, and say whether it is news."""
+        self.network_height = max(self.network_height, decision.height)
+        is_news = decision.height not in self._ahead
+        self._ahead.setdefault(decision.height, decision)
+        return is_news
+
+    def end_epoch_with(self, last: Decision) -> bool:
+        """Forget what the ending committee seems to have decided after it, or halt at a fork."""
+        if other := self._rival(last):
+            self._keep_fork(other, last)
+        if other or last.height <= self.height:
+            return False
+        self._ahead = {height: each for height, each in self._ahead.items() if height < last.height}
+        self._ahead[last.height], self.network_height = last, last.height
+        return True
+
     def take_next(self) -> Decision | None:
+        decision, runtime = self._ahead.get(self.height + 1), self._runtime
+        if decision and decision.manifest.change and runtime.committee is runtime.lineage.latest:
+            if self.unexplained is None:
+                self.unexplained = decision
+                self._announce(decision)
+            return None
+        self.unexplained = None
         return self._ahead.pop(self.height + 1, None)
 
     def append(self, decision: Decision) -> bool:
@@ -87,6 +121,10 @@ class DecisionLog:
             self._keep_fork(self.last, decision)
         elif not self.last and decision.manifest.parent != runtime.committee.genesis_hash:
             runtime.halt("the chain has forked: block 1 is certified but follows another genesis")
+        for proof in runtime.lineage.proofs[runtime.committee.epoch :][:1]:
+            is_last = decision.manifest.change or decision.height == proof.decision.height
+            if is_last and decision.hash != proof.decision.hash:
+                self._keep_fork(decision, proof.decision)
         if runtime.halted:
             return False
         self.last, self.height = decision, decision.height
@@ -99,7 +137,7 @@ class DecisionLog:
         return True
 
     def poll(self) -> float | None:
-        if not self.is_behind:
+        if not self.is_behind or self.unexplained:
             return None
         peers, wanted = self._runtime.peers, self.height + 1
         sources = [peer for peer in self.fetcher.sources(wanted) if peers[peer].height >= wanted]
@@ -118,6 +156,10 @@ class DecisionLog:
         runtime, key = self._runtime, height_key(decision.height)
         runtime.store.stage(put(DECISIONS, key, decision))
         runtime.store.when_synced(partial(runtime.journal.defer, delete(UNSTORED, key)))
+
+    def _rival(self, decision: Decision) -> Decision | None:
+        known = self._known(decision.height)
+        return known if known and known.manifest != decision.manifest else None
 
     def _known(self, height: int) -> Decision | None:
         if height >= self.height:
@@ -156,6 +198,8 @@ class DecisionLog:
                 if wanted not in self._ahead:
                     self._hold(decision)
                 wanted += 1
+                if decision.manifest.change and self._runtime.lineage.latest.first_height < wanted:
+                    break  # the rest cannot be checked yet
         return wanted > self.height + 1
 
     def _hold(self, decision: Decision) -> None:
@@ -165,5 +209,6 @@ class DecisionLog:
 
     def _require_certificate(self, decision: Decision) -> None:
         runtime = self._runtime
-        is_certified = decision.is_certified(runtime.crypto.verify, runtime.thresholds)
+        committee = runtime.lineage.at(decision.height)
+        is_certified = decision.is_certified(runtime.verifier(committee), committee.thresholds)
         require(is_certified, "a decision without a valid commit certificate")

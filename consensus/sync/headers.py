@@ -6,6 +6,9 @@ differs from a certified one, its application is not deterministic, and it halts
 Only certificates are stored. The *settled* height is the one up to which all are, and after a
 restart the driver supplies the later headers again. So signing a header costs no sync, and a
 corrected header after a replay contradicts nothing.
+
+A header is signed by the committee of its own height, and only once the epoch before is settled.
+So the first certificate of an epoch tells those who have left that their signatures are not needed.
 """
 
 from dataclasses import dataclass
@@ -26,7 +29,7 @@ from consensus.limits import (
 from consensus.message import BulkMessage, Message, require
 from consensus.runtime import Runtime
 from consensus.step import earliest
-from consensus.validators.committee import Count, Signature, SignatureBytes
+from consensus.validators.committee import Committee, Count, Signature, SignatureBytes
 from consensus.validators.quorum import is_quorum
 
 SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
@@ -61,7 +64,7 @@ class Certifier:
         self._runtime = runtime
         self.fetcher = Fetcher(runtime)
         self._own: dict[int, _Uncertified] = {}  # in the order of heights
-        self._unverified: dict[int, dict[int, HeaderVote]] = {}  # by height and signer
+        self._unverified: dict[int, dict[int, HeaderVote]] = {}  # by height and peer
         settled, base = runtime.archive.settled_height, runtime.archive.first_height - 1
         self.executed_height = (base or -1) if settled is None else settled
         if settled is None:
@@ -81,8 +84,10 @@ class Certifier:
             self._sign(height)
 
     def begin_signing(self) -> None:
+        """Sign all that may be signed by now."""
         for height in list(self._own):
-            self._sign(height)
+            if height in self._own and not self._own[height].signed:
+                self._sign(height)
 
     def own_signature(self, height: int) -> HeaderVote | None:
         return self._own[height].signed if height in self._own else None
@@ -92,11 +97,11 @@ class Certifier:
             if own.signed:
                 self._runtime.send(peer, own.signed)
 
-    def receive_signature(self, signer: int, signed: HeaderVote) -> None:
-        height, settled = signed.header.height, self._settled_height
+    def receive_signature(self, peer: int, signed: HeaderVote) -> None:
+        height, settled = signed.header.height, self.settled_height
         is_open = height in self._own or height > self.executed_height
         if is_open and height <= settled + HEADER_WINDOW:
-            self._unverified.setdefault(height, {})[signer] = signed
+            self._unverified.setdefault(height, {})[peer] = signed
             self._try_to_certify(height)
 
     def receive(self, peer: int, reply: Headers) -> None:
@@ -117,61 +122,72 @@ class Certifier:
 
     @property
     def last_executable_height(self) -> int:
-        return self._settled_height + MAX_UNCERTIFIED_HEADERS
+        return self.settled_height + MAX_UNCERTIFIED_HEADERS
 
     @property
-    def _settled_height(self) -> int:
+    def settled_height(self) -> int:
         return next(iter(self._own), self.executed_height + 1) - 1
 
     def _mark_settled(self) -> None:
         if not self._runtime.halted:
-            self._runtime.store.defer(put(MARKS, SETTLED_HEIGHT_MARK, self._settled_height))
+            self._runtime.store.defer(put(MARKS, SETTLED_HEIGHT_MARK, self.settled_height))
 
     def _sign(self, height: int) -> None:
         runtime, own = self._runtime, self._own[height]
-        if runtime.may_sign:
+        committee = runtime.lineage.at(height)
+        is_member = committee.seat_of(runtime.identity.verify_key) is not None
+        if runtime.may_sign and is_member and self._has_settled_before(committee):
             own.signed = HeaderVote(own.header, runtime.crypto.sign(own.header.statement))
             runtime.broadcast(own.signed)
         self._try_to_certify(height)
+
+    def _has_settled_before(self, committee: Committee) -> bool:
+        return committee.epoch == 0 or self.settled_height >= committee.first_height - 1
 
     def _try_to_certify(self, height: int) -> None:
         """Verify only the signatures that would complete a certificate."""
         if height not in self._own:
             return
         runtime, own = self._runtime, self._own[height].signed
-        offered = self._unverified.get(height, {})
+        committee = runtime.lineage.at(height)
+        offered = {runtime.identity.verify_key: own} if own else {}
+        for peer, signed in self._unverified.get(height, {}).items():
+            offered[runtime.peers[peer].verify_key] = signed
         by_header: dict[Header, list[Signature]] = {}
-        for signer, signed in ({runtime.me: own} | offered if own else offered).items():
-            by_header.setdefault(signed.header, []).append(Signature(signer, signed.signature))
+        for key, signed in offered.items():
+            if (seat := committee.seat_of(key)) is not None:
+                by_header.setdefault(signed.header, []).append(Signature(seat, signed.signature))
+        size = committee.thresholds.one_honest
         for header, signatures in by_header.items():
-            if len(signatures) >= runtime.thresholds.one_honest:
-                genuine = (each for each in signatures if self._is_genuine(header, each))
-                quorum = tuple(islice(genuine, runtime.thresholds.one_honest))
-                if len(quorum) == runtime.thresholds.one_honest:
+            if len(signatures) >= size:
+                genuine = (each for each in signatures if self._is_genuine(committee, header, each))
+                if len(quorum := tuple(islice(genuine, size))) == size:
                     self._keep(CertifiedHeader(header, quorum))
                     return
 
-    def _is_genuine(self, header: Header, each: Signature) -> bool:
-        if self._runtime.crypto.verify(each.signer, header.statement, each.signature):
+    def _is_genuine(self, committee: Committee, header: Header, each: Signature) -> bool:
+        runtime, key = self._runtime, committee.key_of(each.signer)
+        if runtime.crypto.is_signed_by(key, header.statement, each.signature):
             return True
-        del self._unverified[header.height][each.signer]
-        self._runtime.blame(each.signer, "a header with a bad signature")
+        if (peer := runtime.peer_of(key)) is not None:
+            del self._unverified[header.height][peer]
+            runtime.blame(peer, "a header with a bad signature")
         return False
 
     def _use(self, peer: int, reply: Headers) -> bool:
-        runtime, settled = self._runtime, self._settled_height
-        size, most = runtime.thresholds.one_honest, heights_per_reply(runtime)
+        runtime, settled = self._runtime, self.settled_height
+        most = heights_per_reply(runtime)
         for each in reply.certified[:most]:
             if each.header.height in self._own:
-                verify, statement = runtime.crypto.verify, each.header.statement
-                require(
-                    is_quorum(verify, statement, each.signatures, size), "an uncertified header"
-                )
+                committee, statement = runtime.lineage.at(each.header.height), each.header.statement
+                verify, size = runtime.verifier(committee), committee.thresholds.one_honest
+                is_certified = is_quorum(verify, statement, each.signatures, size)
+                require(is_certified, "an uncertified header")
                 self._keep(each)
         for signed in reply.signed[:most]:
             if not runtime.is_muted(peer):
                 self.receive_signature(peer, signed)
-        return self._settled_height > settled
+        return self.settled_height > settled
 
     def _keep(self, certified: CertifiedHeader) -> None:
         runtime, height = self._runtime, certified.header.height
@@ -181,9 +197,12 @@ class Certifier:
             self._close(height)
 
     def _close(self, height: int) -> None:
+        before, lineage = self.settled_height, self._runtime.lineage
         del self._own[height]
         self._unverified.pop(height, None)
         self._mark_settled()
+        if lineage.at(before + 1) is not lineage.at(self.settled_height + 1):
+            self.begin_signing()
 
     def _matches(self, own: Header, certified: CertifiedHeader) -> bool:
         if own != certified.header:
@@ -199,5 +218,4 @@ class Certifier:
             self._close(height)
 
     def _is_pruned(self, height: int) -> bool:
-        pruned = sum(peer.first_height > height + 1 for peer in self._runtime.peers.values())
-        return pruned >= self._runtime.thresholds.one_honest
+        return self._runtime.have_pruned(self._runtime.peers.values(), height + 1)

@@ -6,30 +6,39 @@ honest peer ever has outstanding.
 """
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from consensus.chain.batch import Batch
 from consensus.chain.staging import Action
 from consensus.gossip.fetch import Reply, first_page, heights_per_reply, pause_ms
 from consensus.gossip.pool import Pool, RepeatGossip
-from consensus.limits import MAX_PAGE_ITEMS, MAX_REPLY_ITEMS
+from consensus.limits import MAX_PAGE_ITEMS, MAX_PAGE_PROOFS, MAX_REPLY_ITEMS
 from consensus.runtime import Runtime
 from consensus.step import earliest
 from consensus.sync.completion import Batches, BatchRange, FetchBatches
 from consensus.sync.decisions import Decisions, FetchDecisions
 from consensus.sync.headers import Certifier, FetchHeaders, Headers, HeaderVote
+from consensus.sync.proofs import FetchProofs, Proofs
 
-Request = FetchDecisions | FetchBatches | FetchHeaders | RepeatGossip
+Request = FetchDecisions | FetchBatches | FetchHeaders | FetchProofs | RepeatGossip
 
 
 class Server:
-    def __init__(self, runtime: Runtime, pool: Pool, certifier: Certifier) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        pool: Pool,
+        certifier: Certifier,
+        repeat_changes: Callable[[bytes], None],
+    ) -> None:
         self._runtime = runtime
         self._pool = pool
         self._certifier = certifier
+        self._repeat_changes = repeat_changes
         self._waiting: dict[tuple[int, type], Request] = {}
-        self._free_at_ms = dict.fromkeys(runtime.peers, -math.inf)
+        self._free_at_ms = defaultdict[int, float](lambda: -math.inf)
 
     def receive(self, peer: int, request: Request) -> None:
         self._waiting[peer, type(request)] = request
@@ -54,9 +63,12 @@ class Server:
                 lookups.append(partial(self._read_headers, peer, heights, votes))
             case FetchBatches():
                 lookups.append(partial(self._read_batches, peer, request))
+            case FetchProofs():
+                lookups.append(partial(self._read_proofs, peer, request))
             case RepeatGossip():
                 self._pool.repeat_acknowledgements(peer)
                 self._pool.repeat_offers(peer)
+                self._repeat_changes(self._runtime.peers[peer].verify_key)
                 self._pause(peer, pause_ms(MAX_REPLY_ITEMS))
 
     # Lookups may run in another thread, so they touch nothing but the archive.
@@ -77,6 +89,12 @@ class Server:
         batches = first_page(batch for run in runs for batch in self._walk(run))
         reply = Batches(self._runtime.archive.first_height, tuple(batches))
         return partial(self._reply, peer, reply, pause_ms(len(runs), batches))
+
+    def _read_proofs(self, peer: int, request: FetchProofs) -> Action:
+        archive, first = self._runtime.archive, request.from_epoch
+        proofs = filter(None, map(archive.proof, range(first, first + MAX_PAGE_PROOFS)))
+        reply = Proofs(archive.first_height, tuple(proofs))
+        return partial(self._reply, peer, reply, pause_ms(MAX_REPLY_ITEMS))
 
     def _reply(self, peer: int, reply: Reply, cost_ms: float) -> None:
         self._runtime.send(peer, reply)

@@ -19,6 +19,10 @@ class Crypto(Protocol):
 
     def verify(self, signer: int, statement: Statement, signature: bytes) -> bool: ...
 
+    def is_signed_by(self, verify_key: bytes, statement: Statement, signature: bytes) -> bool: ...
+
+    def for_epoch(self, committee: Committee, identity: Identity) -> "Crypto": ...
+
     def make_share(self, name: Statement) -> bytes: ...
 
     def is_valid_share(self, signer: int, name: Statement, share: bytes) -> bool: ...
@@ -33,23 +37,29 @@ class Ed25519Crypto:
         self._committee = committee
         self._identity = identity
         _, self._signing_key = crypto_sign_seed_keypair(identity.signing_seed)
-        self._recent: set[tuple[int, Statement, bytes]] = set()
-        self._older: set[tuple[int, Statement, bytes]] = set()
+        self._recent: set[tuple[bytes, Statement, bytes]] = set()
+        self._older: set[tuple[bytes, Statement, bytes]] = set()
 
     def sign(self, statement: Statement) -> bytes:
         signed = crypto_sign(self._committee.signed_bytes(statement), self._signing_key)
         signature = signed[:SIGNATURE_BYTES]
-        self._remember((self._identity.index, statement, signature))
+        self._remember((self._identity.verify_key, statement, signature))
         return signature
 
     def verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
-        claim = (signer, statement, signature)
+        return self.is_signed_by(self._committee.key_of(signer), statement, signature)
+
+    def is_signed_by(self, verify_key: bytes, statement: Statement, signature: bytes) -> bool:
+        claim = (verify_key, statement, signature)
         if claim in self._recent or claim in self._older:
             return True
-        if not self._committee.verify(signer, statement, signature):
+        if not self._committee.is_signed_by(verify_key, statement, signature):
             return False
         self._remember(claim)
         return True
+
+    def for_epoch(self, committee: Committee, identity: Identity) -> Crypto:
+        return Ed25519Crypto(committee, identity)
 
     def make_share(self, name: Statement) -> bytes:
         key = self._committee.coin_keys[self._identity.index]
@@ -62,7 +72,7 @@ class Ed25519Crypto:
     def combine_shares(self, name: Statement, shares: Mapping[int, bytes]) -> bytes:
         return coin.combine(shares)
 
-    def _remember(self, claim: tuple[int, Statement, bytes]) -> None:
+    def _remember(self, claim: tuple[bytes, Statement, bytes]) -> None:
         if len(self._recent) >= MAX_CACHED_SIGNATURES:
             self._older, self._recent = self._recent, set()
         self._recent.add(claim)

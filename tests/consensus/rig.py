@@ -12,6 +12,7 @@ from consensus.agreement.ranked import Pair, RankedValue, SignedAbandon, rank_st
 from consensus.agreement.slot import Slot
 from consensus.chain.batch import NO_DIGEST, Batch, Certificate
 from consensus.chain.manifest import Buffer, build_manifest, genesis_manifest
+from consensus.epochs.contacts import contacts
 from consensus.gossip.acknowledgements import Certificates
 from consensus.message import Lane
 from consensus.runtime import Runtime
@@ -37,7 +38,9 @@ class Cast:
         self.genesis = genesis_manifest(self.committee)
 
     def runtime(self, me):
-        runtime = Runtime(self.committee, me, self.crypto[me], MemoryStore(), MemoryStore(), at(0))
+        stores = MemoryStore(), MemoryStore()
+        runtime = Runtime(self.committee, self.identities[me], self.crypto[me], *stores, at(0))
+        runtime.set_contacts(contacts(runtime, (), GENESIS_TIME_MS))
         runtime.may_sign = True
         for peer in runtime.peers.values():
             peer.lanes.update(Lane)

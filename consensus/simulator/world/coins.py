@@ -27,7 +27,7 @@ class CoinWatcher:
 
     def leader(self, slot: int, iteration: int) -> int | None:
         return elect_leader(
-            self._network.committee.thresholds,
+            self._network.committee,
             self._contributors.get(slot, ()),
             iteration,
             lambda number: self._value(leader_coin_name(slot, number)),

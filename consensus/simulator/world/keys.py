@@ -5,10 +5,19 @@ from random import Random
 from nacl.bindings import crypto_sign_seed_keypair
 
 from consensus.validators.coin import deal
-from consensus.validators.committee import Committee, Identity
+from consensus.validators.committee import NO_SEAT, Card, Committee, Identity
 from consensus.validators.thresholds import Thresholds
 
 GENESIS_TIME_MS = 1_700_000_000_000
+
+
+def make_candidate(random: Random) -> Identity:
+    return Identity(NO_SEAT, random.randbytes(32), b"")
+
+
+def card_of(identity: Identity, place: int) -> Card:
+    """Names sort as places do, so candidates take their seats in that order."""
+    return Card(identity.verify_key, f"v{place:03}", f"v{place}", f"v{place}")
 
 
 def make_committee(

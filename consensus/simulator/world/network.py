@@ -2,7 +2,8 @@
 
 Each replica runs on a machine of its own, through the same sequencer as in a real node. Links are
 ordered, carry what has been through the encoding, and lose what is in flight when they break.
-`delay_ms`, `costs` and `tamper` may be replaced to script a schedule or a corrupt node.
+`delay_ms`, `costs` and `tamper` may be replaced to script a schedule or a corrupt node. Two nodes
+are linked while each has the other as a contact, if one of them dials.
 """
 
 import heapq
@@ -14,7 +15,7 @@ from random import Random
 
 from consensus.message import Lane, Message
 from consensus.replica import Replica, Settings
-from consensus.simulator.world.keys import GENESIS_TIME_MS, make_committee
+from consensus.simulator.world.keys import GENESIS_TIME_MS, card_of, make_candidate, make_committee
 from consensus.simulator.world.machine import Costs, SimulatedMachine
 from consensus.simulator.world.node import Node
 from consensus.step import Step, Time
@@ -30,12 +31,13 @@ Route = tuple[int, int, Lane]  # sender, receiver, lane
 class _Link:
     """One direction of one connection."""
 
+    sender: int  # as its receiver numbers it
     busy_until_ms: float = 0.0
     last_burst: list[Message] = field(default_factory=list)  # empty once it has arrived
 
 
 class Network:
-    """A node goes by its place in `nodes`: its validator's index, unless it is a twin."""
+    """A node goes by its place in `nodes`: the founders by seat, then candidates and twins."""
 
     def __init__(
         self,
@@ -50,9 +52,11 @@ class Network:
         self.random = Random(seed)
         self.committee, identities = make_committee(thresholds, self.random, delta_ms)
         self.nodes = [
-            Node(self.committee, identity, settings or Settings(), crypto(self.committee, identity))
-            for identity in identities
+            Node(self.committee, each, settings or Settings(), crypto(self.committee, each), place)
+            for place, each in enumerate(identities)
         ]
+        self.cards = [holder.card for holder in self.committee.holders]  # by place, but for twins
+        self._places = {card.verify_key: place for place, card in enumerate(self.cards)}
         self.now_ms = 0.0
         self.delay_ms: Callable[[int, int, Message], float] = self._timely_delay_ms
         self.costs = Costs()
@@ -74,8 +78,27 @@ class Network:
     def add_twin(self, index: int) -> int:
         """Add a second node with this validator's keys, and return its place."""
         node = self.nodes[index]
-        self.nodes.append(Node(self.committee, node.identity, node.settings, node.crypto))
+        self.nodes.append(Node(self.committee, node.identity, node.settings, node.crypto, index))
         return len(self.nodes) - 1
+
+    def add_candidate(self) -> int:
+        """Add a node with new keys, and return its place. Twins come after all candidates."""
+        identity, place, first = make_candidate(self.random), len(self.nodes), self.nodes[0]
+        crypto = first.crypto.for_epoch(self.committee, identity)
+        self.nodes.append(Node(self.committee, identity, first.settings, crypto, place))
+        self.cards.append(card_of(identity, place))
+        self._places[identity.verify_key] = place
+        return place
+
+    def place_of(self, index: int, peer: int) -> int:
+        """The node that this one knows by that number."""
+        return self._places.get(self.nodes[index].peer_keys[peer], -1)
+
+    def tell(self, index: int, give: Callable[[Replica, Time], object]) -> None:
+        """Give a running node's replica an input, as its operator would."""
+        if replica := self.nodes[index].replica:
+            give(replica, self._machines[index].now())
+            self.drive(index)
 
     def start(self, *indexes: int, recover: bool = False) -> None:
         """Start these nodes, or all, from their disks, and connect them to those that run."""
@@ -85,8 +108,7 @@ class Network:
             self._machines[index] = SimulatedMachine(self, index, node, replica)
             self.drive(index)
             for other in others:
-                if self.nodes[other].validator != node.validator:
-                    self.connect(index, other)
+                self.connect(index, other)
 
     def crash(self, *indexes: int) -> None:
         """Stop these nodes at one instant. Messages in flight to and from them are lost."""
@@ -99,14 +121,19 @@ class Network:
                 self.disconnect(index, other)
 
     def connect(self, a: int, b: int, lanes: Iterable[Lane] = Lane) -> None:
+        """Unless they would not link."""
+        to_b, to_a = self.nodes[a].contact(self.nodes[b]), self.nodes[b].contact(self.nodes[a])
+        if not (to_b and to_a and (to_b[1].dial or to_a[1].dial)):
+            return
         for lane in lanes:
-            self._links[a, b, lane], self._links[b, a, lane] = _Link(), _Link()
-            self._tell_both_ends(a, b, lane, Replica.link_up)
+            self._links[a, b, lane], self._links[b, a, lane] = _Link(to_a[0]), _Link(to_b[0])
+            self._tell_both_ends((a, b), (to_b[0], to_a[0]), lane, Replica.link_up)
 
     def disconnect(self, a: int, b: int, lanes: Iterable[Lane] = Lane) -> None:
         for lane in lanes:
-            if self._links.pop((a, b, lane), None) and self._links.pop((b, a, lane)):
-                self._tell_both_ends(a, b, lane, Replica.link_down)
+            if there := self._links.pop((a, b, lane), None):
+                back = self._links.pop((b, a, lane))
+                self._tell_both_ends((a, b), (back.sender, there.sender), lane, Replica.link_down)
 
     def submit(self, index: int, *payloads: bytes) -> None:
         self.nodes[index].mempool.extend(payloads)
@@ -152,14 +179,32 @@ class Network:
 
     def carry(self, index: int, step: Step) -> None:
         """Put a node's messages on its links."""
+        self._follow_contacts(index)
         for observe in self.observers:
             observe(index, step)
         for peer, message in step.sends:
-            self._send(index, peer, message)
+            self._send(index, None if peer is None else self.place_of(index, peer), message)
 
     def clock_of(self, index: int) -> Time:
         wall_ms = GENESIS_TIME_MS + int(self.now_ms) + self.nodes[index].clock_offset_ms
         return Time(self.now_ms, wall_ms, self.now_ms)
+
+    def _follow_contacts(self, index: int) -> None:
+        """Make and drop the links that a change of this node's contacts calls for."""
+        node = self.nodes[index]
+        if node.replica and node.replica.contacts is not node.contacts:
+            before = [node.contact(other) for other in self.nodes]
+            node.note_contacts()
+            for other, contact in enumerate(before):
+                if node.contact(self.nodes[other]) != contact:
+                    self.at(self.now_ms, partial(self._relink, index, other))
+
+    def _relink(self, a: int, b: int) -> None:
+        first, second = self.nodes[a], self.nodes[b]
+        if not (first.replica and second.replica and first.contact(second)):
+            self.disconnect(a, b)
+        else:
+            self.connect(a, b, [lane for lane in Lane if (a, b, lane) not in self._links])
 
     def _send(self, sender: int, peer: int | None, message: Message) -> None:
         node = self.nodes[sender]
@@ -186,16 +231,20 @@ class Network:
         if self._links.get(route) is link:
             messages = burst.copy()
             burst.clear()
-            self._machines[receiver].arrive(sender, self.nodes[sender].validator, messages)
+            self._machines[receiver].arrive(sender, link.sender, messages)
 
     def _tell_both_ends(
-        self, a: int, b: int, lane: Lane, tell: Callable[[Replica, Time, int, Lane], None]
+        self,
+        ends: tuple[int, int],
+        numbers: tuple[int, int],
+        lane: Lane,
+        tell: Callable[[Replica, Time, int, Lane], None],
     ) -> None:
-        for index, peer in ((a, b), (b, a)):
+        for index, other, peer in zip(ends, reversed(ends), numbers, strict=True):
             if replica := self.nodes[index].replica:
                 machine = self._machines[index]
-                machine.close_socket(peer, lane)
-                tell(replica, machine.now(), self.nodes[peer].validator, lane)
+                machine.close_socket(other, lane)
+                tell(replica, machine.now(), peer, lane)
                 machine.wake()
 
     def _timely_delay_ms(self, sender: int, receiver: int, message: Message) -> float:

@@ -4,16 +4,18 @@ The application's state is a hash of all that it has executed. Like the disk, it
 """
 
 from collections import deque
+from collections.abc import Mapping
 from hashlib import sha256
 
 from consensus.chain.archive import Archive
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.evidence import Evidence
 from consensus.chain.header import Header
-from consensus.chain.manifest import Manifest
-from consensus.chain.store import HEADERS, height_key, put
+from consensus.chain.manifest import Manifest, as_parent
+from consensus.chain.store import HEADERS, MARKS, height_key, proof_key, put
 from consensus.message import Message
 from consensus.replica import Replica, Settings
+from consensus.runtime import Contact
 from consensus.simulator.world.memory import MemoryStore
 from consensus.step import Fault, Halt, SlotReport, Step, Time
 from consensus.validators.committee import Committee, Identity
@@ -22,15 +24,22 @@ from consensus.validators.crypto import Crypto
 
 class Node:
     def __init__(
-        self, committee: Committee, identity: Identity, settings: Settings, crypto: Crypto
+        self,
+        committee: Committee,
+        identity: Identity,
+        settings: Settings,
+        crypto: Crypto,
+        validator: int,
     ) -> None:
         self.committee = committee
         self.identity = identity
-        self.validator = identity.index
+        self.validator = validator  # the place of the first node with this key
         self.settings = settings
         self.crypto = crypto
         self.store = MemoryStore()
         self.replica: Replica | None = None  # None while the node is down
+        self.contacts: Mapping[int, Contact] = {}  # as the network last saw them
+        self.peer_keys: dict[int, bytes] = {}  # of all its contacts in this life
         self.mempool: deque[bytes] = deque()
         self.is_executing = True
         self.clock_offset_ms = 0  # of its wall clock
@@ -52,7 +61,7 @@ class Node:
         return Archive(self.committee, self.store)
 
     def start(self, now: Time, *, recover: bool) -> Replica:
-        self.halt = None
+        self.halt, self.peer_keys = None, {}
         self.lives += 1
         self.replica = Replica(
             self.committee,
@@ -64,7 +73,16 @@ class Node:
             recover=recover,
             crypto=self.crypto,
         )
+        self.note_contacts()
         return self.replica
+
+    def note_contacts(self) -> None:
+        self.contacts = self.replica.contacts if self.replica else {}
+        self.peer_keys |= {peer: each.card.verify_key for peer, each in self.contacts.items()}
+
+    def contact(self, other: "Node") -> tuple[int, Contact] | None:
+        key = other.identity.verify_key
+        return next((e for e in self.contacts.items() if e[1].card.verify_key == key), None)
 
     def wipe(self) -> None:
         self.store, self.headers, self.pruned = MemoryStore(), {}, {}
@@ -80,6 +98,9 @@ class Node:
         """Take the state from which the source's blocks begin. Only while this node is down."""
         height = max(source.pruned)
         header = put(HEADERS, height_key(height), source.archive.certified_header(height))
+        self.store.write(
+            put(MARKS, proof_key(each.epoch), each) for each in source.archive.proofs()
+        )
         self.store.write([header, *self.archive.begin_after(source.pruned[height].decision)])
         self.headers |= {each: source.headers[each] for each in range(height + 1)}
         self.pruned = dict(source.pruned)
@@ -90,6 +111,10 @@ class Node:
         if height in self.pruned:
             return self.pruned[height].decision.manifest
         return (self.replica.archive if self.replica else self.archive).manifest(height)
+
+    def parent_of(self, slot: int) -> Manifest:
+        archive = self.replica.archive if self.replica else self.archive
+        return as_parent(self.manifest(slot - 1), archive.committee_at(slot))
 
     def payloads(self) -> list[bytes]:
         """Those of every complete block, in execution order, without the empty."""
@@ -131,7 +156,7 @@ class Node:
             height=height,
             manifest_hash=manifest.hash,
             time_ms=manifest.time_ms,
-            validators_hash=self.committee.validators_hash,
+            validators_hash=self.archive.committee_at(height).validators_hash,
             tx_root=tx_root,
             results_root=tx_root,
             app_hash=sha256(state + tx_root).digest(),

@@ -67,9 +67,12 @@ class Trace:
 
     def _observe(self, node: int, step: Step) -> None:
         for peer, message in step.sends:
-            self._entries.append(_Entry(self._network.now_ms, node, peer, message))
+            place = None if peer is None else self._network.place_of(node, peer)
+            self._entries.append(_Entry(self._network.now_ms, node, place, message))
         for fault in step.faults:
-            self.note(node, f"blames v{fault.peer} for {fault.reason}")
+            self.note(
+                node, f"blames v{self._network.place_of(node, fault.peer)} for {fault.reason}"
+            )
         for evidence in step.evidence:
             self.note(node, f"has evidence that v{evidence.validator} signed {evidence.kind} twice")
 

@@ -1,0 +1,146 @@
+"""Approvals: a member signs the terms, and with them a deal of the next coin.
+
+A dealer keeps the entropy behind its deal, to answer accusations, and erases it when the terms end.
+Others' approvals are kept in memory only: each comes from its signer, who repeats it on every link.
+"""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from consensus.chain.store import APPROVAL_MARK, MARKS, delete, put, scan_marks
+from consensus.chain.terms import Terms, TermsError, check_terms
+from consensus.epochs.context import ChangeContext
+from consensus.epochs.deals import make_deal
+from consensus.epochs.messages import (
+    Accusation,
+    Answer,
+    Approval,
+    Withdrawal,
+    accusation_statement,
+    approval_statement,
+)
+from consensus.limits import MAX_OPEN_APPROVALS
+from consensus.message import MisbehaviourError, require
+
+
+@dataclass(slots=True)
+class _Own:
+    approval: Approval
+    shares: dict[int, bytes]
+    on_disk: bool = False
+
+
+class Approvals:
+    def __init__(self, context: ChangeContext) -> None:
+        self._context = context
+        self._runtime = context.runtime
+        self._own: dict[bytes, _Own] = {}  # by the digest of the terms
+        self.held: dict[bytes, dict[int, Approval]] = {}  # likewise, and then by signer
+        for key, data in scan_marks(self._runtime.store, APPROVAL_MARK):
+            terms, entropy = msgspec.msgpack.decode(data, type=tuple[Terms, bytes])
+            if context.is_open(terms):
+                self._publish(self._deal(terms, entropy))
+            else:
+                self._runtime.store.stage(delete(MARKS, key))
+
+    @property
+    def own_terms(self) -> list[Terms]:
+        return [own.approval.terms for own in self._own.values()]
+
+    def approve(self, terms: Terms, entropy: bytes) -> None:
+        runtime = self._runtime
+        if terms.digest in self._own:
+            return
+        check_terms(runtime.committee, terms)
+        if not self._context.is_fresh(terms):
+            raise TermsError("the terms have expired; propose them again")
+        if len(self._own) >= MAX_OPEN_APPROVALS:
+            raise TermsError(f"{MAX_OPEN_APPROVALS} approvals are open already; withdraw one first")
+        own = self._deal(terms, entropy)
+        runtime.store.stage(put(MARKS, APPROVAL_MARK + terms.digest, (terms, entropy)))
+        runtime.store.when_synced(lambda: self._publish(own))
+
+    def withdraw(self, terms_digest: bytes) -> None:
+        if terms_digest not in self._own:
+            raise TermsError("this validator has no open approval of these terms")
+        self._erase(terms_digest)
+        self._context.broadcast(Withdrawal(terms_digest))
+
+    def receive(self, signer: int, approval: Approval) -> None:
+        runtime, terms = self._runtime, approval.terms
+        if (
+            not self._context.is_open(terms)
+            or self.held.get(terms.digest, {}).get(signer) == approval
+        ):
+            return
+        statement = approval_statement(terms.digest, approval.deal.digest)
+        is_genuine = runtime.crypto.verify(signer, statement, approval.signature)
+        require(is_genuine and approval.deal.dealer == signer, "a bad approval")
+        if terms.digest not in self.held:
+            try:
+                check_terms(runtime.committee, terms)
+            except TermsError:
+                raise MisbehaviourError("an approval of illegal terms") from None
+        self.held.setdefault(terms.digest, {})[signer] = approval
+        its_terms = [each[signer].terms for each in self.held.values() if signer in each]
+        if len(its_terms) > MAX_OPEN_APPROVALS:  # if it is honest, it has seen this one expire
+            self.forget(signer, min(its_terms, key=lambda each: each.expiry_ms).digest)
+
+    def forget(self, signer: int, terms_digest: bytes | None = None) -> None:
+        """One approval of this signer's, or all."""
+        for digest in [each for each in self.held if terms_digest in (None, each)]:
+            self.held[digest].pop(signer, None)
+            if not self.held[digest]:
+                del self.held[digest]
+
+    def answer(self, collector: bytes, accusation: Accusation) -> None:
+        """Reveal the accuser's share: it is corrupt, and has known it all along."""
+        own = self._own.get(accusation.terms_digest)
+        if own is None or own.approval.deal.digest != accusation.deal_digest:
+            return
+        terms, dealer = own.approval.terms, own.approval.deal.dealer
+        check_accusation(self._context, terms, accusation)
+        share = own.shares[accusation.accuser]
+        self._context.send(collector, Answer(terms.digest, dealer, accusation.accuser, share))
+
+    def repeat(self, key: bytes) -> None:
+        for own in self._own.values():
+            if own.on_disk:
+                self._context.send(key, own.approval)
+
+    def drop_ended(self) -> None:
+        is_open = self._context.is_open
+        for terms in self.own_terms:
+            if not is_open(terms):
+                self._erase(terms.digest)
+        self.held = {d: each for d, each in self.held.items() if is_open(terms_of(each))}
+
+    def _deal(self, terms: Terms, entropy: bytes) -> _Own:
+        """The signing key is part of the secret, so a copy of the store does not give it away."""
+        runtime = self._runtime
+        deal, shares = make_deal(terms, runtime.me, runtime.identity.signing_seed + entropy)
+        signature = runtime.crypto.sign(approval_statement(terms.digest, deal.digest))
+        self._own[terms.digest] = own = _Own(Approval(terms, deal, signature), shares)
+        return own
+
+    def _publish(self, own: _Own) -> None:
+        if self._own.get(own.approval.terms.digest) is own:
+            own.on_disk = True
+            self._context.broadcast(own.approval)
+
+    def _erase(self, terms_digest: bytes) -> None:
+        del self._own[terms_digest]
+        self._runtime.store.stage(delete(MARKS, APPROVAL_MARK + terms_digest))
+
+
+def terms_of(approvals: dict[int, Approval]) -> Terms:
+    return next(iter(approvals.values())).terms
+
+
+def check_accusation(context: ChangeContext, terms: Terms, accusation: Accusation) -> None:
+    card = terms.cards.get(accusation.accuser)
+    statement = accusation_statement(terms.digest, accusation.deal_digest)
+    is_signed_by = context.runtime.crypto.is_signed_by
+    is_genuine = card and is_signed_by(card.verify_key, statement, accusation.signature)
+    require(is_genuine, "a forged accusation")

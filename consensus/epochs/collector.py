@@ -1,0 +1,173 @@
+"""Collecting one change: from n-t_s approvals to a certificate that buffers can name.
+
+Every approver collects, each a little after the one before, so that one usually does. A collector
+needs no trust and keeps nothing on disk: all that a bad one can do is fail.
+
+1. Pick t_s+1 deals, and send the next members the plan that they give.
+2. Pass each accusation to its dealer, and the answer back. If none comes, pick again without it.
+3. When enough are ready, send the members the change. t_s+1 acknowledgements certify it.
+"""
+
+import math
+from functools import partial
+
+from msgspec.structs import replace
+
+from consensus.chain.batch import Certificate
+from consensus.chain.staging import Action
+from consensus.chain.terms import Charter, Terms
+from consensus.epochs.approvals import check_accusation
+from consensus.epochs.context import ChangeContext
+from consensus.epochs.deals import Deal, coin_keys, is_well_formed
+from consensus.epochs.incoming import most_plans
+from consensus.epochs.messages import (
+    Accusation,
+    Answer,
+    Approval,
+    Change,
+    ChangeCertified,
+    ChangeStored,
+    Plan,
+    Readiness,
+    SignedApproval,
+    readiness_statement,
+    tip_of,
+)
+from consensus.limits import ANSWER_DELTAS, COLLECTOR_TURN_DELTAS
+from consensus.message import require
+from consensus.validators.committee import Signature, Signatures
+from consensus.validators.feldman import is_share_of
+
+
+class Collector:
+    def __init__(self, context: ChangeContext, terms: Terms) -> None:
+        self._context = context
+        self._runtime = context.runtime
+        self.terms = terms
+        self._due_ms: float | None = None  # when to make the next plan
+        self._plans_made = 0
+        self._is_planning = False
+        self._plan: Plan | None = None
+        self._change: Change | None = None
+        self._malformed: set[int] = set()  # dealers
+        self._accusations: dict[tuple[int, int], Accusation] = {}  # open; by dealer and accuser
+        self._answers: dict[tuple[Deal, int], Answer] = {}
+        self._accused: dict[int, Deal] = {}  # by dealer
+        self._ready: dict[int, bytes] = {}
+        self._stored: dict[int, bytes] = {}
+
+    def advance(self, approvals: dict[int, Approval]) -> float | None:
+        """Go on with the approvals that stand, and return when to be called again."""
+        runtime = self._runtime
+        if self._change or self._is_planning or len(approvals) < runtime.thresholds.sync_quorum:
+            return None
+        if self._plan and self._context.are_enough_ready(self.terms, self._ready):
+            self._change = Change(self._with_answers(self._plan), _listed(self._ready))
+            for member in runtime.committee.members:
+                self.repeat(member.card.verify_key)
+            return None
+        if self._plan and not any(self._is_passed_over(deal.dealer) for deal in self._plan.deals):
+            self._due_ms = None
+            return None
+        if self._due_ms is None:
+            turn = sum(seat < runtime.me for seat in approvals) * COLLECTOR_TURN_DELTAS
+            self._due_ms = runtime.after(
+                ANSWER_DELTAS * self._plans_made**2 if self._plan else turn
+            )
+        if not runtime.has_come(self._due_ms):
+            return self._due_ms
+        self._pick(approvals)
+        return None
+
+    def repeat(self, key: bytes) -> None:
+        """Send this node whatever is awaited from it."""
+        send, seat = self._context.send, self._runtime.committee.seat_of(key)
+        if self._change:
+            if seat is not None and seat not in self._stored:
+                send(key, self._change)
+        elif self._plan:
+            if self.terms.seat_of(key) not in (None, *self._ready):
+                send(key, self._with_answers(self._plan))
+            for (dealer, _), accusation in self._accusations.items():
+                if dealer == seat:
+                    send(key, accusation)
+
+    def receive_accusation(self, accusation: Accusation) -> None:
+        deals = self._plan.deals if self._plan else ()
+        deal = next((each for each in deals if each.digest == accusation.deal_digest), None)
+        if deal is None or (deal, accusation.accuser) in self._answers:
+            return
+        if (deal.dealer, accusation.accuser) not in self._accusations:
+            check_accusation(self._context, self.terms, accusation)
+            self._accusations[deal.dealer, accusation.accuser] = accusation
+            self._accused[deal.dealer] = deal
+            self._context.send(self._runtime.committee.key_of(deal.dealer), accusation)
+
+    def receive_answer(self, answer: Answer) -> None:
+        if (answer.dealer, answer.accuser) in self._accusations:
+            deal = self._accused[answer.dealer]
+            require(is_share_of(deal.commitments, answer.accuser, answer.share), "a bad answer")
+            del self._accusations[answer.dealer, answer.accuser]
+            self._answers[deal, answer.accuser] = answer
+            self.repeat(self.terms.cards[answer.accuser].verify_key)
+
+    def receive_readiness(self, key: bytes, readiness: Readiness) -> None:
+        seat, change_id = self.terms.seat_of(key), readiness.change_id
+        if self._plan and self._plan.charter.id == change_id and seat is not None:
+            is_signed_by = self._runtime.crypto.is_signed_by
+            is_genuine = is_signed_by(key, readiness_statement(change_id), readiness.signature)
+            require(is_genuine, "a forged readiness")
+            self._ready[seat] = readiness.signature
+
+    def receive_acknowledgement(self, seat: int, stored: ChangeStored) -> None:
+        runtime, charter = self._runtime, self._change.plan.charter if self._change else None
+        if charter is None or charter.id != stored.change_id or seat in self._stored:
+            return
+        tip = tip_of(charter)
+        require(runtime.crypto.verify(seat, tip.statement, stored.signature), "a bad signature")
+        self._stored[seat] = stored.signature
+        if len(self._stored) == runtime.thresholds.one_honest:
+            self._context.broadcast(ChangeCertified(Certificate(tip, _listed(self._stored))))
+
+    def _is_passed_over(self, dealer: int) -> bool:
+        return dealer in self._malformed or any(each == dealer for each, _ in self._accusations)
+
+    def _pick(self, approvals: dict[int, Approval]) -> None:
+        """The lowest seats, so that collectors tend to make the same plan."""
+        size = self._runtime.thresholds.one_honest
+        usable = [seat for seat in sorted(approvals) if not self._is_passed_over(seat)]
+        usable.sort(key=self._accused.__contains__)
+        if len(usable) >= size and self._plans_made < most_plans(self._context):
+            self._is_planning = True
+            deals = tuple(approvals[seat].deal for seat in sorted(usable[:size]))
+            signed = tuple(
+                SignedApproval(s, a.deal.digest, a.signature) for s, a in approvals.items()
+            )
+            self._runtime.step.lookups.append(partial(self._compute, signed, deals))
+
+    def _compute(self, approvals: tuple[SignedApproval, ...], deals: tuple[Deal, ...]) -> Action:
+        """A lookup, since it takes a time that grows with the square of the committee."""
+        terms = self.terms
+        if malformed := [deal.dealer for deal in deals if not is_well_formed(terms, deal)]:
+            return partial(self._pass_over, malformed)
+        charter = Charter(terms, coin_keys(terms, deals), tuple(deal.digest for deal in deals))
+        return partial(self._offer, Plan(charter, approvals, deals, ()))
+
+    def _pass_over(self, dealers: list[int]) -> None:
+        self._is_planning, self._due_ms = False, -math.inf
+        self._malformed.update(dealers)
+
+    def _offer(self, plan: Plan) -> None:
+        self._is_planning, self._due_ms = False, None
+        self._plan, self._ready = plan, {}
+        self._plans_made += 1
+        for card in self.terms.cards.values():
+            self.repeat(card.verify_key)
+
+    def _with_answers(self, plan: Plan) -> Plan:
+        answers = tuple(each for (deal, _), each in self._answers.items() if deal in plan.deals)
+        return replace(plan, answers=answers)
+
+
+def _listed(signatures: dict[int, bytes]) -> Signatures:
+    return tuple(Signature(*each) for each in signatures.items())

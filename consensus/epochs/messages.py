@@ -1,0 +1,131 @@
+"""What passes between the dealers, a collector and the next members. All of it goes as bulk.
+
+    member ─ Approval ─> collector ─ Plan ─> next member ─ Readiness ─> collector
+    collector ─ Change ─> member ─ ChangeStored ─> collector ─ ChangeCertified ─> member
+
+A next member with a bad share sends an Accusation in place of its Readiness. The collector passes
+that to the dealer, and the dealer's Answer back in the same Plan.
+"""
+
+from typing import Annotated
+
+import msgspec
+
+from consensus.chain.batch import CHANGE, Certificate, Tip
+from consensus.chain.terms import Charter, Terms
+from consensus.epochs.deals import Deal
+from consensus.message import BulkMessage
+from consensus.validators.committee import (
+    PER_VALIDATOR,
+    Digest,
+    Index,
+    Record,
+    SignatureBytes,
+    Signatures,
+    Statement,
+)
+from consensus.validators.thresholds import MAX_VALIDATORS
+
+
+def approval_statement(terms_digest: bytes, deal_digest: bytes) -> Statement:
+    return ("approval", terms_digest, deal_digest)
+
+
+def accusation_statement(terms_digest: bytes, deal_digest: bytes) -> Statement:
+    return ("accusation", terms_digest, deal_digest)
+
+
+def readiness_statement(change_id: bytes) -> Statement:
+    return ("readiness", change_id)
+
+
+def tip_of(charter: Charter) -> Tip:
+    """How acknowledgements, buffers and manifests name the change."""
+    return Tip(CHANGE, charter.terms.epoch, charter.terms.expiry_ms, charter.id)
+
+
+class ChangeMessage(BulkMessage, frozen=True):
+    pass
+
+
+class Approval(ChangeMessage, frozen=True, tag=70):
+    terms: Terms
+    deal: Deal
+    signature: SignatureBytes
+
+
+class SignedApproval(Record, frozen=True):
+    signer: Index
+    deal_digest: Digest
+    signature: SignatureBytes
+
+
+class Withdrawal(ChangeMessage, frozen=True, tag=71):
+    terms_digest: Digest
+
+
+class Accusation(ChangeMessage, frozen=True, tag=72):
+    """Signed, since an answer to a forged one would give away an honest member's share."""
+
+    terms_digest: Digest
+    deal_digest: Digest
+    accuser: Index
+    signature: SignatureBytes
+
+
+class Answer(ChangeMessage, frozen=True, tag=73):
+    """One share in the clear. The deal's commitments vouch for it."""
+
+    terms_digest: Digest
+    dealer: Index
+    accuser: Index
+    share: Digest
+
+
+class Plan(ChangeMessage, frozen=True, tag=74):
+    """A charter with all that is needed to check it, and to take a coin secret from it."""
+
+    charter: Charter
+    approvals: Annotated[tuple[SignedApproval, ...], PER_VALIDATOR]
+    deals: Annotated[tuple[Deal, ...], PER_VALIDATOR]
+    answers: Annotated[tuple[Answer, ...], msgspec.Meta(max_length=MAX_VALIDATORS**2 // 2)]
+
+    @property
+    def terms(self) -> Terms:
+        return self.charter.terms
+
+    @property
+    def has_its_deals(self) -> bool:
+        return tuple(deal.digest for deal in self.deals) == self.charter.deals
+
+    def revealed_to(self, seat: int) -> dict[int, bytes]:
+        """By dealer."""
+        return {each.dealer: each.share for each in self.answers if each.accuser == seat}
+
+
+class Readiness(ChangeMessage, frozen=True, tag=75):
+    terms_digest: Digest
+    change_id: Digest
+    signature: SignatureBytes
+
+
+class Change(ChangeMessage, frozen=True, tag=76):
+    plan: Plan
+    ready: Signatures  # by the seats of the next members
+
+
+class ChangeStored(ChangeMessage, frozen=True, tag=77):
+    """A member's acknowledgement: the change is valid, and can be had from it."""
+
+    change_id: Digest
+    signature: SignatureBytes
+
+
+class ChangeCertified(ChangeMessage, frozen=True, tag=78):
+    certificate: Certificate
+
+
+class NeedPlan(ChangeMessage, frozen=True, tag=79):
+    """From a member that has come into its epoch without a coin secret."""
+
+    change_id: Digest
