@@ -63,9 +63,11 @@ def test_a_fast_block_costs_few_syncs_and_no_signature_is_verified_twice(monkeyp
     network = network_of(4, 1, 1)
     settle(network)
     network.delay_ms = lambda *_: 1
-    verified, verify = [], Committee.verify
+    verified, verify = [], Committee.is_signed_by
     monkeypatch.setattr(
-        Committee, "verify", lambda self, *claim: verified.append(claim) or verify(self, *claim)
+        Committee,
+        "is_signed_by",
+        lambda self, *claim: verified.append(claim) or verify(self, *claim),
     )
     network.submit(1, b"only")
     settle(network)

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from consensus.chain.batch import NO_DIGEST, Batch
 from consensus.chain.staging import encoded
 from consensus.gossip.acknowledgements import Acknowledgement, Certificates
-from consensus.gossip.pool import Offer, Pool
+from consensus.gossip.pool import Offer, Pool, RepeatGossip
 from consensus.limits import LOOKAHEAD, MAX_LOST_BATCHES, RELAY_DELTAS, WINDOW
 from consensus.message import MisbehaviourError
 from tests.consensus.rig import Cast, at
@@ -119,8 +119,13 @@ def test_forged_gossip_is_a_fault(receiver):
         receiver.pool.receive_offer(1, Offer(batch, signature))
     with pytest.raises(MisbehaviourError):
         receiver.pool.receive_acknowledgement(2, Acknowledgement(batch.tip, signature))
-    with pytest.raises(MisbehaviourError):
-        receiver.offer(replace(batch, origin=5))
+
+
+def test_a_batch_of_an_unknown_seat_is_early_and_is_asked_for_again(receiver):
+    [batch] = run_of(1)
+    receiver.pool.receive_offer(1, Offer(replace(batch, origin=5), bytes(64)))
+    receiver.pool.ask_for_what_was_dropped()
+    assert receiver.host.step.sends == [(1, RepeatGossip())]
 
 
 def test_an_uncommitted_batch_is_passed_to_those_who_have_not_acknowledged_it(receiver):
