@@ -8,7 +8,7 @@ import pytest
 from nacl.signing import SigningKey
 
 from ledger.wallet.keyfile import KeyFile
-from tests.support.cluster import Cluster
+from tests.support.cluster import Cluster, http
 from tests.support.operators import fails, invoke, succeeds
 
 TOKENLESS = """
@@ -110,6 +110,21 @@ def test_the_wrong_scheme_is_named(chain):
     assert "does not speak TLS; try http://" in fails("status", "--node", https)
     peer_port = f"127.0.0.1:{chain.peer_port(0)}"
     assert "https://, or this is its peer port" in fails("status", "--node", peer_port)
+
+
+@pytest.mark.parametrize(
+    ("path", "advice"),
+    [
+        ("/v1/blocks/first", "A height, `latest`, or a block's hash"),
+        ("/v1/txs?event=colour", "type.key=value"),
+        ("/v1/txs?event=a.b=c&after=7", "`HEIGHT:INDEX`"),
+        ("/v1/query?path=/said&min_hieght=1", "did you mean 'min_height'?"),
+    ],
+)
+def test_a_bad_parameter_is_explained_in_words(chain, path, advice):
+    status, body = http(chain.urls[0] + path)
+    assert status == 400
+    assert advice in body["error"]["message"]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from ledger.errors import RequestError
 from ledger.models import ErrorBody
 from ledger.node.api.params import Params
 from ledger.node.core.service import NodeService
+from ledger.primitives.typos import suggestion
 
 SERVICE = web.AppKey("service", NodeService)
 JSON = "application/json"
@@ -53,7 +54,7 @@ class Route:
         try:
             return self.params.model_validate({**given, **request.match_info})
         except ValidationError as error:
-            raise _explained(error) from None
+            raise _explained(error, self.params) from None
 
 
 def json_response(body: BaseModel, status: int = 200) -> web.Response:
@@ -64,8 +65,12 @@ def as_json(body: BaseModel) -> bytes:
     return body.model_dump_json(exclude_unset=True).encode()
 
 
-def _explained(error: ValidationError) -> RequestError:
+def _explained(error: ValidationError, params: type[Params]) -> RequestError:
     first = error.errors(include_url=False, include_input=False)[0]
     place = ".".join(map(str, first["loc"]))
-    reason = "there is no such name" if first["type"] == "extra_forbidden" else first["msg"]
+    reason = first["msg"]
+    if first["type"] == "extra_forbidden":
+        reason = f"there is no such name{suggestion(place, params.model_fields) or ''}"
+    elif first["type"] == "string_pattern_mismatch":
+        reason = f"it does not fit this: {params.model_fields[str(first['loc'][0])].description}"
     return RequestError(f"bad parameter{f' `{place}`' if place else ''}: {reason}")
