@@ -62,7 +62,7 @@ def rebuild(home: Home, store: Tables, start: Start | None, progress: Progress) 
             dropped = [
                 height
                 for height in snapshot_heights(home.snapshots_dir)
-                if (writes and height < header.height) or _went_wrong(old, archive, height)
+                if (writes and height < header.height) or _has_diverged(old, archive, height)
                 if not start or start.directory.name != str(height)
             ]
             header = execute_blocks(executor, archive, header, archive.complete_height, progress)
@@ -112,7 +112,7 @@ def _recorded_header(receipts: ReceiptLog | None, height: int) -> Header | None:
     return None
 
 
-def _went_wrong(receipts: ReceiptLog | None, archive: Archive, height: int) -> bool:
+def _has_diverged(receipts: ReceiptLog | None, archive: Archive, height: int) -> bool:
     recorded, certified = _recorded_header(receipts, height), archive.certified_header(height)
     return bool(recorded and certified and recorded != certified.header)
 
@@ -128,7 +128,7 @@ def _carry_over(
         return False
     for done, height in enumerate(heights, 1):
         progress("Checking receipts", done, len(heights))
-        if _recorded_header(old, height) is None or _went_wrong(old, archive, height):
+        if _recorded_header(old, height) is None or _has_diverged(old, archive, height):
             return False
     for done, record in enumerate(filter(None, map(old.record, heights)), 1):
         progress("Copying receipts", done, len(heights))

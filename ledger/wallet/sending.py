@@ -34,7 +34,7 @@ class Sending:
     async def send(self, sign: Callable[[int], bytes], wait: Wait, again: bool) -> Receipt:
         """`sign` makes the transaction for a nonce."""
         async with self._outbox.locked(self._client.timeout_s):
-            ahead, nonce, height = await self._survey()
+            ahead, nonce, height = await self._in_flight()
             entry = OutboxEntry(nonce, height, sign(nonce))
             for abandoned in self._outbox.claim_abandoned(entry.tx):
                 if not again:
@@ -51,7 +51,7 @@ class Sending:
                     receipt.duplicate = True
             return require_success(receipt)
 
-    async def _survey(self) -> tuple[list[OutboxEntry], int, int]:
+    async def _in_flight(self) -> tuple[list[OutboxEntry], int, int]:
         """Return the unbroken run in flight, the nonce after it, and the height read at."""
         entries = {entry.nonce: entry for entry in await self._outbox.in_flight()}
         floor = max((entry.height for entry in entries.values()), default=0)

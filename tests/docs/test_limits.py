@@ -82,7 +82,7 @@ LIMITS = {
     "Queries whose counts": search.MAX_TALLIES_KEPT,
     "`total_count`": tally.MAX_TXS_COUNTED,
     "Blocks that `block_search`": tally.MAX_READS_PER_SEARCH * block_search.BLOCKS_PER_READ,
-    "Time for which an application": rechecking.MAX_SHUNNED_S,
+    "Time for which an application": rechecking.MAX_EXCLUDED_S,
     "Rejected batches": rechecking.MAX_REJECTIONS_ALONE,
     "Time for which new transactions": rechecking.MAX_PAUSE_S,
     f"Runs of `app_command` in a row that end within {app_process.SHORT_RUN_S} s": (

@@ -24,7 +24,7 @@ from ledger.node.core.role import Role
 from ledger.node.core.views import validator_mismatch
 from ledger.util.signal import Signal
 
-REST_AFTER_S = 2
+FLUSH_AFTER_IDLE_S = 2
 REOPEN_AFTER_S = 0.5
 
 log = logging.getLogger(__name__)
@@ -86,7 +86,9 @@ class Dispatcher:
         while True:
             if height > min(self.header.height, self._role.executable_height):
                 self._note_replay(max(opened.recorded_height, self._stored_height))
-            while not await self._progress.until(partial(self._can_run, height), REST_AFTER_S):
+            while not await self._progress.until(
+                partial(self._can_run, height), FLUSH_AFTER_IDLE_S
+            ):
                 await self._executor.call(Flush())
             await self._run(height)
             self._progress.notify()
@@ -117,7 +119,7 @@ class Dispatcher:
             outcome = await self._execute(block, is_replay=not is_news)
         else:
             block = self._archive.block(height)
-            outcome = await self._recall(height)
+            outcome = await self._stored_outcome(height)
         if block and is_news:
             self._mempool.settle_block(block, outcome, self._role.index)
             self._role.count_results(block, outcome)
@@ -135,7 +137,7 @@ class Dispatcher:
         log.debug("executed block %d: %d txs, %s", block.height, len(outcome.results), block.path)
         return outcome
 
-    async def _recall(self, height: int) -> Outcome:
+    async def _stored_outcome(self, height: int) -> Outcome:
         outcome = await self._executor.call(GetOutcome(height))
         if outcome is None:
             raise _pruned(height)

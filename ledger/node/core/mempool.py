@@ -222,11 +222,11 @@ class Mempool:
 
     async def _check(self, entries: list[Pending]) -> None:
         verdicts = await self._ask(CheckTxs([e.tx for e in entries], [e.hash for e in entries]))
-        async for position, found in _unhurried(verdicts.succeeded.items()):
+        async for position, found in _yielding(verdicts.succeeded.items()):
             receipt = receipt_of(found)
             receipt.duplicate = True
             self.settle(entries[position], receipt)
-        async for position, result in _unhurried(verdicts.refused.items()):
+        async for position, result in _yielding(verdicts.refused.items()):
             entry = entries[position]
             if entry.stage is not TxStage.CHECKED:  # or it passed before a restart, which holds
                 self.drop(refused_receipt(entry.hash, result))
@@ -338,7 +338,7 @@ async def _hashes(txs: Sequence[bytes]) -> list[bytes]:
     return hashes
 
 
-async def _unhurried(items: Iterable[Item]) -> AsyncIterator[Item]:
+async def _yielding(items: Iterable[Item]) -> AsyncIterator[Item]:
     for count, item in enumerate(items, 1):
         yield item
         if count % PIECE_ITEMS == 0:

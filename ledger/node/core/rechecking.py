@@ -24,7 +24,7 @@ from ledger.node.core.metrics import Metrics
 from ledger.node.core.pending import Pending, TxStage
 from ledger.node.core.views import refused_receipt
 
-#: A transaction that passes its rechecks is given up after the application has shunned it so long,
+#: A transaction that passes its rechecks is given up after the application has excluded it so long,
 MAX_EXCLUDED_S = 600
 #: or has rejected so many batches that held nothing else.
 MAX_REJECTIONS_ALONE = 3

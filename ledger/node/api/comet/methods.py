@@ -50,7 +50,7 @@ async def abci_info(service: NodeService, given: params.NoParams) -> Json:
     return {"response": {"last_block_height": str(now.height), "last_block_app_hash": now.app_hash}}
 
 
-async def abci_query(service: NodeService, given: params.AbciQuery) -> Json:
+async def abci_query(service: NodeService, given: params.AbciQueryParams) -> Json:
     """Ask the application. Only an ABCI one may have past heights, and proofs in this form."""
     query = AbciQuery(given.path, given.data, given.height, given.prove)
     answer = await service.ask_abci(query) or await _ask_own_application(service, query)
@@ -300,7 +300,7 @@ METHODS = {
         Method(health),
         Method(status),
         Method(abci_info),
-        Method(abci_query, params.AbciQuery),
+        Method(abci_query, params.AbciQueryParams),
         Method(broadcast_tx_async, params.Broadcast),
         Method(broadcast_tx_sync, params.Broadcast),
         Method(broadcast_tx_commit, params.Broadcast),

@@ -43,7 +43,7 @@ class Broadcast(NoParams):
     tx: Base64
 
 
-class AbciQuery(NoParams):
+class AbciQueryParams(NoParams):
     path: str = ""
     data: Hex = b""
     height: Height = 0

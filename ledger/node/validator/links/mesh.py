@@ -84,7 +84,7 @@ class Mesh:
         self._diallers: dict[tuple[int, Lane], int] = {}
         self._unlinked = Signal()
         self._answered_s: dict[tuple[int, Lane], float] = {}
-        self._complaints: dict[int, str] = {}
+        self._problems: dict[int, str] = {}
         self._features: dict[int, list[str]] = {}
         self._differences: dict[int, str] = {}
         self._silence_limit_s = max(SILENCE_LIMIT_S, 20 * genesis.delta_ms / 1000)
@@ -165,7 +165,7 @@ class Mesh:
         if peer is None or peer == self._index:
             raise web.HTTPForbidden
         if mismatch := self._mismatch(request.headers):
-            self._complain(peer, mismatch)
+            self._log_problem(peer, mismatch)
             raise web.HTTPConflict(headers=self._greeting)
         now_s = time.monotonic()
         waited_s = now_s - self._answered_s.get((peer, lane), -RELINK_INTERVAL_S)
@@ -224,7 +224,7 @@ class Mesh:
                 socket = await self._dial(session, address, lane)
             except LinkBrokenError as error:
                 if (peer, lane) not in self._links:
-                    self._complain(peer, f"at {address}: {error}")
+                    self._log_problem(peer, f"at {address}: {error}")
             else:
                 await self._carry(peer, lane, socket, dialler=self._index)
 
@@ -270,7 +270,7 @@ class Mesh:
         link = Link(socket, lane, self._silence_limit_s, deliver)
         self._links[peer, lane] = link
         if lane is Lane.CONSENSUS and not earlier:
-            self._complaints.pop(peer, None)
+            self._problems.pop(peer, None)
             log.info("connected to %s", self._name(peer))
         self._listener.link_up(peer, lane)
         reason = await link.run()
@@ -278,7 +278,7 @@ class Mesh:
             del self._links[peer, lane], self._diallers[peer, lane]
             self._unlinked.notify()
             if reason != _STOPPING:
-                self._complain(peer, reason)
+                self._log_problem(peer, reason)
             self._listener.link_down(peer, lane)
 
     def _has_better_link(self, peer: int, lane: Lane, *, dialler: int) -> bool:
@@ -307,10 +307,10 @@ class Mesh:
             log.warning("%s has %s. A node whose results differ halts.", self._name(peer), found)
         self._differences[peer] = found
 
-    def _complain(self, peer: int, problem: str) -> None:
+    def _log_problem(self, peer: int, problem: str) -> None:
         """Log a problem when it is new, not at every attempt."""
-        if self._complaints.get(peer) != problem:
-            self._complaints[peer] = problem
+        if self._problems.get(peer) != problem:
+            self._problems[peer] = problem
             log.warning("no link to %s: %s", self._name(peer), problem)
 
     def _name(self, peer: int) -> str:

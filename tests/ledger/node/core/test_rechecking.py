@@ -106,7 +106,7 @@ async def test_what_it_omits_for_too_long_is_given_up(mempool, application, monk
     application.prepare = lambda txs: []
     await admit(mempool, b"a")
     assert (await next_batch(mempool), mempool.unbatched, mempool.size) == (None, 0, 1)
-    monkeypatch.setattr(rechecking, "MAX_SHUNNED_S", -1)
+    monkeypatch.setattr(rechecking, "MAX_EXCLUDED_S", -1)
     execute(mempool, [], origin=THEM)
     assert (await next_batch(mempool), dropped(mempool, b"a")) == (None, "left_out")
 
