@@ -2,11 +2,14 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import click
 from pydantic import ValidationError
 
 from cli.chain import print_value, raw_option
+from cli.dry_run import dry_run_option, report_dry_run
+from cli.listing import listing_options, print_listing
 from cli.options import TakesNegativeNumbers, Target, pass_target, with_options
 from cli.output import readable
 from cli.receipts import report_submission, wait_option
@@ -24,12 +27,13 @@ _write_options = with_options(
     ),
     passphrase_option,
     wait_option,
+    dry_run_option,
 )
 
 
 @click.group()
 def kv() -> None:
-    """Set, get and delete keys."""
+    """Set, get, list and delete keys."""
 
 
 @kv.command("set", cls=TakesNegativeNumbers)
@@ -37,16 +41,9 @@ def kv() -> None:
 @click.argument("value")
 @_write_options
 @pass_target
-def set_key(
-    target: Target,
-    key: str,
-    value: str,
-    signer: str | None,
-    passphrase_file: Path | None,
-    wait: Wait,
-) -> None:
+def set_key(target: Target, key: str, value: str, **options: Any) -> None:
     """Set KEY to VALUE. On `accounts`, a key belongs to its first writer."""
-    _write(target, os.fsencode(key), os.fsencode(value), signer, passphrase_file, wait)
+    _write(target, os.fsencode(key), os.fsencode(value), **options)
 
 
 @kv.command(cls=TakesNegativeNumbers)
@@ -62,15 +59,21 @@ def get(target: Target, key: str, raw: bool) -> None:
         raise LedgerError(f"the key {key!r} is not set at height {answer.height}")
 
 
+@kv.command("list", cls=TakesNegativeNumbers)
+@listing_options
+@pass_target
+def list_keys(target: Target, **options: Any) -> None:
+    """List the keys that begin with PREFIX, in order, with their values."""
+    print_listing(target, "/kv", **options)
+
+
 @kv.command(cls=TakesNegativeNumbers)
 @click.argument("key")
 @_write_options
 @pass_target
-def delete(
-    target: Target, key: str, signer: str | None, passphrase_file: Path | None, wait: Wait
-) -> None:
+def delete(target: Target, key: str, **options: Any) -> None:
     """Delete KEY."""
-    _write(target, os.fsencode(key), None, signer, passphrase_file, wait)
+    _write(target, os.fsencode(key), None, **options)
 
 
 def _write(
@@ -80,6 +83,7 @@ def _write(
     signer: str | None,
     passphrase_file: Path | None,
     wait: Wait,
+    dry_run: bool,
 ) -> None:
     with target.connect() as client:
         application = _application(client)
@@ -87,10 +91,16 @@ def _write(
             if signer:
                 raise LedgerError("this chain runs kvstore, where keys have no owner: drop --from")
             tx = delete_tx(key) if value is None else set_tx(key, value)
+            if dry_run:
+                report_dry_run(target, client.simulate(tx))
+                return
             report_submission(target, lambda: client.submit(tx, wait=wait))
         elif application == "accounts":
             message = _message(key, value)
             wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
+            if dry_run:
+                report_dry_run(target, wallet.simulate(client, message))
+                return
             # Never a retry: after setting 1 (unreported), 2 and 1 again, the key must hold 1.
             report_submission(target, lambda: wallet.send(client, message, wait=wait, again=True))
         else:

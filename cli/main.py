@@ -19,6 +19,7 @@ _COMMANDS = {
     "search": "cli.search:search",
     "events": "cli.search:events",
     "query": "cli.chain:query",
+    "scan": "cli.listing:scan",
     "submit": "cli.chain:submit",
     "evidence": "cli.chain:evidence",
     "kv": "cli.kv:kv",

@@ -10,7 +10,7 @@ import click
 from cli.options import Target
 from cli.output import note, print_fields, print_json, readable
 from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
-from ledger.models import Model, Receipt
+from ledger.models import Model, Receipt, Simulation
 from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
 from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
 from ledger.util.text import printable
@@ -81,6 +81,7 @@ def print_receipt(target: Target, receipt: Receipt) -> None:
             "result": None if receipt.code is None else outcome(receipt),
             "data": readable(receipt.data or b""),
             "events": "; ".join(describe_events(receipt)),
+            "gas used": receipt.gas_used,
             "replaced by": receipt.replaced_by and receipt.replaced_by.hex(),
             "tx": None if receipt.tx is None else describe_tx(receipt.tx, receipt.decoded),
             "verified": verified(target) if receipt.status == "committed" else None,
@@ -92,12 +93,12 @@ def verified(target: Target) -> str | None:
     return "against a certified header" if target.verifying else None
 
 
-def outcome(receipt: Receipt) -> str:
+def outcome(receipt: Receipt | Simulation) -> str:
     verdict = f"failed (code {receipt.code})" if receipt.code else "ok"
     return f"{verdict}: {receipt.log}" if receipt.log else verdict
 
 
-def describe_events(receipt: Receipt) -> list[str]:
+def describe_events(receipt: Receipt | Simulation) -> list[str]:
     return [
         " ".join([event.type, *(f"{key}={value}" for key, value in event.attributes)])
         for event in receipt.events or []

@@ -6,13 +6,17 @@ from pathlib import Path
 import click
 
 from app.scaffold import create_application
+from cli.description import describe
 from cli.output import note
 from ledger.util.text import printable
 
 
 @click.group()
 def app() -> None:
-    """Write your own application."""
+    """Write your own application, or look at a node's."""
+
+
+app.add_command(describe)
 
 
 @app.command()

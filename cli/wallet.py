@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from cli.chain import other_paths
+from cli.dry_run import dry_run_option, report_dry_run
 from cli.messages import read_message
 from cli.options import (
     FILE,
@@ -34,7 +35,7 @@ from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import Receipt
 from ledger.primitives.accounts import Transfer
-from ledger.primitives.envelope import EnvelopeError, RawMessage, read_tx
+from ledger.primitives.envelope import EnvelopeError, RawMessage, read_tx, without_signature
 from ledger.wallet.amounts import parse_amount
 from ledger.wallet.files import create_file, file_text
 from ledger.wallet.keyfile import KeyFile
@@ -153,6 +154,7 @@ def _explain_zero(client: Client) -> None:
 @passphrase_option
 @wait_option
 @click.option("--again", is_flag=True, help="Pay anew, even after an unknown outcome.")
+@dry_run_option
 @pass_target
 def send(
     target: Target,
@@ -162,6 +164,7 @@ def send(
     passphrase_file: Path | None,
     wait: Wait,
     again: bool,
+    dry_run: bool,
 ) -> None:
     """Pay AMOUNT to TO, and print the receipt.
 
@@ -171,6 +174,9 @@ def send(
     transfer = Transfer(amount=parse_amount(amount), to=target.keyring.address(to))
     with target.connect() as client:
         payer = open_wallet(target, signer, passphrase_file)
+        if dry_run:
+            report_dry_run(target, payer.simulate(client, transfer))
+            return
         receipt = report_submission(
             target,
             lambda: payer.send(client, transfer, wait=wait, again=again),
@@ -295,10 +301,14 @@ def _ask_node(
 @wallet.command()
 @click.argument("file", type=FILE)
 @wait_option
+@dry_run_option
 @pass_target
-def broadcast(target: Target, file: Path, wait: Wait) -> None:
+def broadcast(target: Target, file: Path, wait: Wait, dry_run: bool) -> None:
     """Send the transaction that `sign` wrote to FILE. Doing so twice pays once."""
     tx = read_signed_file(input_path(file))
-    note(f"Sending {describe_tx(tx)}")
+    note(f"{'Trying' if dry_run else 'Sending'} {describe_tx(tx)}")
     with target.connect() as client:
+        if dry_run:
+            report_dry_run(target, client.simulate(without_signature(tx)))
+            return
         report_submission(target, lambda: client.submit(tx, wait=wait), retry_advice(again=False))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         TxResult,
     )
     from app.kit.application import Application, answers
+    from app.kit.budget import Budget
     from app.kit.json_reader import parse_json
     from app.kit.validators import ChoosesValidators
     from app.signed.application import SignedApplication, handles
@@ -51,6 +52,7 @@ __all__ = [
     "AsyncWallet",
     "Block",
     "BlockResult",
+    "Budget",
     "ChainInfo",
     "ChoosesValidators",
     "Client",
@@ -88,6 +90,7 @@ __all__ = [
 _NAMES_BY_MODULE = {
     "app.bundled.accounts": "Accounts",
     "app.kit.application": "Application answers",
+    "app.kit.budget": "Budget",
     "app.kit.json_reader": "parse_json",
     "app.kit.validators": "ChoosesValidators",
     "app.interface": (

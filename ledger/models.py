@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 MAX_TXS_PER_REQUEST = 10_000
+MAX_SCAN_ITEMS = 1000
 MAX_BODY_BYTES = 4 * 1024 * 1024
 
 
@@ -117,7 +118,7 @@ class Receipt(Model):
     log: str | None = None
     data: Base64 | None = None
     events: list[TxEvent] | None = None
-    gas_wanted: int | None = Field(None, description="This and the next three are ABCI's")
+    gas_wanted: int | None = Field(None, description="The budget, or what ABCI reports")
     gas_used: int | None = None
     codespace: str | None = None
     info: str | None = None
@@ -163,6 +164,47 @@ class QueryAnswer(Model):
     height: int
     proof: StateProof | None
     log: str | None = Field(None, description="The application's remark, if it made one")
+
+
+class ScanItem(Model):
+    key: Base64 = Field(description="What a query of the same path takes as its data")
+    value: Base64
+    proof: Base64 | None = Field(None, description="A path from the key to the header's app hash")
+
+
+class ScanPage(Model):
+    items: list[ScanItem]
+    height: int
+    next: Base64 | None = Field(description="Pass it as `after` for the next page; null at the end")
+    header: SignedHeader | None = Field(
+        None, description="Of that height, if proofs were asked for"
+    )
+
+
+class Simulation(Model):
+    """What a transaction would do if it came first in the block after `height`."""
+
+    code: int
+    log: str
+    data: Base64
+    events: list[TxEvent]
+    height: int
+    gas_used: int | None = Field(description="Null unless the application has a budget")
+    fee: int | None = Field(description="Null unless the application says what it took")
+
+
+class QueryDescription(Model):
+    description: str
+    computed: bool = Field(description="If not, it reads keys, which can be listed and proved")
+    data: dict[str, JsonValue] | None = Field(description="Its JSON schema; null for bytes")
+    answer: dict[str, JsonValue] | None
+
+
+class AppDescription(Model):
+    name: str
+    messages: dict[str, dict[str, JsonValue]] = Field(description="JSON schemas, by type")
+    queries: dict[str, QueryDescription] = Field(description="By path")
+    budget: int | None = Field(description="The gas that a transaction may use")
 
 
 class PeerStatus(Model):

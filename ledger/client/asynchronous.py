@@ -7,21 +7,26 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+from pydantic import BaseModel
+
 from ledger.client.errors import FailedError
 from ledger.client.merging import Merger
 from ledger.client.nodes import Answer, Nodes, RemoteNode, Sessions, parse_url
-from ledger.client.reader import Reader, position
+from ledger.client.reader import PageRequest, Reader, position
 from ledger.client.stream import BlockStream
 from ledger.client.submission import Submission, Wait
 from ledger.errors import LedgerError, RefusedError, TooLargeError
 from ledger.models import (
     MAX_TXS_PER_REQUEST,
+    AppDescription,
     Block,
     Equivocation,
     EvidenceList,
     QueryAnswer,
     Receipt,
+    ScanPage,
     SignedHeader,
+    Simulation,
     Status,
 )
 from ledger.util.shadowing import require_own_packages
@@ -111,11 +116,41 @@ class AsyncClient:
         return await self._ask(lambda node: self._reader.receipt(node, wanted, body=True))
 
     async def query(
-        self, path: str, data: bytes | str = b"", *, min_height: int = 0, verify: bool = True
+        self,
+        path: str,
+        data: bytes | str | BaseModel = b"",
+        *,
+        min_height: int = 0,
+        verify: bool = True,
     ) -> QueryAnswer:
         """Read the state. `verify=False` lets a verifying client ask what has no proof."""
+        if isinstance(data, BaseModel):
+            data = data.model_dump_json(by_alias=True, round_trip=True)
         key = _bytes(data)
         return await self._ask(lambda node: self._reader.query(node, path, key, min_height, verify))
+
+    async def scan(
+        self,
+        path: str,
+        prefix: bytes | str = b"",
+        *,
+        after: bytes | str | None = None,
+        reverse: bool = False,
+        limit: int = 100,
+        min_height: int = 0,
+    ) -> ScanPage:
+        """List a page of the keys that queries of `path` can read. Pass its `next` as `after`."""
+        wanted = PageRequest(path, _bytes(prefix), _bytes(after or b""), reverse, limit)
+        return await self._ask(lambda node: self._reader.scan(node, wanted, min_height))
+
+    async def simulate(self, tx: bytes | str) -> Simulation:
+        """Say what a transaction would do now, success or not. Nothing changes, or is proved."""
+        body = _bytes(tx)
+        return await self._ask(lambda node: self._reader.simulate(node, body))
+
+    async def describe(self) -> AppDescription:
+        """List the application's messages and queries with their JSON schemas, unproved."""
+        return await self._ask(lambda node: node.fetch(AppDescription, "/v1/app"))
 
     async def search(
         self, *terms: str, after: Receipt | None = None, descending: bool = False, limit: int = 20

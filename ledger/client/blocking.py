@@ -11,11 +11,23 @@ from collections.abc import Callable, Coroutine, Generator, Sequence
 from pathlib import Path
 from typing import Self
 
+from pydantic import BaseModel
+
 from ledger.client.asynchronous import DEFAULT_NODE, DEFAULT_TIMEOUT_S, AsyncClient, ChainIdentity
 from ledger.client.nodes import Answer
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
-from ledger.models import Block, Equivocation, QueryAnswer, Receipt, SignedHeader, Status
+from ledger.models import (
+    AppDescription,
+    Block,
+    Equivocation,
+    QueryAnswer,
+    Receipt,
+    ScanPage,
+    SignedHeader,
+    Simulation,
+    Status,
+)
 
 
 class Client:
@@ -60,10 +72,36 @@ class Client:
         return self._worker.run(self._client.receipt(tx_hash))
 
     def query(
-        self, path: str, data: bytes | str = b"", *, min_height: int = 0, verify: bool = True
+        self,
+        path: str,
+        data: bytes | str | BaseModel = b"",
+        *,
+        min_height: int = 0,
+        verify: bool = True,
     ) -> QueryAnswer:
         asking = self._client.query(path, data, min_height=min_height, verify=verify)
         return self._worker.run(asking)
+
+    def scan(
+        self,
+        path: str,
+        prefix: bytes | str = b"",
+        *,
+        after: bytes | str | None = None,
+        reverse: bool = False,
+        limit: int = 100,
+        min_height: int = 0,
+    ) -> ScanPage:
+        scanning = self._client.scan(
+            path, prefix, after=after, reverse=reverse, limit=limit, min_height=min_height
+        )
+        return self._worker.run(scanning)
+
+    def simulate(self, tx: bytes | str) -> Simulation:
+        return self._worker.run(self._client.simulate(tx))
+
+    def describe(self) -> AppDescription:
+        return self._worker.run(self._client.describe())
 
     def search(
         self, *terms: str, after: Receipt | None = None, descending: bool = False, limit: int = 20

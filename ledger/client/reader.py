@@ -6,18 +6,35 @@ that has not come that far is made to wait or passed over, so a client reads its
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ledger.client.errors import VerificationError
 from ledger.client.nodes import Params, RemoteNode
 from ledger.client.transport import NodeFaultError
 from ledger.errors import NotFoundError
-from ledger.models import Block, QueryAnswer, Receipt, Receipts, SignedHeader, Status
+from ledger.models import (
+    Block,
+    QueryAnswer,
+    Receipt,
+    Receipts,
+    ScanPage,
+    SignedHeader,
+    Simulation,
+    Status,
+)
 
 if TYPE_CHECKING:
     from ledger.client.verifier import Verifier
 
 Position = tuple[int, int]
+
+
+class PageRequest(NamedTuple):
+    path: str
+    prefix: bytes
+    after: bytes
+    reverse: bool
+    limit: int
 
 
 class Reader:
@@ -57,6 +74,25 @@ class Reader:
         if verifier is self.verifier:  # a verifying client takes no height on trust
             self._saw(node, answer.height)
         return answer
+
+    async def scan(self, node: RemoteNode, wanted: PageRequest, min_height: int) -> ScanPage:
+        min_height = max(min_height, self.height)
+        params: Params = {
+            **wanted._asdict(),
+            "reverse": "true" if wanted.reverse else None,
+            "min_height": min_height,
+            "prove": "true" if self.verifier else None,
+        }
+        page = await node.fetch(ScanPage, "/v1/scan", params)
+        self._expect(page.height >= min_height, f"the page is from before height {min_height}")
+        self._expect(_is_page_of(wanted, page), "the keys are out of order, or not those asked for")
+        if self.verifier:
+            self.verifier.check_page(page, wanted.path)
+        self._saw(node, page.height)
+        return page
+
+    async def simulate(self, node: RemoteNode, tx: bytes) -> Simulation:
+        return await node.fetch(Simulation, "/v1/txs/simulate", {"min_height": self.height}, tx)
 
     async def block(self, node: RemoteNode, height: int | None) -> Block:
         await self._require_current(node)
@@ -181,4 +217,15 @@ def has_event(receipt: Receipt, terms: Sequence[str]) -> bool:
         f"{event.type}.{key}={value}" in terms
         for event in receipt.events or []
         for key, value in event.attributes
+    )
+
+
+def _is_page_of(wanted: PageRequest, page: ScanPage) -> bool:
+    keys = [item.key for item in page.items]
+    in_turn = pairwise([wanted.after, *keys] if wanted.after else keys)
+    return (
+        len(keys) <= wanted.limit
+        and page.next in (None, *keys[-1:])
+        and all(key and key.startswith(wanted.prefix) for key in keys)
+        and all(a > b if wanted.reverse else a < b for a, b in in_turn)
     )

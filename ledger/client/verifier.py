@@ -13,7 +13,7 @@ from consensus.chain.header import CertifiedHeader, is_certified
 from ledger.client.errors import VerificationError
 from ledger.formats.genesis import Genesis
 from ledger.formats.results import result_digest
-from ledger.models import Block, QueryAnswer, Receipt, SignedHeader, Status, as_datetime
+from ledger.models import Block, QueryAnswer, Receipt, ScanPage, SignedHeader, Status, as_datetime
 from ledger.primitives.list_tree import list_root, verify_list_proof
 from ledger.primitives.state_key import state_key
 from ledger.primitives.state_proof import verify_state_proof
@@ -68,6 +68,18 @@ class Verifier:
             verify_state_proof(header.app_hash, key, answer.value, answer.proof.path),
             f"the value is not what the state held for this query at height {header.height}",
         )
+
+    def check_page(self, page: ScanPage, path: str) -> None:
+        """The trie is in the order of the keys' hashes, so no proof shows that none is left out."""
+        if (header := page.header) is None:
+            raise VerificationError("the page came with no header")
+        self.check_header(header, page.height)
+        for item in page.items:
+            key = state_key(path, item.key)
+            _require(
+                verify_state_proof(header.app_hash, key, item.value, item.proof or b""),
+                f"an item is not what the state held at height {header.height}",
+            )
 
     def check_receipt(self, receipt: Receipt, tx_hash: bytes) -> None:
         proof, index = receipt.proof, receipt.index

@@ -9,6 +9,7 @@ from typing import Any, Self, get_args
 import msgspec
 
 from app.errors import ApplicationError, ApplicationUnavailableError
+from ledger.errors import RefusedError
 from ledger.executor.messages import FRAME, Failure, Reply, Request, frame
 
 _READ_BUFFER_BYTES = 4 * 1024 * 1024
@@ -85,6 +86,8 @@ def _survivable(failure: Failure) -> Exception:
             return ApplicationUnavailableError(failure.message)
         case "deferred":
             return DeferredError(failure.height)
+        case "refused":
+            return RefusedError(failure.message, failure.code)
         case "overrun":
             return OverrunError()
     raise ApplicationError(failure.message)

@@ -19,8 +19,9 @@ from msgspec.structs import replace
 from app.abci.records import AbciAnswer
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication, TxResult
-from app.kit.application import call_before_flush
+from app.kit.application import call_before_flush, resume_at
 from app.loader import is_socket_app, load_application, require_application
+from app.thread import on_application_thread
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
 from ledger.executor.history import History, result_leaves
@@ -84,11 +85,13 @@ class Executor:
             raise ApplicationUnavailableError(self._absence)
         return self._application
 
+    @on_application_thread
     def open(self) -> Opened:
         application = self._load()
         info = application.info()
         self._height, self._flushed_height = info.height, 0
         header = self._stored_header(info.app_hash) if info.height else self._initialize()
+        resume_at(application, header.time_ms)
         return Opened(
             header,
             recorded_height=self._history.log.last_height or 0,
@@ -96,6 +99,7 @@ class Executor:
             report=self._bridge.report if self._bridge else None,
         )
 
+    @on_application_thread
     def restore(self, certified: Header, chunks: Iterable[bytes]) -> None:
         """Start from a snapshot, where `open` would start from the genesis."""
         app_hash = self._load().import_snapshot(certified.height, chunks)
@@ -111,6 +115,7 @@ class Executor:
         self._absence = str(cause)
         self.close()
 
+    @on_application_thread
     def close(self) -> None:
         self.snapshots.abandon()
         application, self._application = self._application, None
@@ -118,6 +123,7 @@ class Executor:
             with suppress(ApplicationUnavailableError):
                 application.close()
 
+    @on_application_thread
     def flush(self) -> None:
         with suppress(ApplicationUnavailableError):
             self.application.flush()
@@ -156,6 +162,7 @@ class Executor:
             )
         return txs
 
+    @on_application_thread
     def execute(self, request: Execute) -> Outcome:
         batches = [
             Block(request.height, request.time_ms, request.hash, unpack_txs(payload))

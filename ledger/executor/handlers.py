@@ -20,12 +20,12 @@ from app.kit.application import (
     is_bundled,
     is_lookup,
     recover_from_interruption,
-    resume_at,
 )
 from app.loader import is_socket_app
 from ledger.executor import messages
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
+from ledger.executor.kit_reads import answer_kit_read
 from ledger.executor.messages import APPLICATION_READS, CheckTxs, Failure, Setup
 from ledger.executor.time_limits import Interrupter, or_die
 
@@ -98,15 +98,9 @@ def _is_brief(application: Application, request: object) -> bool:
     return False
 
 
-def _open(executor: Executor) -> messages.Opened:
-    opened = executor.open()
-    resume_at(executor.application, opened.header.time_ms)
-    return opened
-
-
 def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
     return {
-        messages.Open: lambda _: _open(executor),
+        messages.Open: lambda _: executor.open(),
         messages.CheckTxs: executor.check,
         messages.CheckTx: lambda request: executor.application.check_txs([request.tx])[0],
         messages.FindSucceeded: lambda request: history.succeeded(request.hashes),
@@ -114,6 +108,9 @@ def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any],
         messages.Execute: executor.execute,
         messages.Flush: lambda _: executor.flush_and_probe(),
         messages.RunQuery: executor.query,
+        messages.ScanKeys: partial(answer_kit_read, executor),
+        messages.Simulate: partial(answer_kit_read, executor),
+        messages.DescribeApplication: partial(answer_kit_read, executor),
         messages.AskAbci: executor.ask,
         messages.Describe: executor.describe,
         messages.GetOutcome: lambda request: history.outcome(request.height),

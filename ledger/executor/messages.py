@@ -7,6 +7,8 @@ import msgspec
 
 from app.abci.records import AbciAnswer, AbciQuery, BlockReport
 from app.interface import ChainInfo, Query, QueryResult, TxResult
+from app.kit.dry_run import DryRun
+from app.kit.listing import Page, Scan
 from consensus.chain.header import Header
 
 Reply = TypeVar("Reply")
@@ -40,9 +42,10 @@ class Setup(msgspec.Struct):
 class Failure(msgspec.Struct):
     """The process ends after a fatal one. `channel` has an exception for each other kind."""
 
-    kind: Literal["fatal", "unavailable", "deferred", "overrun"]
+    kind: Literal["fatal", "unavailable", "deferred", "overrun", "refused"]
     message: str = ""
     height: int = 0
+    code: int = 0
 
 
 class Forked(msgspec.Struct):
@@ -106,6 +109,18 @@ class QueryReply(msgspec.Struct):
     result: QueryResult
 
 
+class ScanReply(msgspec.Struct):
+    height: int
+    page: Page
+
+
+class DryRunReply(msgspec.Struct):
+    height: int
+    outcome: DryRun
+    #: Apart, because it may be too large for MessagePack.
+    fee_hex: str | None
+
+
 class SnapshotSummary(msgspec.Struct):
     height: int
     chunks: int = 0
@@ -166,6 +181,18 @@ class Flush(Request[None]):
 
 class RunQuery(Request[QueryReply]):
     query: Query
+
+
+class ScanKeys(Request[ScanReply]):
+    scan: Scan
+
+
+class Simulate(Request[DryRunReply]):
+    tx: bytes
+
+
+class DescribeApplication(Request[str]):
+    """The reply is JSON."""
 
 
 class AskAbci(Request[AbciAnswer | None]):
@@ -248,7 +275,7 @@ class ReadChunk(Request[bytes | None]):
 
 
 #: The reads that can run an application's code. A reader takes no others.
-APPLICATION_READS = (CheckTx, RunQuery, Describe)
+APPLICATION_READS = (CheckTx, RunQuery, Describe, ScanKeys, Simulate, DescribeApplication)
 
 
 def frame(message: object) -> bytes:

@@ -10,10 +10,12 @@ from msgspec.structs import replace
 
 from app.errors import ApplicationError
 from app.loader import is_socket_app, load_application, require_application
+from app.thread import on_application_thread
 from ledger.executor.setup import chain_info
 from ledger.formats.genesis import Genesis, Member, Terms
 
 
+@on_application_thread
 def try_application(spec: str, terms: Terms, members: Sequence[Member]) -> None:
     """Load the application and start a chain with it in a scratch folder."""
     require_application(spec, terms.app)

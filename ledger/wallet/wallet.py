@@ -11,9 +11,9 @@ from pydantic import ValidationError
 from ledger.client.asynchronous import AsyncClient
 from ledger.client.blocking import Client, run_on
 from ledger.client.submission import Wait
-from ledger.models import Receipt
+from ledger.models import Receipt, Simulation
 from ledger.primitives.accounts import Transfer
-from ledger.primitives.envelope import EnvelopeError, RawMessage, sign_tx
+from ledger.primitives.envelope import EnvelopeError, RawMessage, sign_tx, without_signature
 from ledger.primitives.message import Message, describe_problems
 from ledger.wallet.errors import WalletError
 from ledger.wallet.keyfile import KeyFile
@@ -84,6 +84,12 @@ class _Key:
                 lambda nonce: self.sign(message, chain_id=chain.id, nonce=nonce), wait, again
             )
 
+    async def _simulate(self, client: AsyncClient, message: Message | RawMessage) -> Simulation:
+        chain = await client.chain()
+        nonce, _ = await read_number(client, "/nonce", self.address)
+        tx = self.sign(message, chain_id=chain.id, nonce=nonce)
+        return await client.simulate(without_signature(tx))
+
 
 class AsyncWallet(_Key):
     """For an `AsyncClient`. Opening an encrypted key blocks, so do that before serving."""
@@ -114,6 +120,10 @@ class AsyncWallet(_Key):
     ) -> Receipt:
         return await self._send(client, _transfer(to, amount), wait, again)
 
+    async def simulate(self, client: AsyncClient, message: Message | RawMessage) -> Simulation:
+        """Say what `send` would do now. The node gets no signature, so it cannot send it."""
+        return await self._simulate(client, message)
+
     async def balance(self, client: AsyncClient) -> int:
         return (await read_number(client, "/balance", self.address))[0]
 
@@ -139,6 +149,9 @@ class Wallet(_Key):
         self, client: Client, to: str, amount: int, *, wait: Wait = "committed", again: bool = False
     ) -> Receipt:
         return self.send(client, _transfer(to, amount), wait=wait, again=again)
+
+    def simulate(self, client: Client, message: Message | RawMessage) -> Simulation:
+        return run_on(client, lambda inner: self._simulate(inner, message))
 
     def balance(self, client: Client) -> int:
         return run_on(client, lambda inner: read_number(inner, "/balance", self.address))[0]

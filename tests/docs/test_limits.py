@@ -5,6 +5,7 @@ import re
 from app.abci import bridge, connection
 from app.interface import MAX_TX_BYTES
 from app.kit import limits as kit
+from app.kit import listing
 from app.signed.application import NONCE_WINDOW
 from consensus import limits
 from consensus.message import Lane
@@ -39,6 +40,8 @@ LIMITS = {
     "Time for a body": guards.BODY_TIMEOUT_S,
     "A submission's": params.MAX_WAIT_S,
     "Results of a search": params.MAX_SEARCH_RESULTS,
+    "Items in a page": models.MAX_SCAN_ITEMS,
+    "Bytes in a page of a list": listing.PAGE_BYTES,
     "Terms of a search": params.MAX_SEARCH_TERMS,
     "Waiting for": service.CATCH_UP_WAIT_S,
     "API connections": Config().api.max_connections,
@@ -70,7 +73,7 @@ LIMITS = {
     "Time to read 256 KiB of an event": events.STALL_TIMEOUT_S,
     "Time to come back": events.CUT_OFF_TIMEOUT_S,
     "Blocks in a page": feed.MAX_PAGE_BLOCKS,
-    "Bytes in a page": feed.PAGE_BYTES,
+    "Bytes in a page of the feed": feed.PAGE_BYTES,
     "A WebSocket message": models.MAX_BODY_BYTES,
     "Calls in a batch": routes.MAX_CALLS_PER_BATCH,
     "The answer to a batch": routes.MAX_BATCH_ANSWER_BYTES,

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from ledger.models import Hex
+from ledger.models import MAX_SCAN_ITEMS, Hex
 from ledger.node.core.service import DEFAULT_WAIT_S
 
 MAX_WAIT_S = 300
@@ -65,11 +65,23 @@ class HeaderParams(Params):
     height: Height
 
 
-class QueryParams(Params):
+class StateParams(Params):
+    min_height: Height = Field(0, description="Wait until this node has executed that height")
+
+
+class QueryParams(StateParams):
     path: str
     data: str = Field("", description="Text, or any bytes percent-encoded")
     prove: bool = False
-    min_height: Height = Field(0, description="Wait until this node has executed that height")
+
+
+class ScanParams(StateParams):
+    path: str
+    prefix: str = Field("", description="Text, or any bytes percent-encoded")
+    after: str = Field("", description="The last key seen, written as `prefix` is")
+    reverse: bool = False
+    limit: int = Field(100, ge=1, le=MAX_SCAN_ITEMS)
+    prove: bool = False
 
 
 class EventParams(Params):

@@ -2,7 +2,6 @@
 
 import re
 from functools import cache
-from urllib.parse import parse_qs
 
 from aiohttp import web
 
@@ -11,18 +10,21 @@ from ledger.errors import RefusedError, UnavailableError, WaitTimeoutError
 from ledger.formats.feed import FEED_MEDIA_TYPE
 from ledger.models import (
     MAX_BODY_BYTES,
+    AppDescription,
     Block,
     EvidenceList,
     Health,
     QueryAnswer,
     Receipt,
     Receipts,
+    ScanPage,
     SignedHeader,
+    Simulation,
     SnapshotList,
     Status,
     TxBatch,
 )
-from ledger.node.api import params
+from ledger.node.api import params, state_routes
 from ledger.node.api.answers import answer_in_pieces, block_json, receipts_json, results_json
 from ledger.node.api.bodies import parse_txs
 from ledger.node.api.events import EVENT_STREAM, stream_events
@@ -108,17 +110,6 @@ async def get_header(request: web.Request, given: params.HeaderParams) -> Signed
     return await request.app[SERVICE].header(given.height)
 
 
-async def query(request: web.Request, given: params.QueryParams) -> QueryAnswer:
-    """Ask the application about its state."""
-    # Latin-1 maps bytes to characters one to one, so keys that are not UTF-8 arrive whole.
-    raw = parse_qs(request.rel_url.raw_query_string, encoding="latin-1", keep_blank_values=True)
-    text = raw.get("data", [""])[-1]
-    data = text.encode("latin-1") if request.raw_path.isascii() else given.data.encode()
-    return await request.app[SERVICE].query(
-        given.path, data, prove=given.prove, min_height=given.min_height
-    )
-
-
 async def get_feed(request: web.Request, given: params.FeedParams) -> web.StreamResponse:
     """For observers: blocks with their certificates. Waits a few seconds for the first."""
     page = request.app[SERVICE].feed(given.first)
@@ -184,11 +175,16 @@ ROUTES = [
         body=TxBatch,
         submits=True,
     ),
+    Route(
+        "POST", "/v1/txs/simulate", state_routes.simulate_tx, Simulation, params.StateParams, BYTES
+    ),
     Route("GET", "/v1/txs", search_txs, Receipts, params.SearchParams),
     Route("GET", "/v1/txs/{hash}", get_receipt, Receipt, params.ReceiptParams),
     Route("GET", "/v1/blocks/{height}", get_block, Block, params.BlockParams),
     Route("GET", "/v1/headers/{height}", get_header, SignedHeader, params.HeaderParams),
-    Route("GET", "/v1/query", query, QueryAnswer, params.QueryParams),
+    Route("GET", "/v1/query", state_routes.query, QueryAnswer, params.QueryParams),
+    Route("GET", "/v1/scan", state_routes.scan, ScanPage, params.ScanParams),
+    Route("GET", "/v1/app", state_routes.get_application, AppDescription),
     Route("GET", "/v1/events", stream_events, EVENT_STREAM, params.EventParams),
     Route("GET", "/v1/feed", get_feed, FEED_MEDIA_TYPE, params.FeedParams),
     Route("GET", "/v1/snapshots", get_snapshots, SnapshotList),

@@ -10,11 +10,13 @@ from functools import partial
 from importlib.metadata import version
 from itertools import groupby
 from operator import itemgetter
+from typing import TypeVar
 
 import msgspec
 
 from app.abci.records import AbciAnswer, AbciQuery, BlockReport
 from app.interface import Query
+from app.kit.listing import Scan
 from consensus.chain.archive import Archive
 from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableError
 from ledger.executor import messages
@@ -23,12 +25,15 @@ from ledger.executor.messages import Reply, Request
 from ledger.formats.feed import Checkpoint, begin_page
 from ledger.formats.genesis import Genesis
 from ledger.models import (
+    AppDescription,
     Equivocation,
     NodeState,
     QueryAnswer,
     Receipt,
     ReceiptProof,
+    ScanPage,
     SignedHeader,
+    Simulation,
     SnapshotInfo,
     StateProof,
     Status,
@@ -41,10 +46,12 @@ from ledger.node.core.mempool import Mempool, Wait
 from ledger.node.core.pending import Pending, Standings
 from ledger.node.core.reading import Reading
 from ledger.node.core.role import Role, RoleStatus
-from ledger.node.core.views import receipt_of, signed_header
+from ledger.node.core.views import receipt_of, scan_page, signed_header, simulation
 from ledger.node.net.fairness import Quota, give_way
 from ledger.util.signal import Signal
 from storage.postings import Location
+
+AtHeight = TypeVar("AtHeight", messages.QueryReply, messages.ScanReply, messages.DryRunReply)
 
 DEFAULT_WAIT_S = 30
 UPSTREAM_VERDICT_WAIT_S = 1
@@ -224,21 +231,15 @@ class NodeService:
     async def query(
         self, path: str, data: bytes, *, prove: bool = False, min_height: int = 0
     ) -> QueryAnswer:
-        self._require_state()
-        if not await self._progress.until(lambda: self.height >= min_height, CATCH_UP_WAIT_S):
-            raise UnavailableError(f"this node is at height {self.height}, short of {min_height}")
-        answer = await self._read(messages.RunQuery(Query(path, data, prove)))
+        answer = await self._read_state(messages.RunQuery(Query(path, data, prove)), min_height)
         result = answer.result
         if result.code:
             raise RefusedError(result.log or "the application refused the query", result.code)
-        if answer.height < min_height:  # the application went back, to replay after a restart
-            raise UnavailableError(f"the application is replaying block {answer.height}")
         proof = None
         if prove:
             if result.proof is None:
                 raise RefusedError(f"the application has no proof for the query {path}")
-            await self._progress.until(lambda: self.height >= answer.height, CATCH_UP_WAIT_S)
-            proof = StateProof(header=await self.header(answer.height), path=result.proof)
+            proof = StateProof(header=await self._header_of_read(answer.height), path=result.proof)
         reply = QueryAnswer(value=result.value, height=answer.height, proof=proof)
         if result.log:
             reply.log = result.log
@@ -249,6 +250,20 @@ class NodeService:
         self._require_state()
         await self._mempool.until_rechecked()  # a simulation runs on the state for checks
         return await self._read(messages.AskAbci(query))
+
+    async def scan(self, scan: Scan, min_height: int = 0) -> ScanPage:
+        found = await self._read_state(messages.ScanKeys(scan), min_height)
+        page = scan_page(found)
+        if scan.prove:
+            page.header = await self._header_of_read(found.height)
+        return page
+
+    async def simulate(self, tx: bytes, min_height: int = 0) -> Simulation:
+        return simulation(await self._read_state(messages.Simulate(tx), min_height))
+
+    async def describe_application(self) -> AppDescription:
+        self._require_state()
+        return AppDescription.model_validate_json(await self._read(messages.DescribeApplication()))
 
     async def follow(
         self, first: int, heartbeat_s: float | None = None
@@ -402,6 +417,20 @@ class NodeService:
         if latest and latest.header.height == height:
             return latest
         return await self._read(messages.GetOutcomePart(height, 0, 0))
+
+    async def _read_state(self, request: Request[AtHeight], min_height: int) -> AtHeight:
+        self._require_state()
+        if not await self._progress.until(lambda: self.height >= min_height, CATCH_UP_WAIT_S):
+            raise UnavailableError(f"this node is at height {self.height}, short of {min_height}")
+        reply = await self._read(request)
+        if reply.height < min_height:  # the application went back, to replay after a restart
+            raise UnavailableError(f"the application is replaying block {reply.height}")
+        return reply
+
+    async def _header_of_read(self, height: int) -> SignedHeader:
+        """A read can be answered a moment before the node hears that its block is executed."""
+        await self._progress.until(lambda: self.height >= height, CATCH_UP_WAIT_S)
+        return await self.header(height)
 
     async def _read(self, request: Request[Reply]) -> Reply:
         self._require_running()

@@ -8,13 +8,16 @@ from app.abci.records import BlockReport
 from app.interface import TxResult
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import CertifiedHeader
-from ledger.executor.messages import Outcome, TxRecord
+from ledger.executor.messages import DryRunReply, Outcome, ScanReply, TxRecord
 from ledger.formats.genesis import Genesis
 from ledger.formats.payload import unpack_txs
 from ledger.models import (
     HeaderSignature,
     Receipt,
+    ScanItem,
+    ScanPage,
     SignedHeader,
+    Simulation,
     TxEvent,
     ValidatorMismatch,
     as_datetime,
@@ -89,3 +92,29 @@ def executed_txs(block: CommittedBlock, outcome: Outcome) -> list[bytes]:
         if size:
             txs += unpack_txs(batch.payload)
     return txs
+
+
+def scan_page(found: ScanReply) -> ScanPage:
+    items = [
+        ScanItem(key=each.key, value=each.value, proof=each.proof)
+        if each.proof
+        else ScanItem(key=each.key, value=each.value)
+        for each in found.page.items
+    ]
+    after = items[-1].key if found.page.has_more else None
+    return ScanPage(items=items, height=found.height, next=after)
+
+
+def simulation(reply: DryRunReply) -> Simulation:
+    outcome = reply.outcome
+    return Simulation(
+        code=outcome.code,
+        log=outcome.log,
+        data=outcome.data,
+        events=[
+            TxEvent(type=each.type, attributes=list(each.attributes)) for each in outcome.events
+        ],
+        height=reply.height,
+        gas_used=outcome.gas_used,
+        fee=None if reply.fee_hex is None else int(reply.fee_hex, 16),
+    )

@@ -4,8 +4,7 @@ from contextlib import suppress
 import pytest
 
 from app.errors import ApplicationError
-from app.kit.budget import Budget
-from ledger import Accounts, Application, Code, LocalChain, Message, Refused, handles
+from ledger import Accounts, Application, Budget, Code, LocalChain, Message, Refused, handles
 
 
 class Worker(Application):

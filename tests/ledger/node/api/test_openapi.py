@@ -19,7 +19,7 @@ OPERATIONS = {
 }
 
 
-def test_the_document_has_exactly_the_routes_that_are_served():
+async def test_the_document_has_exactly_the_routes_that_are_served():
     api = build_api(None, LiveConfig(Config()), Metrics(), fail=print)
     served = {(route.method, route.resource.canonical) for route in api.router.routes()}
     assert {(method.replace("HEAD", "GET"), path) for method, path in served} == set(OPERATIONS)
