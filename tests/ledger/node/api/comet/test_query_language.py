@@ -74,9 +74,12 @@ def test_bytes_in_a_url_are_never_guessed(query_string):
 
 
 def test_each_spelling_gives_the_same_parameters():
-    expected = params.AbciQuery(path="/kv", data=b"a", height=3)
-    assert params.from_url(params.AbciQuery, 'path="/kv"&data="a"&height=3&prove=false') == expected
-    assert params.from_url(params.AbciQuery, 'path=/kv&data=0x61&height="3"') == expected
-    assert params.from_json(params.AbciQuery, ["/kv", "61", "3", False]) == expected
+    expected = params.AbciQueryParams(path="/kv", data=b"a", height=3)
+    assert (
+        params.from_url(params.AbciQueryParams, 'path="/kv"&data="a"&height=3&prove=false')
+        == expected
+    )
+    assert params.from_url(params.AbciQueryParams, 'path=/kv&data=0x61&height="3"') == expected
+    assert params.from_json(params.AbciQueryParams, ["/kv", "61", "3", False]) == expected
     named = {"path": "/kv", "data": "61", "height": 3, "prove": None}
-    assert params.from_json(params.AbciQuery, named) == expected
+    assert params.from_json(params.AbciQueryParams, named) == expected
