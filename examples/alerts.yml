@@ -63,6 +63,12 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} sends invalid messages to {{ $labels.instance }}. Tell its operator."
 
+      - alert: LedgerOriginSlowed
+        expr: ledger_origin_slowed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "Most transactions from {{ $labels.origin }} fail, so {{ $labels.instance }} slows it. Tell its operator."
+
       - alert: LedgerMempoolNearlyFull
         expr: >-
           ledger_mempool_txs / ledger_mempool_max_txs > 0.8

@@ -4,6 +4,7 @@ import base64
 import json
 import os
 import random
+import re
 import signal
 import socket
 import subprocess
@@ -167,6 +168,10 @@ class Cluster:
     def query(self, index, path, data=b""):
         value = self.get(index, f"/v1/query?{urlencode({'path': path, 'data': data})}")["value"]
         return None if value is None else base64.b64decode(value)
+
+    def metric(self, index, name):
+        with opener.open(f"{self.urls[index]}/metrics") as response:
+            return float(re.search(rf"^{re.escape(name)} (.+)$", response.read().decode(), re.M)[1])
 
     def height(self, index):
         return self.get(index, "/v1/status")["height"]

@@ -1,18 +1,13 @@
 """Real validator processes commit real transactions, by each path and through each kind of loss."""
 
-import re
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.cluster import Cluster, opener, txs_of, wait_until
+from tests.support.cluster import Cluster, txs_of, wait_until
 from tests.support.proxy import Proxies
-
-
-def metric(cluster, index, name):
-    with opener.open(f"{cluster.urls[index]}/metrics") as response:
-        return float(re.search(rf"^{re.escape(name)} (.+)$", response.read().decode(), re.M)[1])
 
 
 def send_from_each(cluster, indexes, count, tag="k"):
@@ -53,9 +48,9 @@ def test_four_nodes_agree_on_the_fast_path_and_then_rest(tmp_path):
         for index in range(4):
             cluster.get(index, f"/v1/headers/{len(blocks)}")
         counters = ['ledger_peer_sent_bytes_total{lane="consensus"}', "process_cpu_seconds_total"]
-        sent_before, cpu_before = (metric(cluster, 0, name) for name in counters)
+        sent_before, cpu_before = (cluster.metric(0, name) for name in counters)
         time.sleep(3)
-        sent_after, cpu_after = (metric(cluster, 0, name) for name in counters)
+        sent_after, cpu_after = (cluster.metric(0, name) for name in counters)
         assert cluster.agreed_blocks() == blocks
         assert sent_after == sent_before
         assert cpu_after - cpu_before < 0.3
@@ -98,8 +93,19 @@ def test_blocks_commit_with_links_far_slower_than_delta_and_t_a_nodes_down(tmp_p
         sent = send_from_each(cluster, range(3), 2)
 
         assert_each_once_and_in_order(cluster.agreed_blocks(), sent)
-        assert metric(cluster, 0, 'ledger_synchrony_margin{peer="node1"}') < -10
+        assert cluster.metric(0, 'ledger_synchrony_margin{peer="node1"}') < -10
         assert "thin synchrony margin: messages from node1" in cluster.log(0)
+
+
+def test_a_node_reports_its_own_pause(tmp_path):
+    with Cluster(tmp_path, nodes=2) as cluster:
+        cluster.start()
+        cluster.signal(0, signal.SIGSTOP)
+        time.sleep(0.5)
+        cluster.signal(0, signal.SIGCONT)
+        wait_until(lambda: cluster.metric(0, "ledger_longest_pause_seconds") > 0.4)
+        assert cluster.metric(0, 'ledger_synchrony_margin{peer="node1"}') < -3
+        wait_until(lambda: "thin synchrony margin: this node has paused for" in cluster.log(0))
 
 
 def test_all_nodes_killed_at_once_replay_and_lose_nothing_accepted(tmp_path):
