@@ -61,10 +61,15 @@ def status(target: Target) -> None:
             "peers": _peers(found),
             "mempool": f"{found.mempool_txs} pending, {found.mempool_bytes} bytes",
             "validator sets": found.validator_mismatch and found.validator_mismatch.describe(),
+            "slowed": _slowed(found.slowed_origins),
             "evidence": "run `ledger evidence` to see it" if found.evidence_count else None,
             "verified": verified(target) and "the chain, thresholds, height and app hash",
         }
     )
+
+
+def _slowed(names: list[str]) -> str | None:
+    return f"{', '.join(names)}, as most transactions from there fail" if names else None
 
 
 def _peers(found: Status) -> str | None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from consensus.chain.store import JOURNAL, TABLES
 from ledger.errors import LedgerError
+from storage.database.logged import LoggedTables
 from storage.database.tables import Tables
 
 VERSION_WITH_TABLE, VERSION_WITH_LOG = 1, 2  # of the journal; see `journal`
@@ -50,8 +51,9 @@ def refusal_to_sign(doubt: str) -> LedgerError:
 
 
 def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> Tables:
-    return Tables(
+    return LoggedTables(
         directory,
+        logged_from_version=VERSION_WITH_LOG,
         kind="chain",
         version=VERSION_WITH_TABLE,
         latest_version=VERSION_WITH_LOG,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from consensus.chain.store import JOURNAL
 from ledger.home.chain_store import INCOMPLETE_LABEL, VERSION_WITH_LOG, refusal_to_sign
-from storage.database.log import Log, read_records
+from storage.database.log import Log, read_rows
 from storage.database.tables import Tables
 from storage.errors import DamagedStoreError, MissingStoreError
 
@@ -31,7 +31,7 @@ def open_journal(store: Tables, *, recover: bool) -> Log:
 def audit_journal(store: Tables) -> None:
     """Of a stopped node. A backup has no journal, since it must recover anyway."""
     if store.version >= VERSION_WITH_LOG and store.label(INCOMPLETE_LABEL) is None:
-        read_records(_file_of(store))
+        read_rows(_file_of(store))
 
 
 def _file_of(store: Tables) -> Path:

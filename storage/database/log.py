@@ -5,7 +5,8 @@ wait for what else the file system is writing. Each write is a numbered *record*
 *checkpoint* record holds all the rows, and what lies before it is used again.
 
 A record fills whole sectors, each with a checksum. A power cut leaves a sector old or new, so a
-torn last record is incomplete but sound, and is dropped. A bad checksum is always damage.
+torn last record is incomplete but sound, and is dropped. A bad checksum is always damage. Records
+begin on pages of their own, so no write touches a page that an earlier sync was answered for.
 """
 
 import os
@@ -25,6 +26,7 @@ from storage.database.tables import Write
 from storage.errors import DamagedStoreError, MissingStoreError, StoreVersionError
 
 SECTOR_BYTES = 512
+PAGE_SECTORS = 8
 #: A checkpoint follows this many sectors, or twice the last checkpoint if that is more.
 CHECKPOINT_AFTER_SECTORS = 1024
 INITIAL_SECTORS = 2304
@@ -49,16 +51,15 @@ class _Record(NamedTuple):
 class Log:
     def __init__(self, file: Path) -> None:
         self._file = file
-        self._rows: dict[tuple[str, bytes], bytes] = {}
-        records, self._number = read_records(file)
-        for record in records:
-            self._apply(_decode_writes(record.payload))
+        records, self._number = _read_records(file)
+        self._rows = _rows_of(records)
         self._checkpoint = range(records[0].first_sector, records[0].end_sector)
         self._end = records[-1].end_sector
         with self._explained():
             self._descriptor = os.open(file, os.O_WRONLY)
         try:
             self._sync()  # what a killed process left in the page cache is about to be built on
+            _drop_cached_pages(self._descriptor)
             self._write_checkpoint()  # which leaves a torn record behind for good
         except BaseException:
             self.close()
@@ -68,10 +69,11 @@ class Log:
     def create(cls, file: Path, writes: Iterable[Write] = ()) -> Self:
         """Replace whatever is at `file`, atomically."""
         sectors = _sectors(1, True, msgspec.msgpack.encode(list(writes)))
-        unused = _sector(0, False, 0, 0, b"") * (INITIAL_SECTORS - 1 - len(sectors))
+        unused = [_UNUSED] * INITIAL_SECTORS
+        body = [*unused[1:PAGE_SECTORS], *sectors, *unused[PAGE_SECTORS + len(sectors) :]]
         draft = file.with_suffix(".new")
         try:
-            draft.write_bytes(b"".join((_HEAD, *sectors, unused)))
+            draft.write_bytes(_HEAD + b"".join(body))
             sync_path(draft)
             draft.rename(file)
             sync_path(file.parent)
@@ -97,30 +99,30 @@ class Log:
         rows = [(key, value) for (name, key), value in self._rows.items() if name == table]
         return (row for row in sorted(rows, reverse=reverse) if reverse or row[0] >= start)
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the next write will be a checkpoint."""
+        appended = self._end - self._checkpoint.stop
+        return appended > max(CHECKPOINT_AFTER_SECTORS, 2 * len(self._checkpoint))
+
     def write(self, writes: Iterable[Write]) -> None:
         """Apply `writes` atomically and durably. After a failure the log must be opened again."""
-        changes = self._apply(writes)
-        appended = self._end - self._checkpoint.stop
-        if appended > max(CHECKPOINT_AFTER_SECTORS, 2 * len(self._checkpoint)):
+        changes = _apply(self._rows, writes)
+        if self.is_full:
             self._write_checkpoint()
         else:
             self._put(_sectors(self._number + 1, False, msgspec.msgpack.encode(changes)), self._end)
 
-    def _apply(self, writes: Iterable[Write]) -> list[Write]:
-        """Return those that changed something."""
-        changes: list[Write] = []
-        for table, key, value in writes:
-            if value is not None:
-                self._rows[table, key] = value
-            elif self._rows.pop((table, key), None) is None:
-                continue
-            changes.append((table, key, value))
-        return changes
+    def replace(self, writes: Iterable[Write]) -> None:
+        """Like `write`, but all other rows go."""
+        self._rows = {}
+        _apply(self._rows, writes)
+        self._write_checkpoint()
 
     def _write_checkpoint(self) -> None:
         rows = [(table, key, value) for (table, key), value in self._rows.items()]
         sectors = _sectors(self._number + 1, True, msgspec.msgpack.encode(rows))
-        first = 1 if len(sectors) < self._checkpoint.start else self._end
+        first = PAGE_SECTORS if PAGE_SECTORS + len(sectors) <= self._checkpoint.start else self._end
         self._put(sectors, first)
         self._checkpoint = range(first, self._end)
 
@@ -145,7 +147,36 @@ class Log:
             raise explain(self._file.parent, error) from error
 
 
-def read_records(file: Path) -> tuple[list[_Record], int]:
+def read_rows(file: Path) -> dict[tuple[str, bytes], bytes]:
+    return _rows_of(_read_records(file)[0])
+
+
+def _rows_of(records: list[_Record]) -> dict[tuple[str, bytes], bytes]:
+    rows: dict[tuple[str, bytes], bytes] = {}
+    for record in records:
+        _apply(rows, _decode_writes(record.payload))
+    return rows
+
+
+def _apply(rows: dict[tuple[str, bytes], bytes], writes: Iterable[Write]) -> list[Write]:
+    """Return those that changed something."""
+    changes: list[Write] = []
+    for table, key, value in writes:
+        if value is not None:
+            rows[table, key] = value
+        elif rows.pop((table, key), None) is None:
+            continue
+        changes.append((table, key, value))
+    return changes
+
+
+def _drop_cached_pages(descriptor: int) -> None:
+    """Linux caches a file that was written whole in large runs, and a write dirties a whole run."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _read_records(file: Path) -> tuple[list[_Record], int]:
     """The last checkpoint with the records after it, and the highest number that was ever begun."""
     whole: dict[int, _Record] = {}
     highest, parts, expected = 0, list[bytes](), None
@@ -159,8 +190,9 @@ def read_records(file: Path) -> tuple[list[_Record], int]:
         parts.append(sector[-_PAYLOAD_BYTES:])
         expected = (position + 1, number, offset + _PAYLOAD_BYTES)
         if number and offset + _PAYLOAD_BYTES >= size:
-            end, payload = position + 1, b"".join(parts)[:size]
-            whole[number] = _Record(number, is_checkpoint, end - len(parts), end, payload)
+            start, payload = position + 1 - len(parts), b"".join(parts)[:size]
+            end = position + 1 + -len(parts) % PAGE_SECTORS
+            whole[number] = _Record(number, is_checkpoint, start, end, payload)
     first = max((each.number for each in whole.values() if each.is_checkpoint), default=None)
     if first is None or not all(number in whole for number in range(first, max(whole))):
         raise DamagedStoreError(file, "a record that was synced is missing")
@@ -187,10 +219,11 @@ def _sound_sectors(file: Path) -> Iterator[tuple[int, bytes]]:
 
 
 def _sectors(number: int, is_checkpoint: bool, payload: bytes) -> list[bytes]:
-    return [
+    sectors = [
         _sector(number, is_checkpoint, len(payload), at, payload[at : at + _PAYLOAD_BYTES])
         for at in range(0, len(payload), _PAYLOAD_BYTES)
     ]
+    return sectors + [_UNUSED] * (-len(sectors) % PAGE_SECTORS)
 
 
 def _sector(number: int, is_checkpoint: bool, size: int, offset: int, part: bytes) -> bytes:
@@ -200,3 +233,6 @@ def _sector(number: int, is_checkpoint: bool, size: int, offset: int, part: byte
 
 def _checksum(body: bytes) -> bytes:
     return crc32(body).to_bytes(_CHECKSUM_BYTES)
+
+
+_UNUSED = _sector(0, False, 0, 0, b"")

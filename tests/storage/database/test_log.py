@@ -63,7 +63,7 @@ def test_a_write_is_whole_or_absent_whichever_of_its_sectors_reach_the_disk(
                 earlier, before = dict(log.scan("t")), sectors_of(file)
                 log.write([("t", b"%d" % random.randrange(4), random.randbytes(value_bytes))])
             later, after = dict(log.scan("t")), sectors_of(file)
-        written = changed(before, after)
+        written = [at for at in changed(before, after) if any(after[at][4:])]  # not the padding
         lost = random.sample(written, random.choice((0, 1, len(written) // 2)))
         for at in lost:
             after[at] = before[at] if at < len(before) else bytes(SECTOR_BYTES)
@@ -82,7 +82,7 @@ def test_an_altered_byte_is_damage_even_in_the_last_record(file, record, offset)
         for key in (b"first", b"last"):
             before = sectors_of(file)
             log.write([("t", key, b"vote")])
-            places += changed(before, sectors_of(file))
+            places.append(changed(before, sectors_of(file))[0])
     data = bytearray(file.read_bytes())
     data[places[record] * SECTOR_BYTES + offset] ^= 1
     file.write_bytes(data)
