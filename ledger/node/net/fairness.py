@@ -7,9 +7,10 @@ runs on its behalf calls `give_way` before each short piece of work.
 import asyncio
 import time
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 from ledger.errors import BusyError
 
@@ -19,6 +20,8 @@ SLICE_S = 0.005
 PIECE_ITEMS = 256
 #: A client may hold this many times what it leaves free: alone, seven eighths of the whole.
 SHARE_FACTOR = 7
+
+Item = TypeVar("Item")
 
 
 class Turns:
@@ -32,14 +35,9 @@ class Turns:
         self._called = 0
         self._served = 0
 
-    def take_at_once(self) -> bool:
-        """Take a turn only if that needs no waiting."""
-        is_free = not (self._waiting or self._called) and self._has_time()
-        self._served += is_free
-        return is_free
-
     async def take(self, client: str) -> None:
-        if self.take_at_once():
+        if not (self._waiting or self._called) and self._has_time():
+            self._served += 1
             return
         call = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(client, deque()).append(call)
@@ -74,14 +72,52 @@ class Turns:
             self._renew_soon()
 
     def _call_next(self) -> None:
-        client = next(iter(self._waiting))
-        calls = self._waiting.pop(client)
-        call = calls.popleft()
-        if calls:
-            self._waiting[client] = calls
+        call = _next_in_rotation(self._waiting)
         if not call.cancelled():
             call.set_result(None)
             self._called += 1
+
+
+class Rotation:
+    """`Turns` for callbacks, which cost a fraction of a task."""
+
+    def __init__(self, slice_s: float) -> None:
+        self._slice_s = slice_s
+        self._waiting: dict[str, deque[Callable[[], object]]] = {}
+        self._slice_end_s = 0.0
+
+    def has_time(self) -> bool:
+        """Whether work may be done at once."""
+        if not self._slice_end_s:
+            self._begin_slice()
+        return not self._waiting and time.monotonic() < self._slice_end_s
+
+    def call_in_turn(self, client: str, work: Callable[[], object]) -> None:
+        self._waiting.setdefault(client, deque()).append(work)
+        if not self._slice_end_s:
+            self._begin_slice()
+
+    def _begin_slice(self) -> None:
+        self._slice_end_s = time.monotonic() + self._slice_s
+        asyncio.get_running_loop().call_soon(self._renew)
+
+    def _renew(self) -> None:
+        self._slice_end_s = 0.0
+        if self._waiting:
+            self._begin_slice()
+        while self._waiting:
+            _next_in_rotation(self._waiting)()
+            if time.monotonic() >= self._slice_end_s:
+                break
+
+
+def _next_in_rotation(waiting: dict[str, deque[Item]]) -> Item:
+    client = next(iter(waiting))
+    queue = waiting.pop(client)
+    item = queue.popleft()
+    if queue:
+        waiting[client] = queue
+    return item
 
 
 _serving: ContextVar[tuple[str, Turns | None]] = ContextVar("serving", default=("", None))

@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import uvloop
 
-from ledger.node.net.fairness import Turns
+from ledger.node.net.fairness import Rotation
 
 #: For how long a port's input may be parsed before the loop looks at its other sockets again.
 SLICE_S = 0.002
@@ -22,13 +22,17 @@ _PIECE_BYTES = 8 * 1024
 
 class Intake(asyncio.Protocol):
     def __init__(
-        self, served: asyncio.Protocol, context: ssl.SSLContext | None, turns: Turns, client: str
+        self,
+        served: asyncio.Protocol,
+        context: ssl.SSLContext | None,
+        rotation: Rotation,
+        client: str,
     ) -> None:
         self._loop = asyncio.get_running_loop()
-        self._turns = turns
+        self._rotation = rotation
         self._client = client
         self._pieces: deque[bytes] = deque()
-        self._passing: asyncio.Task[None] | None = None
+        self._is_in_line = False
         self._has_paused = False
         #: Done once `served` has its connection. Fails if the handshake does.
         self.opened: asyncio.Future[None] = self._loop.create_future()
@@ -53,12 +57,11 @@ class Intake(asyncio.Protocol):
             self.opened.set_result(None)
 
     def data_received(self, data: bytes) -> None:
-        self._pieces += (data[at : at + _PIECE_BYTES] for at in range(0, len(data), _PIECE_BYTES))
-        while self._pieces and not self._passing and self._turns.take_at_once():
+        for at in range(0, len(data), _PIECE_BYTES):
+            self._pieces.append(data[at : at + _PIECE_BYTES])
+        while self._pieces and not self._is_in_line and self._rotation.has_time():
             self._pass_piece()
-        if self._pieces:
-            self._pause()
-            self._passing = self._passing or self._loop.create_task(self._pass_in_turns())
+        self._wait_for_turn()
 
     def eof_received(self) -> bool | None:
         self._pass_all()
@@ -80,15 +83,19 @@ class Intake(asyncio.Protocol):
         if not self._transport.is_closing():
             self._transport.set_protocol(self._next)
 
-    async def _pass_in_turns(self) -> None:
-        while self._pieces:
-            await self._turns.take(self._client)
-            if self._pieces:
-                self._resume()  # first, so that a pause that the next protocol asks for stands
-                self._pass_piece()
-            if self._pieces:
-                self._pause()
-        self._passing = None
+    def _wait_for_turn(self) -> None:
+        if len(self._pieces) > 1:  # one is usually a whole request, with nothing behind it
+            self._pause()
+        if self._pieces and not self._is_in_line:
+            self._is_in_line = True
+            self._rotation.call_in_turn(self._client, self._take_turn)
+
+    def _take_turn(self) -> None:
+        self._is_in_line = False
+        if self._pieces:
+            self._resume()  # first, so that a pause that the next protocol asks for stands
+            self._pass_piece()
+            self._wait_for_turn()
 
     def _pass_all(self) -> None:
         self._resume()

@@ -23,7 +23,7 @@ from ledger.node.net.connections import (
     Interception,
     client_at,
 )
-from ledger.node.net.fairness import Turns
+from ledger.node.net.fairness import Rotation
 from ledger.node.net.intake import SLICE_S, TLS_HANDSHAKE_TIMEOUT_S, Intake
 from ledger.util.hostport import HostPort
 
@@ -124,7 +124,7 @@ class _Port:
         self._context = context
         self._connections = Connections(limit)
         self._max_refusals = max_refusals
-        self._turns = Turns(SLICE_S)
+        self._rotation = Rotation(SLICE_S)
         self._listeners: list[socket.socket] = []
         self._openings: set[asyncio.Task[None]] = set()
         self._refusals: set[asyncio.Task[None]] = set()
@@ -209,9 +209,11 @@ class _Port:
     ) -> None:
         if delay_s:
             await asyncio.sleep(delay_s)
-        if self._context:
-            await self._turns.take(client)  # those that were delayed may all be due at once
-        intake = Intake(served, self._context, self._turns, client)
+        if self._context and not self._rotation.has_time():  # those delayed may all be due at once
+            called = asyncio.Event()
+            self._rotation.call_in_turn(client, called.set)
+            await called.wait()
+        intake = Intake(served, self._context, self._rotation, client)
         if isinstance(served, Connection):
             served.intake = intake
         transport = None

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import ExitStack, suppress
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +12,7 @@ from ledger.errors import BusyError
 from ledger.node.api import answers
 from ledger.node.api.sharing import share_among_clients
 from ledger.node.net import connections, fairness, listening
-from ledger.node.net.fairness import SLICE_S, Quota, Turns
+from ledger.node.net.fairness import SLICE_S, Quota, Rotation, Turns
 from ledger.util.hostport import HostPort
 from tests.support.cluster import free_base_port
 from tests.support.waiting import happens
@@ -51,6 +52,24 @@ async def test_a_newcomer_does_not_wait_behind_a_flood(clock):
     arrived_at = len(done)
     await asyncio.gather(*flood, *start_work(turns, clock, done, "newcomer", 1))
     assert done.index("newcomer") < arrived_at + 20
+
+
+async def test_callbacks_run_in_slices_and_clients_in_rotation(clock):
+    rotation, done, longest_s = Rotation(SLICE_S), [], 0
+
+    def work(client):
+        clock.now_s += 0.4 * SLICE_S
+        done.append(client)
+
+    for client in ["flood"] * 100 + ["newcomer"]:
+        rotation.call_in_turn(client, partial(work, client))
+    assert not rotation.has_time()
+    while len(done) < 101:
+        before_s = clock.now_s
+        await asyncio.sleep(0)
+        longest_s = max(longest_s, clock.now_s - before_s)
+    assert SLICE_S <= longest_s < 2 * SLICE_S
+    assert done.index("newcomer") == 1
 
 
 @pytest.mark.parametrize("rounds", range(1, 6))

@@ -4,18 +4,10 @@ import asyncio
 import os
 import socket
 
-from ledger.node.net.fairness import Turns
+from ledger.node.net.fairness import Rotation
 from ledger.node.net.intake import Intake
 from tests.support.cluster import PATIENCE_S
 from tests.support.waiting import happens
-
-
-class OneAtATime(Turns):
-    def take_at_once(self):
-        return False
-
-    async def take(self, client):
-        await asyncio.sleep(0)
 
 
 class Collector(asyncio.Protocol):
@@ -37,7 +29,7 @@ class Collector(asyncio.Protocol):
 
 async def sending(data, served):
     ours, theirs = socket.socketpair()
-    intake = Intake(served, None, OneAtATime(), "client")
+    intake = Intake(served, None, Rotation(slice_s=0), "client")
     await asyncio.get_running_loop().connect_accepted_socket(lambda: intake, ours)
     _, writer = await asyncio.open_connection(sock=theirs)
     writer.write(data)
