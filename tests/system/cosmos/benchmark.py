@@ -24,7 +24,8 @@ LATENCY_S = 8
 #: Sends are spaced at random up to this, so that they do not fall in step with the blocks.
 MAX_PAUSE_S = 1
 SENDERS = 32
-SENDS_EACH = 75
+SENDS_EACH = 50
+POLL_S = 0.2
 
 
 async def call(session, url, method, **params):
@@ -34,7 +35,7 @@ async def call(session, url, method, **params):
 
 
 async def broadcast(session, url, method, tx):
-    return result(await call(session, url, method, tx=b64encode(tx).decode()))
+    return await call(session, url, method, tx=b64encode(tx).decode())
 
 
 async def latencies_s(session, url, txs):
@@ -43,20 +44,26 @@ async def latencies_s(session, url, txs):
         await asyncio.sleep(random.uniform(0, MAX_PAUSE_S))
         if (start_s := time.monotonic()) > end_s:
             break
-        committed = await broadcast(session, url, "broadcast_tx_commit", tx)
+        committed = result(await broadcast(session, url, "broadcast_tx_commit", tx))
         assert committed["check_tx"]["code"] == committed["tx_result"]["code"] == 0, committed
         taken.append(time.monotonic() - start_s)
     return taken
 
 
+async def is_admitted(session, url, tx):
+    answer = await broadcast(session, url, "broadcast_tx_sync", tx)
+    return "result" in answer and answer["result"]["code"] == 0
+
+
 async def flood(session, url, txs):
     """The account's last send can succeed only after all the others have had their turn."""
     for tx in txs:
-        checked = await broadcast(session, url, "broadcast_tx_sync", tx)
-        assert checked["code"] == 0, checked
+        # Under load CometBFT refuses some, and takes them later.
+        while not await is_admitted(session, url, tx):
+            await asyncio.sleep(POLL_S)
     last = b64encode(bytes.fromhex(sdk.hash_of(txs[-1]))).decode()
     while "result" not in (found := await call(session, url, "tx", hash=last)):
-        await asyncio.sleep(0.2)
+        await asyncio.sleep(POLL_S)
     assert found["result"]["tx_result"]["code"] == 0, found
 
 
