@@ -15,8 +15,10 @@ from typing import Any, cast
 
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import OK, TxResult
+from app.loader import is_socket_app
 from ledger.executor.channel import Channel, DeferredError, OverrunError
 from ledger.executor.messages import (
+    ABCI_QUERIES,
     APPLICATION_READS,
     CheckTx,
     CheckTxs,
@@ -67,7 +69,14 @@ class ExecutorClient:
 
     def read(self, request: Request[Reply]) -> asyncio.Future[Reply]:
         """For a client. After `DeferredError`, ask `readers`. Either can raise `OverrunError`."""
-        return self._reads.ask(request)
+        return (self._blocks if self.may_call_back(request) else self._reads).ask(request)
+
+    def may_call_back(self, request: Request[Reply]) -> bool:
+        """Whether the application may read from this node before it answers.
+
+        No read may then queue behind the request. The Cosmos SDK does so for a block or a receipt.
+        """
+        return isinstance(request, ABCI_QUERIES) and is_socket_app(self._setup.app_spec)
 
     async def run(self) -> None:
         """Hand out replies. Raises once the process has failed, which ends the node."""

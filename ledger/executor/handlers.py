@@ -26,7 +26,7 @@ from ledger.executor import messages
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
 from ledger.executor.kit_reads import answer_kit_read
-from ledger.executor.messages import APPLICATION_READS, CheckTxs, Failure, Setup
+from ledger.executor.messages import ABCI_QUERIES, APPLICATION_READS, CheckTxs, Failure, Setup
 from ledger.executor.time_limits import Interrupter, or_die
 
 #: The CPU time for which checks may hold up blocks: this much, and so much more for each.
@@ -43,11 +43,13 @@ class Handlers:
         history: History,
         interrupter: Interrupter,
         fork: Callable[[], object],
+        serve_reads_during: Callable[[Callable[[], object]], object],
     ) -> None:
         self._time_limit_s = setup.time_limit_s
         self._is_abci = is_socket_app(setup.app_spec)
         self._executor = executor
         self._interrupter = interrupter
+        self._serve_reads_during = serve_reads_during
         self._by_type = _by_type(executor, history) | {messages.Fork: lambda _: fork()}
         self._decoder: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(
             reduce(operator.or_, self._by_type)
@@ -58,7 +60,7 @@ class Handlers:
         run = partial(self._by_type[type(request)], request)
         try:
             if self._is_abci:
-                return run()
+                return self._serve_reads_during(run) if isinstance(request, ABCI_QUERIES) else run()
             if isinstance(request, CheckTxs):
                 return self._check(run, len(request.txs))
             return self._read(run, request) if isinstance(request, APPLICATION_READS) else run()
@@ -118,7 +120,6 @@ def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any],
         messages.GetTx: history.locate,
         messages.GetHeight: history.locate_block,
         messages.Search: history.search,
-        messages.FindBlocks: history.find_blocks,
         messages.Match: history.match,
         messages.GetTxsAt: history.records_at,
         messages.Prune: executor.prune,

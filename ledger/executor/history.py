@@ -12,7 +12,6 @@ from app.interface import OK, TxResult
 from consensus.chain.header import Header
 from ledger.executor.messages import (
     HASH_BYTES,
-    FindBlocks,
     GetHeight,
     GetOutcomePart,
     GetTx,
@@ -116,15 +115,6 @@ class History:
             terms, after=request.after, descending=request.descending, limit=request.limit
         )
         return [self._found(*place) for place in places]
-
-    def find_blocks(self, request: FindBlocks) -> list[int]:
-        places = self.log.search(
-            [block_event_term(request.term)],
-            after=(request.after, 0),
-            descending=request.descending,
-            limit=request.limit,
-        )
-        return [height for height, _ in places]
 
     def match(self, request: Match) -> tuple[list[Location], Location | None]:
         return self.log.match(

@@ -235,15 +235,6 @@ class Search(Request[list[TxRecord]]):
     limit: int
 
 
-class FindBlocks(Request[list[int]]):
-    """The heights past `after` of blocks with an event of their own that has the term."""
-
-    term: str
-    after: int
-    descending: bool
-    limit: int
-
-
 class Match(Request[tuple[list[tuple[int, int]], tuple[int, int] | None]]):
     terms: list[str]
     low: tuple[int, int]
@@ -274,6 +265,8 @@ class ReadChunk(Request[bytes | None]):
     index: int
 
 
+#: The reads that go to an ABCI application's socket.
+ABCI_QUERIES = (RunQuery, AskAbci)
 #: The reads that can run an application's code. A reader takes no others.
 APPLICATION_READS = (CheckTx, RunQuery, Describe, ScanKeys, Simulate, DescribeApplication)
 

@@ -10,6 +10,8 @@ import signal
 import socket
 import sys
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -72,7 +74,9 @@ class _Server:
             closing(Executor(setup, history)) as self._executor,
             closing(self._forks),
         ):
-            self._handlers = Handlers(setup, self._executor, history, interrupter, self._fork)
+            self._handlers = Handlers(
+                setup, self._executor, history, interrupter, self._fork, self._serve_reads_during
+            )
             self._take_turns()
             self._executor.flush()
 
@@ -85,10 +89,26 @@ class _Server:
             if len(ready) > 1:
                 ready = [self._reads if time.monotonic() < turn_ends_s else self.blocks]
             (link,) = ready
-            if not ((body := _receive(link)) and _send(link, self._handlers.answer(body))):
+            if not self._serve(link):
                 return
             if link is self.blocks:
                 turn_ends_s = time.monotonic() + READS_TURN_S
+
+    def _serve(self, link: socket.socket) -> bool:
+        """Answer one request, unless the node is gone."""
+        body = _receive(link)
+        return body is not None and _send(link, self._handlers.answer(body))
+
+    def _serve_reads_during(self, query: Callable[[], object]) -> object:
+        """An ABCI application may read from the node before it answers."""
+        ended, running = socket.socketpair()
+        with ended, ThreadPoolExecutor(1) as thread:
+            answer = thread.submit(query)
+            answer.add_done_callback(lambda _: running.close())
+            while ended not in select.select([ended, self._reads], [], [])[0]:
+                if not self._serve(self._reads):
+                    break
+        return answer.result()
 
     def _fork(self) -> Forked | Failure:
         _, (descriptor,), _, _ = socket.recv_fds(self._sockets, 1, 1)

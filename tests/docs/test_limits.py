@@ -92,6 +92,7 @@ LIMITS = {
         app_process.MAX_SHORT_RUNS
     ),
     "Time for `app_command`": keeper.STOP_TIMEOUT_S,
+    "Queries at an ABCI": reading.MAX_ABCI_QUERIES,
     "Subscriptions on": websocket.MAX_SUBSCRIPTIONS_PER_CLIENT,
     "Messages held": websocket.MAX_UNSENT_MESSAGES,
     "Time to read a message": websocket.SEND_TIMEOUT_S,

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlencode
 
+import psutil
 import pytest
 
 from tests.support.cluster import free_base_port, http, wait_until
@@ -60,6 +61,13 @@ class Program:
         assert self._process.poll() is None, f"{self._command} has exited"
         with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
             return True
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def post(url, method, headers=None, **params):

@@ -23,6 +23,8 @@ Found = TypeVar("Found")
 MAX_READS_WAITING = 1024
 MAX_READS_IN_FLIGHT = 8
 MAX_READS_IN_FLIGHT_PER_CLIENT = 4
+#: These queue with blocks, so they are fewer.
+MAX_ABCI_QUERIES = 2
 MAX_READERS = 4
 MAX_READERS_PER_CLIENT = 2
 #: Threads that read old blocks for clients.
@@ -64,6 +66,7 @@ class Reading:
         self._executor = executor
         self._waiting = Quota(MAX_READS_WAITING, "reads")
         self._turns = _Turns(MAX_READS_IN_FLIGHT, MAX_READS_IN_FLIGHT_PER_CLIENT)
+        self._abci_turns = _Turns(MAX_ABCI_QUERIES, 1)
         self._reader_turns = _Turns(MAX_READERS, MAX_READERS_PER_CLIENT)
         self._threads = ThreadPoolExecutor(LOOKUP_THREADS, "clients")
 
@@ -89,8 +92,9 @@ class Reading:
         return found
 
     async def _ask(self, request: Request[Reply]) -> Reply:
+        turns = self._abci_turns if self._executor.may_call_back(request) else self._turns
         try:
-            return await self._turns.take(lambda: self._executor.read(request))
+            return await turns.take(lambda: self._executor.read(request))
         except DeferredError as deferred:
             height = deferred.height
         return await self._reader_turns.take(

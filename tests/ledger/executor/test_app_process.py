@@ -4,22 +4,15 @@ import asyncio
 import shlex
 from contextlib import aclosing
 
-import psutil
 import pytest
 
 from app.errors import ApplicationError
 from ledger.executor import app_process
 from ledger.executor.app_process import AppProcess
 from tests.support.cluster import wait_until
+from tests.support.outside import has_ended
 
 APP = "tcp://127.0.0.1:1"
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 async def test_what_the_command_started_ends_with_it(tmp_path):

@@ -114,6 +114,11 @@ def test_the_command_line_reads_blocks_and_past_state(chain, urls, first_send):
     assert len(chain.query(url, "comet-validator-set")["validators"]) == 4
 
 
+def test_a_query_that_the_sdk_answers_by_calling_the_node(chain, urls, first_send):
+    block = chain.query(urls[0], "consensus", "comet", "block-by-height", first_send["height"])
+    assert block["sdk_block"]["header"]["time"].startswith(first_send["timestamp"].rstrip("Z"))
+
+
 def test_the_application_is_told_what_cometbft_tells_it(chain, urls, reference):
     assert chain.query(urls[0], "consensus", "params") == reference["parameters"]
     ours, theirs = result(get(urls[0], "genesis"))["genesis"], reference["genesis"]

@@ -4,13 +4,14 @@ import shutil
 from base64 import b64decode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from threading import Event
 
 import psutil
 
 from tests.support.cluster import wait_until
 from tests.support.operators import succeeds
-from tests.support.outside import get, result
+from tests.support.outside import get, has_ended, result
 from tests.system.cosmos import sdk
 from tests.system.cosmos.senders import GAS_LIMIT, SINK
 
@@ -21,13 +22,6 @@ def application_of(cluster, index):
     below = psutil.Process(cluster.processes[index].pid).children(recursive=True)
     (application,) = [each for each in below if each.name() == "chaind"]
     return application
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def require_agreement(cluster):
@@ -73,7 +67,7 @@ def test_four_validators_survive_kills_of_nodes_and_applications(tmp_path):
             for index in (2, 3):
                 application = application_of(cluster, index)
                 cluster.kill(index)
-                wait_until(lambda process=application: has_ended(process))
+                wait_until(partial(has_ended, application.pid))
                 if index == 3:
                     for store in (chain.homes[index] / "data").glob("*.db"):
                         shutil.rmtree(store)

@@ -2,7 +2,9 @@
 
 import time
 from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
+from threading import Event
 
 import aiohttp
 import pytest
@@ -11,9 +13,10 @@ from abci import types
 from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.comet_files import CometGenesis
 from ledger.node.api.comet.block_search import BLOCKS_PER_READ
+from ledger.node.core.reading import MAX_READS_IN_FLIGHT
 from tests.support.cluster import PATIENCE_S, Cluster, wait_until
 from tests.support.outside import complaint, get, post, result
-from tests.support.scripted_server import ScriptedServer
+from tests.support.scripted_server import HANG_UP, ScriptedServer
 
 HEIGHTS = range(1, 3 * BLOCKS_PER_READ)
 OUTSIDER = bytes(range(32))
@@ -79,6 +82,17 @@ def test_a_query_passes_its_height_in_and_the_proof_out(server, url):
     response = result(post(url, "abci_query", data="6b", height="3", prove=True))["response"]
     assert (response["height"], response["codespace"]) == ("3", "store")
     assert response["proofOps"] == {"ops": [{"type": "iavl", "key": "aw==", "data": "cGF0aA=="}]}
+
+
+def test_an_application_may_call_the_node_to_answer_a_query(server, cluster, url):
+    server.answers["query"] = lambda _: types.ResponseQuery(
+        log=result(get(url, "block_results", height=1))["height"], value=b"found"
+    )
+    clients = 2 * MAX_READS_IN_FLIGHT
+    with ThreadPoolExecutor(clients) as pool:
+        asked = [pool.submit(post, url, "abci_query", data="6b") for _ in range(clients)]
+        assert cluster.query(0, "/any", b"k") == b"found"
+        assert {result(each.result())["response"]["log"] for each in asked} == {"1"}
 
 
 def test_blocks_and_headers_are_found_by_hash(url):
@@ -148,6 +162,25 @@ def test_what_is_omitted_stays_unconfirmed_until_a_recheck_fails(server, cluster
     server.answers["check_tx"] = admit
     assert sent["hash"] == sha256(b"omitted").hexdigest().upper()
     assert "refused with code 32" in complaint(get(url, "tx", hash="0x" + sent["hash"]))
+
+
+def test_a_node_killed_in_mid_block_does_not_send_that_block_again(tmp_path):
+    finalized, is_over = [], Event()
+
+    def hang(request):
+        finalized.append(request.height)
+        is_over.wait(PATIENCE_S)
+        return HANG_UP
+
+    with ScriptedServer() as server, Cluster(tmp_path, nodes=1, app=server.address) as cluster:
+        server.answers["finalize_block"] = hang
+        cluster.launch(0)
+        wait_until(lambda: finalized)
+        cluster.kill(0)
+        is_over.set()
+        cluster.start(ready=False)
+        wait_until(lambda: "Stop the application" in cluster.get(0, "/v1/status")["waiting_for"])
+        assert finalized == [1]
 
 
 def test_block_1_comes_by_itself_but_not_before_the_genesis_time(tmp_path):
