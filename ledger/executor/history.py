@@ -91,13 +91,13 @@ class History:
 
     def succeeded(self, hashes: Sequence[bytes]) -> dict[int, TxRecord]:
         places = self.log.succeeded(hashes)
-        return {position: self._found(*place) for position, place in enumerate(places) if place}
+        return {position: self._record_at(*place) for position, place in enumerate(places) if place}
 
     def locate(self, request: GetTx) -> TxRecord | None:
         place = self.log.locate(request.hash)
         if place is None:
             return None
-        found = self._found(*place)
+        found = self._record_at(*place)
         if request.prove:
             outcome, found.covers_log = self._stored(found.height)
             leaves = result_leaves(outcome.results, found.covers_log)
@@ -114,7 +114,7 @@ class History:
         places = self.log.search(
             terms, after=request.after, descending=request.descending, limit=request.limit
         )
-        return [self._found(*place) for place in places]
+        return [self._record_at(*place) for place in places]
 
     def match(self, request: Match) -> tuple[list[Location], Location | None]:
         return self.log.match(
@@ -126,9 +126,9 @@ class History:
         )
 
     def records_at(self, request: GetTxsAt) -> list[TxRecord]:
-        return [self._found(*place) for place in request.places if self.outcome(place[0])]
+        return [self._record_at(*place) for place in request.places if self.outcome(place[0])]
 
-    def _found(self, height: int, index: int) -> TxRecord:
+    def _record_at(self, height: int, index: int) -> TxRecord:
         outcome, _ = self._stored(height)
         time_ms = outcome.header.time_ms
         return TxRecord(outcome.tx_hash(index), height, time_ms, index, outcome.results[index])

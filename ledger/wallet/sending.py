@@ -25,7 +25,7 @@ MAX_IN_FLIGHT = 1000
 MAX_IN_FLIGHT_BYTES = 2**20
 
 
-class Sending:
+class Sender:
     def __init__(self, client: AsyncClient, outbox: Outbox, address: str) -> None:
         self._client = client
         self._outbox = outbox

@@ -21,7 +21,7 @@ from ledger.wallet.keyring import Keyring
 from ledger.wallet.outbox import Outbox
 from ledger.wallet.phrase import key_from_phrase, new_phrase
 from ledger.wallet.reading import read_history, read_number
-from ledger.wallet.sending import Sending
+from ledger.wallet.sending import Sender
 from ledger.wallet.testnet import find_testnet
 
 
@@ -80,7 +80,7 @@ class _Key:
         chain = await client.chain()
         directory = self.path.parent / "outbox" / self.address / chain.genesis_hash.hex()[:32]
         with closing(Outbox(directory, self._queues.setdefault(client, asyncio.Lock()))) as outbox:
-            return await Sending(client, outbox, self.address).send(
+            return await Sender(client, outbox, self.address).send(
                 lambda nonce: self.sign(message, chain_id=chain.id, nonce=nonce), wait, again
             )
 

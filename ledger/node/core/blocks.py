@@ -17,13 +17,13 @@ from ledger.models import Block, Receipt, as_datetime
 from ledger.node.core.views import committed_receipt
 from ledger.node.net.fairness import give_way, in_pieces
 
-Found = TypeVar("Found")
+Value = TypeVar("Value")
 
 
 class LookUp(Protocol):
     """Runs a read of the archive, which may have to wait for the disk, off the event loop."""
 
-    def __call__(self, read: Callable[[], Found]) -> Awaitable[Found]: ...
+    def __call__(self, read: Callable[[], Value]) -> Awaitable[Value]: ...
 
 
 class Read(Protocol):

@@ -18,7 +18,7 @@ from ledger.executor.readers import ReaderLostError
 from ledger.node.net.fairness import Quota, current_client, give_way
 from ledger.primitives.codes import Code
 
-Found = TypeVar("Found")
+Value = TypeVar("Value")
 
 MAX_READS_WAITING = 1024
 MAX_READS_IN_FLIGHT = 8
@@ -85,7 +85,7 @@ class Reading:
         await give_way()
         return reply
 
-    async def look_up(self, read: Callable[[], Found]) -> Found:
+    async def look_up(self, read: Callable[[], Value]) -> Value:
         async with self._turns.own():
             found = await asyncio.wrap_future(self._threads.submit(read))
             await give_way()
