@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: install run test test-slow test-lowest chaos power-cuts figures holds commits lint
+.PHONY: install run test test-slow test-lowest chaos change-gap power-cuts figures holds commits lint
 
 install: $(VENV)/installed
 
@@ -31,6 +31,10 @@ test-lowest:
 
 chaos: install
 	$(BIN)/python -m tests.system.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)
+	$(BIN)/python -m tests.system.faults.changes $(SEED:%=--seed %) $(CHANGES:%=--changes %)
+
+change-gap: install
+	$(BIN)/python -m tests.system.epochs.gap
 
 power-cuts: install
 	$(BIN)/python -m tests.system.faults.power_cuts $(SEED:%=--seed %) $(CUTS:%=--cuts %)

@@ -52,12 +52,14 @@ def status(target: Target) -> None:
         {
             "state": found.state.replace("_", " "),
             "waiting for" if waits else "reason": found.waiting_for,
-            "node": f"{found.name or 'an observer'} at {client.node}, version {found.version}",
+            "node": f"{_who(found)} at {client.node}, version {found.version}",
             "chain": found.chain_id,
             "height": f"{found.height}{behind}, at {moment(found.block_time)}",
             "pruned": f"below {found.first_height}" if found.first_height > 1 else None,
             "app hash": found.app_hash.hex(),
             "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
+            "epoch": f"{found.epoch}; see `ledger validators list`" if found.epoch else None,
+            "change": "; ".join(f"waiting for {each.waiting_for}" for each in found.changes),
             "peers": _peers(found),
             "mempool": f"{found.mempool_txs} pending, {found.mempool_bytes} bytes",
             "validator sets": found.validator_mismatch and found.validator_mismatch.describe(),
@@ -70,6 +72,12 @@ def status(target: Target) -> None:
 
 def _slowed(names: list[str]) -> str | None:
     return f"{', '.join(names)}, as most transactions from there fail" if names else None
+
+
+def _who(found: Status) -> str:
+    if found.name and found.role not in (None, "validator"):
+        return f"{found.name} ({found.role})"
+    return found.name or ("a candidate" if found.role == "candidate" else "an observer")
 
 
 def _peers(found: Status) -> str | None:

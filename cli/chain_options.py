@@ -15,7 +15,9 @@ from ledger.util.durations import DurationError, parse_duration_ms
 Command = TypeVar("Command", bound=Callable[..., None])
 
 
-def _read_delta(_context: click.Context, _option: click.Parameter, text: str) -> int:
+def _read_delta(_context: click.Context, _option: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
     try:
         delta_ms = parse_duration_ms(text)
     except DurationError as error:
@@ -43,7 +45,7 @@ app_state_option = click.option(
 )
 
 
-def delta_option(default: str) -> Callable[[Command], Command]:
+def delta_option(default: str | None) -> Callable[[Command], Command]:
     return click.option(
         "--delta",
         "delta_ms",

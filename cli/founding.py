@@ -15,12 +15,14 @@ from cli.home_passphrase import home_passphrase, passphrase_option, unlocking_ho
 from cli.output import note, print_fields, print_table
 from cli.progress import progress_bar
 from ledger.ceremony import steps
-from ledger.ceremony.papers import Card, Draft
+from ledger.ceremony.papers import Draft
 from ledger.executor.trial import try_application
 from ledger.formats.comet_files import read_signing_seed
 from ledger.formats.export import EXPORT_FOLDER, Export
 from ledger.formats.genesis import Genesis, Succession, check_name
+from ledger.home.cards import Card
 from ledger.home.folder import Home
+from ledger.home.keys import ValidatorKeys
 from ledger.maintenance.export import export_state, import_state
 from ledger.models import as_datetime
 from ledger.util.hostport import HostPort
@@ -41,7 +43,8 @@ _folder_option = click.option(
 )
 @click.option("--address", metavar="HOST:PORT", help="Where the other validators reach it.")
 @_folder_option
-@click.option("--genesis", "genesis_path", metavar="FILE", help="For an observer: the genesis.")
+@click.option("--candidate", is_flag=True, help="A validator for a chain that is running.")
+@click.option("--genesis", "genesis_path", metavar="FILE", help="The genesis of such a chain.")
 @click.option("--upstream", multiple=True, metavar="URL", help="A node to follow. Repeatable.")
 @click.option("--app", default="accounts", show_default=True, help="The application to run.")
 @click.option("--app-command", metavar="COMMAND", help="For ABCI: how to start the application.")
@@ -56,6 +59,7 @@ def init(
     name: str | None,
     address: str | None,
     folder: Path,
+    candidate: bool,
     genesis_path: str | None,
     upstream: tuple[str, ...],
     app: str,
@@ -65,28 +69,45 @@ def init(
     encrypt: bool,
     passphrase_file: Path | None,
 ) -> None:
-    """Make a home for a validator or an observer.
+    """Make a home for a validator, an observer or a candidate.
 
     \b
     A validator gets keys, and a public card for `ledger genesis`:
       ledger init --home node --name alice --address alice.example.org:26656
     An observer follows a chain that exists:
       ledger init --home node --genesis genesis.json --upstream https://node.example.org
+    A candidate takes all four flags. It observes until `ledger validators` gives it a seat.
     """
     settings: dict[str, object] = {"app": resolve_spec(app)}
     if api_listen is not None:
         settings["api.listen"] = api_listen
     if app_command is not None:
         settings["app_command"] = app_command
-    if name and address and not (genesis_path or upstream):
+    if candidate and not (name and address and genesis_path and upstream):
+        raise click.UsageError("a candidate needs --name, --address, --genesis and --upstream")
+    if name and address and (candidate or not (genesis_path or upstream)):
         load_application(app)
+        running = Genesis.load(genesis_path) if genesis_path else None
+        if running:
+            try_application(app, running, running.validators)
+            settings |= {"observer.upstreams": list(upstream), "observer.candidate": True}
         dialable = HostPort.parse_dialable(address)
         seed = read_signing_seed(validator_key) if validator_key else None
+        if (
+            running
+            and seed
+            and running.committee().seat_of(ValidatorKeys.generate(seed).verify_key) is not None
+        ):
+            raise click.UsageError("that key is a founder's, and a new home needs a new key")
         passphrase = home_passphrase(home, passphrase_file) if encrypt or passphrase_file else None
         card = steps.introduce(home, folder, name, dialable, settings, passphrase, seed)
         pubkey = _gentx_pubkey(Card.load(card).verify_key) if is_socket_app(app) else None
         print_fields({"home": home.path, "card": card, "gentx pubkey": pubkey})
-        note("Send the card to whoever runs `ledger genesis draft`. Keep the home to yourself.")
+        command = "ledger validators propose" if running else "ledger genesis draft"
+        note(f"Send the card to whoever runs `{command}`. Keep the home to yourself.")
+        if running:
+            home.enlist(running)
+            _suggest_run(home)
     elif genesis_path and upstream and not (name or address):
         if encrypt or passphrase_file:
             raise click.UsageError("an observer has no keys to encrypt")
@@ -99,7 +120,8 @@ def init(
         _suggest_run(home)
     else:
         raise click.UsageError(
-            "give --name and --address for a validator, or --genesis and --upstream for an observer"
+            "give --name and --address for a validator, or --genesis and --upstream for an "
+            "observer, or all four with --candidate"
         )
 
 

@@ -27,6 +27,7 @@ _COMMANDS = {
     "app": "cli.scaffold:app",
     "init": "cli.founding:init",
     "genesis": "cli.founding:genesis",
+    "validators": "cli.validators:validators",
     "keys": "cli.keys:keys",
     "doctor": "cli.doctor:doctor",
     "join": "cli.maintenance:join",

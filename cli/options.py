@@ -18,7 +18,7 @@ from ledger.errors import LedgerError, UnavailableError
 from ledger.util.durations import DurationError, parse_duration_ms
 from ledger.util.textfile import read_text
 from ledger.wallet.keyring import Keyring
-from ledger.wallet.testnet import LocalTestnet, find_testnet
+from ledger.wallet.testnet import LocalTestnet, find_testnet, user_directory
 
 Callback = Callable[..., None]
 
@@ -37,6 +37,7 @@ class Target:
     token: str | None
     timeout_ms: int
     as_json: bool
+    trust: str | None = None
 
     @cached_property
     def testnet(self) -> LocalTestnet | None:
@@ -48,7 +49,7 @@ class Target:
 
     @property
     def verifying(self) -> bool:
-        return self.verify or self.genesis is not None
+        return self.verify or self.genesis is not None or self.trust is not None
 
     @contextmanager
     def connect(self) -> Iterator[Client]:
@@ -58,6 +59,8 @@ class Target:
             genesis=self._genesis_path(),
             token=self.token,
             timeout_s=self.timeout_ms / 1000,
+            epochs_dir=user_directory() / "epochs",
+            trust=self.trust,
         ) as client:
             try:
                 yield client
@@ -68,7 +71,7 @@ class Target:
                 raise UnavailableError(f"{error}\n{hint}") from None
 
     def _genesis_path(self) -> Path | None:
-        if self.genesis or not self.verify:
+        if self.genesis or not self.verifying:
             return self.genesis
         testnets = [LocalTestnet(str(self.wallets.resolve().parent))] if self.wallets else []
         for testnet in [*testnets, self.testnet]:
@@ -146,6 +149,12 @@ _client_options = with_options(
         envvar="LEDGER_GENESIS",
         help="Verify by this genesis; a testnet's is found. [env: LEDGER_GENESIS]",
     ),
+    click.option(
+        "--trust",
+        metavar="ID",
+        envvar="LEDGER_TRUST",
+        help="Verify, and only by a history that has this epoch. [env: LEDGER_TRUST]",
+    ),
     click.option("--token-file", type=FILE, help="The node's bearer token. [or env: LEDGER_TOKEN]"),
     click.option(
         "--timeout",
@@ -169,6 +178,7 @@ def pass_target(command: Callback) -> Callback:
         wallets: Path | None,
         genesis: Path | None,
         verify: bool,
+        trust: str | None,
         token_file: Path | None,
         timeout_ms: int,
         as_json: bool,
@@ -176,6 +186,6 @@ def pass_target(command: Callback) -> Callback:
     ) -> None:
         urls = [parse_url(url) for each in nodes for url in each.split(",") if url]
         token = read_secret(token_file, "LEDGER_TOKEN")
-        command(Target(urls, wallets, genesis, verify, token, timeout_ms, as_json), **own)
+        command(Target(urls, wallets, genesis, verify, token, timeout_ms, as_json, trust), **own)
 
     return _client_options(run)

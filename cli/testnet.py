@@ -14,8 +14,10 @@ from cli.chain_options import chain_options, warn_of_unmatched_validators
 from cli.output import note, print_fields
 from consensus.validators.thresholds import Thresholds
 from ledger.formats.comet_files import read_signing_seed
+from ledger.home.chain_store import read_lineage
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
+from ledger.testnet import changing
 from ledger.testnet.making import TEST_BALANCES, TESTNET_DELTA_MS, create_testnet, listen_addresses
 from ledger.testnet.reuse import has_new_code, is_testnet, open_testnet
 from ledger.testnet.supervisor import Supervisor, require_free_ports
@@ -74,9 +76,29 @@ _FIRST_COMMANDS = {
     help="Decide every block by block agreement and the common subset.",
 )
 @click.option("--init-only", is_flag=True, help="Make the homes, and start nothing.")
+@click.option("--add-node", is_flag=True, help="Add a validator to the testnet that is running.")
+@click.option("--remove-node", metavar="NAME", help="Remove one from it, such as node3.")
 @click.pass_context
-def testnet(context: click.Context, /, directory: Path, init_only: bool, **shape: Any) -> None:
+def testnet(
+    context: click.Context,
+    /,
+    directory: Path,
+    init_only: bool,
+    add_node: bool,
+    remove_node: str | None,
+    **shape: Any,
+) -> None:
     """Run a local network until Ctrl-C. One that exists in --dir goes on where it stopped."""
+    if add_node or remove_node:
+        flags = [
+            name
+            for name in shape
+            if context.get_parameter_source(name) is not ParameterSource.DEFAULT
+        ]
+        if flags or init_only:
+            raise click.UsageError("--add-node and --remove-node take only --dir")
+        _change(directory, add_node, remove_node)
+        return
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a half-made one is removed
     shape["app"] = [resolve_spec(spec) for spec in shape["app"]]
     if is_testnet(directory):
@@ -110,16 +132,26 @@ def testnet(context: click.Context, /, directory: Path, init_only: bool, **shape
         note("Stopped.")
 
 
+def _change(directory: Path, add_node: bool, remove_node: str | None) -> None:
+    if add_node:
+        home = changing.add_node(directory)
+        click.echo(f"{home.path.name} is a validator, at {home.load_config().api_url}")
+    if remove_node:
+        changing.remove_node(directory, remove_node)
+        click.echo(f"{remove_node} is removed.")
+
+
 def _print_summary(directory: Path, homes: list[Home]) -> None:
     genesis = homes[0].load_genesis()
+    committee = read_lineage(homes[0].chain_dir, genesis).latest
     app = ", ".join(dict.fromkeys(home.load_config().app for home in homes))
     wallets = f"{' and '.join(TEST_BALANCES)} in {directory / 'wallets'} (no passphrase)"
     print_fields(
         {
             "chain": genesis.chain_id,
             "app": app,
-            "faults": genesis.thresholds.describe(),
-            "delta": f"{genesis.delta_ms} ms",
+            "faults": committee.thresholds.describe(),
+            "delta": f"{committee.delta_ms} ms",
             **{home.path.name: home.load_config().api_url for home in homes},
             "logs": directory / "node*" / homes[0].log_path.name,
             "wallets": wallets if app != "kvstore" else None,

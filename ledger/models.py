@@ -49,6 +49,7 @@ Base64 = Annotated[
 ]
 
 TxStatus = Literal["pending", "accepted", "committed", "refused", "rewritten", "left_out"]
+NodeRole = Literal["validator", "candidate", "departing", "retired", "observer"]
 NodeState = Literal["idle", "active", "starting", "behind", "short_of_peers", "stalled", "halted"]
 
 
@@ -70,7 +71,7 @@ class ErrorBody(Model):
 
 
 class HeaderSignature(Model):
-    signer: int = Field(description="The validator's position in the genesis")
+    signer: int = Field(description="The validator's seat")
     signature: Base64
 
 
@@ -127,6 +128,9 @@ class Receipt(Model):
     tx: Base64 | None = None
     decoded: JsonValue = Field(None, description="The transaction as the application shows it")
     proof: ReceiptProof | None = None
+    epoch_ended: bool | None = Field(
+        None, description="A verifying client's mark: validators who have since changed proved it"
+    )
 
 
 class TxBatch(Model):
@@ -217,6 +221,41 @@ class PeerStatus(Model):
 class ValidatorInfo(Model):
     name: str
     verify_key: Hex
+    seat: int | None = Field(None, description="Its number as a signer and a contributor")
+    address: str | None = None
+
+
+class Epoch(Model):
+    """A run of blocks under one committee. A verifying client trusts only `proof`."""
+
+    epoch: int
+    id: Hex = Field(description="The genesis hash in epoch 0, and then the hash of the change")
+    first_height: int
+    t_s: int
+    t_a: int
+    delta_ms: int
+    validators: list[ValidatorInfo]
+    proof: Base64 | None = Field(description="The last decision before it, and what that names")
+
+
+class EpochList(Model):
+    latest: int
+    epochs: list[Epoch]
+
+
+class PendingChange(Model):
+    """Terms that a validator has approved, and that have neither taken effect nor expired."""
+
+    digest: Hex
+    expires: datetime
+    t_s: int
+    t_a: int
+    delta_ms: int
+    validators: list[ValidatorInfo]
+    approved: list[str]
+    approvals_needed: int
+    ready: list[str]
+    waiting_for: str
 
 
 class ValidatorMismatch(Model):
@@ -250,6 +289,8 @@ class Status(Model):
     first_height: int = Field(description="The lowest block that this node still holds")
     network_height: int = Field(description="A height that the network is known to have decided")
     clock: datetime
+    role: NodeRole | None = None
+    epoch: int = Field(0, description="That of the next block, as are the five fields that follow")
     n: int
     t_s: int
     t_a: int
@@ -262,6 +303,7 @@ class Status(Model):
     slowed_origins: list[str] = Field(
         default=[], description="Validators whose batches are slowed, as most of them fail"
     )
+    changes: list[PendingChange] = Field(default=[], description="An observer knows of none")
     validator_mismatch: ValidatorMismatch | None = Field(None, description="Only if there is one")
 
     @property

@@ -78,6 +78,8 @@ class AbciApplication(RawApplication):
     def open(self, directory: Path, chain: ChainInfo) -> None:
         self.close()
         self._chain = chain
+        #: The validators' keys, as of the block that was last given.
+        self.committee = chain.validators
         self._unfinished = UnfinishedBlock(directory)
         # After a restart the application's own mempool is empty, and a recheck would not fill it.
         self._recheck_type = CHECK_NEW
@@ -154,7 +156,7 @@ class AbciApplication(RawApplication):
         standing = self.report.standing
         if standing is None:
             return [self.accept_batch(batch) for batch in batches]
-        size = len(self._chain.validators)
+        size = len(self.committee)
         turns = [
             (origin - batch.height) % size for batch, origin in zip(batches, origins, strict=True)
         ]
@@ -265,7 +267,7 @@ class AbciApplication(RawApplication):
         return translation.tx_result_of(answer)
 
     def _proposal(self, height: int, time_ms: int, txs: Sequence[bytes]) -> dict[str, Any]:
-        committee = proposers = self._chain.validators
+        committee = proposers = self.committee
         signers: Validators = ()
         if standing := self.report.standing:
             if height > 1:

@@ -13,9 +13,10 @@ from nacl.exceptions import CryptoError
 from nacl.public import PrivateKey, PublicKey, SealedBox
 
 from consensus.validators import feldman
-from ledger.ceremony.papers import Approval, Card, CeremonyError, Contribution, Deal, Draft
+from ledger.ceremony.papers import Approval, CeremonyError, Contribution, Deal, Draft
 from ledger.ceremony.succession import has_signed_checkpoint, sign_checkpoint
 from ledger.formats.genesis import Genesis, Member, Terms
+from ledger.home.cards import Card
 from ledger.home.keys import ValidatorKeys
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from app.loader import application_name
 from consensus.validators.thresholds import Thresholds
-from ledger.ceremony.papers import Approval, Card, CeremonyError, Deal, Draft, SignedDocument
+from ledger.ceremony.papers import Approval, CeremonyError, Deal, Draft
 from ledger.ceremony.rules import Founder
 from ledger.ceremony.succession import first_checkpoint, inherited_terms, require_heir
 from ledger.errors import LedgerError
@@ -21,6 +21,7 @@ from ledger.formats.documents import Document
 from ledger.formats.export import EXPORT_FOLDER, Export
 from ledger.formats.feed import Checkpoint
 from ledger.formats.genesis import Genesis
+from ledger.home.cards import Card, SignedDocument
 from ledger.home.folder import Home
 from ledger.primitives.fsync import make_directory
 from ledger.primitives.rules import RULES
@@ -79,7 +80,9 @@ def write_draft(
             f"{folder / DRAFT_FILE} already exists; to start again, remove it and any deals and "
             "approvals"
         )
-    cards = sorted(map(_load_card, folder.glob("[!.]*.card*.json")), key=lambda card: card.name)
+    cards = sorted(
+        map(Card.load_checked, folder.glob("[!.]*.card*.json")), key=lambda card: card.name
+    )
     if not cards:
         raise CeremonyError(f"{folder.absolute()} has no NAME.card.json; `ledger init` writes them")
     thresholds = Thresholds.choose(len(cards), t_s, t_a)
@@ -168,13 +171,6 @@ def _common_app(cards: Sequence[Card]) -> str | None:
 def _founder(home: Home, folder: Path) -> Founder:
     home.require_exists()
     return Founder(Draft.load(folder / DRAFT_FILE), home.load_keys())
-
-
-def _load_card(path: Path) -> Card:
-    card = Card.load(path)
-    if fault := card.fault():
-        raise CeremonyError(f"the card of {card.name} is bad: {path}: {fault}")
-    return card
 
 
 def _gather(

@@ -10,13 +10,14 @@ from typing import Any
 import msgspec
 from nacl.signing import SigningKey
 
-from consensus.chain.decision import Decision, commit_statement
+from consensus.chain.decision import Decision, InvalidBlockError, commit_statement
 from consensus.chain.header import CertifiedHeader, Header
 from consensus.chain.manifest import Manifest, genesis_manifest
 from consensus.validators.committee import Signature, Statement
 from ledger.ceremony.papers import Approval, CeremonyError, Draft
 from ledger.client.errors import VerificationError
 from ledger.client.verifier import Verifier
+from ledger.formats.epochs import decode_proof
 from ledger.formats.export import Export
 from ledger.formats.feed import Checkpoint
 from ledger.formats.genesis import Genesis, Succession
@@ -30,10 +31,12 @@ def inherited_terms(export: Export, chain_id: str | None, now_ms: int) -> dict[s
             f"there is no {export.path}; copy here the folder that `ledger genesis export` wrote"
         )
     old, certificate = export.load()
-    header = certificate.header
+    header, verifier = certificate.header, Verifier(old)
     try:
-        Verifier(old).check_header(header, header.height)
-    except VerificationError as error:
+        for proof in certificate.epoch_proofs:
+            verifier.epochs.lineage.extend(decode_proof(proof))
+        verifier.check_header(header, header.height)
+    except (InvalidBlockError, VerificationError) as error:
         raise CeremonyError(f"{export.certificate_path} is bad: {error}") from None
     if chain_id == old.chain_id:
         raise CeremonyError(

@@ -20,6 +20,7 @@ from ledger.models import (
     MAX_TXS_PER_REQUEST,
     AppDescription,
     Block,
+    Epoch,
     Equivocation,
     EvidenceList,
     QueryAnswer,
@@ -47,6 +48,8 @@ class AsyncClient:
     """A client of one chain, through one or several of its nodes.
 
     With a `genesis` file it verifies what they answer. `token` is sent as a bearer token.
+    It then follows changes of validators, and keeps them in the folder `epochs_dir` if given.
+    With `trust`, an epoch's id, it believes only nodes whose history includes that epoch.
     `timeout_s` bounds each call, all its attempts together. Text is taken as UTF-8.
     """
 
@@ -57,7 +60,11 @@ class AsyncClient:
         genesis: str | Path | None = None,
         token: str | None = None,
         timeout_s: float = DEFAULT_TIMEOUT_S,
+        epochs_dir: str | Path | None = None,
+        trust: str | None = None,
     ) -> None:
+        if trust is not None and genesis is None:
+            raise LedgerError("trusting an epoch needs the genesis too")
         urls = dict.fromkeys(map(parse_url, [nodes] if isinstance(nodes, str) else nodes))
         if not urls:
             raise LedgerError("a client needs the URL of at least one node")
@@ -66,7 +73,8 @@ class AsyncClient:
         self.timeout_s = timeout_s
         self._connections = Sessions(token)
         self._nodes = Nodes([RemoteNode(url, self._connections) for url in urls], timeout_s)
-        self._reader = Reader(None if genesis is None else _load_verifier(Path(genesis)))
+        verifier = None if genesis is None else _load_verifier(Path(genesis), epochs_dir, trust)
+        self._reader = Reader(verifier)
         self._merger = Merger(self._nodes, self._reader)
         self._chain: ChainIdentity | None = None
 
@@ -178,6 +186,10 @@ class AsyncClient:
     async def status(self) -> Status:
         return await self._ask(self._reader.status)
 
+    async def epochs(self) -> list[Epoch]:
+        """List each committee that the chain has had, the founders' first."""
+        return await self._ask(self._reader.epochs)
+
     async def evidence(self) -> list[Equivocation]:
         """List the validators that the node says it caught signing conflicting messages."""
         return (await self._ask(lambda node: node.fetch(EvidenceList, "/v1/evidence"))).evidence
@@ -205,21 +217,27 @@ def require_success(receipt: Receipt) -> Receipt:
     return receipt
 
 
-def _load_verifier(genesis_path: Path) -> "Verifier":
+def _load_verifier(
+    genesis_path: Path, epochs_dir: str | Path | None, trust: str | None
+) -> "Verifier":
     """Imported late: only a client that verifies needs the `consensus` package."""
     require_own_packages("consensus")
+    from ledger.client.epochs import KnownEpochs
     from ledger.client.verifier import Verifier
     from ledger.formats.genesis import Genesis
 
-    return Verifier(Genesis.load(genesis_path))
+    genesis = Genesis.load(genesis_path)
+    directory = None if epochs_dir is None else Path(epochs_dir)
+    trusted_id = None if trust is None else _hash(trust, "an epoch's id")
+    return Verifier(genesis, KnownEpochs(genesis.committee(), directory, trusted_id))
 
 
 def _bytes(data: bytes | str) -> bytes:
     return data.encode(errors="surrogateescape") if isinstance(data, str) else data
 
 
-def _hash(tx_hash: bytes | str) -> bytes:
-    digits = tx_hash.strip().lower() if isinstance(tx_hash, str) else tx_hash.hex()
+def _hash(given: bytes | str, what: str = "a transaction's hash") -> bytes:
+    digits = given.strip().lower() if isinstance(given, str) else given.hex()
     if not (match := re.fullmatch("(?:0x)?([0-9a-f]{64})", digits)):
-        raise LedgerError(f"{digits[:80]!r} is not a transaction's hash, which has 64 hex digits")
+        raise LedgerError(f"{digits[:80]!r} is not {what}, which has 64 hex digits")
     return bytes.fromhex(match[1])

@@ -20,6 +20,7 @@ from ledger.errors import LedgerError
 from ledger.models import (
     AppDescription,
     Block,
+    Epoch,
     Equivocation,
     QueryAnswer,
     Receipt,
@@ -40,9 +41,18 @@ class Client:
         genesis: str | Path | None = None,
         token: str | None = None,
         timeout_s: float = DEFAULT_TIMEOUT_S,
+        epochs_dir: str | Path | None = None,
+        trust: str | None = None,
     ) -> None:
         self.timeout_s = timeout_s
-        self._client = AsyncClient(nodes, genesis=genesis, token=token, timeout_s=timeout_s)
+        self._client = AsyncClient(
+            nodes,
+            genesis=genesis,
+            token=token,
+            timeout_s=timeout_s,
+            epochs_dir=epochs_dir,
+            trust=trust,
+        )
         self._worker = _Worker(self._client)
         self._stop = weakref.finalize(self, self._worker.stop)
 
@@ -123,6 +133,9 @@ class Client:
 
     def status(self) -> Status:
         return self._worker.run(self._client.status())
+
+    def epochs(self) -> list[Epoch]:
+        return self._worker.run(self._client.epochs())
 
     def evidence(self) -> list[Equivocation]:
         return self._worker.run(self._client.evidence())

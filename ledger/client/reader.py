@@ -5,6 +5,7 @@ that has not come that far is made to wait or passed over, so a client reads its
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +15,8 @@ from ledger.client.transport import NodeFaultError
 from ledger.errors import NotFoundError
 from ledger.models import (
     Block,
+    Epoch,
+    EpochList,
     QueryAnswer,
     Receipt,
     Receipts,
@@ -46,21 +49,35 @@ class Reader:
         status = await node.fetch(Status, "/v1/status")
         if self.verifier:
             self.verifier.check_chain(status)
-            self.verifier.check_status(status, await _fetch_header(node, status.height))
+            header = await self._fetch_header(node, status.height)
+            if status.epoch > self.verifier.epochs.lineage.latest.epoch:
+                await self.verifier.epochs.learn(partial(fetch_epochs, node))
+            self.verifier.check_status(status, header)
         return status
 
     async def header(self, node: RemoteNode, height: int) -> SignedHeader:
         await self._require_current(node)
-        header = await _fetch_header(node, height)
+        header = await self._fetch_header(node, height)
         if self.verifier:
             self.verifier.check_header(header, height)
         return header
+
+    async def epochs(self, node: RemoteNode) -> list[Epoch]:
+        if self.verifier:
+            await self.verifier.epochs.learn(partial(fetch_epochs, node))
+            return self.verifier.epochs.describe()
+        found: list[Epoch] = []
+        while (page := await fetch_epochs(node, len(found))).epochs:
+            found += page.epochs
+            if len(found) > page.latest:
+                break
+        return found
 
     async def query(
         self, node: RemoteNode, path: str, data: bytes, min_height: int, verify: bool
     ) -> QueryAnswer:
         verifier = self.verifier if verify else None
-        min_height = max(min_height, self.height)
+        min_height = max(min_height, self.height, verifier.lowest_state_height if verifier else 0)
         params: Params = {
             "path": path,
             "data": data,
@@ -70,6 +87,9 @@ class Reader:
         answer = await node.fetch(QueryAnswer, "/v1/query", params)
         self._expect(answer.height >= min_height, f"the value is from before height {min_height}")
         if verifier:
+            await self._learn_epoch(node, answer.proof.header if answer.proof else None)
+            if answer.height < verifier.lowest_state_height:  # its epoch has ended meanwhile
+                return await self.query(node, path, data, min_height, verify)
             verifier.check_query(answer, path, data)
         if verifier is self.verifier:  # a verifying client takes no height on trust
             self._saw(node, answer.height)
@@ -105,7 +125,7 @@ class Reader:
     async def checked_block(self, node: RemoteNode, block: Block, height: int) -> Block:
         self._expect(block.height == height, f"it gave block {block.height} for height {height}")
         if self.verifier:
-            self.verifier.check_block(block, await _fetch_header(node, height))
+            self.verifier.check_block(block, await self._fetch_header(node, height))
         self._saw(node, height)
         return block
 
@@ -170,6 +190,7 @@ class Reader:
             if position(located) != position(receipt):
                 return await self._proved_by_block(node, receipt)
             receipt.proof = located.proof
+        await self._learn_epoch(node, receipt.proof.header if receipt.proof else None)
         verifier.check_receipt(receipt, receipt.hash)
         return receipt
 
@@ -186,6 +207,15 @@ class Reader:
     async def _fetch_receipt(self, node: RemoteNode, tx_hash: bytes, body: bool) -> Receipt:
         params = {"prove": "true" if self.verifier else None, "body": "true" if body else None}
         return await node.fetch(Receipt, f"/v1/txs/{tx_hash.hex()}", params)
+
+    async def _fetch_header(self, node: RemoteNode, height: int) -> SignedHeader:
+        header = await node.fetch(SignedHeader, f"/v1/headers/{height}")
+        await self._learn_epoch(node, header)
+        return header
+
+    async def _learn_epoch(self, node: RemoteNode, header: SignedHeader | None) -> None:
+        if self.verifier and header and self.verifier.lacks_epoch_of(header):
+            await self.verifier.epochs.learn(partial(fetch_epochs, node))
 
     async def _require_current(self, node: RemoteNode) -> None:
         needed = self.height
@@ -208,8 +238,11 @@ def position(receipt: Receipt) -> Position:
     return receipt.height or 0, receipt.index or 0
 
 
-async def _fetch_header(node: RemoteNode, height: int) -> SignedHeader:
-    return await node.fetch(SignedHeader, f"/v1/headers/{height}")
+async def fetch_epochs(node: RemoteNode, first: int) -> EpochList:
+    try:
+        return await node.fetch(EpochList, "/v1/epochs", {"from": first})
+    except NotFoundError:  # a release that knows only the genesis
+        return EpochList(latest=0, epochs=[])
 
 
 def has_event(receipt: Receipt, terms: Sequence[str]) -> bool:

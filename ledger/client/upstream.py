@@ -12,6 +12,7 @@ from ledger.client.transport import Body, NodeFaultError, parse_answer, read, se
 from ledger.errors import LedgerError, RequestError
 from ledger.formats.feed import FEED_VERSION, FeedPage, decode_page
 from ledger.models import (
+    EpochList,
     Model,
     Receipt,
     Receipts,
@@ -75,6 +76,9 @@ class Upstream:
 
     async def status(self) -> Status:
         return self._parse(Status, await self._request("/v1/status"))
+
+    async def epochs(self, first: int) -> EpochList:
+        return self._parse(EpochList, await self._request(f"/v1/epochs?from={first}"))
 
     async def snapshots(self) -> list[SnapshotInfo]:
         return self._parse(SnapshotList, await self._request("/v1/snapshots")).snapshots

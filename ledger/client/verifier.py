@@ -1,15 +1,17 @@
-"""Checks answers against headers that the validators in the genesis certified.
+"""Checks answers against headers that the validators of their height certified.
 
 Each check takes what was asked, so that a sound proof of something else does not pass. Fields that
 a header does not cover are removed from a receipt.
 """
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from hashlib import sha256
 
 import msgspec
 
 from consensus.chain.header import CertifiedHeader, is_certified
+from ledger.client.epochs import KnownEpochs
 from ledger.client.errors import VerificationError
 from ledger.formats.genesis import Genesis
 from ledger.formats.results import result_digest
@@ -20,9 +22,20 @@ from ledger.primitives.state_proof import verify_state_proof
 
 
 class Verifier:
-    def __init__(self, genesis: Genesis) -> None:
+    def __init__(self, genesis: Genesis, epochs: KnownEpochs | None = None) -> None:
         self.genesis = genesis
-        self._committee = genesis.committee()
+        self.epochs = epochs or KnownEpochs(genesis.committee())
+
+    @property
+    def lowest_state_height(self) -> int:
+        """State is taken only from the latest epoch that is known."""
+        latest = self.epochs.lineage.latest
+        return latest.first_height if latest.epoch else 0
+
+    def lacks_epoch_of(self, header: SignedHeader) -> bool:
+        latest = self.epochs.lineage.latest
+        is_other = header.validators_hash != latest.validators_hash
+        return not self.epochs.is_trusted or (is_other and header.height >= latest.first_height)
 
     def check_header(self, signed: SignedHeader, height: int | None) -> None:
         _require(signed.height == height, f"it gave header {signed.height} for height {height}")
@@ -30,7 +43,8 @@ class Verifier:
         signatures = [(each.signer, each.signature) for each in signed.signatures]
         try:
             sound = is_certified(
-                self._committee, msgspec.convert((header, signatures), CertifiedHeader)
+                self.epochs.lineage.at(signed.height),
+                msgspec.convert((header, signatures), CertifiedHeader),
             )
         except msgspec.ValidationError:
             sound = False
@@ -44,14 +58,15 @@ class Verifier:
             f"it is on chain {status.chain_id} (genesis {status.genesis_hash.hex()[:12]}), "
             f"not {genesis.chain_id} (genesis {genesis.hash.hex()[:12]})",
         )
-        thresholds = genesis.thresholds
-        _require(
-            (status.n, status.t_s, status.t_a) == (thresholds.n, thresholds.t_s, thresholds.t_a),
-            "its thresholds are not those of the genesis",
-        )
 
     def check_status(self, status: Status, header: SignedHeader) -> None:
         self.check_header(header, status.height)
+        committee = self.epochs.lineage.at(status.height + 1)
+        _require(
+            (status.epoch, status.n, status.t_s, status.t_a)
+            == (committee.epoch, *astuple(committee.thresholds)),
+            f"its thresholds are not those of epoch {committee.epoch}",
+        )
         _require(
             (status.block_hash, status.app_hash, status.block_time)
             == (header.manifest_hash, header.app_hash, as_datetime(header.time_ms)),
@@ -97,6 +112,7 @@ class Verifier:
             verify_list_proof(header.results_root, leaf, index, proof.result_path),
             f"the receipt is not the result that block {header.height} records",
         )
+        self._mark_epoch(receipt, header)
         _keep_proved(receipt, header, proof.covers_log)
 
     def check_block(self, block: Block, header: SignedHeader) -> None:
@@ -121,7 +137,12 @@ class Verifier:
             f"the receipts are not the results that block {block.height} records",
         )
         for receipt in receipts:
+            self._mark_epoch(receipt, header)
             _keep_proved(receipt, header, covers_log)
+
+    def _mark_epoch(self, receipt: Receipt, header: SignedHeader) -> None:
+        if (has_ended := header.height < self.lowest_state_height) or receipt.epoch_ended:
+            receipt.epoch_ended = has_ended or None
 
 
 def _result_leaf(receipt: Receipt, covers_log: bool) -> bytes:

@@ -99,7 +99,7 @@ async def _execute_blocks(executor: ExecutorClient, archive: Archive, old: Histo
     for height in range(1, done.height + 1):
         block, before = stored_block(archive, height), old.outcome(height)
         assert before, "nothing is pruned"
-        after = await executor.call(execute_request(block))
+        after = await executor.call(execute_request(archive, block))
         done.tx_count += len(after.results)
         done.state_changed = before.header.app_hash != after.header.app_hash
         if before.header.results_root != after.header.results_root:

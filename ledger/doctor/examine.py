@@ -9,7 +9,7 @@ from shlex import quote
 from app.errors import ApplicationError
 from app.loader import is_socket_app, load_application, require_application
 from ledger.doctor.findings import Finding
-from ledger.doctor.network import check_network, check_own_node
+from ledger.doctor.network import check_network, check_own_node, known_committee
 from ledger.errors import LedgerError, PassphraseNeededError
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
@@ -84,7 +84,7 @@ def _check_pruning(config: Config) -> Iterator[Finding]:
 
 def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:
     tls.api_context(config.api)
-    if config.observer.upstreams:
+    if config.is_observer:
         return Finding("ok", "keys", "an observer needs no validator keys")
     if home.keys.is_encrypted and (left := home.keys.plain_files()):
         return Finding("fail", "keys", f"{left[0]} is not encrypted; run `ledger keys encrypt`")
@@ -92,16 +92,19 @@ def _check_keys(home: Home, config: Config, genesis: Genesis) -> Finding:
         home.keys.unlock()
     except PassphraseNeededError as error:
         return Finding("skip", "keys", f"encrypted; {error}")
-    validator = genesis.validators[home.load_identity(genesis).index]
-    tls.server_context(home, genesis)
-    return Finding("ok", "keys", f"the signing, coin and TLS keys are those of {validator.name}")
+    own_key, committee = home.load_identity(genesis).verify_key, known_committee(home, genesis)
+    tls.server_context(home, [])
+    if (seat := committee.seat_of(own_key)) is None:
+        return Finding("ok", "keys", f"they load, and have no seat in epoch {committee.epoch}")
+    home.require_known_peers(config, committee)
+    return Finding("ok", "keys", f"they are those of {committee.holders[seat].card.name}")
 
 
 def _check_store(home: Home, config: Config, genesis: Genesis) -> Finding:
     if home.is_in_use():  # perhaps from another container, with which LMDB cannot always share
         return Finding("ok", "store", "in use by the node, which checked it at its start")
     if not (home.chain_dir / DATA_FILE).exists():
-        if config.observer.upstreams:
+        if config.is_observer:
             return Finding("ok", "store", "none yet; the first start makes it")
         return Finding(
             "fail",

@@ -15,14 +15,18 @@ from functools import partial
 
 from pydantic import ValidationError
 
+from consensus.validators.committee import Card, Committee
 from ledger.client import probe
 from ledger.client.transport import HttpReply
 from ledger.doctor.findings import Finding
+from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
+from ledger.home.chain_store import read_lineage
 from ledger.home.config import Config
 from ledger.home.folder import Home
 from ledger.models import Status
+from storage.errors import StoreError
 
 MAX_CLOCK_SKEW_S = 2
 MAX_PARALLEL_PROBES = 16
@@ -37,15 +41,24 @@ class Contact:
     ahead_s: float | None = None
 
 
+def known_committee(home: Home, genesis: Genesis) -> Committee:
+    try:
+        return read_lineage(home.chain_dir, genesis).latest
+    except (LedgerError, StoreError):  # the store has a check of its own
+        return genesis.committee()
+
+
 def check_network(home: Home, config: Config, genesis: Genesis) -> Iterator[Finding]:
+    committee = known_committee(home, genesis)
+    own_key = b"" if config.is_observer else home.load_keys().verify_key
     with ThreadPoolExecutor(MAX_PARALLEL_PROBES) as pool:
-        if upstreams := config.observer.upstreams:
+        if (upstreams := config.observer.upstreams) and committee.seat_of(own_key) is None:
             contacts = list(pool.map(partial(_contact_upstream, genesis), upstreams))
             may_lack = len(upstreams) - 1
         else:
-            others = set(range(len(genesis.validators))) - {home.load_identity(genesis).index}
-            contacts = list(pool.map(partial(_contact_peer, home, config, genesis), sorted(others)))
-            may_lack = genesis.t_s
+            others = [each.card for each in committee.members if each.card.verify_key != own_key]
+            contacts = list(pool.map(partial(_contact_peer, home, config), others))
+            may_lack = committee.thresholds.t_s
     yield from (contact.finding for contact in contacts)
     lacking = sum(contact.finding.verdict != "ok" for contact in contacts)
     if lacking > may_lack:
@@ -77,19 +90,18 @@ def check_own_node(config: Config, genesis: Genesis) -> Iterator[Finding]:
     for peer in status.peers:
         if not peer.connected:
             yield Finding("warn", "node", f"has no link to {peer.name}")
-        elif peer.delay_ms is not None and peer.delay_ms > genesis.delta_ms / 2:
-            delay = f"{peer.delay_ms:.0f} ms away, over half of delta ({genesis.delta_ms} ms)"
+        elif peer.delay_ms is not None and peer.delay_ms > status.delta_ms / 2:
+            delay = f"{peer.delay_ms:.0f} ms away, over half of delta ({status.delta_ms} ms)"
             yield Finding("warn", "node", f"{peer.name} is {delay}")
 
 
-def _contact_peer(home: Home, config: Config, genesis: Genesis, index: int) -> Contact:
-    name = genesis.validators[index].name
-    address = config.peers.addresses.get(name, genesis.validators[index].address)
+def _contact_peer(home: Home, config: Config, card: Card) -> Contact:
+    name, address = card.name, config.peers.addresses.get(card.name, card.address)
     where, asked_at = f"{name} at {address}", time.time()
     try:
-        reply = probe.get(f"https://{address}/", tls.client_context(home, genesis, index))
+        reply = probe.get(f"https://{address}/", tls.client_context(home, card))
     except ssl.SSLCertVerificationError:
-        problem = f"{where} shows another certificate than the genesis has; has it moved?"
+        problem = f"{where} shows another certificate than its card has; has it moved?"
         return Contact(name, Finding("warn", "peers", problem))
     except OSError as error:
         return Contact(name, Finding("warn", "peers", f"{where}: {error.strerror or error}"))

@@ -62,6 +62,7 @@ class Executor:
         self._application: RawApplication | None = None
         self._absence = "the application is not open yet"
         self._height = 0
+        self._validators_hash = setup.validators_hash  # of the block being executed
         self._flushed_height = 0
         self._announces_flushes = False
         self._snapshot_interval = setup.snapshot_interval
@@ -164,11 +165,13 @@ class Executor:
 
     @on_application_thread
     def execute(self, request: Execute) -> Outcome:
+        self._validators_hash = request.validators_hash
         batches = [
             Block(request.height, request.time_ms, request.hash, unpack_txs(payload))
             for payload in request.payloads
         ]
         if bridge := self._bridge:
+            bridge.committee = request.validators
             verdicts = bridge.choose_batches(batches, request.origins)
         else:
             verdicts = [bool(self.application.accept_batch(batch)) for batch in batches]
@@ -267,7 +270,7 @@ class Executor:
             height=block.height,
             manifest_hash=block.hash,
             time_ms=block.time_ms,
-            validators_hash=self._setup.validators_hash,
+            validators_hash=self._validators_hash if block.height else self._setup.validators_hash,
             tx_root=list_root(tx_hashes),
             results_root=list_root(result_leaves(result.results, covers_log)),
             app_hash=result.app_hash,

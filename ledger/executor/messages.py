@@ -171,12 +171,18 @@ class Execute(Request[Outcome]):
     time_ms: int
     payloads: list[bytes]
     origins: list[int]
+    validators_hash: bytes
+    validators: tuple[bytes, ...]
     #: To be checked again straight after the commit, but for those that the block holds.
     pending: list[bytes] | None = None
 
 
 class Flush(Request[None]):
     """No block has come for a while: write out what is held back, and probe the application."""
+
+
+class GetChosenValidators(Request[tuple[int, dict[bytes, str | None] | None]]):
+    """The application's height, and whom it names there."""
 
 
 class RunQuery(Request[QueryReply]):

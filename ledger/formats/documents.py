@@ -85,7 +85,12 @@ class Document(Section):
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
-        fields = read_json(path)
+        return cls.parse(read_text(path), path)
+
+    @classmethod
+    def parse(cls, text: str, path: Path | str) -> Self:
+        """`path` is what errors call the text."""
+        fields = _parse_json(text.removeprefix("\ufeff"), path)
         found = fields.pop("format", None) if isinstance(fields, dict) else None
         if found != cls.FORMAT:
             instead = f"its format is {found!r}" if found else 'it has no "format" key'
@@ -164,7 +169,10 @@ def reason_of(problem: Any) -> str:
 
 def read_json(path: Path | str) -> Any:
     """Parse a file, refusing what other JSON readers would understand differently."""
-    text = read_text(path)
+    return _parse_json(read_text(path), path)
+
+
+def _parse_json(text: str, path: Path | str) -> Any:
     if not text.strip():
         raise LedgerError(f"{path} is empty")
     try:

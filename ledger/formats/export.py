@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ledger.formats.documents import Document
 from ledger.formats.genesis import Genesis
-from ledger.models import SignedHeader
+from ledger.models import Base64, SignedHeader
 
 EXPORT_FOLDER = "export"
 
@@ -13,6 +13,7 @@ class ExportCertificate(Document):
     FORMAT = "ledger-export"
 
     header: SignedHeader
+    epoch_proofs: tuple[Base64, ...]
 
 
 class Export:

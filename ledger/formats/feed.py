@@ -35,8 +35,8 @@ class Checkpoint(msgspec.Struct):
     header: CertifiedHeader
 
 
-def max_page_bytes(validators: int) -> int:
-    return 2 * PAGE_BYTES + validators * WINDOW * MAX_PAYLOAD_BYTES
+def max_page_bytes(origins: int) -> int:
+    return 2 * PAGE_BYTES + origins * WINDOW * MAX_PAYLOAD_BYTES
 
 
 def begin_page(archive: Archive, first: int) -> tuple[bytes, list[bytes]]:
@@ -64,7 +64,7 @@ def begin_page(archive: Archive, first: int) -> tuple[bytes, list[bytes]]:
         # A page's last field is its last block's batches, so one-byte stand-ins can be cut off.
         stand_ins = [None] * len(keys)
         items.append(FeedItem(header, CommittedBlock(decision, (*batches, *stand_ins))))  # type: ignore[arg-type]
-        if size_bytes > PAGE_BYTES:
+        if size_bytes > PAGE_BYTES or decision.manifest.change:  # the next may have larger blocks
             encoded = msgspec.msgpack.encode(FeedPage(FEED_VERSION, items))
             return encoded[: len(encoded) - len(keys)], keys
     return msgspec.msgpack.encode(FeedPage(FEED_VERSION, items)), []

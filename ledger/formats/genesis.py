@@ -11,13 +11,20 @@ from functools import cached_property
 from typing import Annotated, Any, Self
 
 from nacl.bindings import crypto_core_ed25519_is_valid_point
-from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, ValidationError, model_validator
 
 from consensus.chain.header import MAX_APP_HASH_BYTES
-from consensus.validators.committee import Committee
+from consensus.validators.committee import Card, Committee, Holder
 from consensus.validators.thresholds import Thresholds
 from ledger.formats.abci_terms import AbciTerms
-from ledger.formats.documents import Bytes32, Document, Section, Since, canonical_json_value
+from ledger.formats.documents import (
+    Bytes32,
+    Document,
+    Section,
+    Since,
+    canonical_json_value,
+    reason_of,
+)
 from ledger.models import Hex
 from ledger.primitives.rules import RULES
 from ledger.util.hostport import HostPort
@@ -85,6 +92,9 @@ class Member(Section):
     verify_key: Point
     tls_certificate: Certificate
 
+    def as_card(self) -> Card:
+        return Card(self.verify_key, self.name, self.address, self.tls_certificate)
+
 
 class Validator(Member):
     coin_key: Point
@@ -141,7 +151,29 @@ class Genesis(Terms):
             verify_keys=tuple(validator.verify_key for validator in self.validators),
             coin_keys=tuple(validator.coin_key for validator in self.validators),
             delta_ms=self.delta_ms,
+            holders=tuple(Holder(validator.as_card()) for validator in self.validators),
         )
+
+
+def fault_in_card(card: Card) -> str | None:
+    """Consensus reads only a card's key. This checks the rest, for one that came in terms."""
+    from ledger.formats.certificates import is_certificate_of  # slow to import
+
+    try:
+        member = Member(
+            name=card.name,
+            address=card.address,
+            verify_key=card.verify_key,
+            tls_certificate=card.certificate,
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        return f"{first['loc'][0]}: {reason_of(first)}"
+    if member.as_card() != card:
+        return "its address or certificate is not written as `ledger init` writes it"
+    if not is_certificate_of(card.verify_key, card.certificate):
+        return "its TLS certificate is not one that `ledger init` makes for this key"
+    return None
 
 
 def require_committee(terms: Terms, members: Sequence[Member]) -> None:

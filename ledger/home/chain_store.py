@@ -2,10 +2,14 @@
 
 from pathlib import Path
 
+from consensus.chain.archive import Archive
+from consensus.chain.lineage import Lineage
 from consensus.chain.store import JOURNAL, TABLES
 from ledger.errors import LedgerError
+from ledger.formats.genesis import Genesis
 from storage.database.logged import LoggedTables
 from storage.database.tables import Tables
+from storage.errors import MissingStoreError
 
 VERSION_WITH_TABLE, VERSION_WITH_LOG = 1, 2  # of the journal; see `journal`
 
@@ -41,6 +45,15 @@ def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> Tables:
             store.set_label(INCOMPLETE_LABEL, b"its data was missing")
             store.set_label(_GENESIS_LABEL, genesis_hash)
     return open_chain_store(directory, genesis_hash)
+
+
+def read_lineage(directory: Path, genesis: Genesis) -> Lineage:
+    """Of a node that runs in another process, or not at all."""
+    try:
+        with open_chain_store(directory, genesis.hash, readonly=True) as store:
+            return Archive(genesis.committee(), store).lineage
+    except MissingStoreError:
+        return Lineage(genesis.committee())
 
 
 def refusal_to_sign(doubt: str) -> LedgerError:

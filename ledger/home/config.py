@@ -148,7 +148,9 @@ class PeersConfig(Section):
         f":{DEFAULT_PEER_PORT}",
     )
     addresses: Annotated[dict[str, _Dialable], BeforeValidator(_split_pairs)] = _setting(
-        {}, "Validators that have moved since the genesis.", {"bob": "new.example.org:26656"}
+        {},
+        "Validators that have moved from the address on their card.",
+        {"bob": "new.example.org:26656"},
     )
 
 
@@ -169,8 +171,11 @@ class StorageConfig(Section):
 class ObserverConfig(Section):
     upstreams: _Urls = _setting(
         [],
-        "API URLs of nodes to follow. With any, this node is an observer and has no vote.",
+        "API URLs of nodes to follow. With any, this node is an observer, or a candidate.",
         ["https://node.example.org:26657"],
+    )
+    candidate: bool = _setting(
+        False, "Vote while the committee has this node's key, and follow them otherwise.", False
     )
     token: _Token | None = _setting(
         None, "The bearer token that the upstreams ask for.", "their-submit-token", repr=False
@@ -214,6 +219,10 @@ class Config(Section):
     storage: StorageConfig = Field(default_factory=StorageConfig)
     observer: ObserverConfig = Field(default_factory=ObserverConfig)
     log: LogConfig = Field(default_factory=LogConfig)
+
+    @property
+    def is_observer(self) -> bool:
+        return bool(self.observer.upstreams) and not self.observer.candidate
 
     @property
     def api_url(self) -> str:

@@ -1,8 +1,8 @@
 """A node's folder: config.toml, genesis.json, keys/ and data/.
 
-A validator's home is made in two steps: `create_validator` gives it keys, and `found` ties it to
-a chain. Founding is the only time that it gets an empty chain store. A validator that started
-from an empty store a second time could contradict the votes it has forgotten.
+A validator's home is made in two steps: `create_validator` gives it keys, and `found` or `enlist`
+ties it to a chain. That is the only time that it gets an empty chain store. A validator that
+started from an empty store a second time could contradict the votes it has forgotten.
 """
 
 import fcntl
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from consensus.validators.committee import Identity
+from consensus.validators.committee import NO_SEAT, Committee, Identity
 from consensus.validators.curve import GROUP_ORDER, decode_number, times_generator
 from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis, Member
@@ -31,6 +31,7 @@ class Home:
         self.config_path = self.path / "config.toml"
         self.genesis_path = self.path / "genesis.json"
         self.log_path = self.path / "node.log"  # only a testnet's nodes log to a file
+        self.control_path = self.path / "control.sock"
         self.ceremony_dir = self.path / "ceremony"
         self.keys_dir = self.path / "keys"
         self.keys = KeyFolder(self.keys_dir)
@@ -66,15 +67,15 @@ class Home:
     def load_config(self, overrides: Mapping[str, object] | None = None) -> Config:
         """`overrides` has dotted keys, such as `api.listen`. A value of None is left out."""
         self.require_exists()
-        config = load_config(self.config_path, overrides or {})
-        if config.peers.addresses and self.genesis_path.exists():
-            names = [validator.name for validator in self.load_genesis().validators]
-            for name in config.peers.addresses.keys() - names:
-                fix = suggestion(name, names) or f"; it has {', '.join(names)}"
-                raise LedgerError(
-                    f"{self.config_path}: peers.addresses: the genesis has no {name!r}{fix}"
-                )
-        return config
+        return load_config(self.config_path, overrides or {})
+
+    def require_known_peers(self, config: Config, committee: Committee) -> None:
+        names = [holder.card.name for holder in committee.holders]
+        for name in config.peers.addresses.keys() - names:
+            fix = suggestion(name, names) or f"; it has {', '.join(names)}"
+            raise LedgerError(
+                f"{self.config_path}: peers.addresses: the chain has no {name!r}{fix}"
+            )
 
     def load_genesis(self) -> Genesis:
         if not self.genesis_path.exists():
@@ -92,6 +93,8 @@ class Home:
         keys = self.load_keys()
         verify_keys = [validator.verify_key for validator in genesis.validators]
         if keys.verify_key not in verify_keys:
+            if not self.keys.has_coin_share():  # a newcomer's comes with the change that seats it
+                return Identity(NO_SEAT, keys.signing_seed, b"")
             raise LedgerError(
                 f"{self.keys.source_of(VALIDATOR_FILE)} is not the key of a validator of "
                 f"{genesis.chain_id}"
@@ -192,6 +195,13 @@ class Home:
                 raise LedgerError(f"{path} already exists; a home is never overwritten")
         make_directory(self.path)
         write_once(self.config_path, config, PRIVATE)  # it may come to hold tokens
+
+    def enlist(self, genesis: Genesis) -> None:
+        """Tie a home with new keys to a chain that is running, as a candidate for a seat."""
+        from ledger.home.chain_store import create_chain_store
+
+        write_once(self.genesis_path, genesis.to_json())
+        create_chain_store(self.chain_dir, genesis.hash)
 
     def found(self, genesis: Genesis, coin_secret: bytes) -> None:
         """Tie a validator's home to its chain. Safe to repeat, also after an interruption."""

@@ -1,29 +1,29 @@
 """TLS for the API, and mutual TLS 1.3 between validators.
 
-Links trust the certificates in the genesis and nothing else. A peer is known by its certificate,
-not its host name, so it can move without a new genesis.
+Links trust the certificates on validators' cards and no other. A peer is known by its certificate,
+not its host name, so it can move and keep its card.
 """
 
 import ssl
 from collections.abc import Iterable
 
+from consensus.validators.committee import Card
 from ledger.errors import LedgerError
-from ledger.formats.genesis import Genesis, Validator
 from ledger.home.config import ApiConfig
 from ledger.home.folder import Home
 from ledger.home.key_folder import TLS_KEY_FILE
 from ledger.util.pem import load_key_pair
 
 
-def server_context(home: Home, genesis: Genesis) -> ssl.SSLContext:
-    context = _context(ssl.PROTOCOL_TLS_SERVER, home, genesis.validators)
+def server_context(home: Home, trusted: Iterable[Card]) -> ssl.SSLContext:
+    context = _context(ssl.PROTOCOL_TLS_SERVER, home, trusted)
     context.num_tickets = 0  # no resumption: every connection proves its key afresh
     return context
 
 
-def client_context(home: Home, genesis: Genesis, peer_index: int) -> ssl.SSLContext:
+def client_context(home: Home, peer: Card) -> ssl.SSLContext:
     """A context that connects to this one validator only."""
-    return _context(ssl.PROTOCOL_TLS_CLIENT, home, [genesis.validators[peer_index]])
+    return _context(ssl.PROTOCOL_TLS_CLIENT, home, [peer])
 
 
 def api_context(api: ApiConfig) -> ssl.SSLContext | None:
@@ -39,21 +39,17 @@ def api_context(api: ApiConfig) -> ssl.SSLContext | None:
     return context
 
 
-def peer_index(genesis: Genesis, der: bytes) -> int | None:
-    """The validator whose certificate is exactly this one."""
-    pem = ssl.DER_cert_to_PEM_cert(der)
-    for index, validator in enumerate(genesis.validators):
-        if validator.tls_certificate == pem:
-            return index
-    return None
+def is_certificate_on(card: Card, der: bytes) -> bool:
+    return card.certificate == ssl.DER_cert_to_PEM_cert(der)
 
 
-def _context(protocol: int, home: Home, trusted: Iterable[Validator]) -> ssl.SSLContext:
+def _context(protocol: int, home: Home, trusted: Iterable[Card]) -> ssl.SSLContext:
     context = ssl.SSLContext(protocol)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
-    context.load_verify_locations(cadata="".join(peer.tls_certificate for peer in trusted))
+    if certificates := "".join(peer.certificate for peer in trusted):
+        context.load_verify_locations(cadata=certificates)
     with home.keys.tls_key_file() as key_path:
         try:
             load_key_pair(context, home.tls_certificate_path, key_path)

@@ -7,6 +7,7 @@ from hashlib import sha256
 from consensus.chain.archive import Archive
 from consensus.chain.decision import CommittedBlock, InvalidBlockError, check_block
 from consensus.chain.header import Header, divergence, is_certified
+from consensus.chain.lineage import Lineage
 from consensus.validators.committee import Committee
 from ledger.errors import LedgerError
 from ledger.executor.history import History
@@ -33,7 +34,6 @@ class Audit:
 
 def audit(home: Home, progress: Progress) -> Audit:
     genesis = home.load_genesis()
-    committee = genesis.committee()
     with (
         home.lock(),
         open_chain_store(home.chain_dir, genesis.hash, readonly=True) as store,
@@ -47,10 +47,12 @@ def audit(home: Home, progress: Progress) -> Audit:
         for height in snapshot_heights(home.snapshots_dir):
             with open_snapshot(home.snapshots_dir / str(height)) as snapshot:
                 snapshot.audit()
-        archive = Archive(committee, store)
+        archive = Archive(genesis.committee(), store)
+        _check_epochs(archive)
         heights = range(archive.first_height, archive.complete_height + 1)
         certified_headers = 0
         for done, height in enumerate(heights, 1):
+            committee = archive.committee_at(height)
             block = _check_block(committee, archive, height)
             header = _check_header(committee, archive, block)
             _check_receipts(history, block, header)
@@ -59,6 +61,15 @@ def audit(home: Home, progress: Progress) -> Audit:
         return Audit(
             heights.start, heights.stop - 1, certified_headers, _check_state(home, history)
         )
+
+
+def _check_epochs(archive: Archive) -> None:
+    lineage = Lineage(archive.committee_at(0))
+    for proof in archive.proofs():
+        try:
+            lineage.extend(proof)
+        except InvalidBlockError as error:
+            raise _fault(proof.decision.height, str(error)) from None
 
 
 def _check_block(committee: Committee, archive: Archive, height: int) -> CommittedBlock:

@@ -17,6 +17,7 @@ from ledger.executor.history import History
 from ledger.executor.messages import Setup
 from ledger.executor.setup import executor_setup
 from ledger.executor.snapshots import snapshot_heights
+from ledger.formats.epochs import encode_proof
 from ledger.formats.export import Export, ExportCertificate
 from ledger.formats.feed import Checkpoint
 from ledger.home.chain_store import open_chain_store
@@ -64,7 +65,9 @@ def export_state(home: Home, destination: Path, progress: Progress) -> Exported:
         )
         shutil.rmtree(scratch)
         draft.genesis_path.write_text(genesis.to_json())
-        draft.certificate_path.write_text(ExportCertificate(header=signed_header(last)).to_json())
+        proofs = tuple(map(encode_proof, archive.proofs()))
+        certificate = ExportCertificate(header=signed_header(last), epoch_proofs=proofs)
+        draft.certificate_path.write_text(certificate.to_json())
         sync_tree(draft.path)
         move(draft.path, destination)
         return Exported(last.header, archive.decided_height - last.header.height)

@@ -10,7 +10,7 @@ from consensus.chain.archive import Archive
 from consensus.chain.decision import InvalidBlockError
 from consensus.chain.header import Header
 from ledger.client.nodes import parse_url
-from ledger.client.upstream import UpstreamError
+from ledger.client.upstream import Upstream, UpstreamError, upstream_session
 from ledger.errors import LedgerError
 from ledger.executor.messages import SnapshotSummary
 from ledger.formats.feed import Checkpoint
@@ -21,6 +21,7 @@ from ledger.maintenance.download import Download, SnapshotGoneError, list_snapsh
 from ledger.maintenance.progress import Progress
 from ledger.maintenance.rebuilding import Start, rebuild
 from ledger.models import SnapshotInfo
+from ledger.node.observer.epochs import store_epochs
 from ledger.primitives.fsync import move
 from storage.database.tables import Tables
 from storage.errors import DamagedStoreError, InvalidSnapshotError
@@ -91,12 +92,22 @@ class _Joining:
             if isinstance(listed, UpstreamError):
                 self._problems.append(str(listed))
                 continue
+            asyncio.run(self._learn_epochs(url))
             if not listed:
                 self._problems.append(f"{url}: it has none; see its `storage.snapshot_interval`")
             for snapshot in listed:
                 self._add(offers, url, snapshot)
         begun = self._download.wanted()
         return sorted(offers, key=lambda each: (each.summary != begun, -each.summary.height))
+
+    async def _learn_epochs(self, url: str) -> None:
+        """A snapshot is certified by the committee of its height."""
+        async with upstream_session() as session:
+            try:
+                await store_epochs(Upstream(session, url), self._archive, self._store)
+            except UpstreamError as error:
+                if error.status != 404:  # as from a release that knows only the genesis
+                    self._problems.append(str(error))
 
     def _add(self, offers: list[_Offer], url: str, snapshot: SnapshotInfo) -> None:
         try:

@@ -79,7 +79,7 @@ def execute_blocks(
     heights = range(header.height + 1, last_height + 1)
     _require_certified(archive, header)
     for done, height in enumerate(heights, 1):
-        header = executor.execute(execute_request(stored_block(archive, height))).header
+        header = executor.execute(execute_request(archive, stored_block(archive, height))).header
         _require_certified(archive, header)
         progress("Executing blocks", done, len(heights))
     return header

@@ -7,6 +7,7 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, aclosing, suppress
+from functools import partial
 
 from consensus.chain.archive import Archive
 from ledger.errors import LedgerError
@@ -21,12 +22,14 @@ from ledger.home.chain_store import (
     open_or_create_chain_store,
     refusal_to_sign,
 )
+from ledger.home.config import Config
 from ledger.home.folder import Home
 from ledger.home.journal import open_journal
 from ledger.home.replacement import settle_replacement
 from ledger.models import as_datetime
 from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.server import serving_api
+from ledger.node.candidate import Candidate
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.housekeeping import Housekeeping
 from ledger.node.core.mempool import Mempool
@@ -38,6 +41,8 @@ from ledger.node.core.saved_mempool import SavedMempool
 from ledger.node.core.service import NodeService
 from ledger.node.observer.follower import Observer
 from ledger.node.validator.driver import Driver
+from ledger.node.validator.links.mesh import Mesh
+from ledger.node.validator.recovering import check_before_recovery, is_in_recovery
 from ledger.util.signal import Signal
 from storage.database.log import Log
 from storage.database.tables import Tables
@@ -57,15 +62,17 @@ async def run_node(
     stop_timeout_s: float = STOP_TIMEOUT_S,
 ) -> None:
     config, genesis = live.at_start, home.load_genesis()
-    must_be_whole = not (recover or config.observer.upstreams)
+    must_be_whole = not (recover or config.is_observer)
     with ExitStack() as stack:
         stack.enter_context(home.lock())
         store = stack.enter_context(_open_store(home, genesis, must_be_whole=must_be_whole))
         journal = None
-        if not config.observer.upstreams:
+        if not config.is_observer:
             journal = stack.enter_context(open_journal(store, recover=recover))
         settle_replacement(home, store)
         _require_inherited_state(genesis, store)
+        if journal is not None:
+            await _check_validator(home, config, genesis, store, recover=recover)
         shutil.rmtree(home.download_dir, ignore_errors=True)  # of a join that was given up
         _compare_with_last_run(store, config.app)
         application = AppProcess(config.app_command, config.app)
@@ -102,13 +109,23 @@ async def _run_parts(
     archive = Archive(genesis.committee(), store)
     mempool_class = RecheckingMempool if genesis.abci else Mempool
     mempool = mempool_class(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
+    observer = partial(Observer, config.observer, store, archive, mempool, executor, progress)
     role: Role
     if journal is None:
-        role = Observer(config.observer, genesis, store, archive, mempool, executor, progress)
+        role = observer()
     else:
-        role = Driver(
-            home, config, genesis, store, journal, mempool, progress, metrics, recover=recover
-        )
+        parts = (home, config, genesis, store, journal, mempool, executor, progress, metrics)
+
+        def driver() -> Driver:
+            # The label goes once a replica has taken up the recovery.
+            return Driver(*parts, recover=store.label(INCOMPLETE_LABEL) is not None)
+
+        if config.observer.upstreams:
+            mesh = partial(Mesh, home, config, genesis, metrics=metrics)
+            own_key = home.load_identity(genesis).verify_key
+            role = Candidate(own_key, store, archive, progress, observer(), driver, mesh)
+        else:
+            role = Driver(*parts, recover=recover)
     dispatcher = Dispatcher(genesis, archive, role, mempool, executor, progress, metrics)
     service = NodeService(genesis, archive, role, mempool, executor, dispatcher, progress)
     housekeeping = Housekeeping(config.storage, store, archive, executor, dispatcher)
@@ -118,7 +135,7 @@ async def _run_parts(
             asyncio.TaskGroup() as group,
             serving_api(service, live, metrics, _failer(group)),
         ):
-            name = role.name or "an observer"
+            name = role.name or ("an observer" if journal is None else "a candidate")
             log.info("%s of chain %s serves %s", name, genesis.chain_id, config.api_url)
             jobs = (
                 application.run(),
@@ -159,6 +176,19 @@ def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
         store.close()
         doubt = label.decode()
     raise refusal_to_sign(doubt)
+
+
+async def _check_validator(
+    home: Home, config: Config, genesis: Genesis, store: Tables, *, recover: bool
+) -> None:
+    committee = Archive(genesis.committee(), store).lineage.latest
+    is_whole = store.label(INCOMPLETE_LABEL) is None and not is_in_recovery(store)
+    if is_whole and committee.seat_of(home.load_identity(genesis).verify_key) is not None:
+        home.require_known_peers(config, committee)  # any other may have epochs yet to learn
+    if recover:
+        await check_before_recovery(home, config.peers, committee, has_choice=is_whole)
+        if is_whole and config.observer.upstreams:  # it may be stopped before it has a replica
+            store.set_label(INCOMPLETE_LABEL, b"its recovery has not begun")
 
 
 def _require_inherited_state(genesis: Genesis, store: Tables) -> None:

@@ -17,6 +17,21 @@ from ledger.testnet.making import (
 )
 from ledger.wallet.testnet import read_test_addresses
 
+#: In the home of a node that has left, so that it is not started again.
+REMOVED_FILE = "removed"
+
+
+def all_homes(directory: Path) -> list[Home]:
+    numbers = [path.name.removeprefix("node") for path in directory.glob("node*")]
+    return homes_of(directory, max(map(int, filter(str.isdecimal, numbers)), default=-1) + 1)
+
+
+def homes_in_use(directory: Path) -> list[Home]:
+    homes = all_homes(directory)
+    return [
+        home for home in homes if home.path.exists() and not (home.path / REMOVED_FILE).exists()
+    ]
+
 
 def is_testnet(directory: Path) -> bool:
     return (directory / "genesis.json").exists() and (directory / "node0").exists()
@@ -31,7 +46,7 @@ def open_testnet(directory: Path, asked: Mapping[str, Any]) -> list[Home]:
             f"{directory} already holds a testnet, and it has {'; '.join(conflicts)}.\n"
             "Leave out those flags to run it. For a new one, remove it or give another --dir."
         )
-    return homes
+    return homes_in_use(directory)
 
 
 def has_new_code(home: Home) -> bool:

@@ -22,6 +22,7 @@ from ledger.errors import LedgerError
 from ledger.home.folder import Home
 from ledger.models import ErrorBody
 from ledger.testnet.logs import NodeLog
+from ledger.testnet.reuse import homes_in_use
 from ledger.util.hangup import Hangup
 from ledger.util.hostport import HostPort
 from ledger.wallet.testnet import announce_testnet
@@ -70,7 +71,8 @@ class _Node:
 
 class Supervisor:
     def __init__(self, homes: Sequence[Home], report: Callable[[str], None]) -> None:
-        self._homes = homes
+        self._homes = list(homes)
+        self._directory = homes[0].path.parent
         self._report = report
         self._running: list[_Node] = []
         self._crashes_shown: set[int] = set()
@@ -87,9 +89,9 @@ class Supervisor:
                 pass  # says "already running" before the ports would say "in use"
         configs = [home.load_config() for home in self._homes]
         require_free_ports(part.listen for config in configs for part in (config.api, config.peers))
-        urls = [config.api_url for config in configs]
-        with self._answering_signals(), announce_testnet(self._homes[0].path.parent, urls):
+        with self._answering_signals(), ExitStack() as announcement:
             try:
+                self._announce(announcement)
                 for home in self._homes:
                     self._running.append(_Node(home))
                 if self._await_ready():
@@ -97,8 +99,9 @@ class Supervisor:
                 while not self._stopping:
                     self._watch(starting=False)
                     self._pass_on_reload()
+                    self._follow_changes(announcement)
             finally:
-                self._stop_nodes()
+                _stop(self._running)
 
     def _await_ready(self) -> bool:
         report_at = time.monotonic() + REPORT_WAITING_AFTER_S
@@ -138,20 +141,32 @@ class Supervisor:
                 for line in (f"{node.name}: {message}", *traceback):
                     self._report(line)
 
+    def _announce(self, announcement: ExitStack) -> None:
+        announcement.close()
+        urls = [home.load_config().api_url for home in self._homes]
+        announcement.enter_context(announce_testnet(self._directory, urls))
+
+    def _follow_changes(self, announcement: ExitStack) -> None:
+        """Start the nodes that `add_node` has made, and stop those that have been removed."""
+        before, homes = {home.path for home in self._homes}, homes_in_use(self._directory)
+        now = {home.path for home in homes}
+        if now == before:
+            return
+        for node in [node for node in self._running if node.home.path not in now]:
+            self._running.remove(node)
+            _stop([node])
+            self._report(f"{node.name} has retired, and is stopped.")
+        for node in (_Node(home) for home in homes if home.path not in before):
+            self._running.append(node)
+            self._report(f"{node.name} is starting at {node.config.api_url}")
+        self._homes = homes
+        self._announce(announcement)
+
     def _pass_on_reload(self) -> None:
         if self._reload_wanted:
             self._reload_wanted = False
             for node in self._running:
                 node.process.send_signal(signal.SIGHUP)
-
-    def _stop_nodes(self) -> None:
-        for node in self._running:
-            node.process.terminate()
-        deadline = time.monotonic() + STOP_GRACE_S
-        for node in self._running:
-            with suppress(subprocess.TimeoutExpired):
-                node.process.wait(max(0, deadline - time.monotonic()))
-            node.reap()
 
     @contextmanager
     def _answering_signals(self) -> Iterator[None]:
@@ -167,6 +182,16 @@ class Supervisor:
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 stack.callback(signal.signal, number, signal.signal(number, answer))
             yield
+
+
+def _stop(nodes: Sequence[_Node]) -> None:
+    for node in nodes:
+        node.process.terminate()
+    deadline = time.monotonic() + STOP_GRACE_S
+    for node in nodes:
+        with suppress(subprocess.TimeoutExpired):
+            node.process.wait(max(0, deadline - time.monotonic()))
+        node.reap()
 
 
 def require_free_ports(addresses: Iterable[HostPort]) -> None:

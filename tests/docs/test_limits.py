@@ -13,7 +13,8 @@ from consensus.validators import thresholds
 from consensus.wire import MAX_MESSAGE_BYTES
 from ledger import models
 from ledger.executor import app_process, keeper, snapshots
-from ledger.formats import feed, payload
+from ledger.formats import epochs, feed, payload
+from ledger.home import control
 from ledger.home.config import Config
 from ledger.maintenance import download
 from ledger.node.api import answers, bodies, events, guards, params, sharing
@@ -22,6 +23,7 @@ from ledger.node.api.comet import params as comet_params
 from ledger.node.core import mempool, reading, rechecking, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
+from ledger.primitives import card
 from ledger.primitives.state_key import MAX_KEY_BYTES
 from ledger.util import output
 from storage.state import authenticated
@@ -118,6 +120,9 @@ LIMITS = {
     "Blocks executed": limits.MAX_UNCERTIFIED_HEADERS,
     "Pieces of evidence": limits.MAX_EVIDENCE_PER_VALIDATOR,
     "Time for which a peer": limits.MUTE_DELTAS,
+    "Epochs in a page": epochs.MAX_PAGE_EPOCHS,
+    "Characters in a card": card.MAX_CARD_CHARACTERS,
+    "A request on the control": control.MAX_REQUEST_BYTES,
     "Connections to the peer port": mesh.MAX_INBOUND_CONNECTIONS,
     "Time between a peer's": mesh.RELINK_INTERVAL_S,
     "Messages in a frame": link.MAX_FRAME_MESSAGES,

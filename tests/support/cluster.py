@@ -196,6 +196,10 @@ class Cluster:
         return chains[0]
 
 
+def cards_in(genesis):
+    return [validator.as_card() for validator in genesis.validators]
+
+
 def txs_of(blocks):
     return [base64.b64decode(tx) for block in blocks for tx in block["txs"]]
 

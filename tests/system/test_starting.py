@@ -110,7 +110,7 @@ async def test_a_peer_with_another_version_or_genesis_is_named(tmp_path, header,
                 await session.ws_connect(
                     f"wss://127.0.0.1:{cluster.peer_port(1)}/consensus",
                     headers=headers,
-                    ssl=tls.client_context(home, genesis, 1),
+                    ssl=tls.client_context(home, genesis.validators[1].as_card()),
                 )
         assert refused.value.status == 409
         wait_until(lambda: f"no link to node0: it has another {subject}: 999" in cluster.log(1))

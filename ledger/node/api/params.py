@@ -93,6 +93,10 @@ class FeedParams(Params):
     first: Height = Field(alias="from")
 
 
+class EpochParams(Params):
+    first: Height = Field(0, alias="from", description="The first epoch of the page")
+
+
 class ChunkParams(Params):
     height: Height
     index: Height

@@ -12,6 +12,7 @@ from ledger.models import (
     MAX_BODY_BYTES,
     AppDescription,
     Block,
+    EpochList,
     EvidenceList,
     Health,
     QueryAnswer,
@@ -146,6 +147,11 @@ def _genesis_json(service: NodeService) -> bytes:
     return service.genesis.to_json().encode()
 
 
+async def get_epochs(request: web.Request, given: params.EpochParams) -> EpochList:
+    """List the chain's committees, each with the proof by which a client follows to it."""
+    return request.app[SERVICE].epochs(given.first)
+
+
 async def get_evidence(request: web.Request, _: params.Params) -> EvidenceList:
     """List the validators that this node caught signing conflicting messages."""
     return EvidenceList(evidence=request.app[SERVICE].evidence())
@@ -191,6 +197,7 @@ ROUTES = [
     Route("GET", "/v1/snapshots/{height}/{index}", get_snapshot_chunk, BYTES, params.ChunkParams),
     Route("GET", "/v1/status", get_status, Status),
     Route("GET", "/v1/genesis", get_genesis, JSON),
+    Route("GET", "/v1/epochs", get_epochs, EpochList, params.EpochParams),
     Route("GET", "/v1/evidence", get_evidence, EvidenceList),
     Route("GET", "/healthz", get_health, Health, params.LenientParams),
     Route("GET", "/readyz", get_readiness, Health, params.LenientParams),

@@ -41,7 +41,6 @@ class Dispatcher:
         progress: Signal,
         metrics: Metrics,
     ) -> None:
-        self._genesis = genesis
         self._archive = archive
         self._role = role
         self._mempool = mempool
@@ -103,7 +102,7 @@ class Dispatcher:
             self._replayed.set()
 
     def _compare_validators(self, report: BlockReport | None) -> None:
-        mismatch = validator_mismatch(self._genesis, report)
+        mismatch = validator_mismatch(self._archive.committee_at(self.header.height + 1), report)
         if mismatch and mismatch != self.validator_mismatch:
             log.warning("the validator sets differ: %s", mismatch.describe())
         self.validator_mismatch = mismatch
@@ -126,7 +125,10 @@ class Dispatcher:
         self._role.executed(outcome.header)
 
     async def _execute(self, block: CommittedBlock, *, is_replay: bool) -> Outcome:
-        request, is_last = execute_request(block), block.height >= self._role.executable_height
+        request, is_last = (
+            execute_request(self._archive, block),
+            block.height >= self._role.executable_height,
+        )
         async with self._mempool.committing(is_last=is_last, is_replay=is_replay) as pending:
             request.pending = pending
             with self._metrics.execution_seconds.time():
@@ -151,10 +153,12 @@ def stored_block(archive: Archive, height: int) -> CommittedBlock:
     return block
 
 
-def execute_request(block: CommittedBlock) -> Execute:
+def execute_request(archive: Archive, block: CommittedBlock) -> Execute:
     payloads = [batch.payload for batch in block.batches]
     origins = [batch.origin for batch in block.batches]
-    return Execute(block.height, block.hash, block.time_ms, payloads, origins)
+    committee = archive.committee_at(block.height)
+    validators = (committee.validators_hash, tuple(filter(None, committee.verify_keys)))
+    return Execute(block.height, block.hash, block.time_ms, payloads, origins, *validators)
 
 
 def _pruned(height: int) -> LedgerError:

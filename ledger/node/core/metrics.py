@@ -90,6 +90,8 @@ class _StatusGauges(Collector):
         for name, meaning, value in (
             ("height", "The last block executed", status.height),
             ("network_height", "A height that the network has decided", status.network_height),
+            ("epoch", "How often the validators have changed", status.epoch),
+            ("pending_changes", "Approved terms that are not in effect", len(status.changes)),
             ("mempool_txs", "Transactions without an outcome", status.mempool_txs),
             ("mempool_bytes", "Their size", status.mempool_bytes),
             ("evidence", "Stored proofs of equivocation", status.evidence_count),

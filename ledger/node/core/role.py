@@ -6,7 +6,7 @@ from typing import Protocol
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import Header
 from ledger.executor.messages import Outcome
-from ledger.models import NodeState, PeerStatus
+from ledger.models import NodeRole, NodeState, PeerStatus, PendingChange
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,8 @@ class RoleStatus:
     waiting_for: str
     peers: list[PeerStatus]
     slowed_origins: list[str] = field(default_factory=list)
+    role: NodeRole = "validator"
+    changes: list[PendingChange] = field(default_factory=list)
 
 
 class Role(Protocol):
@@ -45,6 +47,10 @@ class Role(Protocol):
     @property
     def halted(self) -> str | None:
         """Why this node's answers can no longer be trusted, if so."""
+
+    @property
+    def refusal(self) -> str | None:
+        """Why this node has no way to get a transaction committed, if so."""
 
     def count_results(self, block: CommittedBlock, outcome: Outcome) -> None:
         """Comes before `executed`, for a block that is new to the role."""

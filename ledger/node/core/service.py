@@ -18,14 +18,17 @@ from app.abci.records import AbciAnswer, AbciQuery, BlockReport
 from app.interface import Query
 from app.kit.listing import Scan
 from consensus.chain.archive import Archive
+from consensus.validators.committee import Committee
 from ledger.errors import NotFoundError, PrunedError, RefusedError, UnavailableError
 from ledger.executor import messages
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Reply, Request
+from ledger.formats.epochs import describe_members, epochs_page
 from ledger.formats.feed import Checkpoint, begin_page
 from ledger.formats.genesis import Genesis
 from ledger.models import (
     AppDescription,
+    EpochList,
     Equivocation,
     NodeState,
     QueryAnswer,
@@ -37,7 +40,6 @@ from ledger.models import (
     SnapshotInfo,
     StateProof,
     Status,
-    ValidatorInfo,
     as_datetime,
 )
 from ledger.node.core.blocks import BlockReader, describe, with_bodies
@@ -315,11 +317,17 @@ class NodeService:
             raise NotFoundError(f"this node has no chunk {index} of a snapshot at height {height}")
         return chunk
 
+    def committee_at(self, height: int) -> Committee:
+        return self._archive.committee_at(height)
+
+    def epochs(self, first: int) -> EpochList:
+        return epochs_page(self._archive.lineage, first)
+
     def evidence(self) -> list[Equivocation]:
         return [
             Equivocation(
                 validator=each.validator,
-                name=self.genesis.validators[each.validator].name,
+                name=self._holder_name(each.validator, each.slot),
                 kind=each.kind,
                 slot=each.slot,
                 first=each.first,
@@ -331,7 +339,9 @@ class NodeService:
     def status(self) -> Status:
         role = self._role.status()
         state, waiting_for = self._state(role)
-        header, thresholds = self._dispatcher.header, self.genesis.thresholds
+        header = self._dispatcher.header
+        committee = self.committee_at(header.height + 1)
+        thresholds = committee.thresholds
         status = Status(
             chain_id=self.genesis.chain_id,
             genesis_hash=self.genesis.hash,
@@ -346,14 +356,14 @@ class NodeService:
             first_height=self._archive.first_height,
             network_height=max(self._role.network_height, header.height),
             clock=as_datetime(time.time_ns() // 1_000_000),
+            role=role.role,
+            epoch=committee.epoch,
             n=thresholds.n,
             t_s=thresholds.t_s,
             t_a=thresholds.t_a,
-            delta_ms=self.genesis.delta_ms,
-            validators=[
-                ValidatorInfo(name=each.name, verify_key=each.verify_key)
-                for each in self.genesis.validators
-            ],
+            delta_ms=committee.delta_ms,
+            validators=describe_members(committee.members),
+            changes=role.changes,
             peers=role.peers,
             mempool_txs=self._mempool.size,
             mempool_bytes=self._mempool.size_bytes,
@@ -363,6 +373,13 @@ class NodeService:
         if mismatch := self._dispatcher.validator_mismatch:
             status.validator_mismatch = mismatch
         return status
+
+    def _holder_name(self, seat: int, height: int) -> str:
+        """Evidence of two batches has their number for a height, so the seat may be a later one."""
+        holders = self.committee_at(height).holders
+        return (holders if seat < len(holders) else self._archive.lineage.latest.holders)[
+            seat
+        ].card.name
 
     def _state(self, role: RoleStatus) -> tuple[NodeState, str]:
         if self._role.halted:
@@ -384,8 +401,8 @@ class NodeService:
 
     def _require_level(self) -> None:
         self._require_state()
-        if lag := self._lag():
-            raise UnavailableError(lag)
+        if obstacle := self._lag() or self._role.refusal:
+            raise UnavailableError(obstacle)
 
     def _require_state(self) -> None:
         self._require_running()

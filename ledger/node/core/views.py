@@ -8,8 +8,8 @@ from app.abci.records import BlockReport
 from app.interface import TxResult
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import CertifiedHeader
+from consensus.validators.committee import Committee
 from ledger.executor.messages import DryRunReply, Outcome, ScanReply, TxRecord
-from ledger.formats.genesis import Genesis
 from ledger.formats.payload import unpack_txs
 from ledger.models import (
     HeaderSignature,
@@ -59,12 +59,14 @@ def _add_details(receipt: Receipt, result: TxResult) -> None:
                 setattr(receipt, name, value)
 
 
-def validator_mismatch(genesis: Genesis, report: BlockReport | None) -> ValidatorMismatch | None:
+def validator_mismatch(
+    committee: Committee, report: BlockReport | None
+) -> ValidatorMismatch | None:
     """An application that has named no validators has none that could differ."""
     if not (report and report.standing and report.standing.latest_validators):
         return None
     theirs = [each.key for each in report.standing.latest_validators]
-    ours = {each.verify_key: each.name for each in genesis.validators}
+    ours = {each.card.verify_key: each.card.name for each in committee.members}
     if set(theirs) == ours.keys():
         return None
     return ValidatorMismatch(

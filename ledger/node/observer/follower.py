@@ -4,7 +4,9 @@ blocks itself, and halts if its result is not the one that the validators certif
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
 from itertools import cycle
 
 from consensus.chain.archive import Archive
@@ -14,13 +16,14 @@ from ledger.client.upstream import Upstream, UpstreamError, upstream_session
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Outcome
 from ledger.formats.feed import MAX_PAGE_BLOCKS, FeedItem, max_page_bytes
-from ledger.formats.genesis import Genesis
 from ledger.home.config import ObserverConfig
 from ledger.models import NodeState
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.role import RoleStatus
+from ledger.node.observer.epochs import store_epochs
 from ledger.node.observer.forwarder import Forwarder
 from ledger.util.signal import Signal
+from ledger.util.threads import in_thread
 from storage.database.tables import Tables
 
 RETRY_AFTER_S = 0.5
@@ -33,11 +36,11 @@ log = logging.getLogger(__name__)
 class Observer:
     name = None
     index = None
+    refusal = None
 
     def __init__(
         self,
         config: ObserverConfig,
-        genesis: Genesis,
         store: Tables,
         archive: Archive,
         mempool: Mempool,
@@ -45,7 +48,6 @@ class Observer:
         progress: Signal,
     ) -> None:
         self._config = config
-        self._max_page_bytes = max_page_bytes(genesis.thresholds.n)
         self._store = store
         self._archive = archive
         self._mempool = mempool
@@ -53,10 +55,7 @@ class Observer:
         self._progress = progress
         self._standing: tuple[NodeState, str] = ("starting", "contacting its upstreams")
         self._problems: dict[str, UpstreamError] = {}
-        # A block counts once its header is here too, so that executing it is always checked.
-        height = archive.complete_height
-        self.executable_height = height if archive.certified_header(height) else height - 1
-        self.executed_height = self.executable_height
+        self.executable_height = self.executed_height = self._last_certified_height()
         self.halted: str | None = None
 
     @property
@@ -64,7 +63,7 @@ class Observer:
         return self.executable_height
 
     def status(self) -> RoleStatus:
-        return RoleStatus(*self._standing, [])
+        return RoleStatus(*self._standing, [], role="observer")
 
     def count_results(self, block: CommittedBlock, outcome: Outcome) -> None:
         """An observer acknowledges no batches, so it has nobody to slow."""
@@ -76,26 +75,47 @@ class Observer:
             self.halted = divergence(header, certified.header)
             log.error("halted: %s", self.halted)
 
+    def go_on_from_store(self, executed_height: int) -> None:
+        """After a replica has had the store."""
+        self.executable_height = self._last_certified_height()
+        self.executed_height = executed_height
+
     async def run(self) -> None:
+        async with self.forwarding(lambda: True) as upstreams:
+            await self.follow(upstreams)
+
+    @asynccontextmanager
+    async def forwarding(self, is_wanted: Callable[[], bool]) -> AsyncIterator[list[Upstream]]:
         async with upstream_session() as session, asyncio.TaskGroup() as group:
             upstreams = [
                 Upstream(session, url, self._config.token) for url in self._config.upstreams
             ]
             forwarder = Forwarder(upstreams, self._mempool, self._executor)
-            group.create_task(forwarder.forward())
+            group.create_task(forwarder.forward(is_wanted))
             group.create_task(forwarder.follow_up())
-            for upstream in cycle(upstreams):
-                try:
-                    await self._follow(upstream)
-                except UpstreamError as error:
-                    self._note_problem(upstream, error)
-                    await asyncio.sleep(RETRY_AFTER_S)
+            yield upstreams
+
+    async def follow(self, upstreams: Sequence[Upstream]) -> None:
+        for upstream in cycle(upstreams):
+            try:
+                await self._follow(upstream)
+            except UpstreamError as error:
+                self._note_problem(upstream, error)
+                await asyncio.sleep(RETRY_AFTER_S)
+
+    def _last_certified_height(self) -> int:
+        """A block counts once its header is here too, so that executing it is always checked."""
+        archive, height = self._archive, self._archive.complete_height
+        while height >= archive.first_height - 1 and not archive.certified_header(height):
+            height -= 1
+        return height
 
     async def _follow(self, upstream: Upstream) -> None:
         for _ in range(PAGES_PER_TURN):
-            page = await upstream.feed(self.executable_height + 1, self._max_page_bytes)
+            origins = len(self._archive.lineage.latest.holders)
+            page = await upstream.feed(self.executable_height + 1, max_page_bytes(origins))
             try:
-                await self._take(page.items)
+                await self._take(upstream, page.items)
             except InvalidBlockError as error:
                 raise UpstreamError(upstream.url, f"it sent an invalid block: {error}") from None
             if not page.items and not (status := await upstream.status()).ready:
@@ -109,18 +129,21 @@ class Observer:
                 await asyncio.sleep(RETRY_AFTER_S)
                 return
 
-    async def _take(self, items: Sequence[FeedItem]) -> None:
+    async def _take(self, upstream: Upstream, items: Sequence[FeedItem]) -> None:
         for item in items[:MAX_PAGE_BLOCKS]:
             height = self.executable_height + 1
             if item.header.header.height != height or (item.block is None) != (height == 0):
                 raise InvalidBlockError(f"it is not block {height}, which was asked for")
-            await asyncio.to_thread(self._check_and_store, item)
+            ends_epoch = item.block and item.block.decision.manifest.change
+            if ends_epoch and self._archive.lineage.latest.first_height <= height:
+                await store_epochs(upstream, self._archive, self._store)
+            await in_thread(partial(self._check_and_store, item))
             self.executable_height = height
             self._progress.notify()
 
     def _check_and_store(self, item: FeedItem) -> None:
         writes = self._archive.add_certified_header(item.header)
-        if item.block:
+        if item.block and item.block.height > self._archive.complete_height:
             writes += self._archive.append_block(item.block)
         self._store.write(writes)
 

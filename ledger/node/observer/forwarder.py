@@ -7,7 +7,7 @@ so it counts only once the upstream, which knows its own copy, says that it is f
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ledger.client import proxies
 from ledger.client.upstream import Upstream, UpstreamError
@@ -34,9 +34,9 @@ class Forwarder:
         self._forwarded: deque[tuple[Pending, Upstream]] = deque()
         self._last_problem = ""
 
-    async def forward(self) -> None:
+    async def forward(self, is_wanted: Callable[[], bool]) -> None:
         while True:
-            await self._mempool.filled.until(lambda: self._mempool.unbatched)
+            await self._mempool.filled.until(lambda: self._mempool.unbatched and is_wanted())
             entries = self._mempool.take()
             while entries:
                 count = proxies.fitting_count([entry.tx for entry in entries]) or 1

@@ -18,12 +18,9 @@ BACKLOG_PATIENCE_S = 0.5
 
 
 class Batcher:
-    def __init__(
-        self, replica: Replica, mempool: Mempool, delta_ms: int, submit: Callable[[bytes], None]
-    ) -> None:
+    def __init__(self, replica: Replica, mempool: Mempool, submit: Callable[[bytes], None]) -> None:
         self._replica = replica
         self._mempool = mempool
-        self._patience_s = delta_ms / 1000  # so that a long slot does not hold up acceptance
         self._submit = submit
         self._closing_batch_height = -1
 
@@ -32,8 +29,10 @@ class Batcher:
         while True:
             await changed.until(lambda: self._mempool.unbatched and self._replica.can_submit)
             await changed.until(self._is_application_near, BACKLOG_PATIENCE_S)
-            await changed.until(self._is_good_moment, self._patience_s)
-            await self._make_batch()
+            # For Δ at most, so that a long slot does not hold up acceptance.
+            await changed.until(self._is_good_moment, self._replica.committee.delta_ms / 1000)
+            if self._replica.can_submit:  # its seat may have ended meanwhile
+                await self._make_batch()
             while self._mempool.overflowed and self._replica.can_submit:
                 await self._make_batch()
 

@@ -2,23 +2,31 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import Header
+from consensus.chain.lineage import EpochProof
 from consensus.message import Lane, Message
 from consensus.replica import Replica, Settings
+from consensus.runtime import Contact
 from consensus.sequencer import Sequencer
 from consensus.step import Halt, Step
+from consensus.validators.committee import Committee
+from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Outcome
 from ledger.formats.genesis import Genesis
 from ledger.home.chain_store import INCOMPLETE_LABEL
 from ledger.home.config import Config
 from ledger.home.folder import Home
+from ledger.models import Receipt
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
 from ledger.node.validator.batcher import Batcher
+from ledger.node.validator.changes import Changes
+from ledger.node.validator.choosing import Chooser
+from ledger.node.validator.control import serve_control
 from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import RealMachine, clock
 from ledger.node.validator.watch import Watch
@@ -30,6 +38,14 @@ from storage.database.tables import Tables
 REJECTED_BYTES_PER_FAILURE = 256
 #: The Cosmos SDK serves nothing before block 1, and its clocks move only with blocks.
 ABCI_EMPTY_BLOCK_INTERVAL_MS = 1000
+NO_SEAT_REFUSAL = "this node is no validator now, and has no upstreams; use another node"
+
+_NEWS = {
+    "candidate": "this node is a candidate",
+    "member": "this node is now a validator",
+    "departing": "this node has lost its seat; keep it running until it has retired",
+    "retired": "this node has retired, and may be switched off",
+}
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +59,7 @@ class Driver:
         store: Tables,
         journal: Log,
         mempool: Mempool,
+        executor: ExecutorClient,
         progress: Signal,
         metrics: Metrics,
         *,
@@ -53,21 +70,28 @@ class Driver:
         self._replica = Replica(
             genesis.committee(), identity, store, journal, settings, clock(), recover=recover
         )
-        self._names = [validator.name for validator in genesis.validators]
-        self._delta_ms = genesis.delta_ms
+        self._home = home
+        self._own_key = identity.verify_key
         self._store = store
         self._mempool = mempool
         self._progress = progress
-        self._metrics = metrics
-        self._mesh = Mesh(home, config, genesis, identity.index, self, metrics)
+        self._forwards = bool(config.observer.upstreams)
+        self._mesh = Mesh(home, config, genesis, self, metrics)
         self._machine = RealMachine(store, journal, self._mesh, metrics.syncs, self._report)
         self._sequencer = Sequencer(self._replica, self._machine)
-        self._watch = Watch(genesis, self._replica, self._mesh, metrics)
-        self._batcher = Batcher(self._replica, mempool, genesis.delta_ms, self._submit)
+        self._changes = Changes(genesis, self._replica, self._mesh, self._machine.now, self._synced)
+        self._watch = Watch(self._own_key, self._replica, self._mesh, self._changes, metrics)
+        self._jobs = [self._watch.run, Batcher(self._replica, mempool, self._submit).run]
+        if genesis.app_chooses_validators:
+            self._jobs.append(Chooser(self._replica, self._changes, executor).run)
         self._stepped = Signal()
         self._halt: Halt | None = None
-        self.index = identity.index
-        self.name = self._names[identity.index]
+        self._contacts: Mapping[int, Contact] = {}
+        self._committee: Committee | None = None
+        self._role = self._replica.role
+        self.index: int | None = None
+        self.name: str | None = None
+        self._follow_membership()
         self.executable_height = self._replica.executable_height
         for payload in self._replica.own_pending():
             mempool.restore_batch(payload)
@@ -83,6 +107,29 @@ class Driver:
     @property
     def halted(self) -> str | None:
         return self._halt.reason if self._halt else None
+
+    @property
+    def is_recovering(self) -> bool:
+        return self._replica.status().recovering
+
+    @property
+    def is_member(self) -> bool:
+        return self._role == "member"
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the members link with it: it has had a seat, or terms offer it one."""
+        named = (each.terms.seat_of(self._own_key) for each in self._replica.pending_changes())
+        holders = (each.card.verify_key for each in self._replica.lineage.latest.holders)
+        return self._own_key in holders or any(seat is not None for seat in named)
+
+    @property
+    def refusal(self) -> str | None:
+        return None if self.is_member or self._forwards else NO_SEAT_REFUSAL
+
+    def learn_epoch(self, proof: EpochProof) -> None:
+        self._replica.learn_epoch(self._machine.now(), proof)
+        self._sequencer.step_soon()
 
     def status(self) -> RoleStatus:
         return self._watch.status()
@@ -110,30 +157,66 @@ class Driver:
     async def run(self) -> None:
         """Take part in consensus. A halt closes the links, unless there is a fork to show."""
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._machine.run(self._delta_ms))
+            group.create_task(self._machine.run())
             self._sequencer.step_soon()
             await self._stepped.until(lambda: self._replica.is_synced)
             if self._store.label(INCOMPLETE_LABEL) and not self._replica.has_halted:
                 # From here on the replica itself remembers that it is recovering.
                 self._store.set_label(INCOMPLETE_LABEL, None)
             links = group.create_task(self._mesh.run())
-            others = [group.create_task(job.run()) for job in (self._watch, self._batcher)]
+            others = [group.create_task(job()) for job in (*self._jobs, self._turn_away)]
+            others.append(group.create_task(serve_control(self._home, self._changes)))
             await self._stepped.until(lambda: self._halt)
             for task in others if self._halt and self._halt.fork else (*others, links):
                 task.cancel()
+
+    async def _synced(self) -> None:
+        self._sequencer.step_soon()
+        await self._stepped.until(lambda: self._replica.is_synced)
+
+    async def _turn_away(self) -> None:
+        """What was waiting for a batch when this node lost its seat."""
+        while True:
+            await self._mempool.filled.until(lambda: self.refusal and self._mempool.unbatched)
+            for entry in self._mempool.take():
+                self._mempool.drop(Receipt(hash=entry.hash, status="refused", log=self.refusal))
+
+    def _follow_membership(self) -> None:
+        replica, committee = self._replica, self._replica.committee
+        if replica.contacts is not self._contacts:
+            self._contacts = replica.contacts
+            self._mesh.set_peers(self._contacts)
+        if committee is not self._committee:
+            if self._committee:
+                names = ", ".join(member.card.name for member in committee.members)
+                began = (committee.epoch, committee.first_height, names)
+                log.info("epoch %d begins at block %d, with the validators %s", *began)
+            self._committee, self._mesh.delta_ms = committee, committee.delta_ms
+            own = (
+                i
+                for i, each in enumerate(committee.holders)
+                if each.card.verify_key == self._own_key
+            )
+            self.index = next(own, None)
+            self.name = None if self.index is None else committee.holders[self.index].card.name
+        if replica.role != self._role:
+            self._role = replica.role
+            log.info("%s", _NEWS[self._role])
 
     def _submit(self, payload: bytes) -> None:
         self._replica.submit(self._machine.now(), payload)
         self._sequencer.step_soon()
 
     def _report(self, step: Step) -> None:
+        known = self._contacts
+        self._follow_membership()
         for payload_hash in step.accepted:
             self._mempool.accept_batch(payload_hash)
         for fault in step.faults:
-            self._metrics.peer_faults.labels(self._names[fault.peer]).inc()
-            self._watch.note_fault(fault.peer, fault.reason)
+            if contact := known.get(fault.peer):
+                self._watch.note_fault(contact.card.name, fault.reason)
         for evidence in step.evidence:
-            name = self._names[evidence.validator]
+            name = self._replica.lineage.latest.holders[evidence.validator].card.name
             log.warning(
                 "%s signed conflicting messages (%s); see the evidence", name, evidence.kind
             )

@@ -51,12 +51,16 @@ class RealMachine:
         self._awaited: set[asyncio.Future[Any]] = set()
         self._ended: asyncio.Future[None] = self._loop.create_future()
 
-    async def run(self, delta_ms: int) -> None:
+    async def run(
+        self,
+    ) -> None:
         """Raises what any action or thread raises. Once cancelled, it does nothing more."""
         try:
             while not self._ended.done():
                 await self._read_sockets()
-                await asyncio.wait([self._ended], timeout=READ_INTERVAL_DELTAS * delta_ms / 1000)
+                await asyncio.wait(
+                    [self._ended], timeout=READ_INTERVAL_DELTAS * self._mesh.delta_ms / 1000
+                )
             self._ended.result()
         finally:
             self._ended.cancel()

@@ -5,10 +5,11 @@ import logging
 import time
 
 from consensus.replica import Replica
-from ledger.formats.genesis import Genesis
-from ledger.models import NodeState, PeerStatus
+from consensus.validators.committee import Committee
+from ledger.models import NodeRole, NodeState, PeerStatus
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
+from ledger.node.validator.changes import Changes
 from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import clock
 
@@ -20,22 +21,35 @@ THIN_MARGIN = 0.5
 #: The same warning is not repeated sooner than this.
 WARN_INTERVAL_S = 60
 
+_ROLES: dict[str, NodeRole] = {
+    "member": "validator",
+    "candidate": "candidate",
+    "departing": "departing",
+    "retired": "retired",
+}
+
 log = logging.getLogger(__name__)
 
 
 class Watch:
-    def __init__(self, genesis: Genesis, replica: Replica, mesh: Mesh, metrics: Metrics) -> None:
-        self._genesis = genesis
+    def __init__(
+        self, own_key: bytes, replica: Replica, mesh: Mesh, changes: Changes, metrics: Metrics
+    ) -> None:
+        self._own_key = own_key
         self._replica = replica
         self._mesh = mesh
+        self._changes = changes
         self._metrics = metrics
-        self._stall_after_s = max(STALL_AFTER_S, 50 * genesis.delta_ms / 1000)
         self._slot = 0
         self._moved_s = time.monotonic()
         self._warned_s: dict[tuple[str, str], float] = {}
 
+    @property
+    def _committee(self) -> Committee:
+        return self._replica.committee
+
     def status(self) -> RoleStatus:
-        replica, peers = self._replica.status(), self._mesh.peers()
+        replica, peers, committee = self._replica.status(), self._peers(), self._committee
         busy = replica.awake or self._replica.own_undecided > 0
         if not busy or replica.slot != self._slot:
             self._slot, self._moved_s = replica.slot, time.monotonic()
@@ -48,14 +62,16 @@ class Watch:
             waiting_for = "its peers have pruned the blocks that it lacks: run `ledger join`"
         elif replica.recovering:
             state = "behind"
-        elif time.monotonic() - self._moved_s > self._stall_after_s:
+        elif time.monotonic() - self._moved_s > max(STALL_AFTER_S, 50 * committee.delta_ms / 1000):
             state = "stalled"
         origins = self._replica.slowed_origins(clock())
-        slowed = [self._genesis.validators[each].name for each in origins]
-        return RoleStatus(state, waiting_for, peers, slowed)
+        slowed = [committee.holders[each].card.name for each in origins]
+        return RoleStatus(
+            state, waiting_for, peers, slowed, _ROLES[self._replica.role], self._changes.pending()
+        )
 
-    def note_fault(self, peer: int, reason: str) -> None:
-        name = self._genesis.validators[peer].name
+    def note_fault(self, name: str, reason: str) -> None:
+        self._metrics.peer_faults.labels(name).inc()
         self._warn("fault", name, f"{name} sent an invalid message: {reason}")
 
     async def run(self) -> None:
@@ -69,12 +85,29 @@ class Watch:
             elif was_troubled:
                 log.info("following the chain again, at height %d", self._replica.decided_height)
             self._check_margins(status.peers)
+            if status.role == "validator" and not self._replica.has_coin_share:
+                self._warn(
+                    "coin", "", "this validator was dealt no good share of this epoch's coin"
+                )
             for name in status.slowed_origins:
                 text = f"most transactions from {name} fail, so its batches are being slowed"
                 self._warn("slowed", name, text)
 
+    def _peers(self) -> list[PeerStatus]:
+        others = (each for each in self._committee.members if each.card.verify_key != self._own_key)
+        return [
+            PeerStatus(
+                index=member.seat,
+                name=member.card.name,
+                connected=bool(peer and peer.is_connected),
+                delay_ms=peer.delay_ms if peer else None,
+            )
+            for member in others
+            for peer in [self._mesh.peer(member.card.verify_key)]
+        ]
+
     def _shortage(self, peers: list[PeerStatus]) -> str | None:
-        needed = self._genesis.thresholds.sync_quorum - 1
+        needed = 1 if self._replica.seat is None else self._committee.thresholds.sync_quorum - 1
         absent = [peer.name for peer in peers if not peer.connected]
         connected = len(peers) - len(absent)
         if connected >= needed:
@@ -82,7 +115,7 @@ class Watch:
         return f"{connected} of the {needed} peers needed; no link to {', '.join(absent)}"
 
     def _check_margins(self, peers: list[PeerStatus]) -> None:
-        delta_ms = self._genesis.delta_ms
+        delta_ms = self._committee.delta_ms
         pause_ms, sync_ms = self._metrics.pauses.longest_ms, self._metrics.syncs.longest_ms
         spare_ms = THIN_MARGIN * delta_ms - pause_ms - sync_ms
         own = f"this node has paused for {pause_ms:.0f} ms and synced a vote in {sync_ms:.0f} ms"

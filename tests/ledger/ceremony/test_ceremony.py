@@ -9,9 +9,10 @@ from nacl.public import PublicKey, SealedBox
 
 from consensus.validators import coin, feldman
 from consensus.validators.curve import GROUP_ORDER
-from ledger.ceremony.papers import Approval, Card, Deal
+from ledger.ceremony.papers import Approval, Deal
 from ledger.ceremony.rules import Founder
 from ledger.formats.certificates import generate_certificate
+from ledger.home.cards import Card
 from tests.support.operators import (
     ADDRESSES,
     NAMES,

@@ -13,7 +13,7 @@ from ledger.doctor.examine import examine
 from ledger.home import tls
 from ledger.home.folder import Home
 from ledger.testnet.making import create_testnet
-from tests.support.cluster import free_base_port
+from tests.support.cluster import cards_in, free_base_port
 from tests.support.operators import fails, invoke
 
 
@@ -45,7 +45,7 @@ def serve():
 
 
 def stand_in(serve, home, *, keys_of=None, clock_offset_s=0):
-    context = tls.server_context(keys_of or home, home.load_genesis())
+    context = tls.server_context(keys_of or home, cards_in(home.load_genesis()))
     serve(home.load_config().peers.listen, context, clock_offset_s)
 
 

@@ -11,17 +11,26 @@ from ledger.formats.feed import FEED_VERSION, FeedItem, FeedPage, begin_page
 encode = msgspec.msgpack.encode
 
 
+class Decided(msgspec.Struct):
+    change: bool
+
+    @property
+    def manifest(self):
+        return self
+
+
 class Blocks:
     """Stands in for an archive. Each batch holds 100 bytes."""
 
-    def __init__(self, batch_counts):
+    def __init__(self, batch_counts, last_of_epoch=None):
+        self.last_of_epoch = last_of_epoch
         self.keys = {h: [(h, n) for n in range(c)] for h, c in enumerate(batch_counts, 1)}
 
     def certified_header(self, height):
         return f"header {height}" if height <= len(self.keys) else None
 
     def decision(self, height):
-        return f"decision {height}" if height in self.keys else None
+        return Decided(height == self.last_of_epoch) if height in self.keys else None
 
     def batch_keys(self, height):
         return list(self.keys[height]) if height in self.keys else None
@@ -46,3 +55,9 @@ def test_a_page_ends_with_the_block_that_fills_it(monkeypatch, batch_counts, las
     whole = FeedPage(FEED_VERSION, [archive.item(height) for height in range(last + 1)])
     assert len(keys) == unread
     assert beginning + b"".join(encode(archive.batch(key)) for key in keys) == encode(whole)
+
+
+def test_a_page_ends_with_its_epoch():
+    archive = Blocks([1, 1, 1], last_of_epoch=2)
+    whole = FeedPage(FEED_VERSION, [archive.item(1), archive.item(2)])
+    assert begin_page(archive, 1) == (encode(whole), [])

@@ -116,9 +116,10 @@ def test_a_token_is_never_shown(load):
     assert "hunter2" not in str(caught.value)
 
 
-def test_a_moved_peer_must_be_in_the_genesis(home):
+def test_a_moved_peer_must_be_one_that_the_chain_has_had(home):
+    config = home.load_config({"peers.addresses": {"nod1": "a.invalid:1"}})
     with pytest.raises(LedgerError, match="has no 'nod1'; did you mean 'node1'"):
-        home.load_config({"peers.addresses": {"nod1": "a.invalid:1"}})
+        home.require_known_peers(config, home.load_genesis().committee())
 
 
 def test_the_manual_lists_every_setting():

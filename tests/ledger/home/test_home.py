@@ -12,6 +12,7 @@ from ledger.home import tls
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
 from ledger.home.folder import Home
 from ledger.testnet.making import create_testnet
+from tests.support.cluster import cards_in
 
 
 def changed(home, change):
@@ -171,16 +172,21 @@ def handshake(client_context, server_context):
 
 def test_validators_know_each_other_by_certificate(homes):
     genesis = homes[0].load_genesis()
-    server = tls.server_context(homes[0], genesis)
+    server = tls.server_context(homes[0], cards_in(genesis))
     for index in (1, 2, 3):
-        seen = handshake(tls.client_context(homes[index], genesis, 0), server)
-        assert tls.peer_index(genesis, seen) == index
+        seen = handshake(tls.client_context(homes[index], genesis.validators[0].as_card()), server)
+        assert [tls.is_certificate_on(card, seen) for card in cards_in(genesis)].index(
+            True
+        ) == index
 
 
 def test_one_validator_cannot_answer_for_another(homes):
     genesis = homes[0].load_genesis()
     with pytest.raises(ssl.SSLCertVerificationError):
-        handshake(tls.client_context(homes[0], genesis, 1), tls.server_context(homes[2], genesis))
+        handshake(
+            tls.client_context(homes[0], genesis.validators[1].as_card()),
+            tls.server_context(homes[2], cards_in(genesis)),
+        )
 
 
 def test_outsiders_are_refused(home, tmp_path):
@@ -188,8 +194,8 @@ def test_outsiders_are_refused(home, tmp_path):
     (outsider,) = create_testnet(tmp_path / "other", nodes=1)
     anonymous = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     anonymous.check_hostname, anonymous.verify_mode = False, ssl.CERT_NONE
-    for client in (tls.client_context(outsider, genesis, 0), anonymous):
+    for client in (tls.client_context(outsider, genesis.validators[0].as_card()), anonymous):
         with pytest.raises(ssl.SSLError, match=r"CERTIFICATE"):
-            handshake(client, tls.server_context(home, genesis))
+            handshake(client, tls.server_context(home, cards_in(genesis)))
     der = ssl.PEM_cert_to_DER_cert(outsider.tls_certificate_path.read_text())
-    assert tls.peer_index(genesis, der) is None
+    assert not any(tls.is_certificate_on(card, der) for card in cards_in(genesis))

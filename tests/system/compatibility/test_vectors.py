@@ -7,8 +7,9 @@ import pytest
 
 from consensus import wire
 from consensus.validators import feldman
-from ledger.ceremony.papers import Approval, Card, Deal, Draft
+from ledger.ceremony.papers import Approval, Deal, Draft
 from ledger.formats.genesis import Genesis
+from ledger.home.cards import Card
 from tests.system.compatibility import vectors
 
 RELEASED = json.loads(Path(__file__).with_name("vectors-0.1.json").read_text())

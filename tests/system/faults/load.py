@@ -16,6 +16,7 @@ from urllib.parse import urlencode
 
 from nacl.signing import SigningKey
 
+from ledger.node.validator.driver import NO_SEAT_REFUSAL
 from ledger.primitives.accounts import SetKey, Transfer
 from ledger.primitives.address import address_of
 from ledger.primitives.envelope import sign_tx
@@ -80,7 +81,10 @@ class Load:
             return False
         for tx, receipt in zip(txs, answer["results"], strict=True):
             self._record(tx, receipt)
-        return all(receipt["status"] != "pending" for receipt in answer["results"])
+        return all(
+            receipt["status"] != "pending" and receipt.get("log") != NO_SEAT_REFUSAL
+            for receipt in answer["results"]
+        )
 
     def _has_taken_effect(self, tx, draw):
         """It has once its nonce is used, even if the transfer itself failed."""

@@ -6,7 +6,7 @@ import pytest
 
 from ledger.primitives.accounts import SetKey, Transfer
 from ledger.primitives.envelope import sign_tx
-from tests.system.faults import chaos
+from tests.system.faults import changes, chaos
 from tests.system.faults.history import Burst, History, Model, Read, Report, violations
 from tests.system.faults.load import ADDRESSES, BALANCES, KEYS
 
@@ -31,6 +31,12 @@ OLD_READ = Read(1, "/kv", "k", 0, asked_s=9, heard_s=10, height=1, value=None)
 @pytest.mark.timeout(900)
 def test_the_promises_hold_through_a_round_of_every_fault(tmp_path):
     chaos.run(tmp_path, seed=1, duration_s=0)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_a_change_survives_a_fault_in_each_step(tmp_path):
+    changes.run(tmp_path, seed=1, changes=1)
 
 
 def findings(chain=CHAIN, bursts=BURSTS, reports=REPORTS, reads=(READ, OLD_READ)):

@@ -24,7 +24,7 @@ from consensus.validators.crypto import Ed25519Crypto
 from ledger.home import tls
 from ledger.node.validator.links.link import MAX_FRAME_MESSAGES, max_frame_bytes
 from ledger.node.validator.links.mesh import MAX_INBOUND_CONNECTIONS, RELINK_INTERVAL_S
-from tests.support.cluster import Cluster, run_ledger, wait_until
+from tests.support.cluster import Cluster, cards_in, run_ledger, wait_until
 from tests.support.wires import Wires, process_of
 
 NODE = 1
@@ -42,7 +42,7 @@ def cluster(tmp_path_factory):
 @pytest.fixture
 async def dial(cluster):
     """Open a link as node0, or with another TLS context."""
-    own = tls.client_context(cluster.homes[0], cluster.genesis, NODE)
+    own = tls.client_context(cluster.homes[0], cluster.genesis.validators[NODE].as_card())
     headers = {
         "Ledger-Protocol": str(wire.PROTOCOL_VERSION),
         "Ledger-Genesis": cluster.genesis.hash.hex(),
@@ -110,7 +110,7 @@ def test_nobody_answers_without_a_validator_s_key(cluster, forgery, tmp_path):
         impostor.settimeout(60)
         with impostor.accept()[0] as dialled, pytest.raises(OSError):
             context.wrap_socket(dialled, server_side=True)
-    wait_until(lambda: "its certificate is not the one in our genesis" in cluster.log(NODE))
+    wait_until(lambda: "its certificate is not the one on its card" in cluster.log(NODE))
 
 
 async def test_a_validator_cannot_redirect_a_link(cluster, aiohttp_server):
@@ -122,7 +122,7 @@ async def test_a_validator_cannot_redirect_a_link(cluster, aiohttp_server):
 
     node2 = web.Application()
     node2.router.add_get("/{path}", redirect)
-    context = tls.server_context(cluster.homes[2], cluster.genesis)
+    context = tls.server_context(cluster.homes[2], cards_in(cluster.genesis))
     await aiohttp_server(node2, port=cluster.peer_port(2), ssl=context)
     await until(lambda: "it answered with a redirect" in cluster.log(NODE))
     assert "/elsewhere" not in asked

@@ -41,7 +41,7 @@ async def status(service: NodeService, given: params.NoParams) -> Json:
     now, earliest = service.status(), None
     with suppress(RequestError):  # it is not executed or not certified yet
         earliest = await service.header(now.first_height)
-    return shapes.status(service.genesis, now, earliest)
+    return shapes.status(now, earliest)
 
 
 async def abci_info(service: NodeService, given: params.NoParams) -> Json:
@@ -159,12 +159,12 @@ async def blockchain(service: NodeService, given: params.Blockchain) -> Json:
 
 
 async def validators(service: NodeService, given: params.Validators) -> Json:
-    """List the validators, which are the same at every height."""
+    """List the validators of a height."""
     next_height = service.height + 1
     height = next_height if given.height is None else given.height
     if not 1 <= height <= next_height:
         raise NotFoundError(f"height must be from 1 to {next_height}, but got {height}")
-    everyone = service.genesis.validators
+    everyone = [each.card for each in service.committee_at(height).members]
     page = params.page_range(given.page, given.per_page)
     params.require_page(page, len(everyone))
     standing = {"voting_power": str(conventions.VOTING_POWER), "proposer_priority": "0"}
@@ -204,7 +204,8 @@ async def header_at(service: NodeService, height: int) -> Json:
     with suppress(PrunedError):
         parent = await service.header(height - 1)
     own, report = await service.header(height), await service.report(height)
-    return shapes.header(service.genesis, own, parent, report.proposer)
+    committees = service.committee_at(height), service.committee_at(height + 1)
+    return shapes.header(service.genesis.chain_id, committees, own, parent, report.proposer)
 
 
 async def _ask_own_application(service: NodeService, query: AbciQuery) -> AbciAnswer:

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 from app.abci import conventions
 from app.abci.records import AbciAnswer, BlockReport, ValidatorPower
+from consensus.validators.committee import Committee
 from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.genesis import Genesis
 from ledger.models import Block, Receipt, SignedHeader, Status, as_datetime
@@ -97,21 +98,24 @@ def block_id(block_hash: bytes) -> Json:
 
 
 def header(
-    genesis: Genesis, own: SignedHeader, parent: SignedHeader | None, proposer: bytes
+    chain_id: str,
+    committees: tuple[Committee, Committee],
+    own: SignedHeader,
+    parent: SignedHeader | None,
+    proposer: bytes,
 ) -> Json:
     """A CometBFT header holds the outcome of the block before it. `parent` is None if pruned."""
-    keys = [validator.verify_key for validator in genesis.validators]
-    validators_hash = upper_hex(conventions.validators_hash(keys))
+    keys, next_keys = (list(filter(None, each.verify_keys)) for each in committees)
     return {
         "version": {"block": str(conventions.BLOCK_PROTOCOL), "app": "0"},
-        "chain_id": genesis.chain_id,
+        "chain_id": chain_id,
         "height": str(own.height),
         "time": timestamp(as_datetime(own.time_ms)),
         "last_block_id": block_id(parent.manifest_hash if parent and parent.height else b""),
         "last_commit_hash": _HASH_OF_NOTHING,
         "data_hash": upper_hex(own.tx_root),
-        "validators_hash": validators_hash,
-        "next_validators_hash": validators_hash,
+        "validators_hash": upper_hex(conventions.validators_hash(keys)),
+        "next_validators_hash": upper_hex(conventions.validators_hash(next_keys)),
         "consensus_hash": _HASH_OF_NOTHING,
         "app_hash": upper_hex(parent.app_hash) if parent else "",
         "last_results_hash": upper_hex(parent.results_root) if parent else "",
@@ -162,8 +166,8 @@ def validator(verify_key: bytes) -> Json:
     }
 
 
-def status(genesis: Genesis, now: Status, earliest: SignedHeader | None) -> Json:
-    own = next((each for each in genesis.validators if each.name == now.name), None)
+def status(now: Status, earliest: SignedHeader | None) -> Json:
+    own = next((each for each in now.validators if each.name == now.name), None)
     key = own.verify_key if own else _NO_KEY
     return {
         "node_info": {

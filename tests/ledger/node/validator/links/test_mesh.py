@@ -20,7 +20,9 @@ class Side:
         self.ups = self.heard = 0
         self._changed = Signal()
         config, genesis = home.load_config(settings or {}), home.load_genesis()
-        self.mesh = mesh.Mesh(home, config, genesis, index, self, Metrics())
+        self.mesh = mesh.Mesh(home, config, genesis, self, Metrics())
+        self.other = genesis.validators[1 - index].as_card()
+        self.mesh.set_peers({7: (self.other, True)})
 
     def link_up(self, *_):
         self.ups += 1
@@ -48,7 +50,7 @@ async def running(*sides):
 
 async def linked(*sides):
     for side in sides:
-        await side.until(lambda s=side: s.mesh.peers()[0].connected)
+        await side.until(lambda s=side: s.mesh.peer(s.other.verify_key).is_connected)
 
 
 async def greet(*sides):
@@ -74,7 +76,7 @@ async def test_a_validator_that_can_only_dial_out_links_wherever_it_stands(clust
             await greet(*sides)
 
 
-@pytest.mark.parametrize("slow_step", ["_dial", "_carry"])
+@pytest.mark.parametrize("slow_step", ["_try_to_link", "_carry"])
 @pytest.mark.parametrize("delays_s", [(0, 0), (0.1, 0), (0, 0.1)])
 async def test_crossed_dials_settle_on_one_link(cluster, monkeypatch, slow_step, delays_s):
     for pause in ("FIRST_REDIAL_S", "LONGEST_REDIAL_S", "YIELD_S", "RELINK_INTERVAL_S"):
@@ -82,18 +84,19 @@ async def test_crossed_dials_settle_on_one_link(cluster, monkeypatch, slow_step,
     sides = Side(cluster, 0), Side(cluster, 1)
     under_way = set()
     for side, delay_s in zip(sides, delays_s, strict=True):
-        step, dial = getattr(side.mesh, slow_step), side.mesh._try_to_link
+        step = getattr(side.mesh, slow_step)
 
         async def delayed(*arguments, step=step, delay_s=delay_s, **named):
             await asyncio.sleep(delay_s)
             return await step(*arguments, **named)
 
-        async def counted(*arguments, dial=dial):
+        monkeypatch.setattr(side.mesh, slow_step, delayed)
+
+        async def counted(*arguments, dial=side.mesh._try_to_link):
             under_way.add(asyncio.current_task())
             await dial(*arguments)
             under_way.remove(asyncio.current_task())
 
-        monkeypatch.setattr(side.mesh, slow_step, delayed)
         monkeypatch.setattr(side.mesh, "_try_to_link", counted)
     async with running(*sides), asyncio.timeout(PATIENCE_S):
         await linked(*sides)
@@ -104,3 +107,18 @@ async def test_crossed_dials_settle_on_one_link(cluster, monkeypatch, slow_step,
         await greet(*sides)
         assert len(under_way) == len(Lane)
         assert all(side.ups <= 2 * len(Lane) for side in sides)
+
+
+async def test_peers_come_and_go_while_it_runs(cluster):
+    host, guest = sides = Side(cluster, 0), Side(cluster, 1)
+    host.mesh.set_peers({})
+    async with running(*sides), asyncio.timeout(PATIENCE_S):
+        while not guest.mesh.peer(guest.other.verify_key).problem:
+            await asyncio.sleep(0.01)
+        assert not host.ups
+        host.mesh.set_peers({200: (host.other, False)})
+        await linked(*sides)
+        await greet(*sides)
+        host.mesh.set_peers({})
+        while guest.mesh.peer(guest.other.verify_key).links:
+            await asyncio.sleep(0.01)

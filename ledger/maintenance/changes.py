@@ -1,0 +1,93 @@
+"""An operator's side of a change of validators: drafting terms, and telling the own node."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from consensus.chain.terms import Terms, TermsError, check_terms, draft_terms
+from consensus.validators.committee import Card, Committee
+from ledger.errors import LedgerError
+from ledger.formats.genesis import MAX_TIME_MS, Genesis
+from ledger.formats.proposal import Proposal
+from ledger.home import cards as documents
+from ledger.home.chain_store import read_lineage
+from ledger.home.folder import Home
+from ledger.models import as_datetime
+from ledger.primitives.typos import suggestion
+
+DEFAULT_LIFETIME_MS = 24 * 3_600_000
+
+
+def current_committee(home: Home) -> Committee:
+    genesis = home.load_genesis()
+    if genesis.app_chooses_validators:
+        raise LedgerError("this chain's application chooses the validators, so operators cannot")
+    return read_lineage(home.chain_dir, genesis).latest
+
+
+def epoch_begun_by(path: Path, home: Home) -> Committee | None:
+    """The committee that these terms have made, if they have taken effect."""
+    terms, lineage = Proposal.load(path).terms(), read_lineage(home.chain_dir, home.load_genesis())
+    proof = next((each for each in lineage.proofs if each.charter.terms == terms), None)
+    return lineage.committees[proof.epoch] if proof else None
+
+
+def load_newcomer(path: Path, genesis: Genesis) -> Card:
+    card = documents.Card.load_checked(path)
+    if card.app and genesis.app and card.app != genesis.app:
+        raise LedgerError(f"{path}: {card.name} runs {card.app!r}, and the chain {genesis.app!r}")
+    return card.as_card()
+
+
+def propose(
+    committee: Committee,
+    add: Sequence[Card] = (),
+    remove: Sequence[str] = (),
+    *,
+    t_s: int | None = None,
+    t_a: int | None = None,
+    delta_ms: int | None = None,
+    lifetime_ms: int = DEFAULT_LIFETIME_MS,
+) -> Terms:
+    """Thresholds default as at founding, unless the committee keeps its size."""
+    cards = {member.card.name: member.card for member in committee.members}
+    for name in set(remove) - cards.keys():
+        fix = suggestion(name, list(cards)) or f"; they are {', '.join(cards)}"
+        raise LedgerError(f"{name!r} is not a validator{fix}")
+    staying = [card for name, card in cards.items() if name not in remove]
+    for card in add:
+        if card in staying:
+            raise LedgerError(f"{card.name} is a validator already")
+        if card.name in cards and card.name not in remove:
+            raise LedgerError(
+                f"{card.name} is taken; to replace its keys, add --remove {card.name}"
+            )
+    if (t_s, t_a) == (None, None) and len(staying) + len(add) == len(cards):
+        t_s, t_a = committee.thresholds.t_s, committee.thresholds.t_a
+    expiry_ms = min(_now_ms() + lifetime_ms, MAX_TIME_MS)
+    try:
+        terms = draft_terms(
+            committee, [*staying, *add], expiry_ms=expiry_ms, t_s=t_s, t_a=t_a, delta_ms=delta_ms
+        )
+    except TermsError as error:
+        raise LedgerError(str(error)) from None
+    present = (committee.members, committee.thresholds, committee.delta_ms)
+    if (terms.members, terms.thresholds, terms.delta_ms) == present:
+        raise LedgerError("that would change nothing: give --add, --remove, --ts, --ta or --delta")
+    return terms
+
+
+def load_terms(path: Path, committee: Committee) -> Terms:
+    """Terms that could end the committee's epoch."""
+    terms = Proposal.load(path).terms()
+    try:
+        check_terms(committee, terms)
+    except TermsError as error:
+        raise LedgerError(f"{path}: {error}") from None
+    if terms.expiry_ms <= _now_ms():
+        raise LedgerError(f"{path}: the terms expired at {as_datetime(terms.expiry_ms):%F %T} UTC")
+    return terms
+
+
+def _now_ms() -> int:
+    return time.time_ns() // 1_000_000

@@ -1,0 +1,14 @@
+"""Work in a thread that is over by the time its caller is."""
+
+import asyncio
+from collections.abc import Callable
+
+
+async def in_thread(work: Callable[[], object]) -> None:
+    """Unlike `asyncio.to_thread`, this waits for the work even when it is cancelled."""
+    running = asyncio.ensure_future(asyncio.to_thread(work))
+    try:
+        await asyncio.shield(running)
+    except asyncio.CancelledError:
+        await asyncio.gather(running, return_exceptions=True)
+        raise
