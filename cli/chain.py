@@ -9,7 +9,7 @@ import click
 import msgspec
 
 from app.interface import MAX_TX_BYTES
-from cli.messages import read_message
+from cli.messages import read_message, resolve_names
 from cli.options import FILE, TakesNegativeNumbers, Target, input_path, pass_target
 from cli.output import note, print_fields, print_json, print_table, readable
 from cli.receipts import (
@@ -227,7 +227,7 @@ def submit(
                 raise LedgerError(f"{file or 'DATA'} is empty")
             report_submission(target, lambda: client.submit(tx, wait=wait))
             return
-        message = read_message(message_type, data, file)
+        message = resolve_names(target, client, read_message(message_type, data, file))
         wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
         report_submission(
             target,

@@ -1,14 +1,18 @@
 """Reads a message of any application, as it was typed or saved."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
-from cli.options import input_path
-from ledger.errors import LedgerError
+from cli.options import Target, input_path
+from cli.output import note
+from ledger.client.blocking import Client
+from ledger.errors import LedgerError, NotFoundError, RefusedError
 from ledger.primitives.envelope import RawMessage
 from ledger.util.textfile import read_text
+from ledger.wallet.names import with_addresses
 
 
 def read_message(message_type: str, data: str | None, file: Path | None) -> RawMessage:
@@ -26,3 +30,17 @@ def read_message(message_type: str, data: str | None, file: Path | None) -> RawM
     except (msgspec.DecodeError, RecursionError) as error:
         hint = "" if b'"' in body else ". It has no double quotes: did a shell remove them?"
         raise LedgerError(f"the message is not JSON: {error}{hint}") from None
+
+
+def resolve_names(target: Target, client: Client, message: RawMessage) -> RawMessage:
+    """Only the application knows which fields hold addresses. An older node cannot say."""
+    with suppress(NotFoundError, RefusedError):
+        if schema := client.describe().messages.get(message.type):
+            return with_addresses(message, schema, target.keyring)
+    return message
+
+
+def warn_of_names(target: Target, message: RawMessage) -> None:
+    for path in target.keyring.paths():
+        if f'"{path.stem}"'.encode() in message.body:
+            note(f'Warning: offline, "{path.stem}" stays text. For the wallet, give its address.')

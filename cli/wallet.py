@@ -8,7 +8,7 @@ import click
 
 from cli.chain import other_paths
 from cli.dry_run import dry_run_option, report_dry_run
-from cli.messages import read_message
+from cli.messages import read_message, resolve_names, warn_of_names
 from cli.options import (
     FILE,
     TakesNegativeNumbers,
@@ -274,6 +274,11 @@ def sign(
         raise click.UsageError("give TO and AMOUNT, or else --type with DATA or --file")
     if chain_id is None or nonce is None:
         chain_id, nonce = _ask_node(target, target.keyring.find(signer).address, chain_id, nonce)
+        if isinstance(message, RawMessage):
+            with target.connect() as client:
+                message = resolve_names(target, client, message)
+    elif isinstance(message, RawMessage):
+        warn_of_names(target, message)
     expires_ms = expires and time.time_ns() // 1_000_000 + expires
     payer = open_wallet(target, signer, passphrase_file)
     signed = SignedFile(payer.sign(message, chain_id=chain_id, nonce=nonce, expires_ms=expires_ms))

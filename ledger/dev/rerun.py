@@ -30,7 +30,7 @@ from ledger.node.core.dispatcher import execute_request, stored_block
 from ledger.node.core.views import receipt_of
 
 #: Code that is being replaced may be in an endless loop, and has nothing to save.
-STOP_TIMEOUT_S = 0.5
+STOP_TIMEOUT_S = 2
 MAX_CHANGES_KEPT = 20
 
 _DRAFT = "rerun"

@@ -2,15 +2,18 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, WithJsonSchema
 
 from ledger.primitives.address import parse_address
 from ledger.primitives.typos import describe_unknown_key
 
 _MAX_SHOWN_PROBLEMS = 5
+ADDRESS_FORMAT = "ledger-address"
 
 #: A message field that holds an address. Its checksum is checked, and it arrives in lower case.
-Address = Annotated[str, AfterValidator(parse_address)]
+Address = Annotated[
+    str, AfterValidator(parse_address), WithJsonSchema({"type": "string", "format": ADDRESS_FORMAT})
+]
 
 
 class Message(BaseModel):

@@ -1,4 +1,4 @@
-"""examples/poll in Chromium, served from another origin as the tutorial serves it."""
+"""examples/poll in Chromium, beside `ledger dev` as the tutorial runs it."""
 
 import shutil
 import sys
@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
+from tests.ledger.dev.running import Dev
 from tests.support.browser import browser, page
-from tests.support.cluster import Cluster
 from tests.support.manual import save_files
 from tests.support.outside import Program
 
@@ -29,16 +29,13 @@ def file_server(port, directory):
 @pytest.fixture
 def site(browser, tmp_path):
     web = shutil.copytree(EXAMPLE / "web", tmp_path / "web")
-    with (
-        Program(file_server, web) as server,
-        Cluster(tmp_path, nodes=1, app=f"{EXAMPLE}/poll.py:Poll") as cluster,
-    ):
-        url = f"http://127.0.0.1:{server.port}"
-        cluster.start(env={"LEDGER_API_CORS_ORIGINS": url})
-        shutil.copy(cluster.genesis_path, web)
+    dev = Dev(tmp_path)
+    with Program(file_server, web) as server, dev.running(f"{EXAMPLE}/poll.py"):
+        dev.until("Ready.")
+        shutil.copy(tmp_path / ".devnet/genesis.json", web)
         script = (web / "poll.js").read_text()
-        (web / "poll.js").write_text(script.replace("http://127.0.0.1:26657", cluster.urls[0]))
-        yield url
+        (web / "poll.js").write_text(script.replace("http://127.0.0.1:26657", dev.url))
+        yield f"http://127.0.0.1:{server.port}"
 
 
 def ask(page, topic, choices):
@@ -73,12 +70,14 @@ def test_two_people_vote_once_each_and_see_each_other(browser, page, site):
 def test_a_node_that_lies_about_a_tally_is_caught(page, site):
     def inflate(route):
         response = route.fetch()
-        route.fulfill(response=response, json=response.json() | {"value": "OTk5"})
+        items = [item | {"value": "OTk5"} for item in response.json()["items"]]
+        route.fulfill(response=response, json=response.json() | {"items": items})
 
-    page.route("**/v1/query?path=%2ftally*", inflate)
     page.goto(site)
     ask(page, "lunch", "soup pizza")
-    expect(page.get_by_role("status")).to_contain_text("Done")
+    page.get_by_role("button", name="soup").click()
+    expect(page.locator("#polls span")).to_have_text(["1", "0"])
+    page.route("**/v1/scan?path=%2ftally*", inflate)
     page.reload()
     expect(page.get_by_role("status")).to_contain_text("failed verification")
     expect(page.locator("#polls")).to_be_empty()

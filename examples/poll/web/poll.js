@@ -26,10 +26,19 @@ async function send(type, fields) {
   byId("news").textContent = `Done, in block ${height}.`;
 }
 
-async function drawPoll(topic) {
-  const { choices } = parseJson((await client.query("/poll", topic)).value);
-  const tally = async (choice) => Number((await client.query("/tally", `${topic}/${choice}`)).text);
-  const counts = await Promise.all(choices.map(tally));
+async function everything(path) {
+  const found = new Map();
+  let after;
+  do {
+    const { items, next } = await client.scan(path, "", { after });
+    for (const { keyText, text } of items) found.set(keyText, parseJson(text));
+    after = next;
+  } while (after);
+  return found;
+}
+
+function drawPoll(topic, choices, tallies) {
+  const counts = choices.map((choice) => tallies.get(`${topic}/${choice}`) ?? 0);
   const row = (choice, at) =>
     element(
       "p",
@@ -42,9 +51,9 @@ async function drawPoll(topic) {
 }
 
 async function draw() {
-  const topic = location.hash.slice(1) || "lunch";
-  const exists = (await client.query("/poll", topic)).value !== null;
-  byId("polls").replaceChildren(...(exists ? [await drawPoll(topic)] : []));
+  const [polls, tallies] = [await everything("/poll"), await everything("/tally")];
+  const drawn = [...polls].map(([topic, { choices }]) => drawPoll(topic, choices, tallies));
+  byId("polls").replaceChildren(...drawn);
 }
 
 async function follow() {
@@ -56,7 +65,6 @@ async function follow() {
 byId("ask").onsubmit = (event) => {
   event.preventDefault();
   const { topic, choices } = Object.fromEntries(new FormData(event.target));
-  location.hash = topic;
   send("Ask", { topic, choices: choices.match(/[^\s,]+/g), minutes: 60 }).catch(report);
 };
 byId("address").textContent = `You vote as ${wallet.address}`;

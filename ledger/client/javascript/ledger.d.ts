@@ -15,6 +15,8 @@ export interface Abortable {
 export interface ClientOptions {
   /** The genesis file's text or bytes. With it, the client verifies what the nodes answer. */
   genesis?: Data;
+  /** An epoch's id. Only nodes whose history includes that epoch are believed. */
+  trust?: string;
   /** The bearer token that the nodes ask of submissions. */
   token?: string;
   /** Bounds each call, all its attempts together. 30,000 by default. */
@@ -36,6 +38,14 @@ export interface QueryOptions extends Abortable {
   minHeight?: number;
   /** False lets a verifying client ask what has no proof. */
   verify?: boolean;
+}
+
+export interface ScanOptions extends QueryOptions {
+  /** The `next` of the page before. */
+  after?: Data | null;
+  reverse?: boolean;
+  /** Up to 1,000; 100 by default. */
+  limit?: number;
 }
 
 export interface PageOptions extends Abortable {
@@ -73,11 +83,17 @@ export interface Receipt {
   status: "pending" | "accepted" | "committed" | "refused" | "rewritten" | "left_out";
   height?: number;
   index?: number;
+  /** The block's. */
+  time?: string;
   code?: number;
   log?: string;
   data?: Uint8Array;
   events?: TxEvent[];
+  gas_wanted?: number;
+  gas_used?: number;
   duplicate?: boolean;
+  /** Set by a verifying client if those who certified it are no longer the committee. */
+  epoch_ended?: boolean;
   replaced_by?: string;
   tx?: Uint8Array;
   decoded?: Json;
@@ -88,6 +104,7 @@ export interface CommittedReceipt extends Receipt {
   status: "committed";
   height: number;
   index: number;
+  time: string;
   code: number;
 }
 
@@ -114,7 +131,65 @@ export interface QueryAnswer {
   log?: string;
 }
 
-export interface Status {
+export interface ScanPage {
+  /** In the order of their keys. `keyText` and `text` are null unless the bytes are UTF-8. */
+  items: {
+    key: Uint8Array;
+    keyText: string | null;
+    value: Uint8Array;
+    text: string | null;
+    proof?: Uint8Array;
+  }[];
+  height: number;
+  /** Null on the last page. */
+  next: Uint8Array | null;
+  header?: Header;
+}
+
+export interface Simulation {
+  code: number;
+  log: string;
+  data: Uint8Array;
+  events: TxEvent[];
+  /** Of the state that it ran on. */
+  height: number;
+  gas_used: number | null;
+  fee: number | bigint | null;
+}
+
+/** Each `Json` is a JSON Schema. */
+export interface Description {
+  name: string;
+  messages: Record<string, Json>;
+  queries: Record<string, { description: string; computed: boolean; data: Json; answer: Json }>;
+  budget: number | null;
+}
+
+export interface Committee {
+  t_s: number;
+  t_a: number;
+  delta_ms: number;
+  /** Signers, contributors and peers are named by `seat`, which can have gaps. */
+  validators: { seat: number; name: string; address: string; verify_key: string }[];
+}
+
+export interface Epoch extends Committee {
+  epoch: number;
+  id: string;
+  first_height: number;
+  proof: Uint8Array | null;
+}
+
+export interface PendingChange extends Committee {
+  digest: string;
+  expires: string;
+  approved: string[];
+  approvals_needed: number;
+  ready: string[];
+  waiting_for: string;
+}
+
+export interface Status extends Committee {
   chain_id: string;
   genesis_hash: string;
   version: string;
@@ -128,11 +203,10 @@ export interface Status {
   first_height: number;
   network_height: number;
   clock: string;
+  epoch: number;
+  role: "validator" | "candidate" | "departing" | "retired" | "observer";
+  changes: PendingChange[];
   n: number;
-  t_s: number;
-  t_a: number;
-  delta_ms: number;
-  validators: { name: string; verify_key: string }[];
   peers: { index: number; name: string; connected: boolean; delay_ms: number | null }[];
   mempool_txs: number;
   mempool_bytes: number;
@@ -153,7 +227,7 @@ export class Client {
   constructor(nodes?: string | URL | (string | URL)[], options?: ClientOptions);
   /** The URL of the node that is asked first. */
   get node(): string;
-  /** Resolves once the transaction has succeeded or, with `wait: "accepted"`, is sure of a block. */
+  /** Resolves once it has succeeded or, with `wait: "accepted"`, is sure of a block. */
   submit(tx: Data, options?: SubmitOptions): Promise<Receipt>;
   /** Sends them in order, in one request. Check each receipt's status and code. */
   submitMany(txs: Data[], options?: SubmitOptions): Promise<Receipt[]>;
@@ -162,6 +236,12 @@ export class Client {
   /** Where a transaction stands now, with its bytes. */
   receipt(hash: string, options?: Abortable): Promise<Receipt>;
   query(path: string, data?: Data, options?: QueryOptions): Promise<QueryAnswer>;
+  /** A page of the keys under a path. A proof shows each item, but not that none is left out. */
+  scan(path: string, prefix?: Data, options?: ScanOptions): Promise<ScanPage>;
+  /** What a transaction would do on the latest state. Nothing changes, and nothing is proved. */
+  simulate(tx: Data, options?: Abortable): Promise<Simulation>;
+  /** The application's messages and queries. */
+  describe(options?: Abortable): Promise<Description>;
   /** Transactions with any of the `type.key=value` terms. */
   search(
     terms: string | string[],
@@ -173,6 +253,8 @@ export class Client {
   /** Each block once and in order, across reconnections; by default from the next. */
   events(options?: Abortable & { fromHeight?: number }): AsyncGenerator<Block, void>;
   status(options?: Abortable): Promise<Status>;
+  /** Each committee that the chain has had, the founders' first. */
+  epochs(options?: Abortable): Promise<Epoch[]>;
   evidence(options?: Abortable): Promise<Equivocation[]>;
   /** By the genesis if there is one, or else as a node first reported it. */
   chain(options?: Abortable): Promise<{ id: string; genesisHash: string }>;
@@ -197,6 +279,8 @@ export class Wallet {
    * this finishes that transaction, and marks the receipt `duplicate`.
    */
   send(client: Client, type: string, fields: Fields, options?: SendOptions): Promise<Receipt>;
+  /** What `send` would do. The node gets no signature, so it cannot submit the transaction. */
+  simulate(client: Client, type: string, fields: Fields, options?: Abortable): Promise<Simulation>;
   transfer(
     client: Client,
     to: string,

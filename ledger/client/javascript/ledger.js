@@ -1,7 +1,7 @@
 // A client and wallet for Ledger nodes, on WebCrypto and `fetch`. ledger.d.ts describes each name.
 //
 // It is one file, so that a page can import it from a node or keep a copy. Each section uses only
-// those above it: errors, bytes, JSON, proofs, the verifier, HTTP, reading, the client, the wallet.
+// those above it: errors, bytes, JSON, proofs, epochs, verifying, HTTP, reading, client, wallet.
 
 // ---- Errors
 
@@ -126,13 +126,14 @@ async function sha256(...parts) {
 
 const hashOf = async (...parts) => toHex(await sha256(...parts));
 
-/** MessagePack of whole numbers, text, bytes and arrays: all that validators sign and hash. */
+/** MessagePack of booleans, whole numbers, text, bytes and arrays: all that validators sign. */
 function pack(value) {
   const head = (size, forms) => {
     const [tag, width] = forms.find(([, bytes]) => size < 256 ** bytes);
     return [[tag], bigEndian(size, width)];
   };
-  if (Number.isSafeInteger(value) && value >= 0) {
+  if (typeof value === "boolean") return Uint8Array.of(194 + value);
+  if ((Number.isSafeInteger(value) || typeof value === "bigint") && value >= 0) {
     return concat(value < 128 ? [[value]] : head(value, [[204, 1], [205, 2], [206, 4], [207, 8]]));
   }
   if (Array.isArray(value)) {
@@ -148,6 +149,33 @@ function pack(value) {
   const { length } = text;
   const opening = length < 32 ? [[160 + length]] : head(length, [[217, 1], [218, 2], [219, 4]]);
   return concat([...opening, text]);
+}
+
+/** What `pack` writes, read back. */
+function unpack(bytes) {
+  let offset = 0;
+  const take = (size) => {
+    if (offset + size > bytes.length) throw new TypeError("it is cut short");
+    return bytes.slice(offset, (offset += size));
+  };
+  const number = (size) => {
+    const exact = BigInt(`0x${toHex(take(size))}`);
+    return exact > Number.MAX_SAFE_INTEGER ? exact : Number(exact);
+  };
+  const array = (length) => Array.from({ length }, next);
+  function next() {
+    const [tag] = take(1);
+    if (tag < 128) return tag;
+    if (tag >= 144 && tag < 160) return array(tag - 144);
+    if (tag >= 160 && tag < 192) return textOrNull(take(tag - 160));
+    if (tag === 194 || tag === 195) return tag === 195;
+    if (tag >= 196 && tag <= 198) return take(number(2 ** (tag - 196)));
+    if (tag >= 204 && tag <= 207) return number(2 ** (tag - 204));
+    if (tag >= 217 && tag <= 219) return textOrNull(take(number(2 ** (tag - 217))));
+    if (tag === 220 || tag === 221) return array(number(2 ** (tag - 219)));
+    throw new TypeError(`it has a value of type ${tag}`);
+  }
+  return next();
 }
 
 // ---- JSON
@@ -218,7 +246,7 @@ function floatText(number) {
   return Number.isInteger(number) ? `${number}.0` : `${number}`;
 }
 
-// ---- Proofs. ledger/primitives/list_tree.py and ledger/primitives/state_proof.py describe the trees.
+// ---- Proofs. list_tree.py and state_proof.py in ledger/primitives describe the trees.
 
 const HASH_BYTES = 32;
 const FAN_OUT = 16;
@@ -286,20 +314,85 @@ function resultLeaf({ code, data, log, events }, coversLog) {
   return sha256(toBytes("ledger result 1"), pack(covered));
 }
 
-// ---- The verifier. Each check takes what was asked, so a sound proof of something else fails.
+// ---- Epochs. Each committee is proved by the one before, as in consensus/chain/lineage.py.
 
-const GENESIS_VERSIONS = [1, 2];
+const CHANGE_ORIGIN = 128;
 
 function insist(holds, otherwise) {
   if (!holds) throw new VerificationError(otherwise);
 }
 
+const digestOf = (kind, value) => hashOf(pack([kind, value]));
+
+class Committee {
+  /** `epoch` is as /v1/epochs gives it. Seats once used stay in the hash, with empty keys. */
+  static async of(genesisHash, epoch, coinKeys, seatsSoFar = 0) {
+    const { validators, t_s: ts, t_a: ta } = epoch;
+    const length = Math.max(seatsSoFar, validators.at(-1).seat + 1);
+    const bySeat = (items) =>
+      Array.from({ length }, (_, seat) => items[validators.findIndex((v) => v.seat === seat)]);
+    const keys = validators.map((each) => fromHex(each.verify_key));
+    const columns = [keys, coinKeys].map((items) => bySeat(items).map((key) => key ?? NO_BYTES));
+    const asKey = (key) => subtle().importKey("raw", key, "Ed25519", false, ["verify"]);
+    return Object.assign(new Committee(), epoch, {
+      described: epoch,
+      genesisHash,
+      hash: await digestOf("validators", [[ts, ta], ...columns]),
+      keys: bySeat(await Promise.all(keys.map(asKey))),
+    });
+  }
+
+  /** Whether `size` different members signed it. Each signature is `[seat, bytes]`. */
+  async hasSigned(statement, signatures, size) {
+    const domain = [toBytes("ledger/consensus/1"), fromHex(this.genesisHash)];
+    const signed = concat([...domain, pack(statement)]);
+    const keys = signatures.map(([seat]) => Number.isInteger(seat) && this.keys[seat]);
+    const verify = ([, bytes], at) =>
+      keys[at] && subtle().verify("Ed25519", keys[at], bytes, signed);
+    if (keys.length < size || keys.length !== new Set(keys).size) return false;
+    return (await Promise.all(signatures.map(verify))).every(Boolean);
+  }
+
+  /** The committee that this one handed over to. Throws if the proof does not show that. */
+  async next(proof) {
+    const [[manifest, path, signatures], charter] = unpack(proof);
+    const [[slot, , tips], [terms, coinKeys]] = [manifest, charter];
+    const [kind, size] =
+      path === "fast" ? ["confirm", this.validators.length - this.t_a] : ["decided", this.t_s + 1];
+    const statement = [kind, slot, 0, fromHex(await digestOf("manifest", manifest))];
+    insist(
+      slot >= this.first_height && (await this.hasSigned(statement, signatures, size)),
+      `it is not a decision of epoch ${this.epoch}`,
+    );
+    const [id, [origin, , , decided]] = [await digestOf("charter", charter), tips.at(-1)];
+    const [genesisHash, ended, members, t_s, t_a, delta_ms] = terms;
+    insist(origin === CHANGE_ORIGIN && toHex(decided) === id, "its terms were not decided");
+    insist(
+      toHex(genesisHash) === this.genesisHash && ended === this.epoch,
+      "its terms are for another chain or epoch",
+    );
+    const validators = members.map(([seat, [key, name, address]]) => {
+      return { seat, name, address, verify_key: toHex(key) };
+    });
+    const epoch = { epoch: ended + 1, id, first_height: slot + 1, t_s, t_a, delta_ms, validators };
+    return Committee.of(this.genesisHash, { ...epoch, proof }, coinKeys, this.keys.length);
+  }
+}
+
+// ---- The verifier. Each check takes what was asked, so a sound proof of something else fails.
+
+const GENESIS_VERSIONS = [1, 2];
+
 class Verifier {
   #genesis;
   #canonical;
-  #loaded;
+  #trustedId;
+  #founders;
+  /** By epoch. Empty until they are known to include the trusted one. */
+  committees = [];
 
-  constructor(file) {
+  constructor(file, trustedId) {
+    this.#trustedId = trustedId;
     const text = fileText(file);
     try {
       this.#genesis = JSON.parse(text);
@@ -317,63 +410,83 @@ class Verifier {
   }
 
   async chain() {
-    return { id: this.#genesis.chain_id, genesisHash: (await this.#load()).hash };
+    return { id: this.#genesis.chain_id, genesisHash: (await this.#found()).id };
   }
 
-  /** The validators who certify the header of this height. */
-  async #committeeAt(_height) {
-    return (await this.#load()).committee;
+  /** State is taken only from the latest epoch that is known. */
+  get lowestStateHeight() {
+    return this.committees.length > 1 ? this.committees.at(-1).first_height : 0;
   }
 
-  #load() {
-    const load = async ({ t_s: ts, t_a: ta, validators }) => {
-      const column = (name) => validators.map((each) => fromHex(each[name]));
-      const [keys, coinKeys] = [column("verify_key"), column("coin_key")];
-      const asKey = (key) => subtle().importKey("raw", key, "Ed25519", false, ["verify"]);
-      const committee = {
-        hash: await hashOf(pack(["validators", [[ts, ta], keys, coinKeys]])),
-        keys: await Promise.all(keys.map(asKey)),
-        ts,
-        ta,
-      };
-      return { hash: await hashOf(toBytes(this.#canonical)), committee };
+  /** `epochsFrom(number)` is what a node says. Only the proofs in it count. */
+  async learn(epochsFrom) {
+    const all = this.committees.length ? [...this.committees] : [await this.#found()];
+    for await (const { proof } of epochsFrom(all.length)) {
+      const next = all.at(-1).next(proof);
+      all.push(await next.catch((error) => insist(false, `epoch ${all.length}: ${error.message}`)));
+    }
+    // Another call may have learned some meanwhile, and what is known is never replaced.
+    const needed = this.committees.at(-1)?.id ?? this.#trustedId ?? all[0].id;
+    if (all.some(({ id }) => id === needed)) this.committees = all;
+    insist(this.committees.length, "its epochs do not include the one that this client trusts");
+  }
+
+  async learnEpochOf(header, epochsFrom) {
+    const founders = await this.#found();
+    if (!this.committees.length && !this.#trustedId) this.committees = [founders];
+    const latest = this.committees.at(-1);
+    const isOther = header.validators_hash !== latest?.hash;
+    if (!latest || (isOther && header.height >= latest.first_height)) await this.learn(epochsFrom);
+  }
+
+  #committeeAt(height) {
+    return this.committees.findLast((each) => !each.epoch || each.first_height <= height);
+  }
+
+  #found() {
+    const found = async ({ t_s, t_a, delta_ms, validators: given }) => {
+      const id = await hashOf(toBytes(this.#canonical));
+      const validators = given.map(({ name, address, verify_key }, seat) => {
+        return { seat, name, address, verify_key };
+      });
+      const epoch = { epoch: 0, id, first_height: 1, t_s, t_a, delta_ms, validators, proof: null };
+      return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
-    return (this.#loaded ??= load(this.#genesis).catch((error) => {
+    return (this.#founders ??= found(this.#genesis).catch((error) => {
       throw new LedgerError(`cannot use the genesis: ${error.message}`);
     }));
   }
 
   async checkHeader(header, height) {
     insist(header.height === height, `it gave header ${header.height} for height ${height}`);
-    const [chain, committee] = [await this.chain(), await this.#committeeAt(height)];
+    const committee = this.#committeeAt(height);
     const roots = [header.validators_hash, header.tx_root, header.results_root, header.app_hash];
     const block = [height, fromHex(header.manifest_hash), header.time_ms];
-    const statement = pack(["header", ...block, ...roots.map(fromHex)]);
-    const signed = concat([toBytes("ledger/consensus/1"), fromHex(chain.genesisHash), statement]);
-    const keys = header.signatures.map(({ signer }) => committee.keys.find((_, i) => i === signer));
-    const verify = ({ signature }, at) =>
-      keys[at] !== undefined && subtle().verify("Ed25519", keys[at], signature, signed);
+    const statement = ["header", ...block, ...roots.map(fromHex)];
+    const signatures = header.signatures.map(({ signer, signature }) => [signer, signature]);
     insist(
-      header.validators_hash === committee.hash &&
-        keys.length > committee.ts &&
-        keys.length === new Set(keys).size &&
-        (await Promise.all(header.signatures.map(verify))).every(Boolean),
-      `header ${height} is not certified by the validators of chain ${chain.id}`,
+      header.validators_hash === committee?.hash &&
+        (await committee.hasSigned(statement, signatures, committee.t_s + 1)),
+      `header ${height} is not certified by the validators of chain ${this.#genesis.chain_id}`,
     );
   }
 
-  async checkStatus(status, header) {
+  async checkChain(status) {
     const { id, genesisHash } = await this.chain();
     insist(
       status.chain_id === id && status.genesis_hash === genesisHash,
       `it is on chain ${status.chain_id} (genesis ${status.genesis_hash.slice(0, 12)}), ` +
         `not ${id} (genesis ${genesisHash.slice(0, 12)})`,
     );
+  }
+
+  async checkStatus(status, header) {
     await this.checkHeader(header, status.height);
-    const { keys, ts, ta } = await this.#committeeAt(status.height);
+    const { epoch, validators, t_s, t_a } = this.#committeeAt(status.height + 1);
+    const told = [status.epoch ?? 0, status.n, status.t_s, status.t_a];
     insist(
-      status.n === keys.length && status.t_s === ts && status.t_a === ta,
-      "its thresholds are not those of the genesis",
+      [epoch, validators.length, t_s, t_a].every((each, at) => each === told[at]),
+      `its thresholds are not those of epoch ${epoch}`,
     );
     insist(
       isOfHeader(header, status.block_hash, status.app_hash, status.block_time),
@@ -381,12 +494,15 @@ class Verifier {
     );
   }
 
-  async checkQuery({ proof, height, value }, path, data) {
-    insist(proof, "the value came with no proof");
-    await this.checkHeader(proof.header, height);
+  /** Each of `values` is `[data, value, proof]`, for a query of `path`. */
+  async checkValues(header, height, path, values) {
+    insist(header && values.every(([, , proof]) => proof), "a value came with no proof");
+    await this.checkHeader(header, height);
+    const proves = ([data, value, proof]) =>
+      provesValue(proof, header.app_hash, stateKey(path, data), value);
     insist(
-      await provesValue(proof.path, proof.header.app_hash, stateKey(path, data), value),
-      `the value is not what the state held for this query at height ${height}`,
+      (await Promise.all(values.map(proves))).every(Boolean),
+      `a value is not what the state held for this query at height ${height}`,
     );
   }
 
@@ -404,7 +520,7 @@ class Verifier {
       await provesLeaf(proof.result_path, header.results_root, leaf, index),
       `the receipt is not the result that block ${height} records`,
     );
-    await keepProved(receipt, header, coversLog);
+    await this.#keepProved(receipt, header, coversLog);
   }
 
   /** The block must come whole, with its receipts. */
@@ -434,26 +550,28 @@ class Verifier {
       coversLog || (await matches(false)),
       `the receipts are not the results that block ${height} records`,
     );
-    await Promise.all(receipts.map((each) => keepProved(each, header, coversLog)));
+    await Promise.all(receipts.map((each) => this.#keepProved(each, header, coversLog)));
+  }
+
+  async #keepProved(receipt, header, coversLog) {
+    insist(
+      !receipt.tx || receipt.hash === (await hashOf(receipt.tx)),
+      "the transaction's bytes do not have its hash",
+    );
+    receipt.time ??= new Date(header.time_ms).toISOString();
+    insist(
+      Date.parse(receipt.time) === header.time_ms,
+      `the receipt's time is not that of block ${header.height}`,
+    );
+    const unproved = ["decoded", "replaced_by", "epoch_ended"];
+    for (const name of [...unproved, ...(coversLog ? [] : ["log", "events"])]) delete receipt[name];
+    if (header.height < this.lowestStateHeight) receipt.epoch_ended = true;
   }
 }
 
 function isOfHeader(header, hash, appHash, time) {
   const hashesAgree = hash === header.manifest_hash && appHash === header.app_hash;
   return hashesAgree && Date.parse(time) === header.time_ms;
-}
-
-async function keepProved(receipt, header, coversLog) {
-  insist(
-    !receipt.tx || receipt.hash === (await hashOf(receipt.tx)),
-    "the transaction's bytes do not have its hash",
-  );
-  insist(
-    !("time" in receipt) || Date.parse(receipt.time) === header.time_ms,
-    `the receipt's time is not that of block ${header.height}`,
-  );
-  const unproved = ["decoded", "replaced_by", ...(coversLog ? [] : ["log", "events"])];
-  for (const name of unproved) delete receipt[name];
 }
 
 // ---- HTTP to one node, and failing over between several
@@ -677,9 +795,25 @@ function readReceipt(receipt) {
 }
 
 function readValue(answer) {
-  readProof(answer.proof);
   answer.value ??= null;
   return Object.assign(answer, { text: textOrNull(withBytes(answer, "value").value) });
+}
+
+function readItem(item) {
+  const { key } = withBytes(readValue(item), "key", "proof");
+  return Object.assign(item, { keyText: textOrNull(key) });
+}
+
+async function* epochsFrom(turn, first) {
+  for (let next = first; ; ) {
+    const page = await turn.fetch("/v1/epochs", { from: next }).catch((error) => {
+      if (!(error instanceof NotFoundError)) throw error;
+      return { epochs: [] }; // a release that knows only the genesis
+    });
+    yield* page.epochs.map((each) => withBytes(each, "proof"));
+    next += page.epochs.length;
+    if (!page.epochs.length || next > page.latest) return;
+  }
 }
 
 const isBefore = (a, b) => (a.height === b.height ? a.index < b.index : a.height < b.height);
@@ -695,8 +829,21 @@ class Reader {
   async status(turn) {
     const status = await turn.fetch("/v1/status");
     this.#expect(Number.isInteger(status.height), "its status has no height");
-    await this.verifier?.checkStatus(status, await this.#header(turn, status.height));
+    if (!this.verifier) return status;
+    await this.verifier.checkChain(status);
+    const header = await this.#header(turn, status.height);
+    if (status.epoch >= this.verifier.committees.length) await this.epochs(turn);
+    await this.verifier.checkStatus(status, header);
     return status;
+  }
+
+  async epochs(turn) {
+    await this.verifier?.learn((first) => epochsFrom(turn, first));
+    const proved = this.verifier?.committees.map((each) => structuredClone(each.described));
+    if (proved) return proved;
+    const all = [];
+    for await (const epoch of epochsFrom(turn, 0)) all.push(epoch);
+    return all;
   }
 
   async header(turn, height) {
@@ -706,15 +853,51 @@ class Reader {
     return header;
   }
 
-  async query(turn, path, data, minHeight, verify) {
+  async query(turn, path, data, options) {
+    return this.#state(turn, "/v1/query", { path, data }, options, (answer) => {
+      readProof(readValue(answer).proof);
+      return [answer.proof?.header, [[data, answer.value, answer.proof?.path]]];
+    });
+  }
+
+  async scan(turn, path, prefix, after, options) {
+    const { reverse = false, limit = 100 } = options;
+    const params = { path, prefix, after, reverse, limit };
+    return this.#state(turn, "/v1/scan", params, options, (page) => {
+      const items = withBytes(page, "next").items.map(readItem);
+      const keys = items.map(({ key }) => toHex(key));
+      const run = after.length ? [toHex(after), ...keys] : keys;
+      this.#expect(
+        run.every((key, at) => !at || (reverse ? key < run[at - 1] : key > run[at - 1])) &&
+          keys.every((key, at) => key && key.startsWith(toHex(prefix)) && items[at].value) &&
+          keys.length <= limit &&
+          (!page.next || toHex(page.next) === keys.at(-1)),
+        "the keys are repeated, out of order or not those asked for",
+      );
+      const values = items.map(({ key, value, proof }) => [key, value, proof]);
+      return [page.header && readHeader(page.header), values];
+    });
+  }
+
+  /** `read` turns the answer's base64 into bytes, and gives its header and the values to prove. */
+  async #state(turn, route, params, { minHeight = 0, verify = true }, read) {
     const verifier = verify ? this.verifier : null;
-    const floor = Math.max(minHeight, this.height);
-    const params = { path, data, min_height: floor, prove: verifier && true };
-    const answer = readValue(await turn.fetch("/v1/query", params));
-    this.#expect(answer.height >= floor, `the value is from before height ${floor}`);
-    await verifier?.checkQuery(answer, path, data);
-    if (verifier === this.verifier) this.#saw(turn, answer.height); // no height is taken on trust
-    return answer;
+    for (;;) {
+      const floor = Math.max(minHeight, this.height, verifier?.lowestStateHeight ?? 0);
+      const terms = { min_height: floor, prove: verifier && true };
+      const answer = await turn.fetch(route, { ...params, ...terms });
+      this.#expect(answer.height >= floor, `the answer is from before height ${floor}`);
+      const [header, values] = read(answer);
+      if (verifier) await this.#learnEpochOf(turn, header);
+      await verifier?.checkValues(header, answer.height, params.path, values);
+      if (answer.height < verifier?.lowestStateHeight) continue; // its epoch has ended meanwhile
+      if (verifier === this.verifier) this.#saw(turn, answer.height); // no height is taken on trust
+      return answer;
+    }
+  }
+
+  async simulate(turn, tx) {
+    return withBytes(await turn.fetch("/v1/txs/simulate", { min_height: this.height }, tx), "data");
   }
 
   async block(turn, which, { offset = 0, limit, body } = {}) {
@@ -797,6 +980,7 @@ class Reader {
       ? receipt
       : readReceipt(await turn.fetch(`/v1/txs/${hash}`, { prove: true }));
     if (located.height === height && located.index === index) {
+      await this.#learnEpochOf(turn, located.proof?.header);
       await this.verifier.checkReceipt(Object.assign(receipt, { proof: located.proof }));
       return receipt;
     }
@@ -811,7 +995,13 @@ class Reader {
   }
 
   async #header(turn, height) {
-    return readHeader(await turn.fetch(`/v1/headers/${Number(height)}`));
+    const header = readHeader(await turn.fetch(`/v1/headers/${Number(height)}`));
+    await this.#learnEpochOf(turn, header);
+    return header;
+  }
+
+  async #learnEpochOf(turn, header) {
+    if (header) await this.verifier?.learnEpochOf(header, (first) => epochsFrom(turn, first));
   }
 
   async #requireCurrent(turn) {
@@ -968,9 +1158,11 @@ export class Client {
   #chain;
 
   constructor(nodes = "http://127.0.0.1:26657", options = {}) {
-    const { genesis, token, timeoutMs = 30_000, retries = true, ...unknown } = options;
+    const { genesis, trust, token, timeoutMs = 30_000, retries = true, ...unknown } = options;
     // A misspelt `genesis` must not quietly turn verifying off.
     for (const name of Object.keys(unknown)) throw new LedgerError(`there is no option ${name}`);
+    const trustedId = trust === undefined ? null : parseHash(trust);
+    if (trustedId && !genesis) throw new LedgerError("trusting an epoch needs the genesis too");
     const urls = [...new Set([nodes].flat().map(parseUrl))];
     if (!urls.length) throw new LedgerError("a client needs the URL of at least one node");
     if (!(timeoutMs > 0)) throw new LedgerError(`timeoutMs must be above zero, not ${timeoutMs}`);
@@ -979,7 +1171,7 @@ export class Client {
     }
     const all = urls.map((url) => ({ url, token: token?.trim(), height: 0 }));
     this.#nodes = new Nodes(all, timeoutMs, retries);
-    this.#reader = new Reader(genesis === undefined ? null : new Verifier(genesis));
+    this.#reader = new Reader(genesis === undefined ? null : new Verifier(genesis, trustedId));
   }
 
   get node() {
@@ -1008,10 +1200,24 @@ export class Client {
     return this.#nodes.ask((turn) => this.#reader.receipt(turn, wanted, true), signal);
   }
 
-  async query(path, data = "", { minHeight = 0, verify = true, signal } = {}) {
+  async query(path, data = "", options = {}) {
     const key = toBytes(data);
-    const read = (turn) => this.#reader.query(turn, path, key, minHeight, verify);
-    return this.#nodes.ask(read, signal);
+    return this.#nodes.ask((turn) => this.#reader.query(turn, path, key, options), options.signal);
+  }
+
+  async scan(path, prefix = "", options = {}) {
+    const [start, after] = [toBytes(prefix), toBytes(options.after ?? "")];
+    const read = (turn) => this.#reader.scan(turn, path, start, after, options);
+    return this.#nodes.ask(read, options.signal);
+  }
+
+  async simulate(tx, { signal } = {}) {
+    const bytes = toBytes(tx);
+    return this.#nodes.ask((turn) => this.#reader.simulate(turn, bytes), signal);
+  }
+
+  async describe({ signal } = {}) {
+    return this.#nodes.ask((turn) => turn.fetch("/v1/app"), signal);
   }
 
   async search(terms, options = {}) {
@@ -1088,6 +1294,10 @@ export class Client {
     return this.#nodes.ask((turn) => this.#reader.status(turn), signal);
   }
 
+  async epochs({ signal } = {}) {
+    return this.#nodes.ask((turn) => this.#reader.epochs(turn), signal);
+  }
+
   async evidence({ signal } = {}) {
     const read = async (turn) =>
       (await turn.fetch("/v1/evidence")).evidence.map((each) => withBytes(each, "first", "second"));
@@ -1105,6 +1315,7 @@ export class Client {
 
 const KEY_PATH = [0x4c444752, 0];
 const PKCS8_OF_ED25519 = fromHex("302e020100300506032b657004220420");
+const SIGNATURE_BYTES = 64;
 const MAX_UINT64 = 2n ** 64n - 1n;
 const [NONCE_USED, NONCE_AHEAD] = [12, 13];
 /** Past these, a send first waits for those ahead to commit. They keep it to one small request. */
@@ -1386,6 +1597,14 @@ export class Wallet {
     if (!this.#outboxes.has(genesisHash)) this.#outboxes.set(genesisHash, new Outbox(this.address));
     const sign = (nonce) => this.#signJson(type, json, { chainId, nonce });
     return this.#outboxes.get(genesisHash).send(client, `${type} ${json}`, sign, options);
+  }
+
+  async simulate(client, type, fields, options) {
+    const { id: chainId } = await client.chain(options);
+    const { number: nonce } = await readNumber(client, "/nonce", this.address, options);
+    const tx = await this.sign(type, fields, { chainId, nonce });
+    // Without its signature, the node cannot submit what it was only asked to try.
+    return client.simulate(tx.fill(0, -SIGNATURE_BYTES), options);
   }
 
   async transfer(client, to, amount, options) {

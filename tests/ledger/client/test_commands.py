@@ -142,6 +142,16 @@ def test_sign_offline_and_broadcast_later(cli, client, alice, bob, dead_url, tmp
     assert bob.balance(client) == 10
 
 
+def test_a_wallets_name_stands_for_its_address(cli, client, alice, bob):
+    typed = ("--type", "Transfer", '{"to": "bob", "amount": 2}', "--from", "alice")
+    cli("submit", *typed)
+    cli("wallet", "sign", *typed, "--out", "pay.json")
+    height = answer(cli("wallet", "broadcast", "pay.json", "--json"))["height"]
+    assert client.query("/balance", bob.address, min_height=height).value == b"4"
+    offline = cli("wallet", "sign", *typed, "--chain-id", "any", "--nonce", 0)
+    assert '"bob" stays text' in offline.stderr
+
+
 def test_any_message_is_signed_offline(cli, client, alice, dead_url, tmp_path):
     sign = (
         "wallet",

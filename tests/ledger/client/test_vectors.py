@@ -1,7 +1,8 @@
 """vectors.json, as Python reads it. javascript/vectors.test.mjs checks the same cases.
 
-Each of `answers` holds what a node said to a call. Each of its `lies` changes one place in the
-first answer, and must be caught.
+Each of `answers` holds what a node said to a call, by route, and what to `expect` at dotted places
+in the result. Each of its `lies` must be caught: it puts a `value` `at` one place `in` an answer,
+by default the first, or gives the client other `options`.
 """
 
 import json
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import pytest
 from aiohttp import web
+from pydantic_core import to_jsonable_python
 
 from ledger import AsyncClient, VerificationError
 from ledger.formats.genesis import Genesis
@@ -63,20 +65,26 @@ async def test_answers(case, aiohttp_server, tmp_path):
     answers = dict(case["answers"])
 
     async def replay(request):
-        return web.json_response(answers[request.path])
+        missing = {"error": {"code": "not_found", "message": "no such route"}}
+        answer = answers.get(request.path)
+        return web.json_response(answer or missing, status=200 if answer else 404)
 
-    async def call():
-        async with AsyncClient(str(server.make_url("")), genesis=genesis) as client:
-            return (await getattr(client, case["call"])(*case["args"])).model_dump(mode="json")
+    async def call(**other):
+        options = case.get("options", {}) | other
+        async with AsyncClient(str(server.make_url("")), genesis=genesis, **options) as client:
+            return to_jsonable_python(await getattr(client, case["call"])(*case["args"]))
 
     node = web.Application()
     node.router.add_get("/{path:.*}", replay)
     server, genesis = await aiohttp_server(node), saved_genesis(case["chain"], tmp_path)
-    assert (await call()).items() >= case["expect"].items()
-    first = next(iter(answers))
+    result = await call()
+    for place, value in case["expect"].items():
+        keys = [int(key) if key.isdigit() else key for key in place.split(".")]
+        assert reduce(getitem, keys, result) == value, place
     for lie in case["lies"]:
-        *parents, last = lie["at"]
-        answers[first] = deepcopy(case["answers"][first])
-        reduce(getitem, parents, answers[first])[last] = lie["value"]
+        answers = deepcopy(case["answers"])
+        *parents, last = lie.get("in", next(iter(answers))), *lie.get("at", [])
+        if "value" in lie:
+            reduce(getitem, parents, answers)[last] = lie["value"]
         with pytest.raises(VerificationError):
-            await call()
+            await call(**lie.get("options", {}))

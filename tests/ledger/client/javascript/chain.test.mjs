@@ -66,6 +66,31 @@ test("any bytes can be a key, and a value of nearly the largest size goes unenco
   assert.ok(largest > value.length && largest < 2 ** 20);
 });
 
+test("keys are listed page by page, both ways and verified", async () => {
+  const [text, { wallet }] = [(words) => new TextEncoder().encode(words), await Wallet.new()];
+  const prefix = `${wallet.address}/`;
+  const set = (name) =>
+    treasury.send(client, "SetKey", { key: text(prefix + name), value: text(name) });
+  await Promise.all(["b", "é", "a"].map(set));
+  const first = await client.scan("/kv", prefix, { limit: 2 });
+  const last = await client.scan("/kv", prefix, { after: first.next });
+  assert.deepEqual([...first.items, ...last.items].map((each) => each.text), ["a", "b", "é"]);
+  assert.deepEqual([last.items[0].keyText, last.next], [`${prefix}é`, null]);
+  const back = await client.scan("/kv", prefix, { reverse: true, after: `${prefix}é` });
+  assert.deepEqual(back.items.map((each) => each.text), ["b", "a"]);
+});
+
+test("a dry run shows the result, and gives the node nothing to submit", async (t) => {
+  const [payer, to] = [await funded(5), treasury.address];
+  assert.deepEqual((await client.describe()).messages.Transfer.required, ["to", "amount"]);
+  const network = intercept(t, realFetch);
+  const tried = await payer.simulate(client, "Transfer", { to, amount: 5 });
+  assert.deepEqual([tried.code, tried.events.at(-1).type], [0, "transfer"]);
+  await assert.rejects(client.submit(network.calls.at(-1).arguments[1].body), /signature/);
+  assert.match((await payer.simulate(client, "Transfer", { to, amount: 6 })).log, /insufficient/);
+  assert.equal(await payer.balance(client), 5n);
+});
+
 test("after a lost answer the same send pays once, and `again` twice", async (t) => {
   const [payer, payee] = [await funded(10), await funded()];
   const hasty = new Client(nodes[0], { genesis, timeoutMs: 3000 });

@@ -11,6 +11,10 @@ await wallet.history(client, { after: last }).catch((error) => {
   if (error instanceof FailedError) error.receipt.height.toFixed();
 });
 for await (const block of client.events()) block.receipts.map(({ code }) => code.toFixed());
+const { next } = await client.scan("/tally", "lunch/", { limit: 10 });
+(await client.scan("/tally", "lunch/", { after: next })).items.map(({ key }) => key.length);
+(await wallet.simulate(client, "Vote", {})).code.toFixed();
+new Client("node", { genesis: "{}", trust: (await client.epochs())[0].id });
 
 // @ts-expect-error: a value may be absent
 parseJson((await client.query("/kv", "key")).value);

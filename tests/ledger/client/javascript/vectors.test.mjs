@@ -46,19 +46,29 @@ test("geneses, also as Windows saves them", async () => {
   }
 });
 
-for (const { name, chain, call, args, answers, expect, lies } of vectors.answers) {
+for (const { name, chain, options, call, args, answers, expect, lies } of vectors.answers) {
   test(name, async (t) => {
     let told = answers;
-    t.mock.method(globalThis, "fetch", async (url) => Response.json(told[new URL(url).pathname]));
-    const ask = () => new Client(undefined, { genesis: vectors.geneses[chain].file })[call](...args);
-    const asInJson = (value) =>
-      value instanceof Uint8Array ? base64(value) : (value?.map?.(asInJson) ?? value ?? null);
+    t.mock.method(globalThis, "fetch", async (url) => {
+      const answer = told[new URL(url).pathname];
+      const missing = { error: { code: "not_found", message: "no such route" } };
+      return Response.json(answer ?? missing, { status: answer ? 200 : 404 });
+    });
+    const ask = (other) => {
+      const terms = { genesis: vectors.geneses[chain].file, ...options, ...other };
+      return new Client(undefined, terms)[call](...args);
+    };
     const answer = await ask();
-    for (const field in expect) assert.deepEqual(asInJson(answer[field]), expect[field]);
-    for (const { at, value } of lies) {
+    for (const [place, value] of Object.entries(expect)) {
+      const found = place.split(".").reduce((part, key) => part[key], answer);
+      assert.deepEqual(found instanceof Uint8Array ? base64(found) : (found ?? null), value, place);
+    }
+    for (const lie of lies) {
       told = structuredClone(answers);
-      at.slice(0, -1).reduce((part, key) => part[key], Object.values(told)[0])[at.at(-1)] = value;
-      await assert.rejects(ask(), VerificationError, at.join("."));
+      const path = [lie.in ?? Object.keys(told)[0], ...(lie.at ?? [])];
+      const parent = path.slice(0, -1).reduce((part, key) => part[key], told);
+      if ("value" in lie) parent[path.at(-1)] = lie.value;
+      await assert.rejects(ask(lie.options), VerificationError, lie.name ?? path.join("."));
     }
   });
 }

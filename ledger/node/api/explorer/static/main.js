@@ -61,9 +61,9 @@ async function readNode(signal) {
   return { ...status, evidence, lost: false };
 }
 
-/** A chain that was made anew answers at the same URL, with other blocks at the same heights. */
+/** A chain that was made anew, or reloaded by `ledger dev`, has other answers at the same URL. */
 function continues(status, last) {
-  if (status.genesis_hash !== last?.genesis_hash) return false;
+  if (status.genesis_hash !== last?.genesis_hash || last.lost) return false;
   if (status.height !== last.height) return status.height > last.height;
   return status.block_hash === last.block_hash && status.app_hash === last.app_hash;
 }

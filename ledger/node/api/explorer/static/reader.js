@@ -75,6 +75,13 @@ export class Reader {
     return this.#remembered("openapi", () => true, TIMEOUT_MS, request);
   }
 
+  /** Each committee so far. The status has all that there is to know of the first. */
+  async epochs() {
+    const node = this.#node;
+    if (!node.epoch) return [{ ...node, first_height: 1, id: node.genesis_hash }];
+    return this.get("epochs", [], {}, { holds: (all) => all.length > node.epoch });
+  }
+
   /** Up to `count` blocks from `top` down, without their transactions. */
   async blocksDownFrom(top, count) {
     const length = Math.min(count, top - this.#node.first_height + 1);
@@ -94,8 +101,7 @@ export class Reader {
       wanted -= stop;
       return unless("pruned", this.get("block", [height], part));
     });
-    const newestFirst = (block) =>
-      block?.receipts.map((each) => ({ time: block.time, ...each })).reverse() ?? [];
+    const newestFirst = (block) => block?.receipts.toReversed() ?? [];
     return (await Promise.all(reads)).flatMap(newestFirst).slice(0, count);
   }
 

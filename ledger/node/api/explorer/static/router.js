@@ -10,6 +10,7 @@ import { message, problem } from "./parts.js";
 import { isExplained } from "./reader.js";
 import { referencePage } from "./reference.js";
 import { searchPage } from "./search.js";
+import { statePage } from "./state.js";
 import { transactionPage } from "./transaction.js";
 import { transactionsPage } from "./transactions.js";
 import { validatorsPage } from "./validators.js";
@@ -21,6 +22,7 @@ const ROUTES = [
   [/^txs$/, transactionsPage],
   [/^tx\/(\w+)$/, transactionPage],
   [/^address\/(\w+)$/, addressPage],
+  [/^state$/, statePage],
   [/^validators$/, validatorsPage],
   [/^api$/, referencePage],
   [/^search$/, searchPage],

@@ -22,7 +22,6 @@ export async function transactionPage({ node, reader, subject }) {
   // Only a success is final: the same bytes can fail first and succeed in a later block.
   const holds = ({ status, code }, sameHeight) => status === "committed" && (!code || sameHeight);
   const receipt = await reader.get("receipt", [subject], {}, { holds });
-  const { time } = receipt.height ? await reader.get("block", [receipt.height], { limit: 0 }) : {};
   const { tx, decoded = null, events } = receipt;
   const whole = h(
     "span.spread",
@@ -31,7 +30,7 @@ export async function transactionPage({ node, reader, subject }) {
   );
   return [
     heading("Transaction", outcomeBadge(receipt)),
-    h("section.card", receiptFacts({ time, ...receipt }, node)),
+    h("section.card", receiptFacts(receipt, node)),
     decoded !== null && card("Decoded by the application", null, h("div.tree", tree(decoded))),
     events && card("Events", null, eventFacts(events)),
     tx !== undefined && card(count(tx.length, "raw byte"), whole, h("pre", bytes(tx))),
@@ -48,9 +47,14 @@ function receiptFacts(receipt, node) {
     time && ["Time", when(time, node)],
     replacedBy && ["Replaced by", shortLink("tx", replacedBy)],
     code && ["Result code", String(code)],
+    receipt.gas_used && ["Gas used", gas(receipt)],
     log && ["Log", text(log)],
     data && ["Returned", h("span.mono", bytes(data))],
   );
+}
+
+function gas({ gas_used: used, gas_wanted: limit }) {
+  return [integer(used), limit ? h("span.muted", ` of ${integer(limit)}`) : null];
 }
 
 /** Each attribute, with a link to the other transactions that have it. */

@@ -35,11 +35,7 @@ export async function history({ node, reader, params }, terms, to, nothing, acco
   const after = parsePlace(params.get("after"));
   const page = { after, descending: true, limit: TXS_PER_PAGE + 1 };
   const found = await reader.getCurrent("search", [terms], page);
-  const timed = async (each) => {
-    const { time } = await reader.get("block", [each.height], { limit: 0 });
-    return { time, ...each };
-  };
-  const shown = await Promise.all(found.slice(0, TXS_PER_PAGE).map(timed));
+  const shown = found.slice(0, TXS_PER_PAGE);
   const last = found.length > shown.length && shown.at(-1);
   const rows = shown.length ? txList(shown, node, account) : note(nothing);
   return listing(rows, after, last, to, node);
