@@ -146,3 +146,18 @@ def test_code_that_cannot_be_interrupted_costs_a_restart(tmp_path, name):
         )
         assert cluster.submit(0, b"third")["code"] == 0
         cluster.stop(0)
+
+
+def test_a_dry_run_has_the_time_limit_too(hasty):
+    assert "limit of 1 s" in error_of(hasty, "/v1/txs/simulate", b"spin")["message"]
+
+
+def test_a_raw_application_says_what_it_cannot_do(tmp_path):
+    with node_of(tmp_path, "Raw", "10s") as cluster:
+        cluster.start()
+        for path, body in (
+            ("/v1/scan?path=/a", None),
+            ("/v1/txs/simulate", b"a"),
+            ("/v1/app", None),
+        ):
+            assert "keeps a store of its own" in error_of(cluster, path, body)["message"]

@@ -34,6 +34,7 @@ READS = {
     "Nothing, for comparison": None,
     "A query that scans every key": ("/v1/query?path=/count", 200),
     "A query that never returns": ("/v1/query?path=/endless", 400),
+    "A page of 1,000 keys with proofs": ("/v1/scan?path=/key&limit=1000&prove=true", 200),
     "A cheap computed query, which needs a fork at each height": ("/v1/query?path=/height", 200),
 }
 
