@@ -2,13 +2,14 @@
 
 import argparse
 import os
+import re
 import statistics
 import tempfile
 import threading
 import time
 from pathlib import Path
 
-from tests.support.cluster import Cluster, http
+from tests.support.cluster import Cluster, http, opener
 
 APPLICATION = """
 from ledger import Application, answers
@@ -61,20 +62,30 @@ def commit_times_s(cluster, read, seconds):
     return times_s, len(statuses)
 
 
+def application_cpu_s(cluster):
+    """Without its readers', so this is the time in which it could execute no other block."""
+    with opener.open(cluster.urls[0] + "/metrics") as answer:
+        metrics = answer.read().decode()
+    return float(re.search(r"^ledger_application_process_cpu_seconds_total (.+)", metrics, re.M)[1])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keys", type=int, default=100_000)
     parser.add_argument("--seconds", type=float, default=10, help="for each row")
     given = parser.parse_args()
-    print(f"{'A commit, in ms, beside a loop on':<68} {'p50':>6} {'p99':>6} {'most':>6} reads")
+    title = "A commit, in ms, beside a loop on"
+    print(f"{title:<68} {'p50':>6} {'p99':>6} {'most':>6} {'CPU':>6} reads")
     with tempfile.TemporaryDirectory(prefix="ledger-commits-") as directory:
         (source := Path(directory) / "scanner.py").write_text(APPLICATION)
         with Cluster(directory, 1, f"{source}:Scanner", app_state=given.keys) as cluster:
             cluster.start().submit(0, b"first")
             for name, read in READS.items():
+                before_s = application_cpu_s(cluster)
                 times_s, reads = commit_times_s(cluster, read, given.seconds)
                 centiles = statistics.quantiles(times_s, n=100, method="inclusive")
-                spans_s = (centiles[49], centiles[98], max(times_s))
+                cpu_s = (application_cpu_s(cluster) - before_s) / len(times_s)
+                spans_s = (centiles[49], centiles[98], max(times_s), cpu_s)
                 figures = " ".join(f"{1000 * span_s:6.1f}" for span_s in spans_s)
                 print(f"{name:<68} {figures} {reads:5}", flush=True)
 
