@@ -114,6 +114,13 @@ class Incoming:
         """A lookup, since it takes a time that grows with the square of the committee."""
         terms, identity, seat = plan.terms, self._runtime.identity, offered.seat
         is_sound = all(is_well_formed(terms, deal) for deal in plan.deals)
+        # Else an invented answer would have it accuse a good deal, and so give its share away.
+        revealed = plan.revealed_to(seat)
+        is_sound = is_sound and all(
+            is_share_of(deal.commitments, seat, revealed[deal.dealer])
+            for deal in plan.deals
+            if deal.dealer in revealed
+        )
         if not (is_sound and coin_keys(terms, plan.deals) == plan.charter.coin_keys):
             return partial(self._conclude, offered, plan, None)
         if secret_in(plan, identity, seat):
@@ -131,7 +138,7 @@ class Incoming:
             return
         offered.checked, offered.is_good = plan, bad_deals == []
         if bad_deals is None:
-            runtime.blame_member(offered.collector, "a plan whose deals do not give its coin keys")
+            runtime.blame_member(offered.collector, "a plan with a false deal, answer or coin key")
         for deal_digest in bad_deals or ():
             signature = runtime.crypto.sign(accusation_statement(digest, deal_digest))
             accusation = Accusation(digest, deal_digest, offered.seat, signature)
