@@ -206,6 +206,7 @@ class Replica:
             self._decisions.poll(),
             self._completion.poll(),
             self._certifier.poll(),
+            self._certifier.poll_store(is_slot_awake=self.is_awake),
             self._recovery.poll(self._decisions.network_height),
             self._server.poll(),
             self._relay.poll(),

@@ -77,11 +77,11 @@ class Buffers:
                 self._certificates.adopt(certificate)
             self._buffers.append(buffer)
 
-    def advance(self) -> None:
+    @property
+    def is_due(self) -> bool:
         committee = self._context.runtime.committee
         is_first = committee.epoch > 0 and self._context.slot == committee.first_height
-        if self._certificates.best or is_first:
-            self.wake()
+        return not self.awake and bool(self._certificates.best or is_first)
 
     def wake(self) -> None:
         if not self.awake:
@@ -91,8 +91,8 @@ class Buffers:
             context.say(Wake(context.slot, max(0, context.runtime.now.wall_ms), certificates))
 
     @property
-    def are_enough(self) -> bool:
-        return len(self._buffers) >= self._context.thresholds.sync_quorum
+    def missing(self) -> int:
+        return max(0, self._context.thresholds.sync_quorum - len(self._buffers))
 
     def choose(self) -> tuple[Manifest, Basis]:
         """Prefer the buffers nearest this clock: corrupt ones can make a block's time lag."""

@@ -1,6 +1,7 @@
 """The fast path: a slot at network speed while at most t_a validators are out.
 
-1. With n-t_s buffers, the leader broadcasts them as its Proposal.
+1. With n-t_s buffers, the leader broadcasts them as its Proposal. It signs its own last, so that
+   the batches which were certified while it waited for the others are in the block too.
 2. Each validator broadcasts one Vote for the manifest that they give.
 3. n-t_a Votes, together with their manifest, are a *lock*. Its holder broadcasts Confirm.
 4. n-t_a Confirms are a commit certificate.
@@ -22,6 +23,7 @@ from consensus.validators.committee import Digest, Record, SignatureBytes, Signa
 from consensus.validators.quorum import Tally
 
 PATIENCE_DELTAS = 3  # from waking. No back-off, which one idle voter could grow without end.
+HOLD_DELTAS = 1  # for which a leader holds back its buffer, as it may be the only one with work
 LAG_PATIENCE_DELTAS = 1  # for which a leader waits for buffers that give a better time
 
 
@@ -91,6 +93,7 @@ class FastPath:
         self.abandoned = False
         self.abandons: dict[int, Abandon] = {}
         self._abandon_at_ms: float | None = None
+        self._wake_by_ms: float | None = None
         self._propose_by_ms: float | None = None
         self._proposed: Manifest | None = None
         self._lock: Lock | None = None
@@ -121,6 +124,16 @@ class FastPath:
                     self._lock = self._lock or message.lock
                 self.abandons[sender] = message
 
+    def holds_back_buffer(self) -> bool:
+        """Asked while this validator's buffer is due."""
+        runtime = self._context.runtime
+        is_leading = self.leader == runtime.me and not self.abandoned and self._is_staffed()
+        if not is_leading or self._buffers.missing <= 1:
+            return False
+        if self._wake_by_ms is None:
+            self._wake_by_ms = runtime.after(HOLD_DELTAS)
+        return not runtime.has_come(self._wake_by_ms)
+
     def advance(self) -> None:
         if not self.abandoned and self._cannot_succeed():
             self.abandon()
@@ -135,6 +148,8 @@ class FastPath:
 
     @property
     def deadline_ms(self) -> float | None:
+        if not self._buffers.awake:
+            return self._wake_by_ms
         return None if self.abandoned else earliest(self._abandon_at_ms, self._propose_by_ms)
 
     def tick(self) -> None:
@@ -158,7 +173,7 @@ class FastPath:
 
     def _propose(self) -> None:
         context = self._context
-        is_due = self.leader == context.runtime.me and self._buffers.are_enough
+        is_due = self.leader == context.runtime.me and not self._buffers.missing
         if not is_due or context.has_said(Proposal):
             return
         manifest, basis = self._buffers.choose()
@@ -186,12 +201,12 @@ class FastPath:
         return self._lock
 
     def _cannot_succeed(self) -> bool:
-        runtime, thresholds = self._context.runtime, self._context.thresholds
-        if len(self.abandons) >= thresholds.one_honest:
-            return True
-        if not self._buffers.awake:
-            return False
+        is_deserted = len(self.abandons) >= self._context.thresholds.one_honest
+        return is_deserted or (self._buffers.awake and not self._is_staffed())
+
+    def _is_staffed(self) -> bool:
+        runtime = self._context.runtime
         linked = (runtime.peers[peer].seat for peer in runtime.connected(Lane.CONSENSUS))
         reachable = {runtime.me, *linked} - {None}
-        is_staffed = self.leader in reachable and len(reachable) >= thresholds.async_quorum
-        return not (self._enabled and is_staffed)
+        are_enough = len(reachable) >= self._context.thresholds.async_quorum
+        return self._enabled and self.leader in reachable and are_enough

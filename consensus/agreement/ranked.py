@@ -70,7 +70,7 @@ class Values:
         signed = tuple(SignedAbandon(who, a.locked, a.signature) for who, a in abandons.items())
         if lock := next((each.lock for each in abandons.values() if each.lock), None):
             return RankedValue(lock.manifest, 0, Pair(signed, lock.votes, None), ())
-        if not self._buffers.are_enough:
+        if self._buffers.missing:
             return None
         manifest, basis = self._buffers.choose()
         return RankedValue(manifest, 0, Pair(signed, (), basis), ())

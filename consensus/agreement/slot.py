@@ -88,7 +88,8 @@ class Slot:
         return f"the fast path, led by validator {self.fast_path.leader}"
 
     def _apply_rules(self) -> None:
-        self.buffers.advance()
+        if self.buffers.is_due and not self.fast_path.holds_back_buffer():
+            self.buffers.wake()
         self.fast_path.advance()
         if self.agreement.best is None:
             self.agreement.adopt(self._values.form_pair(self.fast_path.abandons))

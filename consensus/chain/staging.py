@@ -57,10 +57,16 @@ class StagedStore:
         self.defer(write)
         self._urgent = True
 
-    def defer(self, write: StagedWrite) -> None:
+    def defer(self, write: StagedWrite, then: Action | None = None) -> None:
         """Stage a write that is not worth a sync of its own: it leaves with the next that is."""
         table, key, value = write
         self._staged[table, key] = value
+        if then:
+            self._after_staged.append(then)
+
+    def hurry(self) -> None:
+        """Sync, if anything waits for a write that was deferred."""
+        self._urgent = self._urgent or bool(self._after_staged)
 
     @property
     def is_synced(self) -> bool:

@@ -12,6 +12,7 @@ So the first certificate of an epoch tells those who have left that their signat
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Annotated
 
@@ -32,6 +33,7 @@ from consensus.step import earliest
 from consensus.validators.committee import Committee, Count, Signature, SignatureBytes
 from consensus.validators.quorum import is_quorum
 
+STORE_DELTAS = 1  # for which a certificate may wait for another write's sync
 SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
 
 
@@ -65,6 +67,7 @@ class Certifier:
         self.fetcher = Fetcher(runtime)
         self._own: dict[int, _Uncertified] = {}  # in the order of heights
         self._unverified: dict[int, dict[int, HeaderVote]] = {}  # by height and peer
+        self._store_by_ms: dict[int, float] = {}  # by height
         settled, base = runtime.archive.settled_height, runtime.archive.first_height - 1
         self.executed_height = (base or -1) if settled is None else settled
         if settled is None:
@@ -106,6 +109,15 @@ class Certifier:
 
     def receive(self, peer: int, reply: Headers) -> None:
         self.fetcher.receive(peer, reply, lambda: self._use(peer, reply))
+
+    def poll_store(self, *, is_slot_awake: bool) -> float | None:
+        """While a slot is under way, a certificate can share the sync of its batches or block."""
+        due_ms = next(iter(self._store_by_ms.values()), None)
+        if due_ms is None or (is_slot_awake and not self._runtime.has_come(due_ms)):
+            return due_ms
+        self._store_by_ms.clear()
+        self._runtime.store.hurry()
+        return None
 
     def poll(self) -> float | None:
         self._give_up_on_pruned_heights()
@@ -191,10 +203,16 @@ class Certifier:
 
     def _keep(self, certified: CertifiedHeader) -> None:
         runtime, height = self._runtime, certified.header.height
-        runtime.store.stage(put(HEADERS, height_key(height), certified))
-        runtime.store.when_synced(lambda: runtime.step.certified.append(height))
+        self._store_by_ms[height] = runtime.after(STORE_DELTAS)
+        runtime.store.defer(
+            put(HEADERS, height_key(height), certified), partial(self._note_stored, height)
+        )
         if self._matches(self._own[height].header, certified):
             self._close(height)
+
+    def _note_stored(self, height: int) -> None:
+        self._store_by_ms.pop(height, None)
+        self._runtime.step.certified.append(height)
 
     def _close(self, height: int) -> None:
         before, lineage = self.settled_height, self._runtime.lineage

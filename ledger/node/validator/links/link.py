@@ -32,6 +32,8 @@ MAX_QUEUED_BYTES = {Lane.CONSENSUS: 16 * 1024 * 1024, Lane.BULK: 64 * 1024 * 102
 MAX_INBOX_MESSAGES = 2048
 MAX_INBOX_BYTES = 4 * 1024 * 1024
 SLICE_S = 0.001
+#: A message that is in no hurry waits this long for another to share its frame.
+LINGER_S = 0.01
 PING_INTERVAL_S = 1
 #: The loop reads up to 256 KiB from a socket at once, and that passes TLS and aiohttp in 4 turns.
 _READ_BYTES, _TURNS_PER_READ = 256 * 1024, 4
@@ -69,7 +71,9 @@ class Link:
         self._lane = lane
         self._silence_limit_s = silence_limit_s
         self._deliver = deliver
-        self._changed = Signal()
+        self._changed = Signal()  # of the inbox
+        self._queued = Signal()
+        self._lingering: asyncio.TimerHandle | None = None
         self._queue: deque[bytes] = deque()
         self._queued_bytes = 0
         self._controls: set[WSMsgType] = set()  # a ping or a pong to send
@@ -90,14 +94,17 @@ class Link:
         waiting_s = time.monotonic() - self._pinged_s if self._pinged_s else 0
         return round(max(waiting_s, *self._round_trips_s) * 1000 / 2, 2)
 
-    def send(self, message: bytes) -> None:
+    def send(self, message: bytes, *, may_linger: bool = False) -> None:
         if self._ended.done():
             return
         self._queue.append(message)
         self._queued_bytes += len(message)
         if self._queued_bytes > MAX_QUEUED_BYTES[self._lane]:
             self.end("it does not keep up with what we send")
-        self._changed.notify()
+        elif not may_linger:
+            self._queued.notify()
+        elif self._lingering is None:
+            self._lingering = asyncio.get_running_loop().call_later(LINGER_S, self._queued.notify)
 
     def end(self, reason: str) -> None:
         if not self._ended.done():
@@ -137,6 +144,8 @@ class Link:
     @staticmethod
     async def flush_all(links: Sequence["Link"]) -> None:
         """Write what is queued. A writer that is seen in mid-write is waiting for room."""
+        for link in links:
+            link._queued.notify()
         while any(link._queue and not (link._is_writing or link._ended.done()) for link in links):
             await asyncio.sleep(0)
         await asyncio.sleep(0)  # uvloop gathers writes, and makes them at the end of the turn
@@ -188,6 +197,7 @@ class Link:
                 self._deliver(message)
             if frame.kind is WSMsgType.PING:
                 self._controls.add(WSMsgType.PONG)
+                self._queued.notify()
             elif frame.kind is WSMsgType.PONG and self._pinged_s:
                 self._round_trips_s.append(began_s - self._pinged_s)
                 self._pinged_s = None
@@ -203,7 +213,7 @@ class Link:
         # A write fails once the socket is closing, and only the reader learns why it is.
         with suppress(ConnectionError):
             while True:
-                await self._changed.until(lambda: self._queue or self._controls)
+                await self._queued.until(lambda: self._queue or self._controls)
                 self._is_writing = True
                 if self._controls:
                     data, kind = b"", self._controls.pop()
@@ -216,6 +226,9 @@ class Link:
         await self._ended
 
     def _next_frame(self) -> bytes:
+        if self._lingering:
+            self._lingering.cancel()
+            self._lingering = None
         messages = [self._queue.popleft()]
         size = len(messages[0])
         while self._queue and len(messages) < MAX_FRAME_MESSAGES:
@@ -233,7 +246,7 @@ class Link:
             if self._pinged_s is None:
                 self._pinged_s = time.monotonic()
                 self._controls.add(WSMsgType.PING)
-                self._changed.notify()
+                self._queued.notify()
             frames = self._frames_handled
             await asyncio.sleep(PING_INTERVAL_S)
             silent_s = 0 if self._frames_handled > frames else silent_s + PING_INTERVAL_S

@@ -3,6 +3,7 @@
 import asyncio
 
 import msgspec
+import pytest
 from aiohttp import WSMessage, WSMsgType
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -60,6 +61,23 @@ async def test_a_peer_that_does_not_read_is_dropped_at_the_limit():
     for _ in range(MAX_QUEUED_BYTES[Lane.BULK] // len(message) + 1):
         link.send(message)
     assert await asyncio.wait_for(running, 30) == "it does not keep up with what we send"
+
+
+@pytest.mark.parametrize("linger_s", [3600, 0.01])
+async def test_a_lingering_message_leaves_with_the_next_or_soon(monkeypatch, linger_s):
+    class Recording(Socket):
+        async def send_frame(self, data, _kind):
+            frames.put_nowait(data)
+
+    monkeypatch.setattr("ledger.node.validator.links.link.LINGER_S", linger_s)
+    link, frames = Link(Recording(), Lane.CONSENSUS, 60, print), asyncio.Queue()
+    running = asyncio.create_task(link.run())
+    assert await frames.get() == b""  # the first ping
+    link.send(b"header", may_linger=True)
+    await asyncio.sleep(0.05)
+    link.send(b"vote")
+    assert await frames.get() == pack([b"header", b"vote"] if linger_s > 1 else [b"header"])
+    running.cancel()
 
 
 async def test_a_silent_peer_is_dropped():
