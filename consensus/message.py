@@ -29,6 +29,8 @@ class Lane(StrEnum):
 
 class Message(Record, frozen=True):
     lane: ClassVar[Lane] = Lane.CONSENSUS
+    #: No slot waits for it, so it can wait a moment to share a frame.
+    may_linger: ClassVar[bool] = False
 
 
 class BulkMessage(Message, frozen=True):

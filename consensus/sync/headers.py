@@ -14,7 +14,7 @@ So the first certificate of an epoch tells those who have left that their signat
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import msgspec
 
@@ -38,6 +38,8 @@ SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
 
 
 class HeaderVote(Message, frozen=True, tag=55):
+    may_linger: ClassVar[bool] = True
+
     header: Header
     signature: SignatureBytes
 

@@ -2,9 +2,11 @@
 
 A batch costs every validator a sync and n messages, so they should be few. The best time is as the
 open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
+Where transactions are rare, waiting gathers nothing, so a lone one leaves at once.
 While blocks queue for the application there is no hurry at all, and larger ones cost it less.
 """
 
+import time
 from collections.abc import Callable
 
 from consensus.replica import Replica
@@ -12,6 +14,8 @@ from ledger.node.core.mempool import Mempool
 
 #: This many transactions are worth a batch at any time.
 FULL_BATCH_TXS = 1024
+#: Transactions are rare if they come this far apart, times n²: what all origins' batches cost.
+RARE_GAP_S = 0.00125
 #: With more blocks than this left to execute, a batch waits, but only for so long.
 MAX_BACKLOG_BLOCKS = 1
 BACKLOG_PATIENCE_S = 0.5
@@ -23,6 +27,7 @@ class Batcher:
         self._mempool = mempool
         self._submit = submit
         self._closing_batch_height = -1
+        self._batched_s = time.monotonic()
 
     async def run(self) -> None:
         changed = self._mempool.filled
@@ -41,6 +46,7 @@ class Batcher:
             await self._mempool.filled.until(lambda: self._replica.can_submit)
             if self._replica.is_slot_closing:
                 self._closing_batch_height = self._replica.decided_height
+            self._batched_s = time.monotonic()
             self._submit(payload)
 
     def _is_application_near(self) -> bool:
@@ -48,7 +54,9 @@ class Batcher:
 
     def _is_good_moment(self) -> bool:
         replica = self._replica
-        if self._mempool.unbatched >= FULL_BATCH_TXS:
+        unbatched, gap_s = self._mempool.unbatched, time.monotonic() - self._batched_s
+        is_rare = unbatched == 1 and gap_s >= RARE_GAP_S * replica.committee.thresholds.n**2
+        if is_rare or unbatched >= FULL_BATCH_TXS:
             return True
         if replica.is_slot_closing:
             return replica.decided_height != self._closing_batch_height

@@ -144,7 +144,7 @@ class Mesh:
             return
         data = wire.encode(message)
         for link in links:
-            link.send(data)
+            link.send(data, may_linger=message.may_linger)
         self._sent_bytes[lane].inc(len(data) * len(links))
 
     async def read_sockets(self) -> None:

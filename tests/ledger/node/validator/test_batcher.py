@@ -16,6 +16,7 @@ LONG_DELTA_MS = 3_600_000
 class Rig:
     def __init__(self, delta_ms):
         self.replica = SimpleNamespace(
+            committee=SimpleNamespace(delta_ms=delta_ms, thresholds=SimpleNamespace(n=4)),
             can_submit=True,
             is_awake=True,
             is_slot_closing=False,
@@ -25,7 +26,7 @@ class Rig:
         )
         self.filled, self.unbatched, self.batches = Signal(), 0, asyncio.Queue()
         self.running = asyncio.create_task(
-            Batcher(self.replica, self, delta_ms, self.batches.put_nowait).run()
+            Batcher(self.replica, self, self.batches.put_nowait).run()
         )
 
     async def take_batch(self):
@@ -45,7 +46,8 @@ class Rig:
 
 
 @pytest.fixture
-async def rig(request):
+async def rig(request, monkeypatch):
+    monkeypatch.setattr(batcher, "RARE_GAP_S", 3600)
     rig = Rig(getattr(request, "param", LONG_DELTA_MS))
     yield rig
     rig.running.cancel()
@@ -61,6 +63,12 @@ async def test_a_busy_chain_batches_once_as_each_slot_closes(rig):
     assert await rig.step(1) is None
     assert await rig.step(is_slot_closing=False, decided_height=1) is None
     assert await rig.step(is_slot_closing=True) == 1
+
+
+async def test_a_lone_transaction_after_a_gap_does_not_wait_for_the_slot(rig, monkeypatch):
+    monkeypatch.setattr(batcher, "RARE_GAP_S", 0)
+    assert await rig.step(1) == 1
+    assert await rig.step(2) is None
 
 
 async def test_a_batch_early_in_a_slot_does_not_cost_the_one_at_its_close(rig):
