@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: install run test test-slow test-lowest chaos change-gap power-cuts figures holds commits lint
+.PHONY: install run test test-slow test-lowest chaos change-gap power-cuts figures holds junk commits lint
 
 install: $(VENV)/installed
 
@@ -44,6 +44,9 @@ figures: install
 
 holds: install
 	$(BIN)/python -m tests.system.holds.benchmark $(ONLY:%=--only %)
+
+junk: install
+	$(BIN)/python -m tests.system.holds.junk
 
 commits: install
 	$(BIN)/python -m tests.system.holds.commits $(KEYS:%=--keys %)

@@ -226,6 +226,7 @@ class Certifier:
 
     def _matches(self, own: Header, certified: CertifiedHeader) -> bool:
         if own != certified.header:
+            self._runtime.store.hurry()  # so that it halts after a restart too
             self._runtime.halt(divergence(own, certified.header))
         return own == certified.header
 

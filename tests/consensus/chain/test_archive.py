@@ -19,7 +19,7 @@ def node():
     network = network_of(4, 1, 1)
     network.delay_ms = lambda *_: 1
     payloads = []
-    for round_number in range(HEIGHT // 2):
+    for round_number in range(HEIGHT):
         for origin in range(3):
             payloads += [bytes([round_number, origin, number]) for number in range(2)]
             network.submit(origin, *payloads[-2:])
