@@ -7,8 +7,9 @@ Only certificates are stored. The *settled* height is the one up to which all ar
 restart the driver supplies the later headers again. So signing a header costs no sync, and a
 corrected header after a replay contradicts nothing.
 
-A header is signed by the committee of its own height, and only once the epoch before is settled.
-So the first certificate of an epoch tells those who have left that their signatures are not needed.
+A header is signed by the committee of its own height, and only once the epoch before is settled on
+disk. So the first certificate of an epoch tells those who have left that their signatures are not
+needed.
 """
 
 from dataclasses import dataclass
@@ -72,6 +73,7 @@ class Certifier:
         self._store_by_ms: dict[int, float] = {}  # by height
         settled, base = runtime.archive.settled_height, runtime.archive.first_height - 1
         self.executed_height = (base or -1) if settled is None else settled
+        self._signing_epoch = runtime.lineage.at(self.executed_height + 1).epoch
         if settled is None:
             self._mark_settled()
 
@@ -143,20 +145,29 @@ class Certifier:
         return next(iter(self._own), self.executed_height + 1) - 1
 
     def _mark_settled(self) -> None:
-        if not self._runtime.halted:
-            self._runtime.store.defer(put(MARKS, SETTLED_HEIGHT_MARK, self.settled_height))
+        runtime = self._runtime
+        if runtime.halted:
+            return
+        mark = put(MARKS, SETTLED_HEIGHT_MARK, self.settled_height)
+        epoch = runtime.lineage.at(self.settled_height + 1).epoch
+        if epoch == self._signing_epoch:
+            runtime.store.defer(mark)
+        else:
+            runtime.store.stage(mark)
+            runtime.store.when_synced(partial(self._begin_signing_in, epoch))
+
+    def _begin_signing_in(self, epoch: int) -> None:
+        self._signing_epoch = epoch
+        self.begin_signing()
 
     def _sign(self, height: int) -> None:
         runtime, own = self._runtime, self._own[height]
         committee = runtime.lineage.at(height)
         is_member = committee.seat_of(runtime.identity.verify_key) is not None
-        if runtime.may_sign and is_member and self._has_settled_before(committee):
+        if runtime.may_sign and is_member and committee.epoch <= self._signing_epoch:
             own.signed = HeaderVote(own.header, runtime.crypto.sign(own.header.statement))
             runtime.broadcast(own.signed)
         self._try_to_certify(height)
-
-    def _has_settled_before(self, committee: Committee) -> bool:
-        return committee.epoch == 0 or self.settled_height >= committee.first_height - 1
 
     def _try_to_certify(self, height: int) -> None:
         """Verify only the signatures that would complete a certificate."""
@@ -217,12 +228,9 @@ class Certifier:
         self._runtime.step.certified.append(height)
 
     def _close(self, height: int) -> None:
-        before, lineage = self.settled_height, self._runtime.lineage
         del self._own[height]
         self._unverified.pop(height, None)
         self._mark_settled()
-        if lineage.at(before + 1) is not lineage.at(self.settled_height + 1):
-            self.begin_signing()
 
     def _matches(self, own: Header, certified: CertifiedHeader) -> bool:
         if own != certified.header:
