@@ -77,7 +77,7 @@ class Reader:
         self, node: RemoteNode, path: str, data: bytes, min_height: int, verify: bool
     ) -> QueryAnswer:
         verifier = self.verifier if verify else None
-        min_height = max(min_height, self.height, verifier.lowest_state_height if verifier else 0)
+        min_height = self._lowest_height(min_height, verifier)
         params: Params = {
             "path": path,
             "data": data,
@@ -96,7 +96,7 @@ class Reader:
         return answer
 
     async def scan(self, node: RemoteNode, wanted: PageRequest, min_height: int) -> ScanPage:
-        min_height = max(min_height, self.height)
+        min_height = self._lowest_height(min_height, self.verifier)
         params: Params = {
             **wanted._asdict(),
             "reverse": "true" if wanted.reverse else None,
@@ -107,6 +107,9 @@ class Reader:
         self._expect(page.height >= min_height, f"the page is from before height {min_height}")
         self._expect(_is_page_of(wanted, page), "the keys are out of order, or not those asked for")
         if self.verifier:
+            await self._learn_epoch(node, page.header)
+            if page.height < self.verifier.lowest_state_height:
+                return await self.scan(node, wanted, min_height)
             self.verifier.check_page(page, wanted.path)
         self._saw(node, page.height)
         return page
@@ -176,6 +179,9 @@ class Reader:
             "a search result has no certified event that matches",
         )
         return receipts
+
+    def _lowest_height(self, min_height: int, verifier: "Verifier | None") -> int:
+        return max(min_height, self.height, verifier.lowest_state_height if verifier else 0)
 
     def _uncommitted(self, receipt: Receipt) -> Receipt:
         if self.verifier:
