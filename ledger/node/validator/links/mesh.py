@@ -117,8 +117,9 @@ class Mesh:
         for number in self._peers.keys() - contacts.keys():
             gone = self._peers.pop(number)
             gone.is_gone = True
-            for link in gone.links.values():
+            for lane, link in gone.links.items():
                 link.end("it is no peer any more")
+                self._listener.link_down(number, lane)  # now, before it can be a peer again
         for number, (card, is_wanted) in contacts.items():
             known = self._peers.get(number)
             if (known and known.card == card) or self._is_usable(card):

@@ -17,7 +17,7 @@ from tests.support.cluster import PATIENCE_S, Cluster
 class Side:
     def __init__(self, cluster, index, settings=None):
         home = cluster.homes[index]
-        self.ups = self.heard = 0
+        self.ups = self.downs = self.heard = 0
         self._changed = Signal()
         config, genesis = home.load_config(settings or {}), home.load_genesis()
         self.mesh = mesh.Mesh(home, config, genesis, self, Metrics())
@@ -29,7 +29,7 @@ class Side:
         self._changed.notify()
 
     def link_down(self, *_):
-        pass
+        self.downs += 1
 
     def receive(self, *_):
         self.heard += 1
@@ -122,3 +122,4 @@ async def test_peers_come_and_go_while_it_runs(cluster):
         host.mesh.set_peers({})
         while guest.mesh.peer(guest.other.verify_key).links:
             await asyncio.sleep(0.01)
+        assert host.downs == host.ups
