@@ -170,6 +170,8 @@ def _print_terms(chain_id: str, committee: Committee, terms: Terms) -> None:
     print_table([(fate, card.name, card.address, card.verify_key.hex()) for fate, card in fates])
     if after.t_s < before.t_s or after.t_a < before.t_a:
         note("Warning: in some conditions the network will tolerate fewer faults than now.")
+    if terms.delta_ms < committee.delta_ms:
+        note("Warning: t_s faults are tolerated only while every message arrives within the new Δ.")
 
 
 def _difference(before: Epoch | None, after: Epoch | PendingChange) -> str:

@@ -7,7 +7,7 @@ import pytest
 from ledger.formats.proposal import Proposal
 from tests.support.changing import add_candidate, card_of, propose
 from tests.support.cluster import Cluster
-from tests.support.operators import fails
+from tests.support.operators import fails, invoke
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +28,16 @@ def test_thresholds_default_as_at_founding_unless_the_size_stays(cluster):
     assert thresholds(propose(cluster, 0, remove=[6])) == (6, 2, 1)
     assert thresholds(propose(cluster, cluster.erin, add=[cluster.twin], remove=[1])) == (7, 3, 0)
     assert thresholds(propose(cluster, 0, "--ts=2")) == (7, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("flag", "warning"),
+    [("--ts=2", "fewer faults"), ("--delta=1ms", "new Δ"), ("--delta=1s", None)],
+)
+def test_terms_that_weaken_the_network_carry_a_warning(cluster, tmp_path, flag, warning):
+    home = cluster.homes[0].path
+    said = invoke("validators", "propose", "--home", home, "--out", tmp_path / "t", flag).stderr
+    assert warning in said if warning else "Warning" not in said
 
 
 def test_a_bad_proposal_is_refused_by_name_and_writes_nothing(cluster, tmp_path):
