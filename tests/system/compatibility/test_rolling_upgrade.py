@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 from ledger.home.folder import Home
+from tests.support.changing import add_candidate, change, propose
 from tests.support.cluster import PATIENCE_S, Cluster, opener, wait_until
+from tests.support.operators import fails, succeeds
 
 CHECKOUT = Path(__file__).parents[3]
 RELEASE = "ab692a82c10522f7a4d4881e86e373d3db3fada6"
@@ -94,7 +96,17 @@ def test_a_running_network_is_upgraded_one_node_at_a_time(tmp_path, released):
             cluster.agreed_blocks()
             pay_through(index)
             assert list(map(faults, nodes)) == [0] * len(nodes)
+            if index == 2:
+                early = (propose(cluster, 0, "--delta=1s"), "--home", cluster.homes[0].path)
+                assert "release of node3 cannot" in fails("validators", "approve", *early, "--yes")
 
         assert "subset" in {block["path"] for block in cluster.agreed_blocks()}
         balance = run_released("python", "-c", CLIENT_PROGRAM, cluster.urls[0], genesis, wallets)
         assert balance == "1008\n"
+
+        cluster.genesis_path = genesis
+        newcomer = add_candidate(cluster)
+        change(cluster.start(newcomer), [0, 1, 2], add=[newcomer], remove=[3])
+        cluster.kill(2, 3)
+        where = ("--node", cluster.urls[newcomer], "--genesis", genesis, "--wallets", wallets)
+        succeeds("wallet", "send", "savings", 1, "--from=treasury", "--timeout", PATIENCE_S, *where)

@@ -9,7 +9,7 @@ import time
 from contextlib import ExitStack
 
 from tests.support.changing import add_candidate, approve, await_status, propose, status_of
-from tests.support.cluster import Cluster, wait_until
+from tests.support.cluster import PATIENCE_S, Cluster, wait_until
 from tests.support.power import Disk, NoLoopMountError
 from tests.system.faults.chaos import await_recovery, check, cut_power, in_scratch
 from tests.system.faults.load import BALANCES, Load
@@ -37,17 +37,22 @@ class Replacements:
         path = propose(cluster, first, add=[newcomer], remove=[leaving])
         epoch = approve(cluster, path, first).epoch + 1
         yield "one has approved", [first]
+        cluster.kill(newcomer)  # or the change would be over before the next fault
         approve(cluster, path, *others)
         yield "enough have approved", [first, *others]
 
-        def has_readies():
-            status = status_of(cluster, newcomer)
-            return status.get("epoch") == epoch or any(
-                c["ready"] for c in status.get("changes", ())
-            )
+        def ready():
+            return [
+                name for c in status_of(cluster, first).get("changes", ()) for name in c["ready"]
+            ]
 
-        wait_until(has_readies)
-        yield "members are ready", [newcomer, first]
+        wait_until(lambda: len(ready()) == NODES - 1)
+        yield "those who stay are ready", self._members
+        self._launch([newcomer])
+        deadline_s = time.monotonic() + PATIENCE_S
+        while status_of(cluster, first).get("epoch") != epoch and len(ready()) < NODES:
+            assert time.monotonic() < deadline_s  # no pause: this step lasts milliseconds
+        yield "the newcomer is ready", [newcomer, first]
         await_status(cluster, first, epoch=epoch)
         yield "the epoch has begun", [newcomer, leaving]
         await_status(cluster, newcomer, role="validator")
@@ -59,7 +64,7 @@ class Replacements:
     def strike(self, suspects):
         cluster, draw = self._cluster, self._draw
         victims = list(cluster.processes) if draw.random() < 0.4 else [draw.choice(suspects)]
-        time.sleep(draw.uniform(0, 0.05))
+        time.sleep(draw.choice([0, draw.uniform(0, 0.05)]))
         is_power_cut = self._disks is not None and draw.random() < 0.6
         cut_power(cluster, self._disks, victims) if is_power_cut else cluster.kill(*victims)
         self._launch(victims)
