@@ -180,6 +180,10 @@ class Replica:
             action()
         self._advance()
 
+    def when_synced(self, action: Action) -> None:
+        """Act once all that is written so far is on disk. Under load `is_synced` may never hold."""
+        self._runtime.store.when_synced(action)
+
     def store_synced(self) -> None:
         """An action for `resume`: the last step's `writes` are on disk."""
         self._runtime.store.synced()

@@ -33,6 +33,7 @@ class Home:
         self.log_path = self.path / "node.log"  # only a testnet's nodes log to a file
         self.control_path = self.path / "control.sock"
         self.ceremony_dir = self.path / "ceremony"
+        self.epochs_dir = self.path / "epochs"
         self.keys_dir = self.path / "keys"
         self.keys = KeyFolder(self.keys_dir)
         self.validator_keys_path = self.keys_dir / VALIDATOR_FILE

@@ -23,6 +23,7 @@ from ledger.home.chain_store import (
     refusal_to_sign,
 )
 from ledger.home.config import Config
+from ledger.home.epochs import load_proofs
 from ledger.home.folder import Home
 from ledger.home.journal import open_journal
 from ledger.home.replacement import settle_replacement
@@ -39,6 +40,7 @@ from ledger.node.core.rechecking import RecheckingMempool
 from ledger.node.core.role import Role
 from ledger.node.core.saved_mempool import SavedMempool
 from ledger.node.core.service import NodeService
+from ledger.node.observer.epochs import learn_committee
 from ledger.node.observer.follower import Observer
 from ledger.node.validator.driver import Driver
 from ledger.node.validator.links.mesh import Mesh
@@ -181,7 +183,11 @@ def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
 async def _check_validator(
     home: Home, config: Config, genesis: Genesis, store: Tables, *, recover: bool
 ) -> None:
-    committee = Archive(genesis.committee(), store).lineage.latest
+    archive = Archive(genesis.committee(), store)
+    load_proofs(home, archive, store)
+    if recover and config.observer.upstreams:
+        await learn_committee(config.observer, archive, store)
+    committee = archive.lineage.latest
     is_whole = store.label(INCOMPLETE_LABEL) is None and not is_in_recovery(store)
     if is_whole and committee.seat_of(home.load_identity(genesis).verify_key) is not None:
         home.require_known_peers(config, committee)  # any other may have epochs yet to learn

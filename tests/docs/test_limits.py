@@ -120,6 +120,8 @@ LIMITS = {
     "Blocks executed": limits.MAX_UNCERTIFIED_HEADERS,
     "Pieces of evidence": limits.MAX_EVIDENCE_PER_VALIDATOR,
     "Time for which a peer": limits.MUTE_DELTAS,
+    "Seats": limits.MAX_SEATS,
+    "Open approvals": limits.MAX_OPEN_APPROVALS,
     "Epochs in a page": epochs.MAX_PAGE_EPOCHS,
     "Characters in a card": card.MAX_CARD_CHARACTERS,
     "A request on the control": control.MAX_REQUEST_BYTES,

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import Header
@@ -18,6 +19,7 @@ from ledger.executor.messages import Outcome
 from ledger.formats.genesis import Genesis
 from ledger.home.chain_store import INCOMPLETE_LABEL
 from ledger.home.config import Config
+from ledger.home.epochs import save_proofs
 from ledger.home.folder import Home
 from ledger.models import Receipt
 from ledger.node.core.mempool import Mempool
@@ -31,6 +33,7 @@ from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import RealMachine, clock
 from ledger.node.validator.watch import Watch
 from ledger.util.signal import Signal
+from ledger.util.threads import in_thread
 from storage.database.log import Log
 from storage.database.tables import Tables
 
@@ -81,10 +84,12 @@ class Driver:
         self._sequencer = Sequencer(self._replica, self._machine)
         self._changes = Changes(genesis, self._replica, self._mesh, self._machine.now, self._synced)
         self._watch = Watch(self._own_key, self._replica, self._mesh, self._changes, metrics)
-        self._jobs = [self._watch.run, Batcher(self._replica, mempool, self._submit).run]
+        batcher = Batcher(self._replica, mempool, self._submit)
+        self._jobs = [self._watch.run, batcher.run, self._turn_away, self._save_proofs]
         if genesis.app_chooses_validators:
             self._jobs.append(Chooser(self._replica, self._changes, executor).run)
         self._stepped = Signal()
+        self._entered = Signal()  # an epoch
         self._halt: Halt | None = None
         self._contacts: Mapping[int, Contact] = {}
         self._committee: Committee | None = None
@@ -164,15 +169,32 @@ class Driver:
                 # From here on the replica itself remembers that it is recovering.
                 self._store.set_label(INCOMPLETE_LABEL, None)
             links = group.create_task(self._mesh.run())
-            others = [group.create_task(job()) for job in (*self._jobs, self._turn_away)]
+            others = [group.create_task(job()) for job in self._jobs]
             others.append(group.create_task(serve_control(self._home, self._changes)))
             await self._stepped.until(lambda: self._halt)
             for task in others if self._halt and self._halt.fork else (*others, links):
                 task.cancel()
 
     async def _synced(self) -> None:
+        synced = asyncio.Event()
+        self._replica.when_synced(synced.set)
         self._sequencer.step_soon()
-        await self._stepped.until(lambda: self._replica.is_synced)
+        await synced.wait()
+
+    async def _save_proofs(self) -> None:
+        proofs, saved = self._replica.lineage.proofs, 0
+
+        def has_more() -> bool:
+            return len(proofs) > saved
+
+        while True:
+            await self._entered.until(has_more)
+            unsaved = proofs[saved:]
+            try:
+                await in_thread(partial(save_proofs, self._home, unsaved))
+            except OSError as error:
+                log.warning("cannot keep a copy of the epochs' proofs: %s", error)
+            saved += len(unsaved)
 
     async def _turn_away(self) -> None:
         """What was waiting for a batch when this node lost its seat."""
@@ -192,6 +214,7 @@ class Driver:
                 began = (committee.epoch, committee.first_height, names)
                 log.info("epoch %d begins at block %d, with the validators %s", *began)
             self._committee, self._mesh.delta_ms = committee, committee.delta_ms
+            self._entered.notify()
             own = (
                 i
                 for i, each in enumerate(committee.holders)

@@ -33,6 +33,11 @@ async def check_before_recovery(
     """A validator that `has_choice` could go on without, as far as its own data shows."""
     own_key, thresholds = home.load_keys().verify_key, committee.thresholds
     others = [each.card for each in committee.members if each.card.verify_key != own_key]
+    if not others:
+        log.warning(
+            "this node knows of no other validator, and goes on alone. If others have joined since "
+            "its home was copied, that is a fork: stop it, and restore it with `observer.upstreams`"
+        )
     if len(others) in (0, thresholds.n):  # it has nobody to contradict, or no vote
         return
     found = await asyncio.gather(*(_obstacle(home, config, card) for card in others))

@@ -1,6 +1,7 @@
 """What operators type and read during a change, and what clients and repairs make of it."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -102,14 +103,18 @@ def test_clients_observers_and_repairs_cross_epochs_that_were_pruned(tmp_path):
         verifying = {"genesis": cluster.genesis_path, "epochs_dir": tmp_path / "epochs"}
         with Client(cluster.urls[heir], **verifying, trust=began["id"]) as client:
             assert client.query("/kv", "first").value == b"1"
+        with Client(cluster.urls[heir], genesis=cluster.genesis_path) as client:
+            assert [item.value for item in client.scan("/kv", "first").items] == [b"1"]
         with Client(cluster.urls[heir], **verifying, trust="ab" * 32) as client:  # noqa: SIM117
             with pytest.raises(VerificationError, match="trusts"):
                 client.query("/kv", "first")
 
-        late = cluster.add_observer([cluster.urls[heir]])
-        assert run_ledger("join", "--home", cluster.homes[late].path).returncode == 0
-        cluster.start(late)
-        await_status(cluster, late, height=cluster.height(heir))
+        late, newcomer = cluster.add_observer([cluster.urls[heir]]), add_candidate(cluster)
+        for index in (late, newcomer):
+            succeeds("join", "--home", cluster.homes[index].path)
+        cluster.start(late, newcomer)
+        change(cluster, [heir], add=[newcomer])
+        assert cluster.submit(late, b"third=3")["code"] == 0
         copy = tmp_path / "copy"
         assert run_ledger("backup", "--home", cluster.homes[heir].path, copy).returncode == 0
         for home in (copy, cluster.homes[follower].path):
@@ -146,6 +151,38 @@ def test_a_newcomer_recovers_and_a_founder_wakes_among_strangers(tmp_path):
         await_status(cluster, 6, epoch=1, role="validator", state="idle")
         cluster.kill(5)
         assert [cluster.submit(index, b"last=%d" % index)["code"] for index in (3, 6)] == [0, 0]
+
+
+def test_a_lone_founder_that_loses_its_data_after_others_joined_makes_no_fork(tmp_path):
+    with Cluster(tmp_path, nodes=1) as cluster:
+        home = cluster.homes[0]
+        recovering = ("run", "--home", home.path, "--recover")
+
+        def lose_data():
+            cluster.kill(0)
+            shutil.rmtree(home.data_dir)
+
+        def recover(key, **how):
+            cluster.start(0, flags=["--recover"], **how)
+            await_status(cluster, 0, epoch=1, role="validator", state="idle")
+            height = cluster.submit(0, key + b"=1")["height"]
+            await_status(cluster, 1, height=height)
+            assert cluster.query(1, "/kv", key) == b"1"
+
+        newcomers = [add_candidate(cluster, upstreams=[0]) for _ in range(2)]
+        change(cluster.start(), [0], add=newcomers)
+        wait_until((home.epochs_dir / "1").exists)
+        lose_data()
+        recover(b"data")
+
+        lose_data()
+        (home.epochs_dir / "1").write_text("c0")
+        assert "not the proof of epoch 1" in run_ledger(*recovering).stderr
+        shutil.rmtree(home.epochs_dir)
+        follow = {"LEDGER_OBSERVER_UPSTREAMS": cluster.urls[0], "LEDGER_OBSERVER_CANDIDATE": "true"}
+        refused = run_ledger(*recovering, env=os.environ | follow)
+        assert "could begin a fork" in refused.stderr
+        recover(b"machine", env=follow | {"LEDGER_OBSERVER_UPSTREAMS": cluster.urls[1]})
 
 
 def test_the_council_example_changes_the_real_committee(tmp_path):
