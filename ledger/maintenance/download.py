@@ -4,8 +4,9 @@ import asyncio
 import shutil
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
@@ -26,27 +27,30 @@ LISTING_ATTEMPTS = 5
 
 _FETCHED_LABEL = "fetched"
 
+Answer = TypeVar("Answer")
+
 
 class SnapshotGoneError(LedgerError):
     """Every node has replaced the snapshot with newer ones."""
 
 
+async def answer_to(ask: Callable[[], Awaitable[Answer]]) -> Answer | UpstreamError:
+    """Ask a few times, unless the refusal is final."""
+    attempts = 1
+    while True:
+        try:
+            return await ask()
+        except UpstreamError as error:
+            if attempts == LISTING_ATTEMPTS or error.status in (401, 403, 404):
+                return error
+        attempts += 1
+        await asyncio.sleep(RETRY_AFTER_S)
+
+
 async def list_snapshots(urls: Sequence[str]) -> list[list[SnapshotInfo] | UpstreamError]:
     """What each node offers, or why that is not known."""
-
-    async def ask(upstream: Upstream, attempts: int) -> list[SnapshotInfo] | UpstreamError:
-        try:
-            return await upstream.snapshots()
-        except UpstreamError as error:
-            if attempts == 1 or error.status in (401, 403, 404):
-                return error
-        await asyncio.sleep(RETRY_AFTER_S)
-        return await ask(upstream, attempts - 1)
-
     async with upstream_session() as session:
-        return await asyncio.gather(
-            *(ask(Upstream(session, url), LISTING_ATTEMPTS) for url in urls)
-        )
+        return await asyncio.gather(*(answer_to(Upstream(session, url).snapshots) for url in urls))
 
 
 class Download:

@@ -17,7 +17,7 @@ from ledger.formats.feed import Checkpoint
 from ledger.home.chain_store import open_or_create_chain_store
 from ledger.home.folder import Home
 from ledger.home.replacement import settle_replacement
-from ledger.maintenance.download import Download, SnapshotGoneError, list_snapshots
+from ledger.maintenance.download import Download, SnapshotGoneError, answer_to, list_snapshots
 from ledger.maintenance.progress import Progress
 from ledger.maintenance.rebuilding import Start, rebuild
 from ledger.models import SnapshotInfo
@@ -103,11 +103,10 @@ class _Joining:
     async def _learn_epochs(self, url: str) -> None:
         """A snapshot is certified by the committee of its height."""
         async with upstream_session() as session:
-            try:
-                await store_epochs(Upstream(session, url), self._archive, self._store)
-            except UpstreamError as error:
-                if error.status != 404:  # as from a release that knows only the genesis
-                    self._problems.append(str(error))
+            upstream = Upstream(session, url)
+            error = await answer_to(lambda: store_epochs(upstream, self._archive, self._store))
+        if error and error.status != 404:  # as from a release that knows only the genesis
+            self._problems.append(str(error))
 
     def _add(self, offers: list[_Offer], url: str, snapshot: SnapshotInfo) -> None:
         try:

@@ -69,7 +69,8 @@ def test_balances_and_nonces_are_whole_and_no_old_transaction_runs_again(old, tm
 
 
 def test_a_home_with_no_state_exports_the_same_from_its_blocks(old, tmp_path):
-    home = shutil.copytree(old.homes[0].path, tmp_path / "home")
+    sockets = shutil.ignore_patterns("*.sock")
+    home = shutil.copytree(old.homes[0].path, tmp_path / "home", ignore=sockets)
     shutil.rmtree(home / "data" / "app")
     export = ("genesis", "export", "--home", home, "--dir", tmp_path)
     assert old.status.app_hash.hex() in succeeds(*export)

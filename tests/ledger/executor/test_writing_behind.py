@@ -38,9 +38,8 @@ def heights_after_each_crash(tmp_path, app):
     with executor_of(home) as executor:
         executor.open()
         for height in range(1, 6):
-            executor.execute(
-                Execute(height, bytes(32), height, [pack_txs([b"a=%d" % height])], [0])
-            )
+            payloads = [pack_txs([b"a=%d" % height])]
+            executor.execute(Execute(height, bytes(32), height, payloads, [0], bytes(32), ()))
             with executor_of(Home(shutil.copytree(home.path, tmp_path / str(height)))) as restarted:
                 opened = restarted.open()
             yield opened.header.height, opened.recorded_height

@@ -16,6 +16,7 @@ from tests.support.cluster import opener, run_ledger
 from tests.support.repairs import quietly, standing
 
 LIST = "/v1/snapshots"
+EPOCHS = "/v1/epochs?from=1"
 CHUNKS = [f"{LIST}/15/{index}" for index in range(3)]
 DROP = object()
 ERRORS = {
@@ -67,7 +68,7 @@ def test_a_failed_request_costs_only_itself(early, link, fault):
 
     url, asked = link(fail_once)
     assert join(early, [url], quietly).height == 15
-    assert asked == [path for path in (LIST, *CHUNKS) for _ in range(2)]
+    assert asked == [path for path in (LIST, EPOCHS, *CHUNKS) for _ in range(2)]
 
 
 def test_a_link_that_never_carries_a_whole_chunk_is_enough(early, link, monkeypatch):
@@ -87,7 +88,7 @@ def test_another_node_goes_on_where_one_failed(early, link):
     failing, _ = link(lambda path, body: DROP if path in CHUNKS[1:] else body)
     sound, asked = link(lambda path, body: body)
     join(early, [failing, sound], quietly)
-    assert asked == [LIST, *CHUNKS[1:]]
+    assert asked == [LIST, EPOCHS, *CHUNKS[1:]]
 
 
 def test_the_next_run_goes_on_where_one_gave_up(early, link, monkeypatch):
@@ -101,7 +102,7 @@ def test_the_next_run_goes_on_where_one_gave_up(early, link, monkeypatch):
     result = run_ledger("join", "--home", early.path, "--from", sound)
     assert "Joined at height 15" in result.stdout
     assert "Fetching 2.3 MiB of height 15: " in result.stderr
-    assert asked == [LIST, CHUNKS[2]]
+    assert asked == [LIST, EPOCHS, CHUNKS[2]]
     assert not early.download_dir.exists()
 
 

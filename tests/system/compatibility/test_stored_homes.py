@@ -6,7 +6,7 @@ and block 2 sets `colour` to `blue`. Then node2 stopped, and block 3, decided by
 """
 
 import json
-import tarfile
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -27,9 +27,10 @@ def ignore_progress(stage, done, total):
 
 @pytest.fixture
 def stored(tmp_path):
-    with tarfile.open(Path(__file__).with_name("testnet-0.1.tar.xz")) as archive:
-        archive.extractall(tmp_path / "stored", filter="tar")
-    return tmp_path / "stored/testnet"
+    archive = Path(__file__).with_name("testnet-0.1.tar.xz")
+    (folder := tmp_path / "stored").mkdir()
+    subprocess.run(["tar", "-xf", archive, "-C", folder], check=True)
+    return folder / "testnet"
 
 
 def test_it_passes_the_audit_and_its_blocks_replay_to_the_same_state(stored):

@@ -30,7 +30,7 @@ def test_what_was_flushed_before_a_pause_is_handled_by_the_first_read_after_it(t
             await asyncio.to_thread(both_linked.wait)
             await asyncio.to_thread(paused.wait, PATIENCE_S)
             for _ in range(count):
-                side.mesh.send(1, MESSAGE)
+                side.mesh.send(None, MESSAGE)
             await side.mesh.flush_sockets()
             flushed.set()
             checked.wait(PATIENCE_S)
