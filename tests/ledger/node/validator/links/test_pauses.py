@@ -14,8 +14,11 @@ from tests.support.cluster import PATIENCE_S, Cluster
 MESSAGE = Acknowledgement(Batch(0, 0, 1, NO_DIGEST, b"").tip, bytes(64))
 
 
-@pytest.mark.parametrize("count", [1, 400])
-def test_what_was_flushed_before_a_pause_is_handled_by_the_first_read_after_it(tmp_path, count):
+@pytest.mark.parametrize("writer", [0, 1])
+@pytest.mark.parametrize("bursts, each", [(1, 1), (1, 400), (300, 1)])
+def test_what_was_flushed_before_a_pause_is_handled_by_the_first_read_after_it(
+    tmp_path, writer, bursts, each
+):
     """Each loop stands still from its call's end, so neither can make up for it in a later turn."""
     cluster, paused, flushed, checked = (
         Cluster(tmp_path, nodes=2),
@@ -24,19 +27,20 @@ def test_what_was_flushed_before_a_pause_is_handled_by_the_first_read_after_it(t
     both_linked = threading.Barrier(2, timeout=PATIENCE_S)
 
     async def send():
-        side = Side(cluster, 0)
+        side = Side(cluster, writer)
         async with running(side):
             await linked(side)
             await asyncio.to_thread(both_linked.wait)
             await asyncio.to_thread(paused.wait, PATIENCE_S)
-            for _ in range(count):
-                side.mesh.send(None, MESSAGE)
-            await side.mesh.flush_sockets()
+            for _ in range(bursts):
+                for _ in range(each):
+                    side.mesh.send(None, MESSAGE)
+                await side.mesh.flush_sockets()
             flushed.set()
             checked.wait(PATIENCE_S)
 
     async def receive():
-        side = Side(cluster, 1)
+        side = Side(cluster, 1 - writer)
         async with running(side):
             await linked(side)
             await asyncio.to_thread(both_linked.wait)
@@ -50,5 +54,5 @@ def test_what_was_flushed_before_a_pause_is_handled_by_the_first_read_after_it(t
 
     sender = threading.Thread(target=uvloop.run, args=[send()])
     sender.start()
-    assert uvloop.run(receive()) == (0, count)
+    assert uvloop.run(receive()) == (0, bursts * each)
     sender.join()
