@@ -158,6 +158,11 @@ class Mempool:
         self._batches[sha256(payload).digest()] = entries
         return payload
 
+    def undo_batch(self, payload: bytes) -> None:
+        """For one that cannot be submitted: its transactions are the oldest checked ones again."""
+        self._checked.extendleft(reversed(self._batches.pop(sha256(payload).digest())))
+        self.filled.notify()
+
     def restore_batch(self, payload: bytes) -> None:
         """Track a batch that this validator made before it restarted."""
         self._batches[sha256(payload).digest()] = self._adopt(unpack_txs(payload))

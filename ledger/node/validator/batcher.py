@@ -43,7 +43,11 @@ class Batcher:
 
     async def _make_batch(self) -> None:
         if payload := await self._mempool.take_batch():
-            await self._mempool.filled.until(lambda: self._replica.can_submit)
+            replica = self._replica
+            await self._mempool.filled.until(lambda: replica.can_submit or replica.seat is None)
+            if not replica.can_submit:  # its seat ended while the application prepared the batch
+                self._mempool.undo_batch(payload)
+                return
             if self._replica.is_slot_closing:
                 self._closing_batch_height = self._replica.decided_height
             self._batched_s = time.monotonic()

@@ -18,6 +18,7 @@ class Rig:
         self.replica = SimpleNamespace(
             committee=SimpleNamespace(delta_ms=delta_ms, thresholds=SimpleNamespace(n=4)),
             can_submit=True,
+            seat=0,
             is_awake=True,
             is_slot_closing=False,
             own_undecided=0,
@@ -34,6 +35,9 @@ class Rig:
         self.unbatched -= count
         self.overflowed = self.unbatched > 0
         return bytes(count)
+
+    def undo_batch(self, payload):
+        self.unbatched += len(payload)
 
     async def step(self, txs=0, **changes):
         """Return the size of the batch that this leads to, if any."""
@@ -79,6 +83,18 @@ async def test_a_batch_early_in_a_slot_does_not_cost_the_one_at_its_close(rig):
 async def test_nothing_is_taken_while_the_window_is_shut(rig):
     assert await rig.step(1, is_awake=False, can_submit=False) is None
     assert await rig.step(1, can_submit=True) == 2
+
+
+async def test_a_batch_that_is_prepared_as_the_seat_ends_goes_back_to_the_mempool(rig):
+    take_batch = rig.take_batch
+
+    async def take_and_lose_seat():
+        vars(rig.replica).update(can_submit=False, seat=None)
+        return await take_batch()
+
+    rig.take_batch = take_and_lose_seat
+    assert await rig.step(2, is_awake=False) is None
+    assert (rig.unbatched, rig.overflowed) == (2, False)
 
 
 async def test_batches_wait_while_blocks_queue_and_then_all_leave(rig, monkeypatch):
