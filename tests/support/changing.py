@@ -12,7 +12,7 @@ from tests.support.operators import succeeds
 _numbers = count()
 
 
-def add_candidate(cluster, name=None, upstreams=None):
+def add_candidate(cluster, name=None, upstreams=None, app=None):
     """Make its home, and return the index that the cluster knows it by."""
     index, port = len(cluster.homes), free_base_port(1)
     home = Home(cluster.directory / f"node{index}")
@@ -20,7 +20,7 @@ def add_candidate(cluster, name=None, upstreams=None):
     succeeds(
         *("init", "--candidate", "--home", home.path, "--dir", cluster.directory / f"cards{index}"),
         *("--name", name or home.path.name, "--address", f"127.0.0.1:{port - 1}"),
-        *("--app", cluster.homes[0].load_config().app, "--genesis", cluster.genesis_path),
+        *("--app", app or cluster.homes[0].load_config().app, "--genesis", cluster.genesis_path),
         *("--api-listen", f"127.0.0.1:{port}", *(f"--upstream={url}" for url in followed)),
     )
     cluster.homes.append(home)

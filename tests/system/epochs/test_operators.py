@@ -13,6 +13,7 @@ from ledger import Client, VerificationError
 from tests.support.changing import add_candidate, approve, await_status, card_of, change, propose
 from tests.support.cluster import LEDGER, Cluster, http, run_ledger, wait_until
 from tests.support.operators import fails, succeeds
+from tests.support.outside import Program, pyabci_kvstore
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
@@ -203,6 +204,22 @@ def test_the_council_example_changes_the_real_committee(tmp_path):
             vote(index, "expel", "node0")
         await_status(cluster, 0, role="retired")
         await_status(cluster, erin, n=1, epoch=2)
+
+
+def test_an_abci_chain_passes_to_another_validator(tmp_path):
+    with (
+        Program(pyabci_kvstore, tmp_path / "old") as old,
+        Program(pyabci_kvstore, tmp_path / "new") as new,
+        Cluster(tmp_path, nodes=1, app=[old.address]) as cluster,
+    ):
+        cluster.start().submit(0, b"first=1")
+        heir = add_candidate(cluster, app=new.address)
+        assert cluster.start(heir).submit(heir, b"second=2")["code"] == 0
+        change(cluster, [0], add=[heir], remove=[0])
+        cluster.kill(0)
+        assert cluster.submit(heir, b"third=3")["code"] == 0
+        values = [cluster.query(heir, "/store", key) for key in ("first", "second", "third")]
+        assert values == [b"1", b"2", b"3"]
 
 
 def test_one_command_adds_a_node_to_a_testnet_and_one_removes_it(tmp_path):
