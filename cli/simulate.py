@@ -34,6 +34,7 @@ TRACE_TAIL_LINES = 60
 TRAFFIC_SIZES = (4, 7, 10, 16)
 MAX_JOBS = 256
 MAX_SLOTS = 1000
+MAX_CHANGES = 20
 WORKER_GC_ALLOCATIONS = 50_000  # a run keeps nearly all that it makes, so collect seldom
 
 _FAULTS = click.IntRange(0, MAX_VALIDATORS - 1)
@@ -69,6 +70,9 @@ _FAULTS = click.IntRange(0, MAX_VALIDATORS - 1)
     type=click.Choice([each.value for each in Hazard]),
     metavar="NAME",
     help=f"What else befalls each run; may be repeated. One of: {', '.join(Hazard)}.",
+)
+@click.option(
+    "--changes", type=click.IntRange(0, MAX_CHANGES), help="Changes of validators in a run."
 )
 @click.option("--slots", type=click.IntRange(1, MAX_SLOTS), help="The fewest slots in a run.")
 @click.option("--fast-path/--no-fast-path", default=None, help="Whether the fast path is on.")

@@ -11,15 +11,18 @@ from functools import partial
 from traceback import extract_tb
 
 from consensus.simulator.adversary.coalition import Adversary
+from consensus.simulator.adversary.operators import Operators
 from consensus.simulator.adversary.outages import Outages
 from consensus.simulator.adversary.pauses import Pauses
 from consensus.simulator.adversary.pruning import Pruning
 from consensus.simulator.adversary.weather import Weather
 from consensus.simulator.checks import liveness
 from consensus.simulator.checks.coverage import Landmark, reached
+from consensus.simulator.checks.epochs import Epochs
 from consensus.simulator.checks.lemmas import Lemmas
 from consensus.simulator.checks.safety import Safety
 from consensus.simulator.checks.verdict import Check, Violation
+from consensus.simulator.lineups import Lineup
 from consensus.simulator.scenario import DELTA_MS, Hazard, Scenario, Wishes, draw_scenario
 from consensus.simulator.stage import Stage
 from consensus.step import Step
@@ -65,6 +68,8 @@ class Run:
         self._safety = Safety(stage)
         if scenario.promises.no_fork_after_fast_path:
             Lemmas(stage)
+        if scenario.changes:
+            Epochs(stage)
         if scenario.misdeeds:
             Adversary(stage)
         if Hazard.PRUNING in scenario.hazards:
@@ -72,6 +77,7 @@ class Run:
         self._weather = Weather(stage)
         self._outages = Outages(stage)
         self._pauses = Pauses(stage)
+        self._operators = Operators(stage) if scenario.changes else None
         self._waves = 0
         self._height_at_wave = 0
         self._decided_at_ms = 0.0
@@ -122,6 +128,8 @@ class Run:
                 liveness.check_blocks_are_of_use(stage, len(self._submitted))
             if network.now_ms >= stage.calm_from_ms:
                 undone = liveness.undone(stage)
+                if undone is None and self._operators:
+                    undone = self._operators.undone()
                 quiet_ms = network.now_ms - max(stage.calm_from_ms, self._decided_at_ms)
                 if undone is None or quiet_ms > patience * self._weather.bound_ms:
                     return undone
@@ -135,15 +143,17 @@ class Run:
     def _is_the_exception(self) -> bool:
         """More than t_a are faulty, and one of them helped the others to give up in this slot."""
         has_given_up = len(self._safety.decisions) + 1 in self._safety.gave_up
-        faulty = self.scenario.thresholds.n - len(self.scenario.lasting)
-        return self.stage.promises.progress and has_given_up and faulty > self._t_a
+        lineup = self._lineup
+        has_too_few = lineup.count(self.scenario.lasting) < lineup.thresholds.async_quorum
+        return self.stage.promises.progress and has_given_up and has_too_few
 
     def _can_finish_any_subset(self) -> bool:
-        return len(self.scenario.corrupt) + len(self.scenario.wiped) <= self._t_a
+        lineup = self._lineup
+        return lineup.count(self.scenario.corrupt + self.scenario.wiped) <= lineup.thresholds.t_a
 
     @property
-    def _t_a(self) -> int:
-        return self.scenario.thresholds.t_a
+    def _lineup(self) -> Lineup:
+        return self.scenario.lineups[self.stage.committee.epoch]
 
     def _is_promised(self, check: Check) -> bool:
         promises = self.stage.promises

@@ -6,22 +6,25 @@ the table: the promises are worked out from the scenario, never from the row.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property, partial
 from random import Random
 from typing import TypeVar
 
 from consensus.replica import Settings
+from consensus.simulator.lineups import DELTA_MS as DELTA_MS
+from consensus.simulator.lineups import Lineup, draw_lineups
 from consensus.simulator.world.network import Network
 from consensus.simulator.world.stand_in import StandInCrypto
 from consensus.validators.crypto import Ed25519Crypto
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
-DELTA_MS = 100
 SIZE_WEIGHTS = {3: 26, 4: 29, 5: 11, 6: 7, 7: 3, 8: 2, 9: 1, 10: 1}  # a slot costs about n³
 MOST_SLOTS = {3: 3, 4: 2, 5: 2}  # otherwise one; most runs decide a slot or two more
 REAL_SIGNATURES_EVERY = 50  # seeds
+CHANGES_WEIGHTS = {0: 70, 1: 19, 2: 8, 3: 3}  # in a run of up to five founders
+ATTEMPTS = 200  # to draw changes under which the founders' promises still hold
 
 Item = TypeVar("Item")
 
@@ -67,10 +70,13 @@ class Misdeed(StrEnum):
     FUTURE = "far-future"
     GARBAGE = "garbage"
     FLOOD = "flood"
+    BAD_DEALS = "bad-deals"
+    COLLECTOR = "withholding-collector"
 
 
 # These soon get a validator ignored, which blunts its other misdeeds, so they are drawn less often.
 _BLATANT = (Misdeed.BAD_SHARES, Misdeed.STALE, Misdeed.FUTURE, Misdeed.GARBAGE, Misdeed.FLOOD)
+SABOTAGE = (Misdeed.BAD_DEALS, Misdeed.COLLECTOR)
 _UNTIMELY = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS, Hazard.STRAGGLER)
 _HAZARD_CHANCES = {Hazard.STRAGGLER: 0.2}  # it replaces every other pattern of delays
 _EQUIVOCATIONS = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
@@ -92,6 +98,7 @@ class Wishes:
     slots: int | None = None
     fast_path: bool | None = None
     real_signatures: bool | None = None
+    changes: int | None = None  # of validators; not drawn if `n` is given
 
 
 @dataclass(frozen=True)
@@ -116,10 +123,27 @@ class Scenario:
     slots: int = 2  # at least: so many times, the clients wait for a block and submit more
     fast_path: bool = True
     real_signatures: bool = False
+    changes: tuple[Lineup, ...] = ()
+
+    @cached_property
+    def lineups(self) -> tuple[Lineup, ...]:
+        """By epoch."""
+        return Lineup(tuple(range(self.thresholds.n)), self.thresholds), *self.changes
+
+    @cached_property
+    def size(self) -> int:
+        """The founders and the candidates."""
+        return 1 + max(each.members[-1] for each in self.lineups)
+
+    def is_due(self, epoch: int) -> bool:
+        """Whether enough honest validators last for the change that ends this epoch."""
+        before, after = self.lineups[epoch : epoch + 2]
+        is_approved = before.count(self.lasting) >= before.thresholds.sync_quorum
+        return is_approved and after.count(self.lasting) >= after.thresholds.async_quorum
 
     @cached_property
     def honest(self) -> tuple[int, ...]:
-        return tuple(i for i in range(self.thresholds.n) if i not in self.corrupt)
+        return tuple(i for i in range(self.size) if i not in self.corrupt)
 
     @cached_property
     def lasting(self) -> tuple[int, ...]:
@@ -136,32 +160,40 @@ class Scenario:
         return self._promises(is_timely=self.timing is Timing.TIMELY)
 
     @cached_property
-    def promises_after_giving_up(self) -> Promises:
-        """Pauses can make every iteration fail, and then they have been a slow spell."""
-        return self._promises(is_timely=False) if Hazard.PAUSES in self.hazards else self.promises
+    def untimely_promises(self) -> Promises:
+        """For a run in which honest validators have been late after all."""
+        return self._promises(is_timely=False)
 
     def _promises(self, *, is_timely: bool) -> Promises:
-        """Outside a timely network, a restart is only one more delay."""
-        n, t_s, t_a = self.thresholds.n, self.thresholds.t_s, self.thresholds.t_a
-        timely = is_timely and n - len(self.steady) <= t_s
-        no_fork = timely or len(self.corrupt) <= t_a
-        tolerated = t_a if self.timing is Timing.ASYNCHRONOUS else t_s
-        progress = no_fork and n - len(self.lasting) <= tolerated
-        return Promises(timely, no_fork, no_fork or len(self.corrupt) <= t_s, progress)
+        """What holds in every epoch. Outside a timely network, a restart is one more delay."""
+        lineups, is_asynchronous = self.lineups, self.timing is Timing.ASYNCHRONOUS
+        sizes = [(each.thresholds, each.count(self.corrupt), each) for each in lineups]
+        timely = is_timely and all(each.count(self.steady) >= t.n - t.t_s for t, _, each in sizes)
+        no_fork = timely or all(corrupt <= t.t_a for t, corrupt, _ in sizes)
+        progress = no_fork and all(
+            t.n - each.count(self.lasting) <= (t.t_a if is_asynchronous else t.t_s)
+            for t, _, each in sizes
+        )
+        after_fast_path = no_fork or all(corrupt <= t.t_s for t, corrupt, _ in sizes)
+        return Promises(timely, no_fork, after_fast_path, progress)
 
     def make_network(self) -> Network:
-        return Network(
+        network = Network(
             self.thresholds,
             seed=self.seed,
             delta_ms=DELTA_MS,
             settings=Settings(fast_path=self.fast_path),
             crypto=Ed25519Crypto if self.real_signatures else partial(StandInCrypto, {}),
         )
+        for _ in range(self.thresholds.n, self.size):
+            network.add_candidate()
+        return network
 
     def describe(self) -> dict[str, str]:
         thresholds = self.thresholds
         described = {
             "validators": f"{thresholds.n} (t_s={thresholds.t_s}, t_a={thresholds.t_a})",
+            "changes": "; ".join(each.describe() for each in self.changes),
             "network": ", ".join((self.timing, *self.hazards)),
             "corrupt": _listed(self.corrupt),
             "behaviours": ", ".join(self.misdeeds),
@@ -185,7 +217,7 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
     if wishes.misdeeds and not corrupt:
         raise ScenarioError("behaviours need at least one corrupt validator")
     most_slots = MOST_SLOTS.get(thresholds.n, 1) * (5 if random.random() < 0.03 else 1)
-    return Scenario(
+    scenario = Scenario(
         seed=seed,
         thresholds=thresholds,
         timing=timing,
@@ -198,6 +230,43 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
         slots=_either(wishes.slots, random.randint(1, most_slots)),
         fast_path=_either(wishes.fast_path, random.random() < 0.8),
         real_signatures=_either(wishes.real_signatures, seed % REAL_SIGNATURES_EVERY == 0),
+    )
+    return _with_changes(Random(f"changes {seed}"), scenario, wishes)
+
+
+def _with_changes(random: Random, founded: Scenario, wishes: Wishes) -> Scenario:
+    """Each committee has its own faults, up to the edge of the founders' row of the table."""
+    count = wishes.changes
+    if count is None and set(wishes.misdeeds).intersection(SABOTAGE):
+        count = 1
+    elif count is None and wishes.n is None and founded.thresholds.n <= 5:
+        [count] = random.choices(list(CHANGES_WEIGHTS), list(CHANGES_WEIGHTS.values()))
+    for _ in range(ATTEMPTS if count and founded.promises.no_fork else 0):
+        scenario = replace(founded, changes=draw_lineups(random, founded.thresholds, count or 0))
+        roles = {
+            role: getattr(founded, role) for role in ("corrupt", "crashed", "wiped", "restarted")
+        }
+        for candidate in range(founded.size, scenario.size):
+            if roles[role := random.choice(list(roles))] and random.random() < 0.7:
+                roles[role] += (candidate,)
+        sabotage = [each for each in SABOTAGE if founded.corrupt and random.random() < 0.5]
+        scenario = replace(
+            scenario,
+            **roles,
+            misdeeds=wishes.misdeeds or (*founded.misdeeds, *sabotage),
+            slots=_either(wishes.slots, founded.slots + 2 * len(scenario.changes)),
+        )
+        if scenario.promises == founded.promises and _can_be_played(scenario):
+            return scenario
+    return founded
+
+
+def _can_be_played(scenario: Scenario) -> bool:
+    """Only the last change may have to expire, which false times could put off for ever."""
+    sure = len(scenario.changes) - (Misdeed.FALSE_TIME not in scenario.misdeeds)
+    return all(map(scenario.is_due, range(sure))) and all(
+        each.count(scenario.lasting) and (each.thresholds.t_s or not each.count(scenario.wiped))
+        for each in scenario.lineups
     )
 
 
@@ -262,7 +331,9 @@ def _draw_misdeeds(random: Random) -> tuple[Misdeed, ...]:
     def chance(misdeed: Misdeed) -> float:
         return 0.07 if misdeed in _BLATANT else 0.5 if misdeed in _EQUIVOCATIONS else 0.18
 
-    drawn = tuple(each for each in Misdeed if random.random() < chance(each))
+    drawn = tuple(
+        each for each in Misdeed if each not in SABOTAGE and random.random() < chance(each)
+    )
     return drawn or _draw_misdeeds(random)
 
 

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from consensus.chain.lineage import Lineage
 from consensus.simulator.scenario import DELTA_MS, Scenario
 from consensus.simulator.world.coins import CoinWatcher
 from consensus.simulator.world.trace import Trace
+from consensus.step import Step
+from consensus.validators.committee import Committee
 
 Item = TypeVar("Item")
 
@@ -16,11 +19,30 @@ class Stage:
         self.promises = scenario.promises
         self.network = scenario.make_network()
         self.random = self.network.random
+        self.lineage = Lineage(self.network.committee)  # the longest that any node has known
+        self.approvals: dict[bytes, set[int]] = {}  # by the digest of the terms
+        if scenario.changes:
+            self.network.observers.append(self._follow_lineage)
         self.trace = Trace(self.network)
-        self.coins = CoinWatcher(self.network, scenario.corrupt)
+        self.coins = CoinWatcher(self.network, self.lineage, scenario.corrupt)
         # Half of the honest validators. Twins and the weather often divide them at the same line.
         self.half = self.random.sample(scenario.honest, (len(scenario.honest) + 1) // 2)
         self.calm_from_ms = 0.0  # when the last passing disturbance will be over
+
+    @property
+    def committee(self) -> Committee:
+        return self.lineage.latest
+
+    @property
+    def witness(self) -> int:
+        """An honest member that lasts, whose chain stands for everyone's."""
+        return next(each for each in self.scenario.lasting if each in self.committee.seats)
+
+    def corrupt_in(self, slot: int) -> list[int]:
+        return [each for each in self.scenario.corrupt if each in self.lineage.at(slot).seats]
+
+    def end_timeliness(self) -> None:
+        self.promises = self.scenario.untimely_promises
 
     def after(self, deltas: float, action: Callable[[], object]) -> None:
         """Schedule a disturbance, or its end. The run is not over before it."""
@@ -34,3 +56,9 @@ class Stage:
     def some(self, items: Sequence[Item]) -> list[Item]:
         """At least one of them and, if there are several, not all."""
         return self.random.sample(items, self.random.randint(1, max(1, len(items) - 1)))
+
+    def _follow_lineage(self, index: int, _step: Step) -> None:
+        if replica := self.network.nodes[index].replica:
+            for proof in replica.lineage.proofs[len(self.lineage.proofs) :]:
+                self.lineage.restore(proof)
+                self.trace.note(index, f"learns that epoch {proof.epoch} has begun")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from consensus.message import Message, SlotMessage
-from consensus.simulator.adversary import equivocation, noise, obstruction
+from consensus.simulator.adversary import equivocation, noise, obstruction, sabotage
 from consensus.simulator.adversary.behaviour import Behaviour, Plot
 from consensus.simulator.scenario import Misdeed
 from consensus.simulator.stage import Stage
@@ -19,6 +19,8 @@ BEHAVIOURS: dict[Misdeed, type[Behaviour]] = {
     Misdeed.PROPOSER: equivocation.Proposer,
     Misdeed.BROADCASTER: equivocation.Broadcaster,
     Misdeed.ORIGIN: equivocation.BranchingOrigin,
+    Misdeed.BAD_DEALS: sabotage.BadDeals,
+    Misdeed.COLLECTOR: sabotage.Collector,
     Misdeed.HASTY: obstruction.Hasty,
     Misdeed.FLOOD: noise.Flood,
     Misdeed.WITHHOLDING: obstruction.Withholding,

@@ -119,7 +119,7 @@ class Broadcaster(Flatterer):
         if self._holds_back and isinstance(message, BVal):
             yield msgspec.structs.replace(message, value=not message.value)
             self._begun[place] += message.round == 1
-            is_time = self._begun[place] >= self.stage.scenario.thresholds.async_quorum
+            is_time = self._begun[place] >= self.stage.committee.thresholds.async_quorum
             if is_time and (held := self._held.pop(place, None)):
                 yield held
 

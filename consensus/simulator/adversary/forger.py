@@ -15,10 +15,11 @@ from consensus.agreement.fast_path import Abandon
 from consensus.agreement.iteration import Notify, Propose, SignedStatus, Status
 from consensus.agreement.ranked import Pair, RankedValue, SignedAbandon
 from consensus.chain.batch import Certificate, Tip
-from consensus.chain.manifest import Buffer, Manifest, build_manifest, new_tips
+from consensus.chain.manifest import Buffer, Manifest, build_manifest, named_tips
 from consensus.message import SlotMessage
 from consensus.simulator.stage import Stage
 from consensus.step import Step
+from consensus.validators.thresholds import Thresholds
 
 Said = TypeVar("Said", bound=SlotMessage)
 
@@ -30,6 +31,8 @@ class _Heard:
     """What honest validators have said in one slot, and the values that anyone has shown."""
 
     parent: Manifest
+    thresholds: Thresholds
+    corrupt: list[int]
     wakes: dict[int, Wake] = field(default_factory=dict)
     abandons: dict[int, Abandon] = field(default_factory=dict)
     statuses: dict[int, dict[int, Status]] = field(default_factory=dict)  # by iteration
@@ -40,8 +43,6 @@ class _Heard:
 class Forger:
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
-        self._thresholds = stage.scenario.thresholds
-        self._corrupt = stage.scenario.corrupt
         self._slots: dict[int, _Heard] = {}
         stage.network.observers.append(self._observe)
 
@@ -56,25 +57,27 @@ class Forger:
         heard, random = self._slots[slot], self._stage.random
         honest = random.sample(list(heard.wakes.items()), len(heard.wakes))
         honest.sort(key=lambda each: any(tip.origin == without for tip in each[1].tips))
-        forged = [(index, self._wake(index, slot, without)) for index in self._corrupt]
-        wakes = [*forged, *honest][: self._thresholds.sync_quorum]
-        if len(wakes) < self._thresholds.sync_quorum:
+        forged = [(index, self._wake(index, slot, without)) for index in heard.corrupt]
+        wakes = [*forged, *honest][: heard.thresholds.sync_quorum]
+        if len(wakes) < heard.thresholds.sync_quorum:
             return None
         buffers = tuple(Buffer(i, wake.time_ms, wake.tips, wake.signature) for i, wake in wakes)
-        manifest = build_manifest(heard.parent, buffers, self._thresholds)
-        certificates = (heard.certificates[tip] for tip in new_tips(heard.parent, manifest))
+        manifest = build_manifest(heard.parent, buffers, heard.thresholds)
+        certificates = (heard.certificates[tip] for tip in named_tips(heard.parent, manifest))
         return manifest, Basis(buffers, tuple(certificates))
 
     def rival_basis(self, slot: int, basis: Basis) -> tuple[Manifest, Basis] | None:
-        taken = build_manifest(self._slots[slot].parent, basis.buffers, self._thresholds)
+        taken = build_manifest(
+            self._slots[slot].parent, basis.buffers, self._slots[slot].thresholds
+        )
         attempts = filter(None, (self.basis(slot) for _ in range(_ATTEMPTS)))
         return next((each for each in attempts if each[0] != taken), None)
 
     def pair(self, slot: int, *, without: int | None = None) -> RankedValue | None:
         """A value of rank 0 that names no lock, if enough honest validators had none."""
-        abandons = {i: self.sign(i, Abandon(slot, None)) for i in self._corrupt}
+        abandons = {i: self.sign(i, Abandon(slot, None)) for i in self._slots[slot].corrupt}
         abandons |= {i: each for i, each in self._slots[slot].abandons.items() if not each.lock}
-        if len(abandons) < self._thresholds.sync_quorum:
+        if len(abandons) < self._slots[slot].thresholds.sync_quorum:
             return None
         if (made := self.basis(slot, without=without)) is None:
             return None
@@ -90,10 +93,12 @@ class Forger:
 
     def propose(self, node: int, slot: int, iteration: int, value: RankedValue) -> Propose | None:
         """A proposal of this value, if enough honest Statuses do not outrank it."""
-        statuses = {i: self.sign(i, Status(slot, iteration, value, ())) for i in self._corrupt}
+        statuses = {
+            i: self.sign(i, Status(slot, iteration, value, ())) for i in self._slots[slot].corrupt
+        }
         honest = self._slots[slot].statuses.get(iteration, {})
         statuses |= {i: each for i, each in honest.items() if each.value.rank <= value.rank}
-        if len(statuses) < self._thresholds.sync_quorum:
+        if len(statuses) < self._slots[slot].thresholds.sync_quorum:
             return None
         signed = tuple(
             SignedStatus(i, each.value.rank, each.value.hash, each.signature)
@@ -114,15 +119,19 @@ class Forger:
         for _, message in step.sends:
             if isinstance(message, SlotMessage):
                 if message.slot not in self._slots:
-                    self._slots[message.slot] = _Heard(node.manifest(message.slot - 1))
+                    self._slots[message.slot] = self._begin(node.parent_of(message.slot))
                 self._learn(node.validator, self._slots[message.slot], message)
+
+    def _begin(self, parent: Manifest) -> _Heard:
+        stage, slot = self._stage, parent.slot + 1
+        return _Heard(parent, stage.lineage.at(slot).thresholds, stage.corrupt_in(slot))
 
     def _learn(self, validator: int, heard: _Heard, message: SlotMessage) -> None:
         if isinstance(message, Wake):
             heard.certificates |= {each.tip: each for each in message.certificates}
         elif isinstance(message, Status | Notify | Output | GiveUp):
             heard.values[message.value.hash] = message.value
-        if validator in self._corrupt:
+        if validator in heard.corrupt:
             return
         match message:
             case Wake():

@@ -30,12 +30,14 @@ Value = TypeVar("Value")
 
 
 class BadShares(Behaviour):
-    """Sends random bytes, a short share, or its true share of another coin."""
+    """Sends random bytes, a short share, or a true share of another coin."""
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
         if not isinstance(message, LeaderShare | RoundShare):
             return (message,)
-        misplaced = self.network.nodes[sender].crypto.make_share(("leader", message.slot, FAR))
+        node = self.network.nodes[sender]
+        founder = node if node.identity.coin_secret else self.network.nodes[0]
+        misplaced = founder.crypto.make_share(("leader", message.slot, FAR))
         shares = (self.random.randbytes(len(message.share)), message.share[:-1], misplaced)
         return (replace(message, share=self.random.choice(shares)),)
 
@@ -97,14 +99,16 @@ class Flood(Behaviour):
         return ()
 
     def _flood(self, sender: int, victim: int, slot: int) -> None:
-        if (replica := self.network.nodes[victim].replica) is None:
+        nodes = self.network.nodes
+        replica, contact = nodes[victim].replica, nodes[victim].contact(nodes[sender])
+        if replica is None or contact is None:
             return
         self.stage.trace.note(sender, f"floods v{victim}")
         sizes = []
         for first in (0, FLOOD_ROUNDS):
             for serial in range(first, first + FLOOD_ROUNDS):
                 for message in self._far_messages(sender, slot, FAR + serial):
-                    replica.receive(self.network.clock_of(victim), sender, message)
+                    replica.receive(self.network.clock_of(victim), contact[0], message)
             self.network.drive(victim)
             sizes.append(footprint(replica))
         if sizes[1] - sizes[0] >= FLOOD_ROUNDS:

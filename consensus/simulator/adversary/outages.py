@@ -1,7 +1,7 @@
 """Honest validators that go down: for good, to restart from their disks, or to lose those too.
 
 An outage strikes just after one of its victim's steps, when some of that step's messages have
-arrived and others never will.
+arrived and others never will. Some victims sleep until the validators have changed.
 """
 
 from functools import partial
@@ -11,6 +11,8 @@ from consensus.simulator.stage import Stage
 from consensus.step import Step
 
 DOWN_DELTAS = (0, 0, 0.5, 2, 10, 30)
+NAP_DELTAS = 20
+MOST_NAPS = 10  # the change may be waiting for the sleeper
 
 
 class Outages:
@@ -66,8 +68,18 @@ class Outages:
             stage.trace.note(index, "crashes and loses its disk" if is_wiped else "crashes")
             if is_wiped:
                 nodes[index].wipe()
-            if index not in self._scenario.crashed:
+            if index in self._scenario.crashed:
+                continue
+            if self._scenario.changes and stage.chance(0.3):
+                self._sleep(index, MOST_NAPS)
+            else:
                 stage.after(self._random.choice(DOWN_DELTAS), partial(self._start, index))
+
+    def _sleep(self, index: int, naps: int) -> None:
+        if naps and self._stage.committee.epoch < len(self._scenario.changes):
+            self._stage.after(NAP_DELTAS, partial(self._sleep, index, naps - 1))
+        else:
+            self._start(index)
 
     def _start(self, *indexes: int) -> None:
         for index in indexes:

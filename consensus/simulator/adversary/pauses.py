@@ -29,7 +29,9 @@ class Pauses(Costs):
         self._random, scenario = stage.random, stage.scenario
         is_slow = Hazard.SLOW_MACHINES in scenario.hazards
         self._slowness = [self._random.random() * is_slow for _ in stage.network.nodes]
-        self._handling_ms = BURST_HANDLING_DELTAS * DELTA_MS / scenario.thresholds.n**2
+        self._handling_ms = (
+            BURST_HANDLING_DELTAS * DELTA_MS / max(e.thresholds.n for e in scenario.lineups) ** 2
+        )
         self._left = 0
         self._moments: tuple[type[Message], ...] = ()
         stage.network.costs = self

@@ -38,7 +38,8 @@ class Pruning:
         if (replica := nodes[index].replica) is None:
             return None
         needed = replica.complete_height + 1
-        others = [nodes[each] for each in self._scenario.lasting if each != index]
+        members = filter(self._stage.committee.seats.__contains__, self._scenario.lasting)
+        others = [nodes[each] for each in members if each != index]
         source = next((each for each in others if needed in each.pruned), None)
         return (
             None if source is None or any(each.archive.block(needed) for each in others) else source

@@ -86,7 +86,7 @@ class Weather:
         return max(delay_ms, SHORTEST_MS, self._blocked_until_ms.get(ends, 0) - now_ms)
 
     def _change_pattern(self) -> None:
-        random, everyone = self._random, range(self._scenario.thresholds.n)
+        random, everyone = self._random, range(self._scenario.size)
         self._pattern_until_ms = self._network.now_ms + random.uniform(1, 8) * self.bound_ms
         self._laggards = camp = self._draw_camp()
         links = {link: random.choice((0, 0, 0.5, 1)) for link in product(everyone, repeat=2)}
@@ -103,7 +103,7 @@ class Weather:
 
     def _draw_camp(self) -> list[int]:
         stage = self._stage
-        return stage.half if stage.chance(0.4) else stage.some(range(self._scenario.thresholds.n))
+        return stage.half if stage.chance(0.4) else stage.some(range(self._scenario.size))
 
     def _steer(self, sender: int, receiver: int, message: Message) -> float | None:
         """Keep a known leader from the laggards, and bring them the opposite of a known coin."""
@@ -157,7 +157,7 @@ class Weather:
 
     def _partition(self, hazard: Hazard, deltas: float) -> None:
         """Messages across it wait until it heals, or else the connections break."""
-        stage, everyone = self._stage, range(self._scenario.thresholds.n)
+        stage, everyone = self._stage, range(self._scenario.size)
         camp = sorted(self._draw_camp())
         crossing = [(a, b) for a in camp for b in everyone if b not in camp]
         is_two_way = hazard is Hazard.PARTITIONS
@@ -172,7 +172,7 @@ class Weather:
 
     def _plan_resets(self, deltas: float, steady: Sequence[int]) -> None:
         """The consensus lane between two steady validators is spared."""
-        random, n = self._random, self._scenario.thresholds.n
+        random, n = self._random, self._scenario.size
         for _ in range(random.randint(1, n) if n > 1 else 0):
             a, b = random.sample(range(n), 2)
             lanes = [[Lane.BULK], [Lane.CONSENSUS], list(Lane)]

@@ -1,17 +1,20 @@
 """Which parts of the protocol a run reached. A search proves nothing about the others."""
 
 from enum import StrEnum
+from itertools import pairwise
 
 from consensus.agreement.binary_agreement import RoundShare
 from consensus.agreement.block_agreement import GiveUp
 from consensus.agreement.fast_path import Abandon
 from consensus.agreement.iteration import Status
 from consensus.agreement.reliable_broadcast import Need
+from consensus.epochs.messages import Answer, Approval, ChangeCertified, NeedPlan, Withdrawal
 from consensus.message import Message
 from consensus.recovery import Nudge
 from consensus.simulator.stage import Stage
 from consensus.sync.completion import FetchBatches
 from consensus.sync.decisions import FetchDecisions
+from consensus.sync.proofs import FetchProofs
 
 
 class Landmark(StrEnum):
@@ -31,6 +34,16 @@ class Landmark(StrEnum):
     RECOVERY = "recovery"
     PRUNING = "pruning"
     JOIN = "join from a checkpoint"
+    CHANGE = "change of validators"
+    RIVAL_CHANGES = "rival changes certified"
+    SECOND_CHANGE = "second change"
+    NEW_COMMITTEE = "every member replaced"
+    EXPIRY = "terms expired"
+    WITHDRAWAL = "approval withdrawn"
+    ACCUSATION = "accusation answered"
+    PLAN_FETCHED = "coin share fetched"
+    PROOFS_FETCHED = "proofs of epochs fetched"
+    RETIRED = "validator retired"
     EVIDENCE = "evidence of equivocation"
     BLAME = "invalid message refused"
 
@@ -43,6 +56,10 @@ _BY_KIND: dict[type[Message], Landmark] = {
     FetchDecisions: Landmark.DECISIONS_FETCHED,
     FetchBatches: Landmark.BATCHES_FETCHED,
     Nudge: Landmark.RECOVERY,
+    Withdrawal: Landmark.WITHDRAWAL,
+    Answer: Landmark.ACCUSATION,
+    NeedPlan: Landmark.PLAN_FETCHED,
+    FetchProofs: Landmark.PROOFS_FETCHED,
 }
 
 
@@ -57,11 +74,33 @@ def reached(stage: Stage) -> tuple[Landmark, ...]:
             Landmark.RESTART: node.lives > 1,
             Landmark.PRUNING: bool(node.pruned),
             Landmark.JOIN: node.joins > 0,
+            Landmark.RETIRED: node.has_retired,
             Landmark.EVIDENCE: bool(node.evidence),
             Landmark.BLAME: bool(node.faults),
         }
         found.update(landmark for landmark, is_shown in signs.items() if is_shown)
+    if stage.scenario.changes:
+        found.update(landmark for landmark, is_shown in _of_changes(stage).items() if is_shown)
     return tuple(each for each in Landmark if each in found)
+
+
+def _of_changes(stage: Stage) -> dict[Landmark, bool]:
+    nodes, lineage = stage.network.nodes, stage.lineage
+    sent = [message for node in nodes for message in node.sent]
+    tips = {each.certificate.tip for each in sent if isinstance(each, ChangeCertified)}
+    terms = (each.terms for each in sent if isinstance(each, Approval))
+    witness = nodes[stage.witness]
+    ends_ms = [proof.decision.time_ms for proof in lineage.proofs]  # by epoch
+    ends_ms.append(witness.manifest(witness.archive.decided_height).time_ms)
+    return {
+        Landmark.CHANGE: lineage.latest.epoch >= 1,
+        Landmark.SECOND_CHANGE: lineage.latest.epoch >= 2,
+        Landmark.RIVAL_CHANGES: len(tips) > len({tip.incarnation for tip in tips}),
+        Landmark.NEW_COMMITTEE: any(
+            set(old.seats).isdisjoint(new.seats) for old, new in pairwise(lineage.committees)
+        ),
+        Landmark.EXPIRY: any(each.expiry_ms <= ends_ms[each.epoch] for each in terms),
+    }
 
 
 def _shown_by(message: Message) -> Landmark | None:

@@ -21,8 +21,7 @@ from consensus.step import Step
 class Lemmas:
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
-        self._scenario = scenario = stage.scenario
-        self._few_are_corrupt = len(scenario.corrupt) <= scenario.thresholds.t_a
+        self._scenario = stage.scenario
         self._first: dict[Hashable, tuple[int, Message, object]] = {}
         self._notifies: dict[int, list[Notify]] = {}  # by slot
         self._statuses: dict[int, list[tuple[int, Status]]] = {}  # with their senders, by slot
@@ -47,22 +46,25 @@ class Lemmas:
                 self._check_lock(message.slot, message.manifest_hash)
             case Status():
                 self._check_lock(message.slot, message.value.hash)
-            case Ready() if self._few_are_corrupt:
+            case Ready() if self._few_are_corrupt(message.slot):
                 topic = (message.slot, message.instance)
                 self._agree("a broadcast has one value", topic, index, message, message)
-            case Term() if self._few_are_corrupt:
+            case Term() if self._few_are_corrupt(message.slot):
                 topic = (message.slot, message.instance)
                 self._agree("an agreement has one output", topic, index, message, message)
             case Decided() if self._stage.promises.no_fork:
                 rule = "the common subset has one output"
                 self._agree(rule, message.slot, index, message, message.manifest)
 
+    def _few_are_corrupt(self, slot: int) -> bool:
+        return len(self._stage.corrupt_in(slot)) <= self._stage.lineage.at(slot).thresholds.t_a
+
     def _check_lock(self, slot: int, value: bytes) -> None:
         """The corrupt validators may hold a commit certificate that they have shown to nobody."""
         values = self._values.setdefault(slot, set())
         values.add(value)
-        confirmers = len(self._confirmers.get(slot, ())) + len(self._scenario.corrupt)
-        if len(values) > 1 and confirmers >= self._scenario.thresholds.async_quorum:
+        confirmers = len(self._confirmers.get(slot, ())) + len(self._stage.corrupt_in(slot))
+        if len(values) > 1 and confirmers >= self._stage.lineage.at(slot).thresholds.async_quorum:
             detail = f"slot {slot} can be certified on the fast path, yet has another valid value"
             raise Violation(Check.LEMMA, detail)
 

@@ -4,7 +4,7 @@ from collections import Counter
 from hashlib import sha256
 
 from consensus.chain.header import Header
-from consensus.chain.manifest import new_tips
+from consensus.chain.manifest import named_tips
 from consensus.simulator.checks.footprint import footprint
 from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.stage import Stage
@@ -28,10 +28,12 @@ def undone(stage: Stage) -> Violation | None:
 
 
 def _unfinished(stage: Stage) -> str | None:
-    """What an honest validator that is up still waits for, if any does."""
-    nodes = [stage.network.nodes[index] for index in stage.scenario.honest]
+    """What an honest member that is up still waits for, if any does."""
+    members = filter(stage.committee.seats.__contains__, stage.scenario.honest)
+    nodes = [stage.network.nodes[index] for index in members]
     replicas = [(node, node.replica) for node in nodes if node.replica]
     height = max((replica.decided_height for _, replica in replicas), default=0)
+    height = max(height, stage.committee.first_height if stage.committee.epoch else 0)
     for node, replica in replicas:
         status, name = replica.status(), f"v{node.validator}"
         if status.awake or status.recovering or replica.decided_height < height:
@@ -48,9 +50,11 @@ def _unfinished(stage: Stage) -> str | None:
 def _uncommitted(stage: Stage) -> str | None:
     """An accepted batch that is not in the chain, if there is one."""
     nodes = stage.network.nodes
-    committed = {sha256(each).digest() for each in nodes[stage.scenario.lasting[0]].payloads()}
+    committed = {sha256(each).digest() for each in nodes[stage.witness].payloads()}
     for index in stage.scenario.honest:
-        if not committed.issuperset(nodes[index].accepted):
+        # One that has left cannot batch again what lost its number in its recovery.
+        is_excused = index in stage.scenario.wiped and index not in stage.committee.seats
+        if not (is_excused or committed.issuperset(nodes[index].accepted)):
             return f"a batch that v{index} accepted is not in the chain"
     return None
 
@@ -69,12 +73,14 @@ def check_chains(stage: Stage, submitted: set[bytes]) -> None:
 
 
 def check_blocks_are_of_use(stage: Stage, payloads: int) -> None:
-    node, empty = stage.network.nodes[stage.scenario.lasting[0]], 0
+    node, empty = stage.network.nodes[stage.witness], 0
     decided_height = node.archive.decided_height
     if decided_height > MAX_BLOCKS_PER_PAYLOAD * payloads:
         raise Violation(Check.PROGRESS, "the chain grows without end")
     for height in range(1, decided_height + 1):
-        empty = 0 if new_tips(node.manifest(height - 1), node.manifest(height)) else empty + 1
+        is_first = node.manifest(height - 1).change is not None
+        is_of_use = is_first or named_tips(node.parent_of(height), node.manifest(height))
+        empty = 0 if is_of_use else empty + 1
         if empty > MAX_EMPTY_BLOCKS_IN_A_ROW:
             raise Violation(Check.PROGRESS, f"block {height} is one of {empty} empty ones in a row")
 
@@ -82,6 +88,6 @@ def check_blocks_are_of_use(stage: Stage, payloads: int) -> None:
 def check_memory_at_rest(stage: Stage) -> None:
     index = stage.random.choice(stage.scenario.lasting)
     replica = stage.network.nodes[index].replica
-    limit = resting_footprint_limit(stage.scenario.thresholds.n)
+    limit = resting_footprint_limit(stage.scenario.size)
     if replica and (entries := footprint(replica)) > limit:
         raise Violation(Check.MEMORY, f"v{index} holds {entries} entries at rest, over {limit}")

@@ -6,11 +6,13 @@ from consensus.agreement.block_agreement import GiveUp
 from consensus.agreement.buffers import Wake
 from consensus.agreement.fast_path import Abandon, Confirm, Vote
 from consensus.agreement.iteration import Ranked
+from consensus.chain.batch import CHANGE
 from consensus.chain.decision import Decision
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.gossip.pool import Offer
 from consensus.message import Message, SlotMessage
 from consensus.simulator.checks.verdict import Check, Violation
+from consensus.simulator.scenario import Hazard
 from consensus.simulator.stage import Stage
 from consensus.simulator.world.trace import describe, short
 from consensus.step import Step
@@ -37,7 +39,9 @@ class Safety:
         for _, message in step.sends:
             self._check_message(index, message)
         self._check_decisions(index)
-        accused = [(fault.peer, fault.reason) for fault in step.faults]
+        accused = [
+            (self._stage.network.place_of(index, fault.peer), fault.reason) for fault in step.faults
+        ]
         accused += [(each.validator, f"signing {each.kind} twice") for each in step.evidence]
         for peer, reason in accused:
             if peer in self._honest:
@@ -83,9 +87,13 @@ class Safety:
             {tip.origin: tip.number for tip in wake.tips}
             for wake in self._wakes.get(decision.height, ())
         ]
+        expiry_ms = min((buffer.get(CHANGE, 0) for buffer in buffers), default=0)
+        if expiry_ms > decision.time_ms and decision.manifest.change is None:
+            detail = f"every honest buffer for slot {decision.height} named a change, in vain"
+            raise Violation(Check.STRONG_LIVENESS, detail)
         for origin in self._scenario.honest:
             held = min((buffer.get(origin, 0) for buffer in buffers), default=0)
-            if decision.manifest.tips[origin].number < held:
+            if decision.manifest.number_of(origin) < held:
                 raise Violation(
                     Check.STRONG_LIVENESS,
                     f"every honest buffer for slot {decision.height} had batch {held} of "
@@ -138,7 +146,8 @@ class Safety:
                     raise _contradiction(index, confirm, message)
             case GiveUp():
                 self.gave_up.add(slot)
-                self._stage.promises = self._scenario.promises_after_giving_up
+                if Hazard.PAUSES in self._scenario.hazards:  # then they have been a slow spell
+                    self._stage.end_timeliness()
                 if self._stage.promises.timely:
                     raise Violation(Check.GIVING_UP, f"v{index} gave up in slot {slot}")
 

@@ -15,6 +15,8 @@ class Check(StrEnum):
     MEMORY = "bounded memory"
     TIME = "no block is ahead of every honest clock"
     SOUNDNESS = "no replica fails or halts"
+    CHANGE = "a change is made only as its rules allow"
+    CHANGE_IS_MADE = "a change that enough approve is made, and any other expires"
     LEMMA = "the steps of the safety argument hold"
 
 

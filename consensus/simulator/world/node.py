@@ -48,6 +48,7 @@ class Node:
         # What its steps have shown, over all its lives.
         self.lives = 0
         self.joins = 0
+        self.has_retired = False
         self.syncs = 0
         self.sent: list[Message] = []
         self.accepted: list[bytes] = []
@@ -130,6 +131,7 @@ class Node:
         self.evidence += step.evidence
         self.faults += step.faults
         self.halt = step.halt
+        self.has_retired |= self.replica is not None and self.replica.role == "retired"
 
     def work(self, now: Time) -> bool:
         """Execute one stored block or submit one payload, and say whether there was any."""

@@ -6,9 +6,11 @@ from consensus.agreement.block_agreement import GiveUp
 from consensus.simulator.adversary.coalition import BEHAVIOURS
 from consensus.simulator.checks.coverage import Landmark
 from consensus.simulator.checks.verdict import Check
+from consensus.simulator.lineups import Lineup
 from consensus.simulator.run import Ending, Run, simulate_seed
 from consensus.simulator.scenario import (
     DELTA_MS,
+    SABOTAGE,
     Hazard,
     Misdeed,
     Promises,
@@ -31,6 +33,8 @@ SPLIT_SUBSET = Wishes(
 )
 STRAGGLING = Wishes(4, timing=Timing.ASYNCHRONOUS, corrupt=0, hazards=(Hazard.STRAGGLER,), slots=1)
 LEFT_BEHIND = Wishes(4, restarted=1, hazards=(Hazard.PRUNING,), slots=3)
+SABOTAGED = Wishes(4, timing=Timing.TIMELY, corrupt=1, misdeeds=(Misdeed.BAD_DEALS,), slots=1)
+ASLEEP = Wishes(4, timing=Timing.TIMELY, restarted=1, changes=3, slots=1)
 
 
 def assert_sound_and_thorough(*searches):
@@ -50,13 +54,17 @@ def test_the_quick_set():
         (range(1, 20), SPLIT_SUBSET),
         (range(1, 9), STRAGGLING),
         (range(1, 9), LEFT_BEHIND),
+        (range(1, 5), SABOTAGED),
+        (range(1, 11), ASLEEP),
     )
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_the_larger_set():
-    summary = assert_sound_and_thorough((range(50, 550), None), (range(20, 200), SPLIT_SUBSET))
+    summary = assert_sound_and_thorough(
+        (range(50, 550), None), (range(20, 200), SPLIT_SUBSET), (range(11, 31), ASLEEP)
+    )
     assert sorted(summary.sizes) == list(range(3, 11))
     assert all(summary.conditions.values())
 
@@ -64,9 +72,10 @@ def test_the_larger_set():
 @pytest.mark.parametrize("misdeed", [each for each in Misdeed if each is not Misdeed.TURNCOAT])
 def test_each_behaviour_alone_has_an_effect_and_is_withstood(misdeed):
     def has_effect(seed):
-        fast_path = misdeed is Misdeed.LEADER
+        fast_path, four = misdeed is Misdeed.LEADER, Thresholds(4, 1, 1)
         roles = {"corrupt": (0,), "misdeeds": (misdeed,), "slots": 1, "fast_path": fast_path}
-        run = Run(Scenario(seed, Thresholds(4, 1, 1), Timing.TIMELY, **roles))
+        changes = (Lineup((0, 1, 2, 4), four),) if misdeed in SABOTAGE else ()
+        run = Run(Scenario(seed, four, Timing.TIMELY, changes=changes, **roles))
         tamper, changed = run.network.tamper, []
 
         def watched(sender, receiver, message):
