@@ -6,6 +6,7 @@ from consensus.chain.decision import Decision
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.gossip.origin import Origin
 from consensus.gossip.pool import Pool
+from consensus.message import MisbehaviourError
 from consensus.recovery import Greeting, Recovery
 from consensus.runtime import Runtime
 from consensus.step import Send, Step
@@ -33,6 +34,7 @@ class Greeter:
         self._journal = journal
         self._repeated: dict[int, int] = {}  # the slot that each peer last asked for
         self._shown_fork: set[int] = set()  # the peers, on their present connections
+        self._greeted_by: set[int] = set()  # likewise
 
     def greet(self, peer: int) -> None:
         runtime, seat = self._runtime, self._runtime.seat_held_by(peer)
@@ -44,16 +46,29 @@ class Greeter:
 
     def receive(self, peer: int, greeting: Greeting) -> None:
         self._runtime.peers[peer].first_height = greeting.first_height
-        if greeting.decision:
-            self.learn(peer, greeting.decision)
+        if greeting.decision and not self.learn(peer, greeting.decision):
+            return
+        self._greeted_by.add(peer)
         if batch := greeting.your_batch:
             self._recovery.check_batch(batch.tip, batch.signature, self._origin.last)
         if not greeting.recovering:
             self._recovery.greeted(peer, self._decisions.network_height)
 
-    def learn(self, peer: int, decision: Decision) -> None:
-        if self._decisions.learn(peer, decision):
-            self.check_own_data(decision)
+    def learn(self, peer: int, decision: Decision) -> bool:
+        """Say whether the decision could be checked.
+
+        What a peer said just before a link came up can reach it ahead of the proof of its epoch.
+        So until it has greeted, it is taken to be early, and is not heard until that proof comes.
+        """
+        try:
+            if self._decisions.learn(peer, decision):
+                self.check_own_data(decision)
+        except MisbehaviourError:
+            if peer in self._greeted_by:
+                raise
+            self._runtime.peers[peer].epoch = self._runtime.lineage.latest.epoch + 1
+            return False
+        return True
 
     def check_own_data(self, decision: Decision) -> None:
         last_slot_signed = self._decisions.height + (1 if self._journal else 0)
@@ -85,6 +100,7 @@ class Greeter:
 
     def forget(self, peer: int) -> None:
         self._shown_fork.discard(peer)
+        self._greeted_by.discard(peer)
         self._repeated.pop(peer, None)
 
     def _repeat_slot(self, peer: int) -> None:
