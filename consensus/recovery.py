@@ -12,8 +12,11 @@ and resumes there, with that slot as the incarnation of its batches. On an idle 
 peers into making the blocks in between.
 
 Greetings count from the members of the open slot's committee. One that crosses into another epoch
-counts again, since the old members need not know how far the new ones have gone. A newcomer is like
-a founder: its store was made with its keys, so it signs at once unless that store was lost.
+counts again, since the old members need not know how far the new ones have gone.
+
+A change that awaited its newcomers proves that each signed its readiness, so one that has no record
+of that halts too. A newcomer that was not awaited may only have been slow. It signs like a founder:
+if it had to recover, it would need blocks that the others cannot always make without it.
 """
 
 import math
@@ -97,6 +100,16 @@ class Recovery:
         tip = decision.manifest.tips[me]
         if tip.digest != NO_DIGEST and self._is_forgotten(tip, last_batch):
             self._refuse(f"its batch {tip.number}")
+
+    def check_readiness(self, *, is_kept: bool) -> None:
+        """For the change that began the open slot's epoch."""
+        runtime = self._runtime
+        lineage, epoch = runtime.lineage, runtime.committee.epoch
+        is_excused = is_kept or self.standing.incarnation > 0 or runtime.thresholds.n == 1
+        if epoch and runtime.is_member and not is_excused:
+            is_new = lineage.committees[epoch - 1].seat_of(runtime.identity.verify_key) is None
+            if is_new and lineage.proofs[epoch - 1].charter.terms.awaits_newcomers:
+                self._refuse(f"its readiness for epoch {epoch}")
 
     def check_journal(self, slot: int, open_slot: int) -> None:
         if slot > open_slot and not self.is_recovering:

@@ -93,6 +93,7 @@ class Replica:
             runtime, recovery, decisions, pool, self._origin, certifier, self._journal
         )
         self._restore_journal()
+        recovery.check_readiness(is_kept=self._changes.was_ready)
         self._early = EarlyMessages(runtime)
         self._slot: Slot | None = None
         self._update_contacts()
@@ -477,6 +478,7 @@ class Replica:
         runtime.enter(runtime.lineage.at(last.slot + 1))
         self._update_contacts()
         self._recovery.enter_epoch(self._decisions.network_height)
+        self._recovery.check_readiness(is_kept=self._changes.was_ready)
         self._pool.enter_epoch(as_parent(last, runtime.committee))
         self._origin.enter_epoch()
         self._changes.enter_epoch()

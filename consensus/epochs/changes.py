@@ -110,6 +110,11 @@ class Changes:
         kept = self._plans.kept.get(change_id)
         return kept.charter if kept else None
 
+    @property
+    def was_ready(self) -> bool:
+        """Whether the store holds this node's readiness for the change that began the epoch."""
+        return self._plans.is_ready_for(self._runtime.committee.id)
+
     def receive(self, key: bytes, message: ChangeMessage) -> None:
         self.is_busy = True
         seat = self._runtime.committee.seat_of(key)

@@ -66,7 +66,7 @@ class Incoming:
         seat = terms.seat_of(context.my_key)
         if seat is None or not context.is_fresh(terms):
             return
-        if self._is_ready_for(plan):
+        if self._plans.is_ready_for(plan.charter.id):
             key = self._runtime.committee.key_of(collector)
             self._runtime.store.when_synced(partial(self.repeat, key, plan.charter.id))
             return
@@ -105,10 +105,6 @@ class Incoming:
     def drop_ended(self) -> None:
         is_open = self._context.is_open
         self._offered = {at: each for at, each in self._offered.items() if is_open(each.plan.terms)}
-
-    def _is_ready_for(self, plan: Plan) -> bool:
-        kept = self._plans.kept.get(plan.charter.id)
-        return kept is not None and kept.ready_for is not None
 
     def _check(self, offered: _Offered, plan: Plan) -> Action:
         """A lookup, since it takes a time that grows with the square of the committee."""
@@ -160,7 +156,7 @@ class Incoming:
 
     def _sign(self, offered: _Offered) -> None:
         plan = offered.plan
-        if not self._is_ready_for(plan):
+        if not self._plans.is_ready_for(plan.charter.id):
             self._plans.keep(plan, ready_for=offered.collector)
         readiness = self._readiness(plan.terms.digest, plan.charter.id)
         self._runtime.store.when_synced(partial(self._context.broadcast, readiness))

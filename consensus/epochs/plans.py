@@ -41,6 +41,9 @@ class Plans:
     def open(self) -> list[Kept]:
         return [each for each in self.kept.values() if self._context.is_open(each.charter.terms)]
 
+    def is_ready_for(self, change_id: bytes) -> bool:
+        return change_id in self.kept and self.kept[change_id].ready_for is not None
+
     def get(self, change_id: bytes) -> Plan | None:
         row = read(self._store, MARKS, PLAN_MARK + change_id, _Row)
         return row.plan if row else None
