@@ -2,7 +2,8 @@
 
 from consensus.chain.lineage import EpochProof
 from consensus.chain.store import MARKS, PLAN_MARK
-from consensus.epochs.messages import ChangeStored, Readiness
+from consensus.chain.terms import Terms
+from consensus.epochs.messages import ChangeStored, Plan, Readiness
 from consensus.message import Message, SlotMessage
 from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.stage import Stage
@@ -16,11 +17,14 @@ class Epochs:
         self._scenario = stage.scenario
         self._checked = 0  # proofs
         self._ready: dict[bytes, set[int]] = {}  # honest nodes, by the id of the change
+        self._terms: dict[bytes, Terms] = {}  # likewise
         stage.network.observers.append(self._observe)
 
     def _observe(self, index: int, step: Step) -> None:
-        if index in self._scenario.honest:
-            for _, message in step.sends:
+        for _, message in step.sends:
+            if isinstance(message, Plan):
+                self._terms[message.charter.id] = message.terms
+            if index in self._scenario.honest:
                 self._check_message(index, message)
         for proof in self._stage.lineage.proofs[self._checked :]:
             self._checked += 1
@@ -36,7 +40,7 @@ class Epochs:
                 if node.store.get(MARKS, PLAN_MARK + message.change_id):
                     if isinstance(message, Readiness):
                         self._ready.setdefault(message.change_id, set()).add(index)
-                elif node.replica and node.replica.pending_changes() and node.replica.is_synced:
+                elif self._is_pending(index, message.change_id):
                     raise Violation(Check.CHANGE, f"v{index} vouches for a plan that it lacks")
             case HeaderVote(header=header) if node.replica:
                 committee, archive = stage.lineage.at(header.height), node.replica.archive
@@ -44,6 +48,11 @@ class Epochs:
                 is_kept = committee.epoch > 0 and archive.first_height <= last and not node.joins
                 if index not in committee.seats or (is_kept and self._lacks_header(index, last)):
                     raise Violation(Check.CHANGE, f"v{index} signs header {header.height} unduly")
+
+    def _is_pending(self, index: int, change_id: bytes) -> bool:
+        replica = self._stage.network.nodes[index].replica
+        pending = replica.pending_changes() if replica else []
+        return any(each.terms == self._terms.get(change_id) for each in pending)
 
     def _lacks_header(self, index: int, height: int) -> bool:
         """One that the others have pruned is done without."""

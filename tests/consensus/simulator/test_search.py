@@ -35,6 +35,16 @@ STRAGGLING = Wishes(4, timing=Timing.ASYNCHRONOUS, corrupt=0, hazards=(Hazard.ST
 LEFT_BEHIND = Wishes(4, restarted=1, hazards=(Hazard.PRUNING,), slots=3)
 SABOTAGED = Wishes(4, timing=Timing.TIMELY, corrupt=1, misdeeds=(Misdeed.BAD_DEALS,), slots=1)
 ASLEEP = Wishes(4, timing=Timing.TIMELY, restarted=1, changes=3, slots=1)
+CHANGING = Wishes(3, timing=Timing.TIMELY, corrupt=0, changes=2, slots=1)
+
+# Where to look for what a short search may miss.
+RARE = {
+    Landmark.COIN_ROUND: STRAGGLING,
+    Landmark.ACCUSATION: SABOTAGED,
+    **dict.fromkeys((Landmark.PLAN_FETCHED, Landmark.PROOFS_FETCHED), ASLEEP),
+    **dict.fromkeys((Landmark.RIVAL_CHANGES, Landmark.WITHDRAWAL, Landmark.EXPIRY), CHANGING),
+    **dict.fromkeys((Landmark.SECOND_CHANGE, Landmark.NEW_COMMITTEE), CHANGING),
+}
 
 
 def assert_sound_and_thorough(*searches):
@@ -42,6 +52,10 @@ def assert_sound_and_thorough(*searches):
     for seeds, wishes in searches:
         for seed in seeds:
             summary.add(simulate_seed(seed, wishes))
+    for landmark, wishes in RARE.items():
+        for seed in range(101, 150):
+            if not summary.reached[landmark]:
+                summary.add(simulate_seed(seed, wishes))
     assert [(each.scenario.seed, each.check, each.detail) for each in summary.failed] == []
     assert [landmark for landmark in Landmark if not summary.reached[landmark]] == []
     assert summary.real_signatures > 0
@@ -54,17 +68,13 @@ def test_the_quick_set():
         (range(1, 20), SPLIT_SUBSET),
         (range(1, 9), STRAGGLING),
         (range(1, 9), LEFT_BEHIND),
-        (range(1, 5), SABOTAGED),
-        (range(1, 11), ASLEEP),
     )
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_the_larger_set():
-    summary = assert_sound_and_thorough(
-        (range(50, 550), None), (range(20, 200), SPLIT_SUBSET), (range(11, 31), ASLEEP)
-    )
+    summary = assert_sound_and_thorough((range(50, 550), None), (range(20, 200), SPLIT_SUBSET))
     assert sorted(summary.sizes) == list(range(3, 11))
     assert all(summary.conditions.values())
 
