@@ -12,24 +12,23 @@ import asyncio
 import fcntl
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO
 
 from msgspec import Struct
 
 from ledger.primitives.envelope import EnvelopeError, read_tx
 from ledger.primitives.fsync import sync_path
+from ledger.util.threads import in_thread
 from ledger.wallet.errors import WalletError
 from ledger.wallet.files import create_directory, create_file, read_file
 
 MAX_UNREPORTED = 10_000
 
 _LOCK_POLL_S = 0.02
-
-T = TypeVar("T")
 
 
 class OutboxEntry(Struct, frozen=True):
@@ -83,11 +82,11 @@ class Outbox:
 
     async def in_flight(self) -> list[OutboxEntry]:
         paths = self._in_flight.glob("[0-9]*.json")
-        return await _in_thread(lambda: [_read(path) for path in sorted(paths)])
+        return await in_thread(lambda: [_read(path) for path in sorted(paths)])
 
     async def add(self, entry: OutboxEntry) -> None:
         """Record a new transaction, before any node sees it."""
-        await _in_thread(lambda: self._add_marker(entry))
+        await in_thread(lambda: self._add_marker(entry))
         await self.reserve(entry)
 
     def _add_marker(self, entry: OutboxEntry) -> None:
@@ -103,7 +102,7 @@ class Outbox:
     async def reserve(self, entry: OutboxEntry) -> None:
         """Keep later transactions off this one's nonce, unless another has it by now."""
         if not self._slot(entry).exists():
-            await _in_thread(lambda: create_file(self._slot(entry), entry))
+            await in_thread(lambda: create_file(self._slot(entry), entry))
 
     def remove(self, entry: OutboxEntry) -> None:
         self._slot(entry).unlink()
@@ -126,16 +125,6 @@ class Outbox:
 
     def _marker(self, entry: OutboxEntry) -> Path:
         return self._unreported / f"{_message_id(entry.tx)}-{entry.nonce:020}.json"
-
-
-async def _in_thread(work: Callable[[], T]) -> T:
-    """A cancelled sender keeps its lock until the work is over."""
-    working = asyncio.ensure_future(asyncio.to_thread(work))
-    try:
-        return await asyncio.shield(working)
-    except asyncio.CancelledError:
-        await asyncio.wait([working])
-        raise
 
 
 def _read(path: Path) -> OutboxEntry:

@@ -23,6 +23,7 @@ from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import Role
 from ledger.node.core.views import validator_mismatch
 from ledger.util.signal import Signal
+from ledger.util.threads import in_thread
 
 FLUSH_AFTER_IDLE_S = 2
 REOPEN_AFTER_S = 0.5
@@ -112,17 +113,22 @@ class Dispatcher:
 
     async def _run(self, height: int) -> None:
         is_news = height > self._role.executed_height
-        block: CommittedBlock | None
-        if height > self.header.height:
-            block = stored_block(self._archive, height)
+        block = await self._block(height)
+        if height <= self.header.height:
+            outcome = await self._stored_outcome(height)
+        elif block:
             outcome = await self._execute(block, is_replay=not is_news)
         else:
-            block = self._archive.block(height)
-            outcome = await self._stored_outcome(height)
+            raise _pruned(height)
         if block and is_news:
             self._mempool.settle_block(block, outcome, self._role.index)
             self._role.count_results(block, outcome)
         self._role.executed(outcome.header)
+
+    async def _block(self, height: int) -> CommittedBlock | None:
+        """The latest has just been written, but an earlier one may have to come from the disk."""
+        read = partial(self._archive.block, height)
+        return read() if height == self._role.executable_height else await in_thread(read)
 
     async def _execute(self, block: CommittedBlock, *, is_replay: bool) -> Outcome:
         request, is_last = (
