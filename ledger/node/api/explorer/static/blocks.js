@@ -18,8 +18,8 @@ const PATHS = {
   fast: {
     tone: "accent",
     label: "Fast path",
-    story: (node) =>
-      `A leader proposed it and at least ${node.n - node.t_a} of ${count(node.n, "validator")} ` +
+    story: ({ validators: { length }, t_a: ta }) =>
+      `A leader proposed it and at least ${length - ta} of ${count(length, "validator")} ` +
       "confirmed it, with no timer to wait for.",
   },
   subset: {
@@ -97,9 +97,12 @@ export async function blockPage({ node, reader, params, subject }) {
     ["← Previous", height > 1 && href(`block/${height - 1}`)],
     ["Next →", height < node.height && href(`block/${height + 1}`)],
   );
+  const epochs = await reader.epochs(height > node.height);
+  const committee = epochs.findLast((each) => each.first_height <= height);
+  const signedBy = await signers(height, committee, reader);
   return [
     heading(`Block ${integer(height)}`, pathBadge(block), neighbours),
-    h("section.card", blockFacts(block, node, await signers(height, node, reader))),
+    h("section.card", blockFacts(block, node, committee, signedBy)),
     transactionsCard(block, page, node),
   ];
 }
@@ -110,35 +113,34 @@ function genesisMessage(node) {
   return message("Genesis", "Height 0 is the state before the first block.", hash);
 }
 
-async function signers(height, node, reader) {
+async function signers(height, committee, reader) {
   try {
     const header = await reader.get("header", [height], {}, {
       timeoutMs: CERTIFICATE_TIMEOUT_MS,
     });
-    const indexes = header.signatures.map((each) => each.signer);
-    return [names(indexes, node), enough(indexes, node)];
+    return names(header.signatures.map((each) => each.signer), committee);
   } catch (error) {
     if (!(error instanceof LedgerError)) throw error;
     return h("span.muted", "The node has given no certificate yet.");
   }
 }
 
-function names(indexes, node) {
-  const chip = (index) => h("span.chip", text(node.validators[index].name));
-  return h("span.chips", indexes.toSorted((a, b) => a - b).map(chip));
-}
-
-function enough(indexes, node) {
+function names(seats, { validators }) {
+  const named = validators.filter(({ seat }) => seats.includes(seat));
   const words = "That is enough, so the rest were not waited for.";
-  return indexes.length < node.n && h("p.muted.aside", words);
+  return [
+    h("span.chips", named.map(({ name }) => h("span.chip", text(name)))),
+    named.length < validators.length && h("p.muted.aside", words),
+  ];
 }
 
-function blockFacts(block, node, signedBy) {
+function blockFacts(block, node, committee, signedBy) {
   return facts(
     ["Time", when(block.time, node)],
-    ["How it was decided", PATHS[block.path].story(node)],
-    ["Contributors", [names(block.contributors, node), enough(block.contributors, node)]],
+    ["How it was decided", PATHS[block.path].story(committee)],
+    ["Contributors", names(block.contributors, committee)],
     ["Result signed by", signedBy],
+    node.epoch > 0 && ["Epoch", h("a", { href: href("validators") }, integer(committee.epoch))],
     ["Hash", identifier(block.hash)],
     ["Previous hash", block.previous_hash ? identifier(block.previous_hash) : "Pruned"],
     ["App hash", block.app_hash ? identifier(block.app_hash) : h("span.muted", "empty")],

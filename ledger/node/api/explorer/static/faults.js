@@ -10,22 +10,24 @@ const THIN_MARGIN = 0.5;
 /** Why this node cannot see who is up, or null if it can. */
 export function blindness(node) {
   if (node.lost) return "lost";
-  if (node.name === null) return "observer";
+  if (node.role !== "validator") return "observer";
   return node.state === "halted" || node.state === "starting" ? node.state : null;
 }
 
 /** Each validator with its `standing`, and its `delayMs` if that is known. */
 export function standings(node) {
-  return node.validators.map((validator, index) => {
-    const peer = blindness(node) ? undefined : node.peers.find((each) => each.index === index);
+  return node.validators.map((validator) => {
+    const { seat } = validator;
+    const peer = blindness(node) ? undefined : node.peers.find((each) => each.index === seat);
     const delayMs = peer?.connected ? peer.delay_ms : null;
-    return { ...validator, delayMs, standing: standing(node, index, peer) };
+    return { ...validator, delayMs, standing: standing(node, validator, peer) };
   });
 }
 
-function standing(node, index, peer) {
-  if (node.evidence.some((each) => each.validator === index)) return "caught";
-  if (blindness(node)) return "unknown";
+function standing(node, { seat, name }, peer) {
+  if (node.evidence.some((each) => each.validator === seat)) return "caught";
+  // For a moment in a change, the links are those of a later committee than the status names.
+  if (blindness(node) || (!peer && name !== node.name)) return "unknown";
   if (!peer) return node.state === "behind" ? "behind" : "self";
   if (!peer.connected) return "down";
   if (peer.delay_ms >= node.delta_ms) return "slow";

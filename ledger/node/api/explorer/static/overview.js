@@ -32,8 +32,10 @@ export async function overviewPage({ node, reader }) {
     orExcuse(charts(node, reader)),
   ]);
   const all = (path, what) => h("a", { href: href(path) }, `All ${what} →`);
+  const details = h("a", { href: href("validators") }, "See what it waits for →");
   return [
     hero(node),
+    node.changes.length > 0 && h("div.card", note("A change of validators is pending. ", details)),
     h(
       "section.latest",
       h("div.card-head", h("h2", "Latest blocks"), all("blocks", "blocks")),

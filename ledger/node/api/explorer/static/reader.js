@@ -75,11 +75,9 @@ export class Reader {
     return this.#remembered("openapi", () => true, TIMEOUT_MS, request);
   }
 
-  /** Each committee so far. The status has all that there is to know of the first. */
-  async epochs() {
-    const node = this.#node;
-    if (!node.epoch) return [{ ...node, first_height: 1, id: node.genesis_hash }];
-    return this.get("epochs", [], {}, { holds: (all) => all.length > node.epoch });
+  /** Each committee so far. `afresh` is for a block that is newer than the status. */
+  epochs(afresh = false) {
+    return this.get("epochs", [], {}, { holds: (all) => !afresh && all.length > this.#node.epoch });
   }
 
   /** Up to `count` blocks from `top` down, without their transactions. */

@@ -53,7 +53,7 @@ async function keys(reader, path, prefix, after) {
   const page = { after, limit: KEYS_PER_PAGE };
   const [{ items, next }, own] = await Promise.all([
     reader.getCurrent("scan", [path, prefix], page),
-    !prefix && !after.length && unless("refused", reader.getCurrent("query", [path])),
+    !prefix && !after.length && unless("refused", reader.getCurrent("query", [path, ""])),
   ]);
   const row = ({ key, value }) => {
     const link = h("a.mono", { href: href("state", { path, key: hex(key) }) }, listed(key));

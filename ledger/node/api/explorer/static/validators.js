@@ -1,9 +1,10 @@
 // The validators as this node sees them, and the faults that the network has to spare.
 
+import { history, pendingCards } from "./committee.js";
 import { h, svg } from "./dom.js";
 import { blindness, spareFaults, standings } from "./faults.js";
 import { count, integer, milliseconds, text } from "./format.js";
-import { badge, card, facts, heading, identifier, note } from "./parts.js";
+import { badge, card, facts, heading, identifier, note, orExcuse } from "./parts.js";
 
 const STANDINGS = {
   self: ["accent", "This node"],
@@ -17,18 +18,25 @@ const STANDINGS = {
 };
 const BLIND_BECAUSE = {
   lost: "The node does not answer",
-  observer: "An observer has no links to the validators",
+  observer: "This node is no validator",
   halted: "This node has halted",
   starting: "This node is starting",
 };
 
-export function validatorsPage({ node }) {
-  const keys = node.validators.map((each) => [text(each.name), identifier(each.verify_key)]);
+export async function validatorsPage({ node, reader }) {
+  const key = ({ name, verify_key: verifyKey, address }) => [
+    text(name),
+    [identifier(verifyKey), h("p.muted.aside", text(address))],
+  ];
+  const epochs = await orExcuse(reader.epochs().then((all) => history(all, node)));
+  const unseen = node.role !== "validator" && note("Ask a validator for the pending changes.");
   return [
-    heading("Validators"),
+    heading("Validators", badge("plain", `Epoch ${integer(node.epoch)}`)),
+    pendingCards(node),
     h("div.columns", validatorsCard(node), toleranceCard(node)),
+    card("History", null, epochs, unseen),
     card("Evidence", null, evidence(node)),
-    card("Public keys", null, facts(...keys)),
+    card("Keys and addresses", null, facts(...node.validators.map(key))),
   ];
 }
 

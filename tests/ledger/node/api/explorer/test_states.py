@@ -14,6 +14,11 @@ DELTA_MS = 100
 UP, THIN, SLOW, DOWN = 1, 0.6 * DELTA_MS, DELTA_MS, None
 
 
+def seated(names):
+    card = {"verify_key": "00" * 32, "address": "localhost:1"}
+    return [{"seat": seat, "name": name, **card} for seat, name in enumerate(names)]
+
+
 @pytest.fixture(scope="module")
 def cluster(browser, tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("states"), nodes=1) as cluster:
@@ -31,7 +36,7 @@ def visit(page, cluster):
             {"index": index, "name": names[index], "connected": ms is not DOWN, "delay_ms": ms}
             for index, ms in enumerate([*delays, *[UP] * 7][:7], start=1)
         ]
-        validators = [{"name": name, "verify_key": "00" * 32} for name in names]
+        validators = seated(names)
         network = {"n": 8, "t_s": 3, "t_a": 1, "delta_ms": DELTA_MS, "validators": validators}
         status = cluster.get(0, "/v1/status") | network | {"peers": peers} | changes
         body = Status.model_validate(status).model_dump_json()
@@ -79,7 +84,7 @@ def test_no_safety_is_claimed_beyond_both_limits(page, visit):
 @pytest.mark.parametrize("width", [320, 375, 1000])
 def test_no_name_is_cut_off(page, visit, width):
     page.set_viewport_size({"width": width, "height": 640})
-    visit(validators=[{"name": "w" * 31 + str(at), "verify_key": "00" * 32} for at in range(8)])
+    visit(validators=seated("w" * 31 + str(at) for at in range(8)))
     expect(page.locator(".name")).to_have_count(8)
     cut_off = "(all) => all.filter((each) => each.scrollWidth > each.clientWidth).length"
     assert page.locator(".name, .kind, .validators li, .top nav a").evaluate_all(cut_off) == 0
