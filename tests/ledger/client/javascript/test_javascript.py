@@ -4,11 +4,13 @@ import os
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from tests.support.cluster import PATIENCE_S, opener
+from tests.support.changing import add_candidate, change
+from tests.support.cluster import PATIENCE_S, Cluster, opener, wait_until
 
 HERE = Path(__file__).parent
 PACKAGE = HERE.parents[3] / "ledger/client/javascript"
@@ -50,6 +52,19 @@ def test_the_vectors(served):
 def test_against_a_chain(served, cluster, dead_url):
     places = {"NODES": ",".join(cluster.urls), "TESTNET": str(cluster.directory)}
     run_tests(served, "chain.test.mjs", DEAD_URL=dead_url, **places)
+
+
+@pytest.mark.slow
+def test_across_changes_of_validators(served):
+    with Cluster(served, nodes=3, app="accounts") as chain, ThreadPoolExecutor() as pool:
+        newcomer = add_candidate(chain.start())
+        chain.start(newcomer)
+        places = {"NODE": chain.urls[2], "TESTNET": str(chain.directory)}
+        tests = pool.submit(run_tests, served, "epochs.test.mjs", **places)
+        wait_until(lambda: chain.height(2) or tests.done())
+        change(chain, [1, 2], add=[newcomer], remove=[0])
+        change(chain, [2, newcomer], remove=[1])
+        tests.result()
 
 
 def test_the_types_declare_what_the_module_has_and_no_more(served):

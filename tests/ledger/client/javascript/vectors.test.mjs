@@ -11,6 +11,11 @@ import {
 const vectors = parseJson(readFileSync(process.env.VECTORS));
 const base64 = (bytes) => Buffer.from(bytes).toString("base64");
 
+function asInJson(value) {
+  if (Array.isArray(value)) return value.map(asInJson);
+  return value instanceof Uint8Array ? base64(value) : (value ?? null);
+}
+
 test("phrases", async () => {
   for (const { phrase, address } of vectors.phrases) {
     assert.equal((await Wallet.restore(phrase)).address, address);
@@ -61,7 +66,7 @@ for (const { name, chain, options, call, args, answers, expect, lies } of vector
     const answer = await ask();
     for (const [place, value] of Object.entries(expect)) {
       const found = place.split(".").reduce((part, key) => part[key], answer);
-      assert.deepEqual(found instanceof Uint8Array ? base64(found) : (found ?? null), value, place);
+      assert.deepEqual(asInJson(found), value, place);
     }
     for (const lie of lies) {
       told = structuredClone(answers);
