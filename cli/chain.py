@@ -9,6 +9,7 @@ import click
 import msgspec
 
 from app.interface import MAX_TX_BYTES
+from cli.dry_run import dry_run_option, report_dry_run
 from cli.messages import read_message, resolve_names
 from cli.options import FILE, TakesNegativeNumbers, Target, input_path, pass_target
 from cli.output import note, print_fields, print_json, print_table, readable
@@ -29,6 +30,7 @@ from ledger.client.blocking import Client
 from ledger.client.submission import Wait
 from ledger.errors import LedgerError
 from ledger.models import QueryAnswer, Status
+from ledger.primitives.envelope import EnvelopeError, read_tx, without_signature
 from ledger.primitives.state_key import OTHER_PATHS_QUERY
 from ledger.primitives.typos import suggestion
 
@@ -197,6 +199,7 @@ def evidence(target: Target) -> None:
 @click.option("--again", is_flag=True, help="Sign anew, even after an unknown outcome.")
 @passphrase_option
 @wait_option
+@dry_run_option
 @pass_target
 def submit(
     target: Target,
@@ -207,6 +210,7 @@ def submit(
     again: bool,
     passphrase_file: Path | None,
     wait: Wait,
+    dry_run: bool,
 ) -> None:
     """Send DATA to any application, as it is or as a signed message.
 
@@ -225,15 +229,30 @@ def submit(
             tx = os.fsencode(data or "") if file is None else _read_tx(file)
             if not tx:
                 raise LedgerError(f"{file or 'DATA'} is empty")
-            report_submission(target, lambda: client.submit(tx, wait=wait))
+            if dry_run:
+                report_dry_run(target, client.simulate(_unsendable(tx)))
+            else:
+                report_submission(target, lambda: client.submit(tx, wait=wait))
             return
         message = resolve_names(target, client, read_message(message_type, data, file))
         wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
+        if dry_run:
+            report_dry_run(target, wallet.simulate(client, message))
+            return
         report_submission(
             target,
             lambda: wallet.send(client, message, wait=wait, again=again),
             retry_advice(again),
         )
+
+
+def _unsendable(tx: bytes) -> bytes:
+    """A signed transaction loses its signature, so that the node cannot submit it."""
+    try:
+        read_tx(tx)
+    except EnvelopeError:
+        return tx
+    return without_signature(tx)
 
 
 def _read_tx(path: Path) -> bytes:

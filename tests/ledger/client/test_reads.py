@@ -2,10 +2,12 @@
 
 import base64
 import json
+from pathlib import Path
 
 import pytest
 
 from ledger import Client, Code, RefusedError, SetKey, Transfer, VerificationError
+from ledger.wallet.signed_file import read_signed_file
 from tests.support.cluster import PATIENCE_S, http
 
 KEYS = [b"", b" a+b&c", b"\x1b[2J", b"\xc3\xa9", b"\xff\x00"]
@@ -92,14 +94,18 @@ def test_the_list_commands(cli, stem, cluster):
     assert "no such keys" in cli("kv", "list", prefix + "absent").stderr
 
 
-def test_each_command_that_sends_has_a_dry_run(cli, client, alice, bob):
+def test_each_command_that_sends_has_a_dry_run(cli, client, proxy, alice, bob):
     cli("wallet", "sign", "bob", 5, "--from", "alice", "--out", "signed.json")
+    Path("signed.bin").write_bytes(read_signed_file(Path("signed.json")))
     for command in (
+        ("submit", "--type", "Transfer", '{"to": "bob", "amount": 5}', "--from", "alice"),
+        ("submit", "--file", "signed.bin"),
         ("wallet", "send", "bob", 5, "--from", "alice"),
         ("wallet", "broadcast", "signed.json"),
         ("kv", "set", alice.address, "v", "--from", "alice"),
     ):
-        shown = cli(*command, "--dry-run")
+        shown = cli(*command, "--dry-run", "--node", proxy.url)
+        assert proxy.requests[-1].body.endswith(bytes(64))
         assert f"tx sender={alice.address}" in shown.stdout
         assert "nothing was sent" in shown.stderr
     failed = cli("wallet", "send", "bob", 5000, "--from", "alice", "--dry-run", "--json", status=1)
