@@ -1,5 +1,6 @@
 """Reads a message of any application, as it was typed or saved."""
 
+import json
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from cli.options import Target, input_path
 from cli.output import note
 from ledger.client.blocking import Client
 from ledger.errors import LedgerError, NotFoundError, RefusedError
+from ledger.formats.documents import explain_syntax
 from ledger.primitives.envelope import RawMessage
 from ledger.util.textfile import read_text
 from ledger.wallet.names import with_addresses
@@ -29,7 +31,18 @@ def read_message(message_type: str, data: str | None, file: Path | None) -> RawM
         raise LedgerError("the message is not valid UTF-8") from None
     except (msgspec.DecodeError, RecursionError) as error:
         hint = "" if b'"' in body else ". It has no double quotes: did a shell remove them?"
-        raise LedgerError(f"the message is not JSON: {error}{hint}") from None
+        cause = _syntax_error(body) or error
+        raise LedgerError(f"{file or 'the message'} is not JSON: {cause}{hint}") from None
+
+
+def _syntax_error(body: bytes) -> str | None:
+    try:
+        json.loads(body.decode(), parse_int=str)
+    except json.JSONDecodeError as error:
+        return explain_syntax(error)
+    except RecursionError:
+        pass
+    return None
 
 
 def resolve_names(target: Target, client: Client, message: RawMessage) -> RawMessage:

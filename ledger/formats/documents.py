@@ -7,6 +7,7 @@ JSON with sorted keys, made again from the parsed values.
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,14 @@ from ledger.util.textfile import read_text
 
 MAX_JSON_DEPTH = 64
 MAX_PROBLEMS_SHOWN = 5
+
+_SLIPS = (
+    (r"//|/\*|#", "JSON has no comments"),
+    (r"```", "remove the ``` around it"),
+    (r",\s*[}\]]", "remove the comma after the last item"),
+    ("['\u201c\u201d\u201e\u2018\u2019]", "use straight double quotes"),
+    ("[\xa0\u202f\u200b]", "use plain spaces"),
+)
 
 
 def _hex_reader(size: int) -> Callable[[object], bytes]:
@@ -178,13 +187,20 @@ def _parse_json(text: str, path: Path | str) -> Any:
     try:
         return canonical_json_value(json.loads(text, object_pairs_hook=_unique_keys))
     except json.JSONDecodeError as error:
-        raise LedgerError(
-            f"{path} is not valid JSON: {error.msg} (line {error.lineno}, column {error.colno})"
-        ) from None
+        raise LedgerError(f"{path} is not valid JSON: {explain_syntax(error)}") from None
     except RecursionError:
         raise LedgerError(f"{path}: is nested more than {MAX_JSON_DEPTH} levels deep") from None
     except ValueError as error:
         raise LedgerError(f"{path}: {error}") from None
+
+
+def explain_syntax(error: json.JSONDecodeError) -> str:
+    """Names what people add to JSON, where the parser would only say what it expected."""
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if before.endswith(",") and rest.startswith(("}", "]")):
+        rest = "," + rest  # where Python 3.13 points by itself
+    cause = next((words for start, words in _SLIPS if re.match(start, rest)), error.msg)
+    return f"{cause} (line {error.lineno}, column {error.colno})"
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

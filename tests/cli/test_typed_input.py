@@ -50,7 +50,11 @@ def test_a_message_file_may_have_any_unicode_encoding(chain, on_chain, tmp_path,
 
 @pytest.mark.parametrize(
     ("message", "cause"),
-    [("{text: hi}", "did a shell remove them"), ('{"text": "\udce9"}', "not valid UTF-8")],
+    [
+        ("{text: hi}", "did a shell remove them"),
+        ('{"text": "\udce9"}', "not valid UTF-8"),
+        ('{"text": "hi"\n// to all\n}', "JSON has no comments (line 2, column 1)"),
+    ],
 )
 def test_a_mangled_message_is_explained(on_chain, message, cause):
     assert cause in fails("submit", "--type", "Say", message)

@@ -40,6 +40,13 @@ def test_a_code_page_is_not_guessed(tmp_path):
         ("", "is empty"),
         ('{"a": 1,\n"b" 2}', "line 2, column 5"),
         ('{"a": 1, "a": 2}', "'a' appears twice"),
+        ('{"a": [1,\n]}', "comma after the last item"),
+        ('{"a": 1, }', "comma after the last item"),
+        ('{\n// who\n"a": 1}', r"no comments \(line 2"),
+        ("```json\n{}\n```", "remove the ```"),
+        ("{\u201ca\u201d: 1}", "straight double quotes"),
+        ("{'a': 1}", "straight double quotes"),
+        ('{"a":\xa01}', "plain spaces"),
         ("[NaN]", "not a JSON number"),
         ("[1e999]", "not a JSON number"),
         ('"\\ud800"', "surrogate"),
@@ -48,7 +55,7 @@ def test_a_code_page_is_not_guessed(tmp_path):
     ],
 )
 def test_doubtful_json_is_refused(tmp_path, text, reason):
-    (tmp_path / "file.json").write_text(text)
+    (tmp_path / "file.json").write_text(text, "utf-8")
     with pytest.raises(LedgerError, match=rf"file\.json.*{reason}"):
         read_json(tmp_path / "file.json")
 
