@@ -7,7 +7,7 @@ depends on what a node has in memory.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from app.kit.state import Changes
+from app.kit.state import UndoableState
 from app.kit.values import as_bytes
 from ledger.primitives.codes import Code, Refused
 from storage.state.authenticated import AuthenticatedState
@@ -36,7 +36,7 @@ class Budget:
             raise ValueError(f"a budget's from_height is an integer, not {self.from_height!r}")
 
 
-class MeteredChanges(Changes):
+class MeteredState(UndoableState):
     """A class of its own, so that an application without a budget pays nothing for counting."""
 
     def __init__(self, store: AuthenticatedState, budget: Budget) -> None:

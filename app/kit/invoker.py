@@ -16,11 +16,11 @@ from zlib import crc32
 from app.errors import ApplicationError
 from app.interface import OK, Block, BlockResult, ChainInfo, QueryResult, TxDetails, TxResult
 from app.kit.answerers import Answerer
-from app.kit.budget import Budget, MeteredChanges
+from app.kit.budget import Budget, MeteredState
 from app.kit.events import EventBuffer
 from app.kit.failures import halt_on_machine_failure, with_fixed_call_depth
 from app.kit.limits import MAX_RESULT_DATA_BYTES
-from app.kit.state import Changes
+from app.kit.state import UndoableState
 from app.kit.values import answer_bytes, clipped_log
 from app.user_code import describe_exception, place_of
 from ledger.primitives.codes import Code, Refused
@@ -43,8 +43,8 @@ class Invoker:
         self.store = AuthenticatedState(directory)
         # By its type, since an application from before budgets may have its own use for the name.
         budget = inspect.getattr_static(application, "budget", None)
-        self._meter = MeteredChanges(self.store, budget) if isinstance(budget, Budget) else None
-        self.changes = self._meter or Changes(self.store)
+        self._meter = MeteredState(self.store, budget) if isinstance(budget, Budget) else None
+        self.changes = self._meter or UndoableState(self.store)
         self.events = EventBuffer()
         self.height = self.store.height
         #: Of the block being executed, or else the last. The store lacks it: see `resume_at`.
@@ -125,7 +125,7 @@ class Invoker:
         self.forget_effects()
         return result
 
-    def meter_at(self, height: int) -> MeteredChanges | None:
+    def meter_at(self, height: int) -> MeteredState | None:
         return self._meter if self._meter and height >= self._meter.budget.from_height else None
 
     def note_fee(self, fee: object) -> None:
@@ -161,7 +161,7 @@ class Invoker:
         data = b"" if returned is None else answer_bytes(returned)
         return TxResult(0, "", _within_limit(data), self.events.take(refused=False))
 
-    def _run_metered_tx(self, meter: MeteredChanges, tx: bytes) -> TxResult:
+    def _run_metered_tx(self, meter: MeteredState, tx: bytes) -> TxResult:
         self.charge_gas, code, log = None, 0, ""
         try:
             returned = meter.count(self._application.execute, tx)

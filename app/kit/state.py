@@ -133,7 +133,7 @@ class State:
             yield item
 
 
-class Changes(State):
+class UndoableState(State):
     """The side of the state that the kit uses: it decides what becomes of the writes."""
 
     def __init__(self, store: AuthenticatedState) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from app.interface import ChainInfo
 from app.kit.application import Application
 from app.kit.limits import MAX_CHOSEN_VALIDATORS
-from app.kit.state import Changes
+from app.kit.state import UndoableState
 from app.kit.values import canonical_json
 from ledger.primitives.address import address_of
 from ledger.primitives.card import CardError, read_card
@@ -23,7 +23,7 @@ _parse = lru_cache(maxsize=1)(json.loads)
 class ValidatorSet(Mapping[str, str]):
     """Each validator's name, and the address of its key. It is kept in the state."""
 
-    def __init__(self, state: Changes, chain: ChainInfo) -> None:
+    def __init__(self, state: UndoableState, chain: ChainInfo) -> None:
         self._state = state
         self._chain = chain
         state.reserve(_KEY)

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from app.errors import ApplicationError
 from app.interface import Block, BlockResult, ChainInfo, Event, TxResult
 from app.kit.application import Application
-from app.kit.budget import MeteredChanges
+from app.kit.budget import MeteredState
 from app.kit.failures import halt_on_machine_failure
 from app.kit.marks import Mark, Method
 from app.signed.messages import describe_message, require_standard_parsing
@@ -75,7 +75,7 @@ class SignedApplication(Application):
         super().open(directory, chain)
         self._invoker.changes.reserve(_NONCE_PREFIX)
         self._invoker.messages = {name: detail for name, (_, detail) in marked.items()}
-        self.__has_budget = isinstance(self._invoker.changes, MeteredChanges)
+        self.__has_budget = isinstance(self._invoker.changes, MeteredState)
         if not self.__has_budget and type(self).charge_gas is not SignedApplication.charge_gas:
             self.close()
             raise ApplicationError(

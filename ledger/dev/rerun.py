@@ -36,7 +36,7 @@ MAX_CHANGES_KEPT = 20
 _DRAFT = "rerun"
 
 
-class Change(NamedTuple):
+class ChangedResult(NamedTuple):
     """`after` is None if the application now leaves the transaction out, and likewise `before`."""
 
     height: int
@@ -50,7 +50,7 @@ class Rerun:
     height: int = 0
     tx_count: int = 0
     change_count: int = 0
-    first_changes: list[Change] = field(default_factory=list)
+    first_changes: list[ChangedResult] = field(default_factory=list)
     state_changed: bool = False
 
 
@@ -109,11 +109,11 @@ async def _execute_blocks(executor: ExecutorClient, archive: Archive, old: Histo
     return done
 
 
-def _changes(block: CommittedBlock, before: Outcome, after: Outcome) -> Iterator[Change]:
+def _changes(block: CommittedBlock, before: Outcome, after: Outcome) -> Iterator[ChangedResult]:
     old, new = _receipts(block, before), _receipts(block, after)
     for (tx, was), (_, now) in zip(old, new, strict=True):
         if _result(was) != _result(now):
-            yield Change(block.height, tx, was, now)
+            yield ChangedResult(block.height, tx, was, now)
 
 
 def _receipts(block: CommittedBlock, outcome: Outcome) -> Iterator[tuple[bytes, Receipt | None]]:

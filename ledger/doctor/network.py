@@ -33,7 +33,7 @@ MAX_PARALLEL_PROBES = 16
 
 
 @dataclass(frozen=True)
-class Contact:
+class PeerCheck:
     """`ahead_s` is how far this machine's clock is ahead of the other's, at the least."""
 
     name: str
@@ -95,34 +95,34 @@ def check_own_node(config: Config, genesis: Genesis) -> Iterator[Finding]:
             yield Finding("warn", "node", f"{peer.name} is {delay}")
 
 
-def _contact_peer(home: Home, config: Config, card: Card) -> Contact:
+def _contact_peer(home: Home, config: Config, card: Card) -> PeerCheck:
     name, address = card.name, config.peers.addresses.get(card.name, card.address)
     where, asked_at = f"{name} at {address}", time.time()
     try:
         reply = probe.get(f"https://{address}/", tls.client_context(home, card))
     except ssl.SSLCertVerificationError:
         problem = f"{where} shows another certificate than its card has; has it moved?"
-        return Contact(name, Finding("warn", "peers", problem))
+        return PeerCheck(name, Finding("warn", "peers", problem))
     except OSError as error:
-        return Contact(name, Finding("warn", "peers", f"{where}: {error.strerror or error}"))
-    return Contact(name, Finding("ok", "peers", f"{where} answers"), _ahead_s(reply, asked_at))
+        return PeerCheck(name, Finding("warn", "peers", f"{where}: {error.strerror or error}"))
+    return PeerCheck(name, Finding("ok", "peers", f"{where} answers"), _ahead_s(reply, asked_at))
 
 
-def _contact_upstream(genesis: Genesis, url: str) -> Contact:
+def _contact_upstream(genesis: Genesis, url: str) -> PeerCheck:
     asked_at = time.time()
     try:
         reply = probe.get(f"{url}/v1/status")
         status = Status.model_validate_json(reply.body)
     except OSError as error:
-        return Contact(url, Finding("warn", "peers", f"{url}: {error.strerror or error}"))
+        return PeerCheck(url, Finding("warn", "peers", f"{url}: {error.strerror or error}"))
     except ValidationError:
         problem = f"{url} answers HTTP {reply.status}, but not with a Ledger node's status"
-        return Contact(url, Finding("warn", "peers", problem))
+        return PeerCheck(url, Finding("warn", "peers", problem))
     if status.genesis_hash != genesis.hash:
         problem = f"{url} serves another genesis, of {status.chain_id}"
-        return Contact(url, Finding("fail", "peers", problem))
+        return PeerCheck(url, Finding("fail", "peers", problem))
     finding = Finding("ok", "peers", f"{url} is at height {status.height}")
-    return Contact(url, finding, _ahead_s(reply, asked_at))
+    return PeerCheck(url, finding, _ahead_s(reply, asked_at))
 
 
 def _ahead_s(reply: HttpReply, asked_at: float) -> float | None:
@@ -134,7 +134,7 @@ def _ahead_s(reply: HttpReply, asked_at: float) -> float | None:
     return max(0, asked_at - (theirs + 1)) + min(0, time.time() - theirs)
 
 
-def check_clock(genesis: Genesis, contacts: Sequence[Contact]) -> Finding:
+def check_clock(genesis: Genesis, contacts: Sequence[PeerCheck]) -> Finding:
     early_s = genesis.time_ms / 1000 - time.time()
     if early_s > MAX_CLOCK_SKEW_S:
         return Finding("warn", "clock", f"is {early_s:.0f} s before the genesis was made")

@@ -17,12 +17,12 @@ class CardError(ValueError):
     """The text is not a card. The message is the same on every node."""
 
 
-class Holder(NamedTuple):
+class CardOwner(NamedTuple):
     name: str
     verify_key: bytes
 
 
-def read_card(text: str) -> Holder:
+def read_card(text: str) -> CardOwner:
     if len(text) > MAX_CARD_CHARACTERS:
         raise CardError(f"a card has at most {MAX_CARD_CHARACTERS} characters")
     try:
@@ -38,7 +38,7 @@ def read_card(text: str) -> Holder:
         key.verify(_signed_bytes(fields), signature)
     except (CryptoError, RecursionError):
         raise CardError("the card was changed after it was signed") from None
-    return Holder(fields["name"], bytes(key))
+    return CardOwner(fields["name"], bytes(key))
 
 
 def stand_in_card(name: str, key: SigningKey) -> str:
