@@ -9,6 +9,7 @@ from types import ModuleType
 from app.errors import ApplicationError
 from app.interface import RawApplication
 from app.user_code import blame_user_code, import_file, import_installed, source_files
+from ledger.primitives.typos import suggestion
 
 _BUNDLED = {"accounts": "app.bundled.accounts:Accounts", "kvstore": "app.bundled.kvstore:KvStore"}
 #: A stored config may name a bundled application by its module in version 0.1.
@@ -131,7 +132,9 @@ def _split(spec: str) -> tuple[str, str]:
         return source, class_name
     if (file := spec.removesuffix(":")).endswith(".py"):
         raise ApplicationError(f"name the class as well as the file: {file}:ClassName")
-    raise ApplicationError(f"unknown application {spec!r}. Use {_FORMS}.")
+    files = [f"{spec}.py"] if spec.isidentifier() and Path(f"{spec[:200]}.py").is_file() else []
+    hint = suggestion(spec, files or ["accounts", "kvstore"]) or "."
+    raise ApplicationError(f"unknown application {spec!r}. Use {_FORMS}{hint}")
 
 
 def resolve_file(source: str) -> Path:

@@ -28,9 +28,9 @@ from cli.receipts import (
 from cli.unlock import default_signer, open_wallet, passphrase_option
 from ledger.client.blocking import Client
 from ledger.client.submission import Wait
-from ledger.errors import LedgerError
-from ledger.models import QueryAnswer, Status
-from ledger.primitives.envelope import EnvelopeError, read_tx, without_signature
+from ledger.errors import LedgerError, RefusedError
+from ledger.models import QueryAnswer, Receipt, Status
+from ledger.primitives.envelope import NOT_SIGNED, EnvelopeError, read_tx, without_signature
 from ledger.primitives.state_key import OTHER_PATHS_QUERY
 from ledger.primitives.typos import suggestion
 
@@ -232,7 +232,7 @@ def submit(
             if dry_run:
                 report_dry_run(target, client.simulate(_unsendable(tx)))
             else:
-                report_submission(target, lambda: client.submit(tx, wait=wait))
+                report_submission(target, lambda: _submit_raw(client, tx, wait))
             return
         message = resolve_names(target, client, read_message(message_type, data, file))
         wallet = open_wallet(target, signer or default_signer(target), passphrase_file)
@@ -244,6 +244,15 @@ def submit(
             lambda: wallet.send(client, message, wait=wait, again=again),
             retry_advice(again),
         )
+
+
+def _submit_raw(client: Client, tx: bytes, wait: Wait) -> Receipt:
+    try:
+        return client.submit(tx, wait=wait)
+    except RefusedError as error:
+        if str(error).endswith(NOT_SIGNED):
+            note("Sign a message with --type CLASS, or send a signed file by `wallet broadcast`.")
+        raise
 
 
 def _unsendable(tx: bytes) -> bytes:

@@ -62,6 +62,14 @@ def search(
         note("There may be more: add --after {}:{}".format(*position(found[-1])))
     elif not found:
         note("No transaction has such an event. A value must match whole, in the same case.")
+        _note_wallet_names(target, terms)
+
+
+def _note_wallet_names(target: Target, terms: Sequence[str]) -> None:
+    """Nothing says which attributes hold addresses, so a name is searched for as text."""
+    for attribute, _, value in (term.partition("=") for term in terms):
+        if target.keyring.has(value):
+            note(f"For the wallet {value}, write {attribute}={target.keyring.address(value)}")
 
 
 def _note_pruning(client: Client) -> None:
@@ -83,6 +91,7 @@ def events(target: Target, terms: Sequence[str], first: int | None) -> None:
     with suppress(KeyboardInterrupt), target.connect() as client:
         first = client.status().height + 1 if first is None else max(first, 1)
         note(f"Following from block {first}.")
+        _note_wallet_names(target, terms)
         for block in client.events(first):
             for tx, receipt in zip(block.txs, block.receipts or [], strict=False):
                 receipt.tx = tx

@@ -20,7 +20,10 @@ MAX_BODY_BYTES = 4 * 1024 * 1024
 
 
 def _from_hex(value: object) -> object:
-    return bytes.fromhex(value) if isinstance(value, str) else value
+    try:
+        return bytes.fromhex(value) if isinstance(value, str) else value
+    except ValueError:
+        raise ValueError("it must be pairs of hexadecimal digits") from None
 
 
 def _from_base64(value: object) -> object:

@@ -173,7 +173,12 @@ def require_known_path(application: Application, path: str) -> None:
             path[:100],
         )
         log = f"unknown query path {typed!a}; use one of {', '.join(known)}"
-        raise Refused(log + suggestion(typed, known), Code.UNKNOWN_QUERY)
+        is_path = typed.isascii() and typed.startswith("/")
+        if is_path and next(application.state.scan(f"{typed[1:]}/"), None):
+            log += ". Keys are stored under it, but the class's query_paths leaves it out"
+        else:
+            log += suggestion(typed, known)
+        raise Refused(log, Code.UNKNOWN_QUERY)
 
 
 _OWN_PACKAGES = ("app.kit.", "app.signed.", "app.bundled.")

@@ -33,6 +33,7 @@ _KEY_SPAN = slice(4, 36)
 _SIGNATURE_BYTES = 64
 _MAX_NAME_BYTES = 255
 _MAX_UINT64 = _NEVER = 2**64 - 1
+NOT_SIGNED = "not a signed transaction"
 
 
 class EnvelopeError(ValueError):
@@ -86,7 +87,7 @@ def sign_tx(
 def read_tx(tx: bytes) -> Envelope:
     """Take a transaction apart without checking its signature. Raises only `EnvelopeError`."""
     if len(tx) < _HEAD.size + _SIGNATURE_BYTES or not tx.startswith(_MAGIC):
-        raise EnvelopeError("not a signed transaction")
+        raise EnvelopeError(NOT_SIGNED)
     _, version, verify_key, nonce, expiry, chain_bytes, type_bytes = _HEAD.unpack_from(tx)
     if version != _VERSION:
         raise EnvelopeError(f"signed transaction of unknown version {version}")

@@ -97,7 +97,7 @@ def test_bundled_installed_and_socket_specs_stand_as_they_are():
 @pytest.mark.parametrize(
     ("spec", "source", "message"),
     [
-        ("kvstor", "", "unknown application 'kvstor'. Use accounts, kvstore"),
+        ("kvstor", "", "unknown application 'kvstor'. Use accounts, kvstore.*mean 'kvstore'"),
         ("mine.py", "", "name the class as well as the file: mine.py:ClassName"),
         ("other.py:Mine", "", "there is no file /.*/other.py"),
         ("a/b:Mine", "", "neither a .py file nor a module"),

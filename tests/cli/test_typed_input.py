@@ -87,6 +87,15 @@ def test_a_failure_gives_its_reason_once(on_chain):
     assert "a reason of its own" in result.stderr
 
 
+def test_unsigned_bytes_for_a_signed_application_get_advice(on_chain):
+    assert "--type CLASS" in fails("submit", '{"text": "hi"}')
+
+
+def test_a_search_for_a_wallets_name_gives_its_address(chain, on_chain):
+    address = KeyFile.read(chain.directory / "wallets/savings.json").address
+    assert f"write tx.sender={address}" in invoke("search", "tx.sender=savings").output
+
+
 def test_the_latest_block_can_be_named(on_chain):
     succeeds("submit", "--type", "Say", '{"text": "hi"}')
     assert succeeds("block", "latest") == succeeds("block")
@@ -120,6 +129,7 @@ def test_the_wrong_scheme_is_named(chain):
     ("path", "advice"),
     [
         ("/v1/blocks/first", "A height, `latest`, or a block's hash"),
+        ("/v1/txs/0xzz", "`hash`: it must be pairs of hexadecimal digits"),
         ("/v1/txs?event=colour", "type.key=value"),
         ("/v1/txs?event=a.b=c&after=7", "`HEIGHT:INDEX`"),
         ("/v1/query?path=/said&min_hieght=1", "did you mean 'min_height'?"),

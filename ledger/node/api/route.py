@@ -68,7 +68,7 @@ def as_json(body: BaseModel) -> bytes:
 def _explained(error: ValidationError, params: type[Params]) -> RequestError:
     first = error.errors(include_url=False, include_input=False)[0]
     place = ".".join(map(str, first["loc"]))
-    reason = first["msg"]
+    reason = first["msg"].removeprefix("Value error, ")
     if first["type"] == "extra_forbidden":
         reason = f"there is no such name{suggestion(place, params.model_fields) or ''}"
     elif first["type"] == "string_pattern_mismatch":

@@ -103,3 +103,14 @@ def test_only_paths_that_read_keys_can_be_listed():
         chain.scan("/computed")
     with LocalChain("accounts") as chain, pytest.raises(Refused, match="did you mean '/balance'"):
         chain.scan("/balances")
+
+
+def test_a_path_that_holds_keys_but_is_not_listed_is_told_apart_from_a_typo():
+    class Narrow(Shelf):
+        query_paths = ("/items",)
+
+    with LocalChain(Narrow, 1) as chain:
+        with pytest.raises(Refused, match="query_paths leaves it out"):
+            chain.query("/item", "00000")
+        with pytest.raises(Refused, match="did you mean '/items'"):
+            chain.query("/itemz", "00000")
