@@ -122,6 +122,8 @@ class RealMachine:
         future = asyncio.ensure_future(work)
         self._awaited.add(future)
         future.add_done_callback(self._awaited.discard)
+        # Only the first failure is raised. The loop would log any other, with its traceback.
+        future.add_done_callback(lambda _: future.cancelled() or future.exception())
         future.add_done_callback(lambda _: self._act(partial(_hand_over, future, then)))
 
     def _act(self, action: Action) -> None:

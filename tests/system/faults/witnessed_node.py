@@ -1,4 +1,4 @@
-"""`ledger`, noting each statement that it signs as it leaves, in a file that no fault touches.
+"""`ledger`, noting each statement that it signs as it leaves, in a file that outlives every fault.
 
 Peers would notice only the contradictions of which they heard both halves, and remembered one.
 """
@@ -7,6 +7,7 @@ import json
 import os
 import sys
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 from consensus import wire
@@ -32,6 +33,16 @@ def _record(home):
     return Path(home) / "statements.jsonl"
 
 
+def _append(record, line):
+    """The whole line or none of it: a limit on the size of files holds for this one too."""
+    size = os.fstat(record).st_size
+    with suppress(OSError):
+        if os.write(record, line) == len(line):
+            return True
+    os.ftruncate(record, size)
+    return False
+
+
 def _witness(home):
     record = os.open(_record(home), os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
     sign, send, unsent = Ed25519Crypto.sign, Mesh.send, {}
@@ -44,8 +55,11 @@ def _witness(home):
     def note_and_send(mesh, peer, message):
         data = wire.encode(message)
         for signature in [each for each in unsent if each in data]:
-            os.write(record, json.dumps(unsent.pop(signature), default=bytes.hex).encode() + b"\n")
-        return send(mesh, peer, message)
+            line = json.dumps(unsent[signature], default=bytes.hex).encode() + b"\n"
+            if not _append(record, line):
+                return  # nothing leaves unnoted, and the node is about to meet the same limit
+            del unsent[signature]
+        send(mesh, peer, message)
 
     Ed25519Crypto.sign, Mesh.send = sign_and_remember, note_and_send
 
