@@ -9,8 +9,10 @@ torn last record is incomplete but sound, and is dropped. A bad checksum is alwa
 begin on pages of their own, so no write touches a page that an earlier sync was answered for.
 """
 
+import errno
 import os
 import re
+import resource
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -129,6 +131,9 @@ class Log:
     def _put(self, sectors: list[bytes], first: int) -> None:
         data, offset = memoryview(b"".join(sectors)), first * SECTOR_BYTES
         with self._explained():
+            # This limit can cut a write in the middle of a sector, which would read as damage.
+            if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < offset + len(data):
+                raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
             while data:
                 written = os.pwrite(self._descriptor, data, offset)
                 data, offset = data[written:], offset + written

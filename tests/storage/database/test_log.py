@@ -1,12 +1,19 @@
 """The log keeps every synced write through any power cut, and tells a torn tail from damage."""
 
 import os
+import resource
 from random import Random
 
 import pytest
 
-from storage.database.log import CHECKPOINT_AFTER_SECTORS, INITIAL_SECTORS, SECTOR_BYTES, Log
-from storage.errors import DamagedStoreError, MissingStoreError, StoreVersionError
+from storage.database.log import (
+    CHECKPOINT_AFTER_SECTORS,
+    INITIAL_SECTORS,
+    PAGE_SECTORS,
+    SECTOR_BYTES,
+    Log,
+)
+from storage.errors import DamagedStoreError, MissingStoreError, StoreFullError, StoreVersionError
 
 
 @pytest.fixture
@@ -38,6 +45,21 @@ def test_rows_are_read_in_order_and_survive_reopening(file):
         assert list(log.scan("t", b"b")) == [(b"c", b"3")]
         assert next(log.scan("t", reverse=True)) == (b"c", b"3")
         assert (log.get("other", b"x"), log.get("t", b"b")) == (b"", None)
+
+
+def test_a_limit_on_file_sizes_that_falls_inside_a_sector_damages_nothing(file):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with Log.create(file, [("t", b"a", b"1")]) as log:
+        before = sectors_of(file)
+        log.write([("t", b"b", b"2")])
+        next_sector = changed(before, sectors_of(file))[0] + PAGE_SECTORS
+        resource.setrlimit(resource.RLIMIT_FSIZE, (next_sector * SECTOR_BYTES + 100, limits[1]))
+        try:
+            with pytest.raises(StoreFullError, match="no room"):
+                log.write([("t", b"c", b"3" * 300)])
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert rows_in(file) == {b"a": b"1", b"b": b"2"}
 
 
 def test_the_file_does_not_grow_while_the_rows_do_not(file):
