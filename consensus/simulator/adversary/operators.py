@@ -73,7 +73,7 @@ class Operators:
         ]
         stage.trace.note(None, f"the operators propose {lineup.describe()}")
         self._proposed += 1
-        spread = self._random.choice((0, 1, 6))
+        spread = self._random.choice((0, 1, 6, 30))
         for index, node in enumerate(self._network.nodes):
             for terms in self._terms if node.validator in committee.seats else ():
                 stage.after(spread * self._random.random(), partial(self._approve, index, terms))

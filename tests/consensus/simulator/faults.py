@@ -22,7 +22,7 @@ from consensus.sequencer import Sequencer
 from consensus.validators.thresholds import Thresholds
 
 
-def _wrap(patch, owner, name, wrapper):
+def wrap(patch, owner, name, wrapper):
     """The wrapper gets the original, and then its arguments."""
     original = getattr(owner, name)
     patch.setattr(owner, name, lambda *arguments: wrapper(original, *arguments))
@@ -38,7 +38,7 @@ def _forget_on_restart(patch, kind):
         original(journal, decode)
         journal.forget(lambda message: isinstance(message, kind))
 
-    _wrap(patch, Journal, "restore", restore)
+    wrap(patch, Journal, "restore", restore)
 
 
 def n_minus_t_s_one_too_small(patch):
@@ -63,7 +63,7 @@ def pairs_ignore_locks(patch):
     def form_pair(original, values, abandons):
         return original(values, {who: replace(each, lock=None) for who, each in abandons.items()})
 
-    _wrap(patch, Values, "form_pair", form_pair)
+    wrap(patch, Values, "form_pair", form_pair)
     patch.setattr(Values, "_check_abandons", lambda _values, _abandons: None)
 
 
@@ -83,7 +83,7 @@ def waits_start_before_the_message_has_left(patch):
             start_wait(iteration, proposer)
 
     start_wait = Iteration._start_wait
-    _wrap(patch, Iteration, "_forward", forward)
+    wrap(patch, Iteration, "_forward", forward)
     patch.setattr(Iteration, "_start_wait", lambda *_: None)
 
 
@@ -99,7 +99,7 @@ def the_cut_off_counts_from_entry(patch):
     def enter(original, iteration, value, timeouts, _caused_ms):
         original(iteration, value, timeouts, iteration._context.runtime.now.monotonic_ms)
 
-    _wrap(patch, Iteration, "enter", enter)
+    wrap(patch, Iteration, "enter", enter)
 
 
 def the_cut_off_is_judged_before_the_value_leaves(patch):
@@ -107,7 +107,7 @@ def the_cut_off_is_judged_before_the_value_leaves(patch):
         original(iteration, value)
         iteration._context.runtime.step.once_sent.pop()()
 
-    _wrap(patch, Iteration, "_relay", relay)
+    wrap(patch, Iteration, "_relay", relay)
 
 
 def iterations_are_left_with_sockets_unread(patch):
@@ -115,7 +115,7 @@ def iterations_are_left_with_sockets_unread(patch):
         original(agreement, number, timeouts)
         agreement._entry = agreement._entry._replace(due_ms=agreement._entry.caused_ms)
 
-    _wrap(patch, BlockAgreement, "_enter", enter)
+    wrap(patch, BlockAgreement, "_enter", enter)
 
 
 def commits_despite_a_second_header(patch):
@@ -128,7 +128,7 @@ def votes_share_a_sync_with_batches(patch):
         step.journal = [*step.journal, *step.writes]
         return step
 
-    _wrap(patch, Runtime, "take_step", take_step)
+    wrap(patch, Runtime, "take_step", take_step)
 
 
 def timing_as_in_version_0_1(patch):
@@ -153,7 +153,7 @@ def lock_forgotten_on_restart(patch):
 
 
 def no_echo_after_delivery(patch):
-    _wrap(patch, ReliableBroadcast, "echo", lambda echo, self, m: self.delivered or echo(self, m))
+    wrap(patch, ReliableBroadcast, "echo", lambda echo, self, m: self.delivered or echo(self, m))
 
 
 def early_headers_ignored(patch):
@@ -161,7 +161,7 @@ def early_headers_ignored(patch):
         if header.proposer in iteration._proposals:
             original(iteration, header)
 
-    _wrap(patch, Iteration, "_receive_header", receive)
+    wrap(patch, Iteration, "_receive_header", receive)
 
 
 def certificates_not_adopted(patch):
@@ -171,7 +171,7 @@ def certificates_not_adopted(patch):
         buffers._certificates.best = best
         buffers.wake()
 
-    _wrap(patch, Buffers, "receive", receive)
+    wrap(patch, Buffers, "receive", receive)
 
 
 def batches_not_sent_again(patch):
@@ -183,7 +183,7 @@ def no_relay_in_past_rounds(patch):
         if not (isinstance(message, BVal) and message.round < agreement.round):
             original(agreement, sender, message)
 
-    _wrap(patch, BinaryAgreement, "receive", receive)
+    wrap(patch, BinaryAgreement, "receive", receive)
 
 
 def iterations_too_short(patch):
@@ -217,7 +217,7 @@ def accepted_before_it_is_certified(patch):
         original(origin, payload)
         origin._accept(origin.last)
 
-    _wrap(patch, Origin, "submit", submit)
+    wrap(patch, Origin, "submit", submit)
 
 
 def pending_batches_made_again_on_restart(patch):
@@ -226,7 +226,7 @@ def pending_batches_made_again_on_restart(patch):
         own = pool.acknowledged(pool._runtime.me)
         pool.displaced.extend(entry.batch for entry in own)
 
-    _wrap(patch, Pool, "_restore", restore)
+    wrap(patch, Pool, "_restore", restore)
     patch.setattr(Pool, "take_displaced", lambda pool: pool.displaced.popleft())
 
 
@@ -235,7 +235,7 @@ def a_repeat_is_a_fault(patch):
         require((sender, message.key) not in context._heard, "a repeated message")
         original(context, part, sender, message)
 
-    _wrap(patch, SlotContext, "_hear", hear)
+    wrap(patch, SlotContext, "_hear", hear)
 
 
 def no_limit_on_early_messages(patch):
@@ -248,7 +248,7 @@ def acknowledgements_kept_for_ever(patch):
         original(certificates, committed)
         certificates._signatures = signatures
 
-    _wrap(patch, Certificates, "commit", commit)
+    wrap(patch, Certificates, "commit", commit)
 
 
 def votes_alone_are_a_lock(patch):
@@ -260,7 +260,7 @@ def votes_alone_are_a_lock(patch):
         if voted := fast_path._votes.quorum(context.thresholds.async_quorum):
             context.say(Confirm(context.slot, voted[0]))
 
-    _wrap(patch, FastPath, "_confirm", confirm)
+    wrap(patch, FastPath, "_confirm", confirm)
 
 
 def slots_wait_for_batches(patch):
@@ -268,7 +268,7 @@ def slots_wait_for_batches(patch):
         if replica.complete_height == replica.decided_height:
             original(replica)
 
-    _wrap(patch, Replica, "_open_slot", open_slot)
+    wrap(patch, Replica, "_open_slot", open_slot)
 
 
 def unknown_instances_accepted(patch):

@@ -1,0 +1,40 @@
+"""Changes of validators withstand each of the fixed schedules."""
+
+import pytest
+
+from tests.consensus.epochs import corrupt_schedules, outage_schedules, schedules
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        schedules.rival_changes_meet_in_exit_3,
+        schedules.a_certified_change_is_shown_days_after_its_expiry,
+        schedules.the_slow_path_finishes_a_last_manifest_that_was_locked,
+        schedules.a_batch_outlives_its_origin_and_its_only_holder,
+        schedules.one_grows_to_four_and_shrinks_to_one_with_every_member_replaced,
+        schedules.a_validator_sleeps_through_three_epochs,
+        schedules.a_node_joins_from_a_checkpoint_and_takes_a_seat,
+        schedules.delta_falls_and_t_s_rises_and_t_s_members_fail_at_once,
+        outage_schedules.a_newcomer_is_wiped_after_it_has_signed,
+        outage_schedules.a_newcomer_that_was_not_awaited_is_needed_at_once,
+        outage_schedules.a_recovery_begins_among_those_who_have_left,
+        outage_schedules.a_decision_overtakes_the_proof_of_its_epoch,
+        corrupt_schedules.bad_deals_and_false_accusations,
+        corrupt_schedules.a_collector_cuts_corners,
+        corrupt_schedules.a_collector_invents_the_coin_keys,
+        corrupt_schedules.retired_keys_sign_for_later_heights,
+    ],
+)
+def test_schedule(schedule):
+    schedule()
+
+
+@pytest.mark.parametrize("step", outage_schedules.STEPS)
+@pytest.mark.parametrize(
+    "restarting, recovering",
+    [(0, 1), *(pytest.param(*each, marks=pytest.mark.slow) for each in ((4, 0), (1, 4)))],
+)
+def test_one_restarts_and_another_recovers(step, restarting, recovering):
+    """v0 collects and leads, and v4 is the newcomer."""
+    outage_schedules.one_restarts_and_another_recovers(step, restarting, recovering)
