@@ -142,8 +142,7 @@ class Changes:
         self._approvals.repeat(key)
         for collector in self._collectors.values():
             collector.repeat(key)
-        if self._plans.open:
-            self._runtime.store.when_synced(partial(self._incoming.repeat, key))
+        self._incoming.repeat(key)
         if certificate := self._certificates.best.get(CHANGE):
             self._context.send(key, ChangeCertified(certificate))
 

@@ -67,8 +67,7 @@ class Incoming:
         if seat is None or not context.is_fresh(terms):
             return
         if self._plans.is_ready_for(plan.charter.id):
-            key = self._runtime.committee.key_of(collector)
-            self._runtime.store.when_synced(partial(self.repeat, key, plan.charter.id))
+            self.repeat(self._runtime.committee.key_of(collector), plan.charter.id)
             return
         context.check_plan(plan)
         first = _Offered(plan, collector, seat, self._decisions.network_height)
@@ -96,7 +95,8 @@ class Incoming:
         signed = [each.charter for each in self._plans.open if each.ready_for is not None]
         latest = {each.terms.digest: each for each in signed if change_id in (None, each.id)}
         for digest, charter in latest.items():
-            self._context.send(key, self._readiness(digest, charter.id))
+            readiness = self._readiness(digest, charter.id)
+            self._runtime.store.when_synced(partial(self._context.send, key, readiness))
 
     def waiting_for(self, terms: Terms) -> str | None:
         good = (e for e in self._offered.values() if e.is_good and e.plan.terms == terms)

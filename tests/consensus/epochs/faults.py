@@ -113,6 +113,17 @@ def plans_kept_in_memory(patch):
     patch.setattr(Plans, "keep", keep)
 
 
+def readiness_chosen_after_the_sync(patch):
+    def repeat(incoming, key, _change_id=None):
+        def send():
+            for charter, _ in incoming._plans.open:
+                incoming._context.send(key, incoming._readiness(charter.terms.digest, charter.id))
+
+        incoming._runtime.store.when_synced(send)
+
+    patch.setattr(Incoming, "repeat", repeat)
+
+
 def no_blocks_to_pass_an_expiry(patch):
     patch.setattr(Changes, "_make_time_pass", lambda _: None)
 

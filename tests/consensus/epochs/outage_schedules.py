@@ -2,6 +2,7 @@
 
 from consensus.agreement.buffers import Wake
 from consensus.agreement.fast_path import Confirm, Proposal
+from consensus.chain.store import MARKS, PLAN_MARK
 from consensus.epochs.messages import (
     Approval,
     Change,
@@ -128,6 +129,22 @@ def a_recovery_begins_among_those_who_have_left():
     lose(network, lambda *_: False)
     relink(network)
     assert_whole(network, payloads)
+
+
+def a_link_comes_up_while_a_plan_is_being_stored():
+    network = found(4, 1, 1)
+    node = network.nodes[3]
+    network.costs.sync_ms = lambda index, _size: 5 * DELTA_MS * (index == 3)
+    lose(network, lambda _sender, _receiver, message: isinstance(message, Readiness))
+    for delta_ms in (101, 102):
+        approve(network, draft(network, range(4), delta_ms=delta_ms), by=[0, 1, 2])
+        network.run(DELTA_MS)
+        relink(network)
+    wait(network, lambda: len({each.change_id for each in sent_by(node, Readiness)}) == 2)
+    stored = (
+        node.store.get(MARKS, PLAN_MARK + each.change_id) for each in sent_by(node, Readiness)
+    )
+    assert all(stored), "it was ready before the plan was on disk"
 
 
 def a_decision_overtakes_the_proof_of_its_epoch():

@@ -157,6 +157,23 @@ def one_grows_to_four_and_shrinks_to_one_with_every_member_replaced():
         assert network.running == places, "one that has left did not retire"
 
 
+def members_are_replaced_one_by_one():
+    """Each leaves while it is still making batches."""
+    network, payloads = found(4, 1, 1), []
+    switch_off_when_retired(network)
+    for leaving in range(3):
+        places = [*members(network)[1:], *add_candidates(network, 1)]
+        show_proofs(network, 3)
+        approve(network, draft(network, places))
+        wait(network, lambda: network.nodes[3].replica.is_awake)
+        payloads += load(network, 3, origins=[leaving], gap_ms=0)
+        await_epoch(network, leaving + 1, places)
+        payloads += load(network, 4, origins=places)
+        assert_whole(network, payloads)
+        assert network.running == places
+    return network
+
+
 def a_validator_sleeps_through_three_epochs():
     network = found(4, 1, 1)
     payloads = load(network, 2, origins=[1, 2])

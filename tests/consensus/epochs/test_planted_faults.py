@@ -14,6 +14,7 @@ from tests.consensus.epochs.corrupt_schedules import (
 )
 from tests.consensus.epochs.outage_schedules import (
     a_decision_overtakes_the_proof_of_its_epoch,
+    a_link_comes_up_while_a_plan_is_being_stored,
     a_newcomer_is_wiped_after_it_has_signed,
     a_newcomer_that_was_not_awaited_is_needed_at_once,
     a_recovery_begins_among_those_who_have_left,
@@ -68,6 +69,9 @@ CAUGHT = {
         faults.plans_not_fetched: "no share of the coin",
     },
     a_decision_overtakes_the_proof_of_its_epoch: {faults.blamed_before_its_greeting: "was blamed"},
+    a_link_comes_up_while_a_plan_is_being_stored: {
+        faults.readiness_chosen_after_the_sync: "before the plan was on disk"
+    },
     a_newcomer_is_wiped_after_it_has_signed: {
         faults.newcomers_sign_without_their_readiness: "signed twice"
     },

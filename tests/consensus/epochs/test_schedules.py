@@ -19,6 +19,7 @@ from tests.consensus.epochs import corrupt_schedules, outage_schedules, schedule
         outage_schedules.a_newcomer_is_wiped_after_it_has_signed,
         outage_schedules.a_newcomer_that_was_not_awaited_is_needed_at_once,
         outage_schedules.a_recovery_begins_among_those_who_have_left,
+        outage_schedules.a_link_comes_up_while_a_plan_is_being_stored,
         outage_schedules.a_decision_overtakes_the_proof_of_its_epoch,
         corrupt_schedules.bad_deals_and_false_accusations,
         corrupt_schedules.a_collector_cuts_corners,
@@ -28,6 +29,12 @@ from tests.consensus.epochs import corrupt_schedules, outage_schedules, schedule
 )
 def test_schedule(schedule):
     schedule()
+
+
+def test_seats_are_used_again_when_none_is_new(monkeypatch):
+    monkeypatch.setattr("consensus.chain.terms.MAX_SEATS", 5)
+    network = schedules.members_are_replaced_one_by_one()
+    assert network.nodes[-1].replica.seat == 1
 
 
 @pytest.mark.parametrize("step", outage_schedules.STEPS)
