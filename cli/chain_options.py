@@ -9,7 +9,7 @@ import click
 from cli.output import note
 from ledger.formats.comet_files import CometGenesis, read_comet_genesis, unmatched_validators
 from ledger.formats.documents import read_json
-from ledger.formats.genesis import MAX_DELTA_MS, Member, Terms
+from ledger.formats.genesis import MAX_DELTA_MS, FoundingTerms, Member
 from ledger.util.durations import DurationError, parse_duration_ms
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -81,7 +81,7 @@ def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
     return decorate
 
 
-def warn_of_unmatched_validators(terms: Terms, members: Sequence[Member]) -> None:
+def warn_of_unmatched_validators(terms: FoundingTerms, members: Sequence[Member]) -> None:
     committee = [member.verify_key for member in members]
     for key in unmatched_validators(terms.abci, terms.app_state, committee) if terms.abci else ():
         note(

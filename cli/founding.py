@@ -19,7 +19,7 @@ from ledger.ceremony.papers import Draft
 from ledger.executor.trial import try_application
 from ledger.formats.comet_files import read_signing_seed
 from ledger.formats.export import EXPORT_FOLDER, Export
-from ledger.formats.genesis import Genesis, Succession, check_name
+from ledger.formats.genesis import Genesis, Predecessor, check_name
 from ledger.home.cards import Card
 from ledger.home.folder import Home
 from ledger.home.keys import ValidatorKeys
@@ -246,7 +246,7 @@ def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
     click.echo()
 
 
-def _describe_succession(old: Succession) -> str:
+def _describe_succession(old: Predecessor) -> str:
     return f"genesis {old.genesis_hash.hex()} at height {old.height}, app hash {old.app_hash.hex()}"
 
 

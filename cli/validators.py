@@ -16,7 +16,7 @@ from consensus.chain.terms import Terms
 from consensus.validators.committee import Committee
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
-from ledger.formats.proposal import Proposal
+from ledger.formats.terms_file import TermsFile
 from ledger.home import control
 from ledger.home.folder import Home
 from ledger.maintenance import changes
@@ -103,7 +103,7 @@ def propose(home: Home, out: Path, add: tuple[Path, ...], **rest: Any) -> None:
     committee, genesis = changes.current_committee(home), home.load_genesis()
     terms = changes.propose(committee, [changes.load_newcomer(p, genesis) for p in add], **rest)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_once(out, Proposal.of(terms).to_json())
+    write_once(out, TermsFile.of(terms).to_json())
     _print_terms(genesis.chain_id, committee, terms)
     note(f"Each operator runs: ledger validators approve {shlex.quote(str(out))} --home DIR")
 

@@ -15,7 +15,7 @@ from nacl.public import PrivateKey, PublicKey, SealedBox
 from consensus.validators import feldman
 from ledger.ceremony.papers import Approval, CeremonyError, Contribution, Deal, Draft
 from ledger.ceremony.succession import has_signed_checkpoint, sign_checkpoint
-from ledger.formats.genesis import Genesis, Member, Terms
+from ledger.formats.genesis import FoundingTerms, Genesis, Member
 from ledger.home.cards import Card
 from ledger.home.keys import ValidatorKeys
 
@@ -80,7 +80,7 @@ class Founder:
             | {"coin_key": feldman.public_share(commitments, index)}
             for index, card in enumerate(self.draft.cards)
         ]
-        terms = {name: getattr(self.draft, name) for name in Terms.model_fields}
+        terms = {name: getattr(self.draft, name) for name in FoundingTerms.model_fields}
         return Founding(
             Genesis.build(**terms, validators=validators),
             feldman.add_shares(map(self._open_share, deals)),

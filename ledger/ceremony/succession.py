@@ -20,7 +20,7 @@ from ledger.client.verifier import Verifier
 from ledger.formats.epochs import decode_proof
 from ledger.formats.export import Export
 from ledger.formats.feed import Checkpoint
-from ledger.formats.genesis import Genesis, Succession
+from ledger.formats.genesis import Genesis, Predecessor
 from ledger.primitives.list_tree import list_root
 
 
@@ -43,7 +43,7 @@ def inherited_terms(export: Export, chain_id: str | None, now_ms: int) -> dict[s
             f"the new chain needs another id than {chain_id}, or transactions that were signed "
             "for the old one would be good on it"
         )
-    succeeds = Succession(genesis_hash=old.hash, height=header.height, app_hash=header.app_hash)
+    succeeds = Predecessor(genesis_hash=old.hash, height=header.height, app_hash=header.app_hash)
     return {
         "time_ms": max(now_ms, header.time_ms),
         "app_state": old.app_state,
@@ -90,7 +90,7 @@ def _statements(genesis: Genesis) -> tuple[Statement, ...]:
     return commit_statement("subset", manifest.slot, manifest.hash), header.statement
 
 
-def _first_block(genesis: Genesis, succeeds: Succession) -> tuple[Manifest, Header]:
+def _first_block(genesis: Genesis, succeeds: Predecessor) -> tuple[Manifest, Header]:
     committee, nothing = genesis.committee(), list_root(b"")
     _, *fields = msgspec.structs.astuple(genesis_manifest(committee))
     manifest = Manifest(succeeds.height, *fields)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from app.interface import ChainInfo
 from ledger.executor.messages import Setup
-from ledger.formats.genesis import Genesis, Member, Terms
+from ledger.formats.genesis import FoundingTerms, Genesis, Member
 from ledger.home.config import Config
 from ledger.home.folder import Home
 
 
-def chain_info(terms: Terms, members: Sequence[Member]) -> ChainInfo:
+def chain_info(terms: FoundingTerms, members: Sequence[Member]) -> ChainInfo:
     """All but the `app_state`."""
     return ChainInfo(
         chain_id=terms.chain_id,

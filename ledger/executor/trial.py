@@ -12,11 +12,11 @@ from app.errors import ApplicationError
 from app.loader import is_socket_app, load_application, require_application
 from app.thread import on_application_thread
 from ledger.executor.setup import chain_info
-from ledger.formats.genesis import Genesis, Member, Terms
+from ledger.formats.genesis import FoundingTerms, Genesis, Member
 
 
 @on_application_thread
-def try_application(spec: str, terms: Terms, members: Sequence[Member]) -> None:
+def try_application(spec: str, terms: FoundingTerms, members: Sequence[Member]) -> None:
     """Load the application and start a chain with it in a scratch folder."""
     require_application(spec, terms.app)
     application = load_application(spec)

@@ -100,7 +100,7 @@ class Validator(Member):
     coin_key: Point
 
 
-class Succession(Section):
+class Predecessor(Section):
     """The state of an earlier chain, from which this one goes on."""
 
     genesis_hash: Bytes32
@@ -108,7 +108,7 @@ class Succession(Section):
     app_hash: Annotated[Hex, Field(max_length=MAX_APP_HASH_BYTES)]
 
 
-class Terms(Document):
+class FoundingTerms(Document):
     """What the founders choose, which a ceremony's draft and the genesis have in common."""
 
     chain_id: Annotated[str, AfterValidator(_check_chain_id)]
@@ -120,7 +120,7 @@ class Terms(Document):
     rules: Annotated[tuple[str, ...], AfterValidator(_check_rules), Since(2)] = ()
     abci: Annotated[AbciTerms | None, Since(2)] = None
     app_chooses_validators: Annotated[StrictBool, Since(2)] = False
-    succeeds: Annotated[Succession | None, Since(2)] = None
+    succeeds: Annotated[Predecessor | None, Since(2)] = None
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
 
@@ -129,7 +129,7 @@ class Terms(Document):
         return self.digest()
 
 
-class Genesis(Terms):
+class Genesis(FoundingTerms):
     FORMAT = "ledger-genesis"
 
     validators: tuple[Validator, ...]
@@ -176,7 +176,7 @@ def fault_in_card(card: Card) -> str | None:
     return None
 
 
-def require_committee(terms: Terms, members: Sequence[Member]) -> None:
+def require_committee(terms: FoundingTerms, members: Sequence[Member]) -> None:
     """Raise ValueError unless the members are distinct, and enough for the thresholds."""
     Thresholds(len(members), terms.t_s, terms.t_a)
     for field in Member.model_fields:

@@ -8,7 +8,7 @@ from consensus.chain.terms import Terms, TermsError, check_terms, draft_terms
 from consensus.validators.committee import Card, Committee
 from ledger.errors import LedgerError
 from ledger.formats.genesis import MAX_TIME_MS, Genesis
-from ledger.formats.proposal import Proposal
+from ledger.formats.terms_file import TermsFile
 from ledger.home import cards as documents
 from ledger.home.chain_store import read_lineage
 from ledger.home.folder import Home
@@ -27,7 +27,7 @@ def current_committee(home: Home) -> Committee:
 
 def epoch_begun_by(path: Path, home: Home) -> Committee | None:
     """The committee that these terms have made, if they have taken effect."""
-    terms, lineage = Proposal.load(path).terms(), read_lineage(home.chain_dir, home.load_genesis())
+    terms, lineage = TermsFile.load(path).terms(), read_lineage(home.chain_dir, home.load_genesis())
     proof = next((each for each in lineage.proofs if each.charter.terms == terms), None)
     return lineage.committees[proof.epoch] if proof else None
 
@@ -79,7 +79,7 @@ def propose(
 
 def load_terms(path: Path, committee: Committee) -> Terms:
     """Terms that could end the committee's epoch."""
-    terms = Proposal.load(path).terms()
+    terms = TermsFile.load(path).terms()
     try:
         check_terms(committee, terms)
     except TermsError as error:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from itertools import count
 
-from ledger.formats.proposal import Proposal
+from ledger.formats.terms_file import TermsFile
 from ledger.home import control
 from ledger.home.folder import Home
 from tests.support.cluster import free_base_port, wait_until
@@ -45,7 +45,7 @@ def propose(cluster, by, *flags, add=(), remove=()):
 
 def approve(cluster, path, *approvers):
     """As the command does, but without its pause for the operator's sake."""
-    terms = Proposal.load(path).terms()
+    terms = TermsFile.load(path).terms()
     for index in approvers:
         await_status(cluster, index, epoch=terms.epoch, role="validator")
         cluster.wait_for(index)

@@ -19,7 +19,7 @@ from ledger.errors import LedgerError
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import GetChosenValidators
 from ledger.home import cards as documents
-from ledger.node.validator.changes import Changes
+from ledger.node.validator.approver import Approver
 
 LOOK_INTERVAL_S = 0.25
 #: Terms expire at the end of the next period of this length.
@@ -68,9 +68,9 @@ def _require_distinct(card: Card, others: list[Card]) -> None:
 
 
 class Chooser:
-    def __init__(self, replica: Replica, changes: Changes, executor: ExecutorClient) -> None:
+    def __init__(self, replica: Replica, approver: Approver, executor: ExecutorClient) -> None:
         self._replica = replica
-        self._changes = changes
+        self._approver = approver
         self._executor = executor
         self._problems: list[str] = []
 
@@ -111,6 +111,6 @@ class Chooser:
                 is_approved = True
             else:
                 with suppress(TermsError):  # too late, so it may yet take office
-                    await self._changes.withdraw(change.terms.digest)
+                    await self._approver.withdraw(change.terms.digest)
         if terms and not is_approved:
-            await self._changes.approve(terms)
+            await self._approver.approve(terms)

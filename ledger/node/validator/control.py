@@ -10,17 +10,17 @@ import msgspec
 from consensus.chain.terms import TermsError
 from ledger.home import control
 from ledger.home.folder import Home
-from ledger.node.validator.changes import Changes
+from ledger.node.validator.approver import Approver
 from ledger.util.files import PRIVATE
 
 log = logging.getLogger(__name__)
 
 
-async def serve_control(home: Home, changes: Changes) -> None:
+async def serve_control(home: Home, approver: Approver) -> None:
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError):  # which a timeout is too
             async with asyncio.timeout(control.TIMEOUT_S):
-                writer.write(msgspec.msgpack.encode(await _reply(changes, await _read(reader))))
+                writer.write(msgspec.msgpack.encode(await _reply(approver, await _read(reader))))
                 await writer.drain()
         writer.close()
 
@@ -50,17 +50,17 @@ async def _read(reader: asyncio.StreamReader) -> bytes:
         return whole.partial
 
 
-async def _reply(changes: Changes, data: bytes) -> control.Reply:
+async def _reply(approver: Approver, data: bytes) -> control.Reply:
     refusal = None
     try:
         match msgspec.msgpack.decode(data, type=control.Request):
             case control.Approve(terms):
-                await changes.approve_for_operator(terms)
+                await approver.approve_for_operator(terms)
             case control.Withdraw(digest):
-                await changes.withdraw(digest)
+                await approver.withdraw(digest)
     except TermsError as error:
         refusal = str(error)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         refusal = f"the node does not understand the request; is it of this release? ({error})"
-    pending = [each.model_dump_json() for each in changes.pending()]
+    pending = [each.model_dump_json() for each in approver.pending()]
     return control.Reply(refusal, pending)

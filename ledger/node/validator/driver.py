@@ -25,8 +25,8 @@ from ledger.models import Receipt
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
+from ledger.node.validator.approver import Approver
 from ledger.node.validator.batcher import Batcher
-from ledger.node.validator.changes import Changes
 from ledger.node.validator.choosing import Chooser
 from ledger.node.validator.control import serve_control
 from ledger.node.validator.links.mesh import Mesh
@@ -82,12 +82,14 @@ class Driver:
         self._mesh = Mesh(home, config, genesis, self, metrics)
         self._machine = RealMachine(store, journal, self._mesh, metrics.syncs, self._report)
         self._sequencer = Sequencer(self._replica, self._machine)
-        self._changes = Changes(genesis, self._replica, self._mesh, self._machine.now, self._synced)
-        self._watch = Watch(self._own_key, self._replica, self._mesh, self._changes, metrics)
+        self._approver = Approver(
+            genesis, self._replica, self._mesh, self._machine.now, self._synced
+        )
+        self._watch = Watch(self._own_key, self._replica, self._mesh, self._approver, metrics)
         batcher = Batcher(self._replica, mempool, self._submit)
         self._jobs = [self._watch.run, batcher.run, self._turn_away, self._save_proofs]
         if genesis.app_chooses_validators:
-            self._jobs.append(Chooser(self._replica, self._changes, executor).run)
+            self._jobs.append(Chooser(self._replica, self._approver, executor).run)
         self._stepped = Signal()
         self._entered = Signal()  # an epoch
         self._halt: Halt | None = None
@@ -170,7 +172,7 @@ class Driver:
                 self._store.set_label(INCOMPLETE_LABEL, None)
             links = group.create_task(self._mesh.run())
             others = [group.create_task(job()) for job in self._jobs]
-            others.append(group.create_task(serve_control(self._home, self._changes)))
+            others.append(group.create_task(serve_control(self._home, self._approver)))
             await self._stepped.until(lambda: self._halt)
             for task in others if self._halt and self._halt.fork else (*others, links):
                 task.cancel()

@@ -9,7 +9,7 @@ from consensus.validators.committee import Committee
 from ledger.models import NodeRole, NodeState, PeerStatus
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
-from ledger.node.validator.changes import Changes
+from ledger.node.validator.approver import Approver
 from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import clock
 
@@ -33,12 +33,12 @@ log = logging.getLogger(__name__)
 
 class Watch:
     def __init__(
-        self, own_key: bytes, replica: Replica, mesh: Mesh, changes: Changes, metrics: Metrics
+        self, own_key: bytes, replica: Replica, mesh: Mesh, approver: Approver, metrics: Metrics
     ) -> None:
         self._own_key = own_key
         self._replica = replica
         self._mesh = mesh
-        self._changes = changes
+        self._approver = approver
         self._metrics = metrics
         self._slot = 0
         self._moved_s = time.monotonic()
@@ -67,7 +67,7 @@ class Watch:
         origins = self._replica.slowed_origins(clock())
         slowed = [committee.holders[each].card.name for each in origins]
         return RoleStatus(
-            state, waiting_for, peers, slowed, _ROLES[self._replica.role], self._changes.pending()
+            state, waiting_for, peers, slowed, _ROLES[self._replica.role], self._approver.pending()
         )
 
     def note_fault(self, name: str, reason: str) -> None:

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from ledger.formats.proposal import Proposal
+from ledger.formats.terms_file import TermsFile
 from tests.support.changing import add_candidate, card_of, propose
 from tests.support.cluster import Cluster
 from tests.support.operators import fails, invoke
@@ -19,7 +19,7 @@ def cluster(tmp_path_factory):
 
 
 def thresholds(path):
-    terms = Proposal.load(path).terms()
+    terms = TermsFile.load(path).terms()
     return len(terms.members), terms.t_s, terms.t_a
 
 

@@ -18,7 +18,7 @@ FEATURE = "epochs"
 log = logging.getLogger(__name__)
 
 
-class Changes:
+class Approver:
     def __init__(
         self,
         genesis: Genesis,

@@ -17,7 +17,7 @@ class SeatedMember(Member):
     seat: Annotated[StrictInt, Field(ge=0, lt=MAX_SEATS)]
 
 
-class Proposal(Document):
+class TermsFile(Document):
     FORMAT = "ledger-terms"
 
     genesis_hash: Bytes32
