@@ -35,6 +35,7 @@ class Slot:
         self._values = Values(context, self.buffers)
         self.agreement = BlockAgreement(context, self._values)
         self.subset = CommonSubset(context, self._values)
+        self._is_decided = False
         for message in list(journal):
             self._part_for(message).restore(message)
         for message in journal.said():
@@ -52,6 +53,7 @@ class Slot:
         context = self._context
         while True:
             if decision := self.fast_path.decision() or self.subset.decision():
+                self._is_decided = True
                 return decision
             self._apply_rules()
             if not context.own_messages:
@@ -61,6 +63,9 @@ class Slot:
 
     @property
     def deadline_ms(self) -> float | None:
+        """A decided slot applies no rule, but stays open until a change that it names is known."""
+        if self._is_decided:
+            return None
         return earliest(self.fast_path.deadline_ms, self.agreement.deadline_ms)
 
     @property

@@ -7,6 +7,7 @@ import msgspec
 
 from consensus.agreement.buffers import Buffers
 from consensus.agreement.context import SlotContext
+from consensus.agreement.slot import Slot
 from consensus.chain import lineage, manifest
 from consensus.chain.batch import CHANGE
 from consensus.epochs import approvals, context
@@ -166,6 +167,10 @@ def certificates_outlive_their_epoch(patch):
         "is_open",
         lambda is_open, c, tip: tip.origin == CHANGE or is_open(c, tip),
     )
+
+
+def a_decided_slot_keeps_its_timers(patch):
+    patch.setattr(Slot, "_is_decided", property(lambda _: False, lambda *_: None), raising=False)
 
 
 # The next epoch

@@ -8,6 +8,8 @@ from consensus.chain.batch import Certificate
 from consensus.epochs.messages import Change, ChangeCertified, ChangeStored, tip_of
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.gossip.pool import Offer
+from consensus.message import SlotMessage
+from consensus.sync.decisions import Announcement
 from consensus.validators.committee import Signature
 from tests.consensus.epochs.operators import (
     add_candidates,
@@ -108,6 +110,31 @@ def the_slow_path_finishes_a_last_manifest_that_was_locked():
     last, founders = network.nodes[new].archive.decision(1), network.nodes[:4]
     assert (last.path, last.manifest.change is not None) == ("subset", True)
     assert {sent_by(node, Abandon)[0].locked for node in founders} == {last.hash}
+
+
+def a_member_decides_a_change_that_it_has_not_seen():
+    """v3 is a slot behind, and then finds a lock confirmed and block agreement begun, at once."""
+    network, steps = found(4, 1, 1), []
+    node = network.nodes[3]
+
+    def is_lost(_sender, receiver, message):
+        if receiver == 3:
+            return not (isinstance(message, SlotMessage) and message.slot == 2)
+        return isinstance(message, Confirm) and message.slot == 2
+
+    lose(network, is_lost)
+    payloads = load(network, 1, origins=[0], gap_ms=DELTA_MS)
+    approve(network, draft(network, [0, 1, 2]))
+    wait(network, lambda: sent_by(network.nodes[0], Forward))
+    network.transmit(0, 3, Announcement(network.nodes[0].archive.decision(1)))
+    network.observers.append(lambda index, _step: steps.append(index))
+    network.run_until(lambda: steps.count(3) > 200, 20 * DELTA_MS)
+    assert node.replica.status().waiting_for == "the committee that follows block 2"
+    assert steps.count(3) <= 200, "it is busy without end"
+    lose(network, lambda *_: False)
+    relink(network)
+    assert_whole(network, payloads + load(network, 2, origins=[0]))
+    assert node.has_retired
 
 
 def a_batch_outlives_its_origin_and_its_only_holder():

@@ -22,6 +22,7 @@ from tests.consensus.epochs.outage_schedules import (
 from tests.consensus.epochs.schedules import (
     a_batch_outlives_its_origin_and_its_only_holder,
     a_certified_change_is_shown_days_after_its_expiry,
+    a_member_decides_a_change_that_it_has_not_seen,
     a_validator_sleeps_through_three_epochs,
     delta_falls_and_t_s_rises_and_t_s_members_fail_at_once,
     rival_changes_meet_in_exit_3,
@@ -50,6 +51,9 @@ CAUGHT = {
     },
     a_certified_change_is_shown_days_after_its_expiry: {
         faults.manifests_name_expired_changes: "an expired change was named"
+    },
+    a_member_decides_a_change_that_it_has_not_seen: {
+        faults.a_decided_slot_keeps_its_timers: "busy without end"
     },
     a_batch_outlives_its_origin_and_its_only_holder: {
         faults.retires_with_batches_in_hand: "the only holder of a batch retired",

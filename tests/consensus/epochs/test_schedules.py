@@ -11,6 +11,7 @@ from tests.consensus.epochs import corrupt_schedules, outage_schedules, schedule
         schedules.rival_changes_meet_in_exit_3,
         schedules.a_certified_change_is_shown_days_after_its_expiry,
         schedules.the_slow_path_finishes_a_last_manifest_that_was_locked,
+        schedules.a_member_decides_a_change_that_it_has_not_seen,
         schedules.a_batch_outlives_its_origin_and_its_only_holder,
         schedules.one_grows_to_four_and_shrinks_to_one_with_every_member_replaced,
         schedules.a_validator_sleeps_through_three_epochs,
