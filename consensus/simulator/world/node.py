@@ -136,7 +136,7 @@ class Node:
     def work(self, now: Time) -> bool:
         """Execute one stored block or submit one payload, and say whether there was any."""
         replica = self.replica
-        if replica is None or self.halt:
+        if replica is None or replica.has_halted:
             return False
         height = replica.executed_height + 1
         if self.is_executing and height <= replica.executable_height:

@@ -160,3 +160,12 @@ def test_drawn_scenarios_stay_within_the_table_and_try_everything():
     assert any(
         each.promises.timely and len(each.corrupt) > each.thresholds.t_a for each in scenarios
     )
+
+
+def test_a_halted_node_does_no_work_while_the_news_waits_for_a_sync():
+    network = Scenario(0, Thresholds(1, 0, 0), Timing.TIMELY).make_network()
+    node = network.nodes[0]
+    replica = node.start(network.now, recover=False)
+    replica._runtime.halt("a reason")
+    assert replica.executed_height < replica.executable_height
+    assert not node.work(network.now)
