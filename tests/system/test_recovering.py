@@ -107,8 +107,8 @@ def test_the_disk_is_full(ward):
 def test_the_application_went_wrong_in_a_block_that_has_a_snapshot(ward):
     ward.cluster.stop(PATIENT)
     ward.cluster.start(PATIENT, env={"MISHANDLED": "trap"})
+    wait_until(lambda: ward.write() and ward.cluster.get(PATIENT, "/v1/snapshots")["snapshots"])
     wait_until(lambda: ward.write()["height"] % 10 == 9)
-    wait_until(lambda: len(ward.cluster.get(PATIENT, "/v1/snapshots")["snapshots"]) >= 1)
     height = ward.cluster.submit(0, b"trap")["height"]
     wait_until(lambda: ward.status()["state"] == "halted")
     ward.cluster.stop(PATIENT)
