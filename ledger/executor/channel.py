@@ -9,10 +9,13 @@ from typing import Any, Self, get_args
 import msgspec
 
 from app.errors import ApplicationError, ApplicationUnavailableError
+from app.interface import TxResult
 from ledger.errors import RefusedError
-from ledger.executor.messages import FRAME, Failure, Reply, Request, frame
+from ledger.executor.messages import FRAME, Execute, Failure, Outcome, Reply, Request, frame
 
 _READ_BUFFER_BYTES = 4 * 1024 * 1024
+_LARGE_OUTCOME_BYTES = 512 * 1024
+_RESULTS_PER_SLICE = 2048
 
 
 class DeferredError(Exception):
@@ -45,7 +48,7 @@ class Channel:
 
     def tell(self, message: object) -> None:
         if not self._writer.is_closing():  # otherwise `receive` is about to find out
-            self._writer.write(frame(message))
+            self._writer.writelines(frame(message))
 
     def ask(self, request: Request[Reply]) -> asyncio.Future[Reply]:
         reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
@@ -66,9 +69,13 @@ class Channel:
         if failed:
             self.fail_oldest(_survivable(msgspec.msgpack.decode(body, type=Failure)))
         else:
-            request, reply = self._awaited.popleft()
+            if isinstance(self.oldest, Execute) and size > _LARGE_OUTCOME_BYTES:
+                answer = await _decode_outcome(body)
+            else:
+                answer = _reply_decoder(type(self.oldest)).decode(body)
+            _, reply = self._awaited.popleft()
             if not reply.cancelled():
-                reply.set_result(_reply_decoder(type(request)).decode(body))
+                reply.set_result(answer)
         return True
 
     def fail_oldest(self, error: Exception) -> None:
@@ -78,6 +85,19 @@ class Channel:
 
     def close(self) -> None:
         self._writer.transport.abort()
+
+
+async def _decode_outcome(body: bytes) -> Outcome:
+    """Let the loop turn between slices of the results."""
+    fields = msgspec.msgpack.decode(body, type=dict[str, msgspec.Raw])
+    results = msgspec.msgpack.decode(fields["results"], type=list[msgspec.Raw])
+    rest = msgspec.msgpack.encode({**fields, "results": []})
+    outcome = msgspec.msgpack.decode(rest, type=Outcome)
+    for start in range(0, len(results), _RESULTS_PER_SLICE):
+        await asyncio.sleep(0)
+        piece = msgspec.msgpack.encode(results[start : start + _RESULTS_PER_SLICE])
+        outcome.results += msgspec.msgpack.decode(piece, type=list[TxResult])
+    return outcome
 
 
 def _survivable(failure: Failure) -> Exception:

@@ -16,6 +16,7 @@ Reply = TypeVar("Reply")
 HASH_BYTES = 32
 #: Precedes each message: its length, and whether it is a `Failure`.
 FRAME = struct.Struct(">I?")
+_MSGPACK_BIN_32 = b"\xc6"
 
 
 class Setup(msgspec.Struct):
@@ -169,12 +170,13 @@ class Execute(Request[Outcome]):
     height: int
     hash: bytes
     time_ms: int
-    payloads: list[bytes]
     origins: list[int]
     validators_hash: bytes
     validators: tuple[bytes, ...]
     #: To be checked again straight after the commit, but for those that the block holds.
-    pending: list[bytes] | None = None
+    pending: list[bytes] | None
+    #: Last, as `frame` needs.
+    payloads: list[bytes]
 
 
 class Flush(Request[None]):
@@ -277,6 +279,14 @@ ABCI_QUERIES = (RunQuery, AskAbci)
 APPLICATION_READS = (CheckTx, RunQuery, Describe, ScanKeys, Simulate, DescribeApplication)
 
 
-def frame(message: object) -> bytes:
-    body = msgspec.msgpack.encode(message)
-    return FRAME.pack(len(body), isinstance(message, Failure)) + body
+def frame(message: object) -> list[bytes]:
+    """In parts, so that a block's payloads are never copied: that would hold the event loop."""
+    if isinstance(message, Execute):
+        stand_ins = [None] * len(message.payloads)  # a byte each, to be cut off
+        head = msgspec.msgpack.encode(msgspec.structs.replace(message, payloads=stand_ins))
+        parts = [head[: len(head) - len(stand_ins)]]
+        for payload in message.payloads:
+            parts += [_MSGPACK_BIN_32 + len(payload).to_bytes(4), payload]
+    else:
+        parts = [msgspec.msgpack.encode(message)]
+    return [FRAME.pack(sum(map(len, parts)), isinstance(message, Failure)), *parts]

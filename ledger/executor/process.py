@@ -151,7 +151,7 @@ def _receive_exactly(link: socket.socket, size: int) -> bytes | None:
 
 def _send(link: socket.socket, message: object) -> bool:
     try:
-        link.sendall(frame(message))
+        link.sendall(b"".join(frame(message)))
     except ConnectionError:
         return False
     return True

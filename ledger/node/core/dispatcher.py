@@ -27,6 +27,7 @@ from ledger.util.threads import in_thread
 
 FLUSH_AFTER_IDLE_S = 2
 REOPEN_AFTER_S = 0.5
+MAX_BATCHES_READ_ON_LOOP = 6
 
 log = logging.getLogger(__name__)
 
@@ -121,14 +122,16 @@ class Dispatcher:
         else:
             raise _pruned(height)
         if block and is_news:
-            self._mempool.settle_block(block, outcome, self._role.index)
+            await self._mempool.settle_block(block, outcome, self._role.index)
             self._role.count_results(block, outcome)
         self._role.executed(outcome.header)
 
     async def _block(self, height: int) -> CommittedBlock | None:
-        """The latest has just been written, but an earlier one may have to come from the disk."""
+        """In a thread, unless it is small and has just been written."""
         read = partial(self._archive.block, height)
-        return read() if height == self._role.executable_height else await in_thread(read)
+        is_small = len(self._archive.batch_keys(height) or ()) <= MAX_BATCHES_READ_ON_LOOP
+        is_latest = height == self._role.executable_height
+        return read() if is_small and is_latest else await in_thread(read)
 
     async def _execute(self, block: CommittedBlock, *, is_replay: bool) -> Outcome:
         request, is_last = (
@@ -164,7 +167,7 @@ def execute_request(archive: Archive, block: CommittedBlock) -> Execute:
     origins = [batch.origin for batch in block.batches]
     committee = archive.committee_at(block.height)
     validators = (committee.validators_hash, tuple(filter(None, committee.verify_keys)))
-    return Execute(block.height, block.hash, block.time_ms, payloads, origins, *validators)
+    return Execute(block.height, block.hash, block.time_ms, origins, *validators, None, payloads)
 
 
 def _pruned(height: int) -> LedgerError:

@@ -9,7 +9,7 @@ import asyncio
 import logging
 import time
 from collections import OrderedDict, deque
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager
 from hashlib import sha256
 from itertools import islice
@@ -64,6 +64,9 @@ class Mempool:
         self._queued = Signal()
         #: Notified when there is something new to take, or a new reason to take it.
         self.filled = Signal()
+        #: Clear while some of an executed block's transactions still look pending.
+        self.settled = asyncio.Event()
+        self.settled.set()
         self.size_bytes = 0
         self.rewrites_batches = False
         #: Whether the last `take` had to leave some behind.
@@ -185,10 +188,24 @@ class Mempool:
         for entry in self._batches.get(payload_hash, ()):
             entry.advance(TxStage.ACCEPTED)
 
-    def settle_block(self, block: CommittedBlock, outcome: Outcome, own_origin: int | None) -> None:
+    async def settle_block(
+        self, block: CommittedBlock, outcome: Outcome, own_origin: int | None
+    ) -> None:
+        self.settled.clear()
+        try:
+            for size in self._settle_batches(block, outcome, own_origin):
+                if size > PIECE_ITEMS:
+                    await asyncio.sleep(0)
+        finally:
+            self.settled.set()
+
+    def _settle_batches(
+        self, block: CommittedBlock, outcome: Outcome, own_origin: int | None
+    ) -> Iterator[int]:
         """Any copy's success settles a transaction, but only our own copy's failure does.
 
         Another origin may have ordered its copy too early, and ours may yet succeed.
+        Yields the size of each batch that it has done.
         """
         start = 0
         for batch, size in zip(block.batches, outcome.batch_sizes, strict=True):
@@ -206,6 +223,7 @@ class Mempool:
                 result = outcome.results[index]
                 self.settle(entry, TxRecord(entry.hash, block.height, block.time_ms, index, result))
             start += size
+            yield size
 
     def settle(self, entry: Pending, outcome: Receipt | TxRecord) -> None:
         if entry.stage is not TxStage.SETTLED:

@@ -93,7 +93,9 @@ class RecheckingMempool(Mempool):
         self._checked.extendleft(reversed(entries[self._batch_txs :]))
         return entries[: self._batch_txs]
 
-    def settle_block(self, block: CommittedBlock, outcome: Outcome, own_origin: int | None) -> None:
+    async def settle_block(
+        self, block: CommittedBlock, outcome: Outcome, own_origin: int | None
+    ) -> None:
         returned: list[Pending] = []
         for position, batch in enumerate(block.batches):
             if batch.origin != own_origin or batch.payload_hash not in self._batches:
@@ -105,7 +107,8 @@ class RecheckingMempool(Mempool):
             if position in outcome.rejected:
                 self._note_rejection(entries)
             returned += entries
-        super().settle_block(block, outcome, own_origin)
+        for _ in self._settle_batches(block, outcome, own_origin):
+            pass  # with no pause, or the next batch could overtake what is returned
         self._offer_again(returned)
         if outcome.stale:
             self._drop_stale(outcome)

@@ -121,6 +121,7 @@ class NodeService:
         return self._mempool.admit(tx, client)
 
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
+        await self._mempool.settled.wait()
         if pending := self._mempool.pending_receipt(tx_hash):
             return pending
         self._require_receipts()

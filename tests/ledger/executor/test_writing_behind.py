@@ -39,7 +39,7 @@ def heights_after_each_crash(tmp_path, app):
         executor.open()
         for height in range(1, 6):
             payloads = [pack_txs([b"a=%d" % height])]
-            executor.execute(Execute(height, bytes(32), height, payloads, [0], bytes(32), ()))
+            executor.execute(Execute(height, bytes(32), height, [0], bytes(32), (), None, payloads))
             with executor_of(Home(shutil.copytree(home.path, tmp_path / str(height)))) as restarted:
                 opened = restarted.open()
             yield opened.header.height, opened.recorded_height

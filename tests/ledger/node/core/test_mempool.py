@@ -15,6 +15,7 @@ from ledger.executor.messages import CheckTxs, Outcome, Verdicts
 from ledger.formats.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
+from ledger.node.net.fairness import PIECE_ITEMS
 from tests.support.cluster import PATIENCE_S
 
 US, THEM = 0, 1
@@ -42,25 +43,26 @@ async def waiting(mempool, *txs, wait="committed"):
     return request
 
 
-def execute(mempool, height, origin, txs, results):
+async def execute(mempool, height, origin, txs, results):
     batch = SimpleNamespace(origin=origin, payload_hash=sha256(pack_txs(txs)).digest())
     hashes = b"".join(sha256(tx).digest() for tx in txs)
     outcome = Outcome(None, hashes, results or [], [None if results is None else len(txs)])
-    mempool.settle_block(SimpleNamespace(height=height, time_ms=0, batches=[batch]), outcome, US)
+    block = SimpleNamespace(height=height, time_ms=0, batches=[batch])
+    await mempool.settle_block(block, outcome, US)
 
 
 async def test_the_failure_of_another_origins_copy_does_not_answer_our_client(mempool):
     request = await waiting(mempool, b"tx")
     await mempool.take_batch()
-    execute(mempool, 1, THEM, [b"tx"], [TOO_EARLY])
-    execute(mempool, 2, US, [b"tx"], [OK])
+    await execute(mempool, 1, THEM, [b"tx"], [TOO_EARLY])
+    await execute(mempool, 2, US, [b"tx"], [OK])
     assert [(receipt.height, receipt.code) for receipt in await request] == [(2, 0)]
 
 
 async def test_the_failure_of_our_own_copy_does(mempool):
     request = await waiting(mempool, b"tx")
     await mempool.take_batch()
-    execute(mempool, 1, US, [b"tx"], [TOO_EARLY])
+    await execute(mempool, 1, US, [b"tx"], [TOO_EARLY])
     assert [receipt.code for receipt in await request] == [11]
     assert (mempool.size, mempool.size_bytes) == (0, 0)
 
@@ -68,14 +70,14 @@ async def test_the_failure_of_our_own_copy_does(mempool):
 async def test_a_success_is_not_overwritten_by_the_failure_of_our_later_copy(mempool):
     request = await waiting(mempool, b"tx")
     await mempool.take_batch()
-    execute(mempool, 1, THEM, [b"tx"], [OK])
-    execute(mempool, 2, US, [b"tx"], [TxResult(10, "nonce used")])
+    await execute(mempool, 1, THEM, [b"tx"], [OK])
+    await execute(mempool, 2, US, [b"tx"], [TxResult(10, "nonce used")])
     assert [(receipt.height, receipt.code) for receipt in await request] == [(1, 0)]
 
 
 async def test_what_has_succeeded_elsewhere_or_is_pending_is_not_batched(mempool):
     await mempool.submit([b"a", b"b", b"b"], "checked", 60)
-    execute(mempool, 1, THEM, [b"a"], [OK])
+    await execute(mempool, 1, THEM, [b"a"], [OK])
     assert unpack_txs(await mempool.take_batch()) == [b"b"]
     (receipt,) = await mempool.submit([b"b"], "checked", 60)
     assert receipt.duplicate
@@ -97,7 +99,7 @@ async def test_clients_hear_of_rewritten_dropped_and_rejected_transactions(mempo
     assert [receipt.status for receipt in await request] == ["left_out"]
 
     request = await waiting(mempool, b"a:b", b"c=d")
-    execute(mempool, 1, US, unpack_txs(await mempool.take_batch()), None)
+    await execute(mempool, 1, US, unpack_txs(await mempool.take_batch()), None)
     rewritten, rejected = await request
     assert (rewritten.status, rewritten.replaced_by) == ("rewritten", sha256(b"a=b").digest())
     assert rejected.status == "left_out"
@@ -117,10 +119,10 @@ async def test_after_an_overflow_batches_wait_until_a_tenth_is_free(mempool):
     mempool.require_room_for_batches()
     with pytest.raises(BusyError):
         await mempool.submit([b"x"], "none", 60)
-    execute(mempool, 1, THEM, txs[:499], [OK] * 499)
+    await execute(mempool, 1, THEM, txs[:499], [OK] * 499)
     with pytest.raises(BusyError):
         mempool.require_room_for_batches()
-    execute(mempool, 2, THEM, txs[499:500], [OK])
+    await execute(mempool, 2, THEM, txs[499:500], [OK])
     mempool.require_room_for_batches()
 
 
@@ -160,3 +162,12 @@ async def test_after_a_restart_a_check_that_was_passed_holds_and_another_is_made
     checking.cancel()
     assert unpack_txs(await mempool.take_batch()) == [b"checked"]
     assert mempool.dropped_receipt(sha256(b"unchecked").digest()).status == "refused"
+
+
+async def test_a_large_block_is_settled_over_several_turns_and_says_when_it_is_done(mempool):
+    txs = [b"%d" % number for number in range(PIECE_ITEMS + 1)]
+    settling = asyncio.create_task(execute(mempool, 1, US + 1, txs, [TxResult()] * len(txs)))
+    await asyncio.sleep(0)
+    assert not mempool.settled.is_set()
+    await settling
+    assert mempool.settled.is_set()

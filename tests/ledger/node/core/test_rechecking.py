@@ -48,7 +48,7 @@ async def next_batch(mempool):
     return payload and unpack_txs(payload)
 
 
-def execute(mempool, txs, *, origin=US, result=OK, fate="executed", stale=()):
+async def execute(mempool, txs, *, origin=US, result=OK, fate="executed", stale=()):
     batch = SimpleNamespace(origin=origin, payload_hash=sha256(pack_txs(txs)).digest())
     if fate == "executed":
         hashes = b"".join(sha256(tx).digest() for tx in txs)
@@ -56,7 +56,7 @@ def execute(mempool, txs, *, origin=US, result=OK, fate="executed", stale=()):
     else:
         outcome = Outcome(None, b"", [], [None], rejected=(0,) if fate == "rejected" else ())
     outcome.stale = {sha256(tx).digest(): WRONG_SEQUENCE for tx in stale}
-    mempool.settle_block(SimpleNamespace(height=1, time_ms=0, batches=[batch]), outcome, US)
+    await mempool.settle_block(SimpleNamespace(height=1, time_ms=0, batches=[batch]), outcome, US)
 
 
 def dropped(mempool, tx):
@@ -69,7 +69,7 @@ async def test_a_batch_waits_for_the_block_of_the_one_before(mempool):
     assert await next_batch(mempool) == [b"a"]
     await admit(mempool, b"b")
     assert (mempool.unbatched, await next_batch(mempool)) == (0, None)
-    execute(mempool, [b"a"])
+    await execute(mempool, [b"a"])
     assert await next_batch(mempool) == [b"b"]
 
 
@@ -98,7 +98,7 @@ async def test_what_the_application_omits_goes_first_in_a_later_batch(mempool, a
     await admit(mempool, b"a", b"b", b"c")
     assert await next_batch(mempool) == [b"a", b"b"]
     await admit(mempool, b"d")
-    execute(mempool, [b"a", b"b"])
+    await execute(mempool, [b"a", b"b"])
     assert await next_batch(mempool) == [b"c", b"d"]
 
 
@@ -107,7 +107,7 @@ async def test_what_it_omits_for_too_long_is_given_up(mempool, application, monk
     await admit(mempool, b"a")
     assert (await next_batch(mempool), mempool.unbatched, mempool.size) == (None, 0, 1)
     monkeypatch.setattr(rechecking, "MAX_EXCLUDED_S", -1)
-    execute(mempool, [], origin=THEM)
+    await execute(mempool, [], origin=THEM)
     assert (await next_batch(mempool), dropped(mempool, b"a")) == (None, "left_out")
 
 
@@ -115,12 +115,12 @@ async def test_a_batch_for_which_a_block_had_no_room_is_sent_again_whole(mempool
     await admit(mempool, b"a", b"b")
     for _ in range(2 * MAX_REJECTIONS_ALONE):
         assert await next_batch(mempool) == [b"a", b"b"]
-        execute(mempool, [b"a", b"b"], fate="no room")
+        await execute(mempool, [b"a", b"b"], fate="no room")
 
 
 async def test_a_rejected_batch_loses_only_what_fails_its_recheck(mempool):
     await admit(mempool, b"a", b"rival", b"b", b"c")
-    execute(mempool, await next_batch(mempool), fate="rejected", stale=[b"rival"])
+    await execute(mempool, await next_batch(mempool), fate="rejected", stale=[b"rival"])
     assert dropped(mempool, b"rival") == "refused"
     assert (await next_batch(mempool), mempool.size) == ([b"a", b"b"], 3)
 
@@ -129,7 +129,7 @@ async def test_one_that_passes_rechecks_but_spoils_batches_is_singled_out(mempoo
     txs, executed = [b"a", b"b", b"poison", b"c", b"d"], []
     await admit(mempool, *txs)
     while batch := await next_batch(mempool):
-        execute(mempool, batch, fate="rejected" if b"poison" in batch else "executed")
+        await execute(mempool, batch, fate="rejected" if b"poison" in batch else "executed")
         executed += [] if b"poison" in batch else batch
     assert (executed, dropped(mempool, b"poison")) == ([b"a", b"b", b"c", b"d"], "left_out")
 
@@ -137,11 +137,11 @@ async def test_one_that_passes_rechecks_but_spoils_batches_is_singled_out(mempoo
 async def test_a_failed_recheck_does_not_answer_for_what_is_in_flight(mempool):
     await admit(mempool, b"a")
     await next_batch(mempool)
-    execute(mempool, [], origin=THEM, stale=[b"a"])
+    await execute(mempool, [], origin=THEM, stale=[b"a"])
     assert (dropped(mempool, b"a"), mempool.size) == (None, 1)
 
 
 async def test_another_origins_failed_copy_does_not_cost_its_successors(mempool):
     await admit(mempool, b"first", b"second")
-    execute(mempool, [b"first"], origin=THEM, result=WRONG_SEQUENCE, stale=[b"second"])
+    await execute(mempool, [b"first"], origin=THEM, result=WRONG_SEQUENCE, stale=[b"second"])
     assert await next_batch(mempool) == [b"first", b"second"]

@@ -1,0 +1,40 @@
+"""Blocks of any size cross the channel whole."""
+
+import asyncio
+import socket
+
+import msgspec
+import pytest
+
+from app.interface import Event, TxResult
+from consensus.chain.header import Header
+from ledger.executor.channel import Channel
+from ledger.executor.messages import FRAME, Execute, Outcome, frame
+
+
+def block_of(payloads):
+    return Execute(1, bytes(32), 2, [0] * len(payloads), bytes(32), (b"key",), [b"tx"], payloads)
+
+
+@pytest.mark.parametrize("payloads", [[], [b""], [b"a", bytes(70_000)], [b"b"] * 20])
+def test_a_block_is_framed_without_a_copy_of_its_payloads(payloads):
+    prefix, *parts = frame(block_of(payloads))
+    body = b"".join(parts)
+    assert FRAME.unpack(prefix) == (len(body), False)
+    assert msgspec.msgpack.decode(body, type=Execute) == block_of(payloads)
+    assert all(any(part is payload for part in parts) for payload in payloads)
+
+
+@pytest.mark.parametrize("count", [1, 20_000])
+async def test_an_outcome_arrives_whole_and_in_order(count):
+    results = [TxResult(at, events=(Event("tx", (("at", str(at)),)),)) for at in range(count)]
+    header = Header(1, bytes(32), 2, bytes(32), bytes(32), bytes(32), b"")
+    outcome = Outcome(header, bytes(32 * count), results, [count, None], rejected=(1,))
+    ours, theirs = socket.socketpair()
+    with theirs:
+        channel = await Channel.open(ours)
+        reply = channel.ask(block_of([]))
+        sending = asyncio.to_thread(theirs.sendall, b"".join(frame(outcome)))
+        await asyncio.gather(sending, channel.receive())
+        channel.close()
+    assert await reply == outcome
