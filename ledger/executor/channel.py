@@ -69,11 +69,12 @@ class Channel:
         if failed:
             self.fail_oldest(_survivable(msgspec.msgpack.decode(body, type=Failure)))
         else:
-            if isinstance(self.oldest, Execute) and size > _LARGE_OUTCOME_BYTES:
+            request, reply = self._awaited[0]
+            if isinstance(request, Execute) and size > _LARGE_OUTCOME_BYTES:
                 answer = await _decode_outcome(body)
             else:
-                answer = _reply_decoder(type(self.oldest)).decode(body)
-            _, reply = self._awaited.popleft()
+                answer = _reply_decoder(type(request)).decode(body)
+            self._awaited.popleft()
             if not reply.cancelled():
                 reply.set_result(answer)
         return True
