@@ -64,10 +64,12 @@ ALONE = [
         "--nodes 6 --dead 2 --rate 100 --duration 8s",
         "p50 {p50_ms}, p99 {p99_ms}",
     ),
-    (
-        "16 validators",
-        "--nodes 16 --rate 100 --duration 8s",
-        "{fast_path_share} of blocks on the fast path, p50 {p50_ms}",
+    *(
+        (load, flags, "{fast_path_share} of blocks on the fast path, p50 {p50_ms}")
+        for load, flags in (
+            ("16 validators", "--nodes 16 --rate 100 --duration 8s"),
+            ("The same with Δ = 1 s", "--nodes 16 --rate 100 --duration 6s --delta 1s"),
+        )
     ),
     *(
         (
