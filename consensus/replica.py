@@ -96,6 +96,7 @@ class Replica:
         recovery.check_readiness(is_kept=self._changes.was_ready)
         self._early = EarlyMessages(runtime)
         self._slot: Slot | None = None
+        self._was_strained = False  # the last slot
         self._update_contacts()
         self._advance()
 
@@ -103,8 +104,11 @@ class Replica:
 
     def receive(self, now: Time, peer: int, message: Message) -> None:
         if self._begin(now) and self._can_matter(peer, message):
+            certified = self._certificates.count
             self._handle(peer, message)
-            self._advance()
+            # Most messages are acknowledgements, and few of those complete a certificate.
+            if not isinstance(message, Acknowledgement) or self._certificates.count > certified:
+                self._advance()
 
     def tick(self, now: Time) -> None:
         """Fire the timers that `now.read_ms` has reached."""
@@ -295,6 +299,14 @@ class Replica:
         return self._slot is not None and self._slot.is_closing
 
     @property
+    def is_strained(self) -> bool:
+        """Whether a slot is under way, and it or the last was strained."""
+        slot = self._slot
+        if slot is None or not (slot.buffers.awake or slot.buffers.is_due):
+            return False
+        return self._was_strained or slot.fast_path.is_strained
+
+    @property
     def can_submit(self) -> bool:
         return self._origin.can_submit
 
@@ -455,6 +467,7 @@ class Replica:
             return
         if self._slot:
             self._runtime.step.slots.append(self._slot.report(decision.path))
+            self._was_strained = self._slot.fast_path.is_strained
         self._slot = None
         self._journal.forget(lambda _: True)
         self._origin.commit(decision.manifest)

@@ -13,6 +13,8 @@ lock. If it was decided, t_s+1 honest validators confirmed it, so any n-t_s Aban
 the slow path admits no other manifest (see `ranked`).
 """
 
+import math
+
 from consensus.agreement.buffers import Basis, Buffers
 from consensus.agreement.context import SlotContext
 from consensus.chain.decision import Decision, commit_quorum, commit_statement
@@ -23,6 +25,7 @@ from consensus.validators.committee import Digest, Record, SignatureBytes, Signa
 from consensus.validators.quorum import Tally
 
 PATIENCE_DELTAS = 3  # from waking. No back-off, which one idle voter could grow without end.
+STRAIN_DELTAS = 1  # from waking; a slot that has no lock by then is strained
 HOLD_DELTAS = 1  # for which a leader holds back its buffer, as it may be the only one with work
 LAG_PATIENCE_DELTAS = 1  # for which a leader waits for buffers that give a better time
 
@@ -93,6 +96,7 @@ class FastPath:
         self.abandoned = False
         self.abandons: dict[int, Abandon] = {}
         self._abandon_at_ms: float | None = None
+        self._strained_at_ms = math.inf
         self._wake_by_ms: float | None = None
         self._propose_by_ms: float | None = None
         self._proposed: Manifest | None = None
@@ -141,6 +145,7 @@ class FastPath:
             return
         if self._buffers.awake and self._abandon_at_ms is None:
             self._abandon_at_ms = self._context.runtime.after(PATIENCE_DELTAS)
+            self._strained_at_ms = self._context.runtime.after(STRAIN_DELTAS)
         if self._enabled:
             self._propose()
             self._vote()
@@ -151,6 +156,11 @@ class FastPath:
         if not self._buffers.awake:
             return self._wake_by_ms
         return None if self.abandoned else earliest(self._abandon_at_ms, self._propose_by_ms)
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether enough validators are there, and yet the lock was slow to come, or still is."""
+        return self._context.runtime.has_come(self._strained_at_ms)
 
     def tick(self) -> None:
         due_ms = self._abandon_at_ms
@@ -194,6 +204,8 @@ class FastPath:
             if voted and voted[0] == self._proposed.hash:
                 self._lock = Lock(self._proposed, voted[1])
         if self._lock and not context.has_said(Confirm):
+            if not self.is_strained:
+                self._strained_at_ms = math.inf
             context.note(Locked(context.slot, self._lock))
             context.say(Confirm(context.slot, self._lock.manifest.hash))
 

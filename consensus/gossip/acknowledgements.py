@@ -35,6 +35,10 @@ class Certificates:
     def __getitem__(self, tip: Tip) -> Certificate:
         return self._known[tip]
 
+    @property
+    def count(self) -> int:
+        return len(self._known)
+
     def is_open(self, tip: Tip) -> bool:
         if tip.origin == CHANGE:
             is_current = tip.incarnation == self._runtime.committee.epoch

@@ -50,3 +50,22 @@ def test_a_leader_that_alone_knows_of_a_batch_wakes_the_others_after_all():
     assert not any(sent_by(node, Wake) for node in network.nodes)
     assert_committed(network, payloads)
     assert (len(sent_by(network.nodes[0], Proposal)), paths(network.nodes[0])) == (1, {"fast"})
+
+
+@pytest.mark.parametrize("delay_ms, is_strained", [(0.1 * DELTA_MS, False), (0.6 * DELTA_MS, True)])
+def test_a_strained_slot_counts_through_the_next_but_not_while_idle(delay_ms, is_strained):
+    network = network_of(4, 1, 1)
+    replica, while_awake = network.nodes[1].replica, []
+
+    def note(index, _step):
+        if index == 1 and replica.is_awake:
+            while_awake.append(replica.is_strained)
+
+    network.observers.append(note)
+    for delay, expected in (delay_ms, None), (DELAY_MS, is_strained), (DELAY_MS, False):
+        network.delay_ms = lambda *_, delay=delay: delay
+        while_awake.clear()
+        network.submit(0, b"payload")
+        network.run(20 * DELTA_MS)
+        assert not replica.is_strained
+        assert expected is None or set(while_awake) == {expected}

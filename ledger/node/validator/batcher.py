@@ -4,6 +4,9 @@ A batch costs every validator a sync and n messages, so they should be few. The 
 open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
 Where transactions are rare, waiting gathers nothing, so a lone one leaves at once.
 While blocks queue for the application there is no hurry at all, and larger ones cost it less.
+
+A batch from every origin can cost a large committee its fast path, and the slow path costs so much
+more that it would not get back. So while slots are strained, origins take turns.
 """
 
 import time
@@ -19,6 +22,10 @@ RARE_GAP_S = 0.00125
 #: With more blocks than this left to execute, a batch waits, but only for so long.
 MAX_BACKLOG_BLOCKS = 1
 BACKLOG_PATIENCE_S = 0.5
+#: A smaller committee's batches are too cheap to be worth the wait. A turn is one slot.
+TURNS_FROM_VALIDATORS = 10
+ORIGINS_PER_TURN = 3
+TURN_PATIENCE_DELTAS = 50
 
 
 class Batcher:
@@ -26,7 +33,7 @@ class Batcher:
         self._replica = replica
         self._mempool = mempool
         self._submit = submit
-        self._closing_batch_height = -1
+        self._closing_batch_height = self._batched_height = -1
         self._batched_s = time.monotonic()
 
     async def run(self) -> None:
@@ -36,6 +43,7 @@ class Batcher:
             await changed.until(self._is_application_near, BACKLOG_PATIENCE_S)
             # For Δ at most, so that a long slot does not hold up acceptance.
             await changed.until(self._is_good_moment, self._replica.committee.delta_ms / 1000)
+            await self._wait_for_turn()
             if self._replica.can_submit:  # its seat may have ended meanwhile
                 await self._make_batch()
             while self._mempool.overflowed and self._replica.can_submit:
@@ -50,8 +58,22 @@ class Batcher:
                 return
             if self._replica.is_slot_closing:
                 self._closing_batch_height = self._replica.decided_height
-            self._batched_s = time.monotonic()
+            self._batched_s, self._batched_height = time.monotonic(), replica.decided_height
             self._submit(payload)
+
+    async def _wait_for_turn(self) -> None:
+        replica, committee = self._replica, self._replica.committee
+        if committee.thresholds.n < TURNS_FROM_VALIDATORS or replica.seat is None:
+            return
+        turns = committee.thresholds.n // ORIGINS_PER_TURN
+        earliest = max(replica.decided_height, self._batched_height + 1)
+        height = earliest + (committee.seats.index(replica.seat) - earliest) % turns
+
+        def may_go() -> bool:
+            is_full = self._mempool.unbatched >= FULL_BATCH_TXS
+            return is_full or replica.decided_height >= height or not replica.is_strained
+
+        await self._mempool.filled.until(may_go, TURN_PATIENCE_DELTAS * committee.delta_ms / 1000)
 
     def _is_application_near(self) -> bool:
         return self._replica.decided_height - self._replica.executed_height <= MAX_BACKLOG_BLOCKS

@@ -90,6 +90,26 @@ def test_it_abandons_three_deltas_after_waking_and_then_never_votes(rig):
     assert not rig.said(Vote)
 
 
+@pytest.mark.parametrize("deltas, is_strained", [(0.99, False), (1.01, True)])
+def test_a_slot_is_strained_if_its_lock_takes_over_delta(rig, deltas, is_strained):
+    manifest, basis = rig.proposal()
+    rig.wait(10)
+    rig.hear([0], Proposal(1, basis))
+    rig.wait(deltas)
+    assert rig.slot.fast_path.is_strained == is_strained
+    rig.hear(range(4), Vote(1, manifest.hash))
+    rig.wait(10)
+    assert rig.slot.fast_path.is_strained == is_strained
+
+
+def test_missing_validators_are_no_strain(rig):
+    for peer in (1, 2):
+        rig.host.peers[peer].lanes.clear()
+    rig.hear([3], Wake(1, 0, (rig.certificate(0),)))
+    rig.wait(10)
+    assert not rig.slot.fast_path.is_strained
+
+
 def test_it_abandons_when_t_s_plus_one_have(rig):
     rig.hear([0, 1], Abandon(1, None))
     assert not rig.said(Abandon)

@@ -21,6 +21,7 @@ class Rig:
             seat=0,
             is_awake=True,
             is_slot_closing=False,
+            is_strained=False,
             own_undecided=0,
             decided_height=0,
             executed_height=0,
@@ -78,6 +79,47 @@ async def test_a_lone_transaction_after_a_gap_does_not_wait_for_the_slot(rig, mo
 async def test_a_batch_early_in_a_slot_does_not_cost_the_one_at_its_close(rig):
     assert await rig.step(FULL_BATCH_TXS) == FULL_BATCH_TXS
     assert await rig.step(1, is_slot_closing=True) == 1
+
+
+def strain(rig, n, place):
+    """Seats need not be consecutive, and turns go by the place among them."""
+    committee = rig.replica.committee
+    committee.thresholds.n, committee.seats = n, tuple(range(0, 2 * n, 2))
+    vars(rig.replica).update(seat=committee.seats[place], is_strained=True, is_slot_closing=True)
+
+
+@pytest.mark.parametrize(
+    "n, place, heights",
+    [(9, 1, list(range(11))), (10, 1, [1, 4, 7, 10]), (16, 0, [0, 5, 10]), (16, 8, [3, 8])],
+)
+async def test_a_large_committee_takes_turns_while_strained(rig, n, place, heights):
+    strain(rig, n, place)
+    made = [
+        height
+        for height in range(11)
+        for _ in range(2)
+        if await rig.step(1, decided_height=height, executed_height=height)
+    ]
+    assert made == heights
+
+
+async def test_a_turn_that_was_decided_in_passing_is_not_lost(rig):
+    strain(rig, 16, 1)
+    assert await rig.step(1) is None
+    assert await rig.step(decided_height=2) == 1
+
+
+@pytest.mark.parametrize("txs, is_strained", [(0, False), (FULL_BATCH_TXS, True)])
+async def test_a_full_batch_or_the_end_of_strain_needs_no_turn(rig, txs, is_strained):
+    strain(rig, 16, 1)
+    assert await rig.step(1) is None
+    assert await rig.step(txs, is_strained=is_strained) == 1 + txs
+
+
+@pytest.mark.parametrize("rig", [1], indirect=True)
+async def test_a_stuck_slot_does_not_keep_an_origin_from_its_turn_for_ever(rig):
+    strain(rig, 16, 1)
+    assert (await rig.step(1) or len(await rig.batches.get())) == 1
 
 
 async def test_nothing_is_taken_while_the_window_is_shut(rig):
