@@ -78,7 +78,6 @@ class Misdeed(StrEnum):
 _BLATANT = (Misdeed.BAD_SHARES, Misdeed.STALE, Misdeed.FUTURE, Misdeed.GARBAGE, Misdeed.FLOOD)
 SABOTAGE = (Misdeed.BAD_DEALS, Misdeed.COLLECTOR)
 _UNTIMELY = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS, Hazard.STRAGGLER)
-_HAZARD_CHANCES = {Hazard.STRAGGLER: 0.2}  # it replaces every other pattern of delays
 _EQUIVOCATIONS = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
 
 
@@ -323,7 +322,9 @@ def _draw_hazards(random: Random, timing: Timing, wishes: Wishes) -> tuple[Hazar
     possible = [each for each in Hazard if timing is not Timing.TIMELY or each not in _UNTIMELY]
     if impossible := [each for each in wishes.hazards if each not in possible]:
         raise ScenarioError(f"a timely network has no {impossible[0]}")
-    drawn = {each for each in possible if random.random() < _HAZARD_CHANCES.get(each, 0.3)}
+    drawn = {each for each in possible if random.random() < 0.3}
+    if timing is Timing.SPELL:  # too short for that race, which replaces all other delays
+        drawn.discard(Hazard.STRAGGLER)
     return tuple(each for each in possible if each in drawn or each in wishes.hazards)
 
 

@@ -14,7 +14,7 @@ from consensus.agreement.buffers import Wake
 from consensus.agreement.common_subset import Input
 from consensus.agreement.fast_path import Abandon
 from consensus.agreement.iteration import IterationMessage, Status
-from consensus.agreement.reliable_broadcast import InstanceMessage
+from consensus.agreement.reliable_broadcast import InstanceMessage, Ready
 from consensus.message import Lane, Message
 from consensus.simulator.scenario import DELTA_MS, Hazard, Timing
 from consensus.simulator.stage import Stage
@@ -34,6 +34,7 @@ class Weather:
         self._scenario = scenario = stage.scenario
         self._has_straggler = self._has(Hazard.STRAGGLER) and scenario.thresholds.t_a > 0
         self._straggler = self._random.choice(scenario.honest)
+        self._doubters = scenario.lasting[: scenario.thresholds.t_a + 1]
         self._slow_ms = self._random.choice(SLOW_DELTAS[-2 * self._has_straggler :]) * DELTA_MS
         self._timely_ms = TIMELY_MS / 2 if self._has(Hazard.SLOW_MACHINES) else TIMELY_MS
         self.bound_ms = self._slow_ms if scenario.timing is Timing.ASYNCHRONOUS else self._timely_ms
@@ -120,18 +121,24 @@ class Weather:
     def _race(self, sender: int, receiver: int, message: Message) -> float:
         """Give each validator other buffers, fail the iterations, and then delay one broadcast.
 
-        It ends as the others' agreements do, so its own gets both inputs and must toss a coin.
+        It ends just before the others' agreements do, but for t_a+1 doubters just after. Each side
+        then accepts the other's input to its agreement first, which must go on to toss a coin.
         """
-        thresholds = self._scenario.thresholds
+        thresholds, doubters = self._scenario.thresholds, self._doubters
+        is_to_doubter = receiver in doubters and sender not in doubters
         match message:
             case Wake() | Abandon():
                 return 1 if (receiver - sender) % thresholds.n <= thresholds.t_s else 0.4
             case Status():
                 return 1
             case Input() if sender == self._straggler:
-                return SUBSET_STEP * self._random.uniform(3.5, 5)
+                return SUBSET_STEP * self._random.uniform(4, 5.5)
+            case Ready(instance=self._straggler):
+                return SUBSET_STEP * 3 * is_to_doubter
+            case BVal(instance=self._straggler, round=1, value=False) if is_to_doubter:
+                return SUBSET_STEP * 4
             case Input() | InstanceMessage():
-                return SUBSET_STEP * self._random.uniform(0.5, 1)
+                return SUBSET_STEP * self._random.uniform(0.9, 1)
         return 0
 
     def _begin_spell(self) -> None:

@@ -71,6 +71,11 @@ def test_the_quick_set():
     )
 
 
+def test_a_straggling_broadcast_often_ends_in_a_tossed_coin():
+    runs = [simulate_seed(seed, STRAGGLING) for seed in range(30)]
+    assert sum(Landmark.COIN_ROUND in run.landmarks for run in runs) >= 15
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_the_larger_set():
