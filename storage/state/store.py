@@ -41,7 +41,7 @@ STATE_VERSION = 1
 SWEEP_ROWS = 12_000
 #: Large rows use up one row number for this many bytes, so that sweeps bound bytes too.
 BYTES_PER_ROW = 512
-MAX_DIRTY_NODE_BYTES = 72 * 1024 * 1024
+MAX_DIRTY_NODE_BYTES = 52 * 1024 * 1024
 
 Changes = dict[bytes, bytes | None]
 
