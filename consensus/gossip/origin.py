@@ -110,7 +110,8 @@ class Origin:
         return self.can_submit and not self.undecided
 
     def _empty_batch_due_ms(self) -> float | None:
-        if self._empty_batch_interval_ms is None or not self._is_idle:
+        is_block_coming = bool(self._certificates.best)
+        if self._empty_batch_interval_ms is None or is_block_coming or not self._is_idle:
             return None
         return self._last_block_ms + self._empty_batch_interval_ms
 

@@ -199,6 +199,15 @@ def test_empty_batches_make_time_pass():
     assert (node.payloads(), node.accepted) == ([], [])
 
 
+def test_a_long_slot_needs_no_empty_batches():
+    network = network_of(4, 1, 1, empty_batch_interval_ms=5 * DELTA_MS)
+    network.delay_ms = lambda *_: 0.9 * DELTA_MS
+    network.submit(0, b"payload")
+    network.run(4.2 * DELTA_MS)
+    assert all(node.replica.is_awake for node in network.nodes)
+    assert [node.replica.own_undecided for node in network.nodes] == [1, 0, 0, 0]
+
+
 def test_the_largest_payload_commits_and_a_larger_one_is_refused():
     network = network_of(3, 1, 0, dead=(2,))
     with pytest.raises(ValueError, match="bytes is over"):

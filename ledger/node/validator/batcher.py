@@ -12,6 +12,7 @@ more that it would not get back. So while slots are strained, origins take turns
 import time
 from collections.abc import Callable
 
+from app.interface import MAX_TX_BYTES
 from consensus.replica import Replica
 from ledger.node.core.mempool import Mempool
 
@@ -41,7 +42,7 @@ class Batcher:
         while True:
             await changed.until(lambda: self._mempool.unbatched and self._replica.can_submit)
             await changed.until(self._is_application_near, BACKLOG_PATIENCE_S)
-            # For Δ at most, so that a long slot does not hold up acceptance.
+            # Both waits have an end, so that a stuck slot does not stop acceptance.
             await changed.until(self._is_good_moment, self._replica.committee.delta_ms / 1000)
             await self._wait_for_turn()
             if self._replica.can_submit:  # its seat may have ended meanwhile
@@ -62,7 +63,7 @@ class Batcher:
             self._submit(payload)
 
     async def _wait_for_turn(self) -> None:
-        replica, committee = self._replica, self._replica.committee
+        replica, mempool, committee = self._replica, self._mempool, self._replica.committee
         if committee.thresholds.n < TURNS_FROM_VALIDATORS or replica.seat is None:
             return
         turns = committee.thresholds.n // ORIGINS_PER_TURN
@@ -70,10 +71,10 @@ class Batcher:
         height = earliest + (committee.seats.index(replica.seat) - earliest) % turns
 
         def may_go() -> bool:
-            is_full = self._mempool.unbatched >= FULL_BATCH_TXS
+            is_full = mempool.unbatched >= FULL_BATCH_TXS or mempool.size_bytes >= MAX_TX_BYTES
             return is_full or replica.decided_height >= height or not replica.is_strained
 
-        await self._mempool.filled.until(may_go, TURN_PATIENCE_DELTAS * committee.delta_ms / 1000)
+        await mempool.filled.until(may_go, TURN_PATIENCE_DELTAS * committee.delta_ms / 1000)
 
     def _is_application_near(self) -> bool:
         return self._replica.decided_height - self._replica.executed_height <= MAX_BACKLOG_BLOCKS

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from app.interface import MAX_TX_BYTES
 from ledger.formats.payload import MAX_BATCH_TXS
 from ledger.node.validator import batcher
 from ledger.node.validator.batcher import FULL_BATCH_TXS, Batcher
@@ -27,6 +28,7 @@ class Rig:
             executed_height=0,
         )
         self.filled, self.unbatched, self.batches = Signal(), 0, asyncio.Queue()
+        self.size_bytes = 0
         self.running = asyncio.create_task(
             Batcher(self.replica, self, self.batches.put_nowait).run()
         )
@@ -109,10 +111,14 @@ async def test_a_turn_that_was_decided_in_passing_is_not_lost(rig):
     assert await rig.step(decided_height=2) == 1
 
 
-@pytest.mark.parametrize("txs, is_strained", [(0, False), (FULL_BATCH_TXS, True)])
-async def test_a_full_batch_or_the_end_of_strain_needs_no_turn(rig, txs, is_strained):
+@pytest.mark.parametrize(
+    "txs, size_bytes, is_strained",
+    [(0, 0, False), (FULL_BATCH_TXS, 0, True), (1, MAX_TX_BYTES, True)],
+)
+async def test_a_full_batch_or_the_end_of_strain_needs_no_turn(rig, txs, size_bytes, is_strained):
     strain(rig, 16, 1)
     assert await rig.step(1) is None
+    rig.size_bytes = size_bytes
     assert await rig.step(txs, is_strained=is_strained) == 1 + txs
 
 
