@@ -154,6 +154,10 @@ class Cluster:
         path = self.homes[index].log_path
         return path.read_text() if path.exists() else ""
 
+    def await_log(self, index, text):
+        """A running node's log trails what it serves, since a thread of its own writes it."""
+        wait_until(lambda: text in self.log(index))
+
     def get(self, index, path):
         return _success(*http(self.urls[index] + path))
 

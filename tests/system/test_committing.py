@@ -94,7 +94,7 @@ def test_blocks_commit_with_links_far_slower_than_delta_and_t_a_nodes_down(tmp_p
 
         assert_each_once_and_in_order(cluster.agreed_blocks(), sent)
         assert cluster.metric(0, 'ledger_synchrony_margin{peer="node1"}') < -10
-        assert "thin synchrony margin: messages from node1" in cluster.log(0)
+        cluster.await_log(0, "thin synchrony margin: messages from node1")
 
 
 def test_a_node_reports_its_own_pause(tmp_path):

@@ -120,7 +120,7 @@ def test_an_observer_ignores_an_upstream_on_another_chain(tmp_path):
         observer = ours.add_observer([theirs.urls[0], ours.urls[0]])
         ours.start().submit(0, b"a=ours")
         assert txs_of(ours.agreed_blocks()) == [b"a=ours"]
-        assert "it sent an invalid block" in ours.log(observer)
+        ours.await_log(observer, "it sent an invalid block")
 
 
 def test_an_observer_and_a_validator_join_from_a_snapshot_after_pruning(tmp_path):

@@ -22,7 +22,7 @@ def test_it_is_refused_with_whole_data_where_it_could_stop_the_chain(tmp_path):
         cluster.stop(0)
         shutil.rmtree(cluster.homes[2].data_dir)
         cluster.start(2, flags=["--recover"], ready=False)
-        assert "ledger genesis export" in cluster.log(2)
+        cluster.await_log(2, "ledger genesis export")
         wait_until(lambda: "connected to node1" in cluster.log(2))
         assert "node2 is recovering" in refusal(0)
         assert cluster.start(0).submit(0, b"goes=on")["code"] == 0

@@ -138,7 +138,7 @@ def test_code_that_cannot_be_interrupted_costs_a_restart(tmp_path, name):
     with node_of(tmp_path, name, "500ms") as cluster:
         first = cluster.start().submit(0, b"first")
         assert error_of(cluster, "/v1/txs", b"sleep")["result_code"] == Code.OVER_LIMIT
-        assert "could not be stopped after 0.5 s" in cluster.log(0)
+        cluster.await_log(0, "could not be stopped after 0.5 s")
         cluster.wait_for(0)
         assert cluster.submit(0, b"second")["height"] > first["height"]
         assert (

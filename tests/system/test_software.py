@@ -17,9 +17,10 @@ def test_a_peer_and_an_earlier_run_with_other_code_are_named(tmp_path):
 
         cluster.start(1, flags=("--app", f"{tmp_path}/edited.py:Shop"))
         assert cluster.submit(1, b"a=1")["code"] == 0
-        wait_until(lambda: "node1 has other application code" in cluster.log(0))
+        cluster.await_log(0, "node1 has other application code")
+        cluster.await_log(1, "node0 has other application code")
         assert cluster.log(1).count("node0 has other application code") == 1
-        assert "the last run had other application code" in cluster.log(1)
+        cluster.await_log(1, "the last run had other application code")
 
 
 def test_a_node_runs_in_256_gib_of_address_space(tmp_path):

@@ -48,7 +48,7 @@ def test_sigterm_stops_cleanly_and_the_node_goes_on_where_it_was(cluster):
     height = cluster.start().submit(0, b"kept=1")["height"]
     cluster.stop(0)
     cluster.start()
-    assert f"the application is at height {height}" in cluster.log(0)
+    cluster.await_log(0, f"the application is at height {height}")
     assert cluster.submit(0, b"next=1")["height"] == height + 1
     assert cluster.query(0, "/kv", "kept") == b"1"
 
@@ -121,6 +121,6 @@ def test_a_node_of_another_network_is_named(tmp_path):
         theirs.start(1, ready=False)
         address = f"node1=127.0.0.1:{theirs.peer_port(1)}"
         ours.start(0, ready=False, env={"LEDGER_PEERS_ADDRESSES": address})
-        wait_until(lambda: "it has another genesis" in ours.log(0))
+        ours.await_log(0, "it has another genesis")
         assert not theirs.get(1, "/v1/status")["peers"][0]["connected"]
         assert "Traceback" not in ours.log(0) + theirs.log(1)

@@ -20,4 +20,4 @@ def test_idle_connections_to_both_ports_keep_no_peer_out(tmp_path):
         cluster.start(1)
         assert cluster.submit(0, b"a=1")["code"] == 0
         assert process_of(cluster).num_fds() < LIMIT
-        assert "takes 112 connections, not 1024: raise the limit on open files" in cluster.log(0)
+        cluster.await_log(0, "takes 112 connections, not 1024: raise the limit on open files")

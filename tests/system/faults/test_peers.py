@@ -183,7 +183,7 @@ async def test_equivocation_is_stored_served_and_shown(cluster, dial):
     link = await dial("bulk")
     await link.send_bytes(frame(*(Offer(b, crypto.sign(b.tip.statement)) for b in twins)))
     await until(lambda: cluster.get(NODE, "/v1/status")["evidence_count"] == 1)
-    assert "node0 signed conflicting messages" in cluster.log(NODE)
+    cluster.await_log(NODE, "node0 signed conflicting messages")
 
     cluster.kill(NODE)
     cluster.start(NODE, ready=False)

@@ -162,7 +162,7 @@ def test_the_node_with_an_odd_result_halts_and_replays_once_the_application_is_m
         assert odd["app_hash"] != certified["app_hash"]
         for named in (f"height {height}", odd["app_hash"], certified["app_hash"]):
             assert named in odd["waiting_for"]
-        assert odd["waiting_for"] in cluster.log(3)
+        cluster.await_log(3, odd["waiting_for"])
         assert http(f"{cluster.urls[3]}/v1/query?path=/stamp")[0] == 503
         assert cluster.submit(1, b"the others go on")["code"] == 0
 
@@ -192,8 +192,8 @@ def test_a_node_thousands_of_blocks_behind_catches_up_past_a_liar_and_a_staller(
             wait_until(lambda: cluster.height(2) - 10 <= cluster.height(3), timeout_s=400)
             await_contribution(cluster, 3)
 
-        assert "node0 sent an invalid message" in cluster.log(3)
-        assert "withheld a reply" in cluster.log(1)
+        cluster.await_log(3, "node0 sent an invalid message")
+        cluster.await_log(1, "withheld a reply")
         assert b"forged=1" not in txs_of(cluster.agreed_blocks())
 
 
