@@ -6,7 +6,8 @@
 3. n-t_a Votes, together with their manifest, are a *lock*. Its holder broadcasts Confirm.
 4. n-t_a Confirms are a commit certificate.
 
-A validator may Abandon at any time, naming its lock, and then neither votes nor confirms.
+A validator may Abandon at any time, naming its lock, and then neither votes nor confirms. It does
+when 3Δ have passed since its last step: its buffer, its Vote or its Confirm.
 
 Safety needs no timing. Two sets of n-t_a share an honest validator, so a slot has at most one
 lock. If it was decided, t_s+1 honest validators confirmed it, so any n-t_s Abandons name it, and
@@ -24,7 +25,7 @@ from consensus.step import earliest
 from consensus.validators.committee import Digest, Record, SignatureBytes, Signatures, Statement
 from consensus.validators.quorum import Tally
 
-PATIENCE_DELTAS = 3  # from waking. No back-off, which one idle voter could grow without end.
+PATIENCE_DELTAS = 3  # for each step. No back-off, which one idle voter could grow without end.
 STRAIN_DELTAS = 1  # from waking; a slot that has no lock by then is strained
 HOLD_DELTAS = 1  # for which a leader holds back its buffer, as it may be the only one with work
 LAG_PATIENCE_DELTAS = 1  # for which a leader waits for buffers that give a better time
@@ -194,8 +195,9 @@ class FastPath:
             context.say(Proposal(context.slot, basis))
 
     def _vote(self) -> None:
-        if self._proposed:
+        if self._proposed and not self._context.has_said(Vote):
             self._context.say(Vote(self._context.slot, self._proposed.hash))
+            self._renew_patience()
 
     def _confirm(self) -> None:
         context = self._context
@@ -208,6 +210,11 @@ class FastPath:
                 self._strained_at_ms = math.inf
             context.note(Locked(context.slot, self._lock))
             context.say(Confirm(context.slot, self._lock.manifest.hash))
+            self._renew_patience()
+
+    def _renew_patience(self) -> None:
+        if self._buffers.awake:
+            self._abandon_at_ms = self._context.runtime.after(PATIENCE_DELTAS)
 
     def _lock_to_name(self) -> Lock | None:
         return self._lock

@@ -69,3 +69,10 @@ def test_a_strained_slot_counts_through_the_next_but_not_while_idle(delay_ms, is
         network.run(20 * DELTA_MS)
         assert not replica.is_strained
         assert expected is None or set(while_awake) == {expected}
+
+
+def test_slots_that_are_slow_but_moving_stay_on_the_fast_path():
+    network = network_of(4, 1, 1)
+    network.delay_ms = lambda *_: 1.4 * DELTA_MS
+    assert_committed(network, load(network, 12, gap_ms=2 * DELTA_MS))
+    assert all(paths(node) == {"fast"} for node in network.nodes)

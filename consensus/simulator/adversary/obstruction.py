@@ -23,14 +23,17 @@ from consensus.simulator.scenario import DELTA_MS
 from consensus.simulator.world.keys import GENESIS_TIME_MS
 from consensus.sync.completion import Batches
 
-_DEADLINES_DELTAS: dict[type[Message], tuple[int, ...]] = {
-    Proposal: (PATIENCE_DELTAS,),
-    Vote: (PATIENCE_DELTAS,),
-    Confirm: (PATIENCE_DELTAS, TIMEOUT_DELTAS),
-    Propose: (1, NOTIFY_DELTAS - CLEAN_DELTAS),
-    Commit: (NOTIFY_DELTAS, TIMEOUT_DELTAS),
-    Notify: (TIMEOUT_DELTAS, TIMEOUT_DELTAS + 1),
+#: For each message: the receiver's own message that starts its wait, and when that wait may end.
+_DEADLINES_DELTAS: dict[type[Message], tuple[type[Message], tuple[int, ...]]] = {
+    Proposal: (Wake, (PATIENCE_DELTAS,)),
+    Vote: (Vote, (PATIENCE_DELTAS,)),
+    Confirm: (Confirm, (PATIENCE_DELTAS, TIMEOUT_DELTAS)),
+    Propose: (Status, (1, NOTIFY_DELTAS - CLEAN_DELTAS)),
+    Commit: (Status, (NOTIFY_DELTAS, TIMEOUT_DELTAS)),
+    Notify: (Status, (TIMEOUT_DELTAS, TIMEOUT_DELTAS + 1)),
 }
+#: A validator, the message with which it starts the wait, and the occasion.
+_Wait = tuple[int, type[Message], tuple[int, int]]
 
 
 class Turncoat(Behaviour):
@@ -59,27 +62,36 @@ class Late(Behaviour):
     """Holds back what decides a step, and releases it to a few just around their deadlines."""
 
     def prepare(self) -> None:
-        self._began_ms: dict[tuple[int, tuple[int, int]], float] = {}  # by validator and occasion
+        self._began_ms: dict[_Wait, float] = {}
+        self._held: dict[_Wait, list[tuple[int, Message, float]]] = {}
 
     def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
-        if isinstance(message, Wake | Status):
-            self._began_ms.setdefault((speaker, occasion(message)), self.network.now_ms)
+        wait = (speaker, type(message), occasion(message))
+        self._began_ms.setdefault(wait, self.network.now_ms)
+        self._release(wait)
         return ()
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
-        if (deadlines := _DEADLINES_DELTAS.get(type(message))) is None:
+        if type(message) not in _DEADLINES_DELTAS:
             return (message,)
+        start, deadlines = _DEADLINES_DELTAS[type(message)]
         topic = ("late", type(message), occasion(message))
         if self.plot.settle(topic, partial(self.stage.chance, 0.4)):
             return (message,)
         if self.plot.singles_out(receiver, ("late", occasion(message))):
-            now_ms = self.network.now_ms
-            spent = (now_ms - self._began_ms.get((receiver, occasion(message)), now_ms)) / DELTA_MS
             due = self.plot.settle(
                 (topic, receiver), lambda: self.random.choice(deadlines) - self.random.random() ** 3
             )
-            self.plot.send(sender, receiver, message, due - spent)
+            wait = (receiver, start, occasion(message))
+            self._held.setdefault(wait, []).append((sender, message, due))
+            self._release(wait)
         return ()
+
+    def _release(self, wait: _Wait) -> None:
+        if wait in self._began_ms:
+            spent = (self.network.now_ms - self._began_ms[wait]) / DELTA_MS
+            for sender, message, due in self._held.pop(wait, ()):
+                self.plot.send(sender, wait[0], message, due - spent)
 
 
 class Hasty(Behaviour):

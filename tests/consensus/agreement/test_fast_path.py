@@ -90,6 +90,36 @@ def test_it_abandons_three_deltas_after_waking_and_then_never_votes(rig):
     assert not rig.said(Vote)
 
 
+@pytest.mark.parametrize("has_lock", [False, True])
+def test_its_vote_and_its_confirm_each_renew_the_three_deltas_once(rig, has_lock):
+    manifest, basis = rig.proposal()
+    rig.hear([1], Wake(1, 0, (rig.certificate(0),)))
+    rig.wait(2.99)
+    rig.hear([0], Proposal(1, basis))
+    if has_lock:
+        rig.wait(2.99)
+        rig.hear(range(4), Vote(1, manifest.hash))
+    rig.wait(2.99)
+    rig.hear([0], Proposal(1, basis))
+    rig.hear([0, 1], Vote(1, manifest.hash))
+    rig.hear([0, 1], Confirm(1, manifest.hash))
+    assert not rig.said(Abandon)
+    rig.wait(0.02)
+    [abandon] = rig.said(Abandon)
+    assert abandon.locked == (manifest.hash if has_lock else None)
+
+
+def test_a_confirm_before_waking_starts_no_wait(rig):
+    rig.hear([0], Abandon(1, rig.lock(rig.proposal()[0])))
+    assert rig.said(Confirm)
+    rig.wait(10)
+    rig.hear([1], Wake(1, 0, (rig.certificate(0),)))
+    rig.wait(2.99)
+    assert not rig.said(Abandon)
+    rig.wait(0.02)
+    assert rig.said(Abandon)
+
+
 @pytest.mark.parametrize("deltas, is_strained", [(0.99, False), (1.01, True)])
 def test_a_slot_is_strained_if_its_lock_takes_over_delta(rig, deltas, is_strained):
     manifest, basis = rig.proposal()
