@@ -145,7 +145,7 @@ class FastPath:
         if self.abandoned:
             return
         if self._buffers.awake and self._abandon_at_ms is None:
-            self._abandon_at_ms = self._context.runtime.after(PATIENCE_DELTAS)
+            self._renew_patience()
             self._strained_at_ms = self._context.runtime.after(STRAIN_DELTAS)
         if self._enabled:
             self._propose()

@@ -79,13 +79,17 @@ def test_only_the_leader_proposes_and_a_faulty_peer_is_not_heard_again(rig):
     assert len(rig.journal) == 0
 
 
-def test_it_abandons_three_deltas_after_waking_and_then_never_votes(rig):
+def assert_abandons_three_deltas_after_a_late_waking(rig):
     rig.wait(10)
     rig.hear([1], Wake(1, 0, (rig.certificate(0),)))
     rig.wait(2.99)
     assert not rig.said(Abandon)
     rig.wait(0.02)
     assert rig.said(Abandon)
+
+
+def test_it_abandons_three_deltas_after_waking_and_then_never_votes(rig):
+    assert_abandons_three_deltas_after_a_late_waking(rig)
     rig.hear([0], Proposal(1, rig.proposal()[1]))
     assert not rig.said(Vote)
 
@@ -112,12 +116,7 @@ def test_its_vote_and_its_confirm_each_renew_the_three_deltas_once(rig, has_lock
 def test_a_confirm_before_waking_starts_no_wait(rig):
     rig.hear([0], Abandon(1, rig.lock(rig.proposal()[0])))
     assert rig.said(Confirm)
-    rig.wait(10)
-    rig.hear([1], Wake(1, 0, (rig.certificate(0),)))
-    rig.wait(2.99)
-    assert not rig.said(Abandon)
-    rig.wait(0.02)
-    assert rig.said(Abandon)
+    assert_abandons_three_deltas_after_a_late_waking(rig)
 
 
 @pytest.mark.parametrize("deltas, is_strained", [(0.99, False), (1.01, True)])
