@@ -1,7 +1,9 @@
-"""What the manual points to is there: files and messages."""
+"""What the manual points to is there: files, messages and the release."""
 
 import ast
+import json
 import re
+import tomllib
 
 from tests.support.manual import DOCS, ROOT
 
@@ -31,3 +33,10 @@ def test_each_common_error_is_a_message_of_the_source():
     words = [each.strip() for cell in cells for each in re.split("`, `|…", cell.strip("`"))]
     assert len(words) > 20
     assert [each for each in words if each not in literals] == []
+
+
+def test_the_packages_and_the_changelog_name_one_release():
+    release = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    npm_package = json.loads((ROOT / "ledger/client/javascript/package.json").read_bytes())
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1]
+    assert (npm_package["version"], newest) == (release, release.rpartition(".")[0])
