@@ -5,7 +5,9 @@ import os
 import socket
 import subprocess
 import sys
+from base64 import b64encode
 from contextlib import suppress
+from hashlib import sha256
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -79,6 +81,14 @@ def post(url, method, headers=None, **params):
 
 def get(url, method, **params):
     return http(f"{url}/{method}?{urlencode(params)}")[1]
+
+
+def broadcast(url, tx, method="broadcast_tx_commit", headers=None):
+    return post(url, method, headers, tx=b64encode(tx).decode())
+
+
+def hash_of(tx):
+    return sha256(tx).hexdigest().upper()
 
 
 def result(answer):

@@ -25,11 +25,11 @@ class KeyValueStore(SimpleApp):
 
     async def info(self, request):
         return types.ResponseInfo(
-            last_block_height=self.state["height"], last_block_app_hash=hash_of(self.state)
+            last_block_height=self.state["height"], last_block_app_hash=app_hash_of(self.state)
         )
 
     async def init_chain(self, request):
-        return types.ResponseInitChain(app_hash=hash_of(self.state))
+        return types.ResponseInitChain(app_hash=app_hash_of(self.state))
 
     async def check_tx(self, request):
         if request.tx.count(b"=") + request.tx.count(b":") != 1:
@@ -54,7 +54,7 @@ class KeyValueStore(SimpleApp):
             "pairs": self.state["pairs"] | dict(pairs),
         }
         results = [types.ExecTxResult(events=[event_for(each) for each in pair]) for pair in pairs]
-        return types.ResponseFinalizeBlock(tx_results=results, app_hash=hash_of(self.finalized))
+        return types.ResponseFinalizeBlock(tx_results=results, app_hash=app_hash_of(self.finalized))
 
     async def commit(self, request):
         self.state = self.finalized
@@ -77,7 +77,7 @@ class LastingServer(Server):
         """pyABCI stops when its last client leaves; this one outlives the node."""
 
 
-def hash_of(state):
+def app_hash_of(state):
     return state["count"].to_bytes(8)
 
 

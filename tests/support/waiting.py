@@ -1,6 +1,11 @@
 import asyncio
 
-from tests.support.cluster import PATIENCE_S
+from tests.support.cluster import PATIENCE_S, wait_until
+
+
+async def until(holds):
+    """`wait_until` for async tests. It polls in a thread, so `holds` may block."""
+    return await asyncio.to_thread(wait_until, holds)
 
 
 async def happens(event):

@@ -36,7 +36,7 @@ def get(path):
     return b"GET %s HTTP/1.1\r\nHost: node\r\n\r\n" % path.encode()
 
 
-def post(path, body, length=None):
+def raw_post(path, body, length=None):
     head = b"POST %s HTTP/1.1\r\nHost: node\r\nContent-Length: %d\r\n\r\n"
     return head % (path.encode(), length or len(body)) + body
 

@@ -2,11 +2,10 @@
 
 from hashlib import sha256
 
-from tests.support.cluster import Cluster, http, txs_of, wait_until
+from tests.support.cluster import Cluster, txs_of, wait_until
+from tests.support.outside import broadcast
 
-
-def broadcast(cluster, index, tx, method="sync"):
-    return http(f"{cluster.urls[index]}/broadcast_tx_{method}?tx=0x{tx.hex()}")[1]
+SYNC, ASYNC = "broadcast_tx_sync", "broadcast_tx_async"
 
 
 def await_commit(cluster, index, tx):
@@ -19,7 +18,7 @@ def test_what_a_stalled_validator_took_commits_once_and_in_order_after_restarts(
     with Cluster(tmp_path, nodes=3) as cluster:
         cluster.start(0, 1).stop(1)
         for number, tx in enumerate(txs):
-            answer = broadcast(cluster, 0, tx, "sync" if number < 25 else "async")
+            answer = broadcast(cluster.urls[0], tx, SYNC if number < 25 else ASYNC)
             assert answer["result"]["code"] == 0
         cluster.stop(0)
         cluster.start(0, ready=False).kill(0)  # what a stop has saved outlives a crash too
@@ -36,11 +35,11 @@ def test_an_observer_keeps_what_it_could_not_pass_on_and_reports_a_refusal(tmp_p
         observer = cluster.add_observer(cluster.urls[:1])
         cluster.start().submit(observer, b"first=1")
         cluster.stop(0)
-        assert broadcast(cluster, observer, b"kept=1")["result"]["code"] == 0
+        assert broadcast(cluster.urls[observer], b"kept=1", SYNC)["result"]["code"] == 0
         cluster.stop(observer)
         cluster.start()
         await_commit(cluster, observer, b"kept=1")
 
         cluster.stop(0)
         cluster.start(0, env={"LEDGER_API_SUBMIT_TOKEN": token})
-        assert "token" in broadcast(cluster, observer, b"unwelcome=1")["error"]["data"]
+        assert "token" in broadcast(cluster.urls[observer], b"unwelcome=1", SYNC)["error"]["data"]

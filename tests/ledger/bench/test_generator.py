@@ -12,6 +12,7 @@ from ledger.bench.load import generator as generator_module
 from ledger.bench.load.commits import Commits
 from ledger.bench.load.generator import Generator, Pace
 from ledger.bench.load.workloads import KeyValues
+from tests.support.waiting import until
 
 
 class Node:
@@ -43,12 +44,6 @@ def started(node, pace, commits=None, size=10**6):
     generator = Generator(LedgerEngine(), workload, pace, commits, [node.url])
     generator.start()
     return closing(generator)
-
-
-async def until(holds):
-    async with asyncio.timeout(60):
-        while not holds():
-            await asyncio.sleep(0.005)
 
 
 async def test_a_stall_does_not_move_the_open_loops_schedule(node, monkeypatch):

@@ -16,7 +16,7 @@ from itertools import cycle
 import aiohttp
 
 from tests.support.cluster import PATIENCE_S
-from tests.support.outside import result
+from tests.support.outside import hash_of, result
 from tests.system.cosmos import sdk
 
 VALIDATORS = 4
@@ -34,24 +34,22 @@ async def call(session, url, method, **params):
         return await response.json()
 
 
-async def broadcast(session, url, method, tx):
-    return await call(session, url, method, tx=b64encode(tx).decode())
-
-
 async def latencies_s(session, url, txs):
     taken, end_s = [], time.monotonic() + LATENCY_S
     for tx in txs:
         await asyncio.sleep(random.uniform(0, MAX_PAUSE_S))
         if (start_s := time.monotonic()) > end_s:
             break
-        committed = result(await broadcast(session, url, "broadcast_tx_commit", tx))
+        committed = result(
+            await call(session, url, "broadcast_tx_commit", tx=b64encode(tx).decode())
+        )
         assert committed["check_tx"]["code"] == committed["tx_result"]["code"] == 0, committed
         taken.append(time.monotonic() - start_s)
     return taken
 
 
 async def is_admitted(session, url, tx):
-    answer = await broadcast(session, url, "broadcast_tx_sync", tx)
+    answer = await call(session, url, "broadcast_tx_sync", tx=b64encode(tx).decode())
     return "result" in answer and answer["result"]["code"] == 0
 
 
@@ -61,7 +59,7 @@ async def flood(session, url, txs):
         # Under load CometBFT refuses some, and takes them later.
         while not await is_admitted(session, url, tx):
             await asyncio.sleep(POLL_S)
-    last = b64encode(bytes.fromhex(sdk.hash_of(txs[-1]))).decode()
+    last = b64encode(bytes.fromhex(hash_of(txs[-1]))).decode()
     while "result" not in (found := await call(session, url, "tx", hash=last)):
         await asyncio.sleep(POLL_S)
     assert found["result"]["tx_result"]["code"] == 0, found

@@ -4,11 +4,9 @@ import json
 import shlex
 import shutil
 import subprocess
-from base64 import b64encode
 from contextlib import ExitStack, contextmanager, suppress
 from decimal import Decimal
 from functools import cache
-from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -16,7 +14,7 @@ import pytest
 from ledger.formats.comet_files import read_comet_genesis, read_signing_seed
 from ledger.testnet.making import PORTS_PER_NODE
 from tests.support.cluster import PATIENCE_S, Cluster, free_base_port, wait_until
-from tests.support.outside import Program, get, post, result
+from tests.support.outside import Program, broadcast, get, result
 from tests.system.cosmos.senders import CHAIN_ID, SINK, Sender
 
 SOURCE = Path(__file__).with_name("chain")
@@ -234,12 +232,8 @@ def started(cluster):
     return cluster
 
 
-def hash_of(tx):
-    return sha256(tx).hexdigest().upper()
-
-
 def offer(url, tx):
-    return result(post(url, "broadcast_tx_sync", tx=b64encode(tx).decode()))
+    return result(broadcast(url, tx, "broadcast_tx_sync"))
 
 
 def wait_for_success(url, tx_hash):

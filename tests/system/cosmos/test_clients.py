@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.cluster import PATIENCE_S
-from tests.support.outside import get, post, result
+from tests.support.outside import get, hash_of, post, result
 from tests.system.cosmos import sdk
 from tests.system.cosmos.senders import SINK
 
@@ -104,7 +104,7 @@ def test_the_command_line_reads_blocks_and_past_state(chain, urls, first_send):
     assert chain.balance(url, alice, "--height", height - 1) == sdk.FUNDS
     assert chain.balance(url, alice, "--height", height) == sdk.FUNDS - 1
     block = chain.query(url, "block", "--type=height", height)
-    assert [sdk.hash_of(b64decode(tx)) for tx in block["data"]["txs"]] == [first_send["txhash"]]
+    assert [hash_of(b64decode(tx)) for tx in block["data"]["txs"]] == [first_send["txhash"]]
     block_hash = result(get(url, "block", height=height))["block_id"]["hash"]
     assert chain.query(url, "block", "--type=hash", block_hash) == block
     query = f"block.height={height} AND mint.mode='BeginBlock'"

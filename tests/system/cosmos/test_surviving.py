@@ -11,7 +11,7 @@ import psutil
 
 from tests.support.cluster import wait_until
 from tests.support.operators import succeeds
-from tests.support.outside import get, has_ended, result
+from tests.support.outside import get, has_ended, hash_of, result
 from tests.system.cosmos import sdk
 from tests.system.cosmos.senders import GAS_LIMIT, SINK
 
@@ -74,7 +74,7 @@ def test_four_validators_survive_kills_of_nodes_and_applications(tmp_path):
                 require_agreement(cluster)
                 cluster.start(index)
         for url in urls:
-            sdk.wait_for_success(url, sdk.hash_of(sent[-1]))
+            sdk.wait_for_success(url, hash_of(sent[-1]))
         assert chain.balance(urls[3], SINK) == sdk.FUNDS + len(sent)
         require_agreement(cluster)
 
@@ -124,7 +124,7 @@ def test_nothing_admitted_is_lost_to_a_gas_limit_or_to_a_rival_in_the_mempool(tm
 
         with ThreadPoolExecutor() as pool:
             sent = [tx for txs in pool.map(send, range(4)) for tx in txs]
-        heights = [sdk.wait_for_success(urls[0], sdk.hash_of(tx))["height"] for tx in sent]
+        heights = [sdk.wait_for_success(urls[0], hash_of(tx))["height"] for tx in sent]
         assert max(map(heights.count, heights)) <= per_block
         wait_until(lambda: not any(cluster.get(i, "/v1/status")["mempool_txs"] for i in range(4)))
         assert 1 <= sdk.FUNDS - chain.balance(urls[0], cheat.address) <= 4
@@ -138,6 +138,6 @@ def test_six_validators_go_on_with_two_dead(tmp_path):
         cluster.kill(4, 5)  # these hold more than half of the stake
         txs = chain.senders[0].sends(40)
         send_all(url, txs)
-        sdk.wait_for_success(cluster.urls[3], sdk.hash_of(txs[-1]))
+        sdk.wait_for_success(cluster.urls[3], hash_of(txs[-1]))
         assert chain.balance(cluster.urls[3], SINK) == sdk.FUNDS + 40
         require_agreement(cluster)

@@ -20,7 +20,7 @@ from ledger.node.api.sharing import MAX_BODY_BYTES_HELD, MAX_WEBSOCKETS
 from ledger.node.core.service import MAX_SUBSCRIBERS
 from ledger.node.net.connections import IDLE_GRACE_S, MAX_HEADERS
 from tests.support.cluster import Cluster, http, opener, wait_until
-from tests.support.wires import Wires, answer_on, get, post, process_of, readable, response_on
+from tests.support.wires import Wires, answer_on, get, process_of, raw_post, readable, response_on
 
 MAX_CONNECTIONS = 300
 MIB = 1024 * 1024
@@ -92,7 +92,7 @@ def events_of(stream):
 
 @pytest.mark.parametrize(
     "said",
-    [b"GET /v1/sta", post("/v1/txs", b"a", length=9), get("/v1/feed?from=999999")],
+    [b"GET /v1/sta", raw_post("/v1/txs", b"a", length=9), get("/v1/feed?from=999999")],
     ids=["half a line", "half a body", "a long poll"],
 )
 def test_one_address_cannot_hold_every_connection(cluster, wires, said):
@@ -105,9 +105,9 @@ def test_one_address_cannot_hold_every_connection(cluster, wires, said):
 def test_behind_one_address_idle_connections_give_way_and_busy_ones_do_not(cluster, wires):
     idle = wires.open()
     for _ in range(MAX_CONNECTIONS - 1):
-        wires.open(post("/v1/txs", b"a", length=9))
+        wires.open(raw_post("/v1/txs", b"a", length=9))
     time.sleep(IDLE_GRACE_S)
-    wait_until(lambda: wires.open(post("/v1/txs", b"a", length=9)) and readable([idle]))
+    wait_until(lambda: wires.open(raw_post("/v1/txs", b"a", length=9)) and readable([idle]))
     assert idle.recv(1) == b""
 
     refusal = response_on(wires.open(get("/healthz")))
@@ -124,7 +124,9 @@ def test_endless_headers_are_refused(wires):
 
 def test_large_bodies_past_one_address_s_share_are_refused_unread(cluster, wires):
     share = MAX_BODY_BYTES_HELD // MAX_BODY_BYTES * 7 // 8
-    uploads = [wires.open(post("/v1/txs/batch", b"{", MAX_BODY_BYTES)) for _ in range(share + 5)]
+    uploads = [
+        wires.open(raw_post("/v1/txs/batch", b"{", MAX_BODY_BYTES)) for _ in range(share + 5)
+    ]
     wait_until(lambda: len(readable(uploads)) == 5)
     for wire in readable(uploads):
         status, answer = answer_on(wire)
@@ -135,7 +137,7 @@ def test_large_bodies_past_one_address_s_share_are_refused_unread(cluster, wires
 def test_one_address_cannot_fill_the_mempool(cluster, wires, gate):
     def send(number):
         txs = [b"greedy %d %d" % (number, n) for n in range(2000)]
-        return answer_on(wires.open(post("/v1/txs/batch?timeout=0.001", batch(txs))))
+        return answer_on(wires.open(raw_post("/v1/txs/batch?timeout=0.001", batch(txs))))
 
     gate.touch()
     try:
@@ -255,7 +257,7 @@ def test_a_commit_overtakes_a_flood_that_came_first(cluster, wires, path, repeat
     cluster.signal(0, signal.SIGSTOP)
     try:
         for n in range(200):
-            wires.open(get(path) * repeats + post("/v1/txs", mark + b"%d" % n))
+            wires.open(get(path) * repeats + raw_post("/v1/txs", mark + b"%d" % n))
     finally:
         cluster.signal(0, signal.SIGCONT)
     first = cluster.height(0) + 1

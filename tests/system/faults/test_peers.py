@@ -25,6 +25,7 @@ from ledger.home import tls
 from ledger.node.validator.links.link import MAX_FRAME_MESSAGES, max_frame_bytes
 from ledger.node.validator.links.mesh import MAX_INBOUND_CONNECTIONS, RELINK_INTERVAL_S
 from tests.support.cluster import Cluster, cards_in, run_ledger, wait_until
+from tests.support.waiting import until
 from tests.support.wires import Wires, process_of
 
 NODE = 1
@@ -64,10 +65,6 @@ async def dial(cluster):
 
 def frame(*messages):
     return msgspec.msgpack.encode([wire.encode(message) for message in messages])
-
-
-async def until(holds):
-    return await asyncio.to_thread(wait_until, holds)
 
 
 def forge(context, cluster, index, forgery, directory):

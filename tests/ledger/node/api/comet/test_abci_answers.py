@@ -3,7 +3,6 @@
 import time
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
-from hashlib import sha256
 from threading import Event
 
 import aiohttp
@@ -15,7 +14,7 @@ from ledger.formats.comet_files import CometGenesis
 from ledger.node.api.comet.block_search import BLOCKS_PER_READ
 from ledger.node.core.reading import MAX_READS_IN_FLIGHT
 from tests.support.cluster import PATIENCE_S, Cluster, wait_until
-from tests.support.outside import complaint, get, post, result
+from tests.support.outside import complaint, get, hash_of, post, result
 from tests.support.scripted_server import HANG_UP, ScriptedServer
 
 HEIGHTS = range(1, 3 * BLOCKS_PER_READ)
@@ -160,7 +159,7 @@ def test_what_is_omitted_stays_unconfirmed_until_a_recheck_fails(server, cluster
     server.answers["check_tx"] = types.ResponseCheckTx(code=32)
     wait_until(lambda: not result(get(url, "unconfirmed_txs"))["txs"])
     server.answers["check_tx"] = admit
-    assert sent["hash"] == sha256(b"omitted").hexdigest().upper()
+    assert sent["hash"] == hash_of(b"omitted")
     assert "refused with code 32" in complaint(get(url, "tx", hash="0x" + sent["hash"]))
 
 

@@ -4,7 +4,7 @@ import json
 import socket
 from base64 import b64decode, b64encode
 from contextlib import asynccontextmanager
-from hashlib import sha256
+from functools import partial
 from itertools import count
 
 import aiohttp
@@ -13,11 +13,21 @@ import pytest
 from ledger.node.api.comet.routes import MAX_CALLS_PER_BATCH
 from ledger.node.api.comet.websocket import MAX_SUBSCRIPTIONS_PER_CLIENT
 from tests.support.cluster import PATIENCE_S, Cluster, http, wait_until
-from tests.support.outside import Program, complaint, get, post, pyabci_kvstore, result
+from tests.support.outside import (
+    Program,
+    broadcast,
+    complaint,
+    get,
+    hash_of,
+    post,
+    pyabci_kvstore,
+    result,
+)
 
 TOKEN = "a-token-for-the-tests"
 AUTHORIZED = {"Authorization": f"Bearer {TOKEN}"}
 ALLOWED_ORIGIN = "https://wallet.example"
+send = partial(broadcast, headers=AUTHORIZED)
 BROADCASTS = ["broadcast_tx_async", "broadcast_tx_sync", "broadcast_tx_commit"]
 
 
@@ -51,14 +61,6 @@ def colours(url):
             (r["height"], r["index"], tx) for r, tx in zip(answer["results"], txs, strict=True)
         ]
     return places
-
-
-def hash_of(tx):
-    return sha256(tx).hexdigest().upper()
-
-
-def broadcast(url, tx, method="broadcast_tx_commit"):
-    return post(url, method, AUTHORIZED, tx=b64encode(tx).decode())
 
 
 def search(url, query, **params):
@@ -135,20 +137,20 @@ def test_queries_tell_absence_from_refusal(url):
 
 
 def test_a_refusal_carries_the_applications_code(url):
-    checked = result(broadcast(url, b"nonsense", "broadcast_tx_sync"))
+    checked = result(send(url, b"nonsense", "broadcast_tx_sync"))
     assert (checked["code"], checked["log"]) == (2, "write key=value")
-    committed = result(broadcast(url, b"nonsense"))
+    committed = result(send(url, b"nonsense"))
     assert (committed["check_tx"]["code"], committed["height"]) == (2, "0")
 
 
 @pytest.mark.parametrize("method", BROADCASTS)
 def test_a_refusal_by_the_node_never_looks_like_success(url, method):
-    assert "empty" in complaint(broadcast(url, b"", method))
-    assert "over the limit" in complaint(broadcast(url, b"a=" + bytes(1024 * 1024), method))
+    assert "empty" in complaint(send(url, b"", method))
+    assert "over the limit" in complaint(send(url, b"a=" + bytes(1024 * 1024), method))
 
 
 def test_a_repeated_transaction_gets_the_first_outcome(url):
-    assert result(broadcast(url, b"once=only")) == result(broadcast(url, b"once=only"))
+    assert result(send(url, b"once=only")) == result(send(url, b"once=only"))
 
 
 @pytest.mark.parametrize(
@@ -159,7 +161,7 @@ def test_a_repeated_transaction_gets_the_first_outcome(url):
     ],
 )
 def test_a_client_is_told_what_became_of_a_dropped_transaction(url, tx, told):
-    assert told in complaint(broadcast(url, tx))
+    assert told in complaint(send(url, tx))
     assert told in complaint(get(url, "tx", hash="0x" + hash_of(tx)))
     assert told in complaint(post(url, "tx_search", query=f"tx.hash='{hash_of(tx)}'"))
     if tx == b"a:b":
@@ -211,7 +213,7 @@ def test_searches_page_through_exactly_what_matches(url, colours, order_by):
 
 def test_a_transaction_that_emits_a_term_twice_counts_once(url):
     for tx in (b"twin=twin", b"twin=other"):
-        result(broadcast(url, tx))
+        result(send(url, tx))
     assert search(url, "app.key='twin'", per_page=1)[1] == 2
 
 
@@ -275,8 +277,8 @@ async def test_a_subscription_gets_its_events_until_it_ends(url):
         subscribed = await client.call("subscribe", query=query)
         assert result(subscribed) == {}
         assert "already subscribed" in complaint(await client.call("subscribe", query=query))
-        broadcast(url, b"ignored=1")
-        height = result(broadcast(url, b"watched=1"))["height"]
+        send(url, b"ignored=1")
+        height = result(send(url, b"watched=1"))["height"]
         event = await client.receive()
         assert (event["id"], result(event)["query"]) == (subscribed["id"], query)
         assert result(event)["events"]["tx.hash"] == [hash_of(b"watched=1")]
@@ -285,7 +287,7 @@ async def test_a_subscription_gets_its_events_until_it_ends(url):
         assert result(await client.call("unsubscribe", query=query)) == {}
         assert "not found" in complaint(await client.call("unsubscribe", query=query))
         await client.call("subscribe", query="tm.event='NewBlock'")
-        broadcast(url, b"watched=2")
+        send(url, b"watched=2")
         value = result(await client.receive())["data"]["value"]
         assert value["block"] == result(get(url, "block"))["block"]
         assert result(await client.call("health")) == {}
@@ -314,7 +316,7 @@ async def test_a_reader_that_falls_behind_misses_nothing(url):
         kept = (await client.call("subscribe", query="tm.event='Tx'"))["id"]
         await client.call("subscribe", query="tm.event='NewBlock'")
         for tx in txs:  # these calls block, so the client reads nothing meanwhile
-            result(broadcast(url, tx))
+            result(send(url, tx))
         await client.send("unsubscribe", query="tm.event='NewBlock'")
         received = []
         while len(received) < len(txs):

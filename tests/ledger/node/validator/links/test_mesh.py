@@ -10,15 +10,14 @@ from consensus.message import Lane
 from consensus.recovery import Nudge
 from ledger.node.core.metrics import Metrics
 from ledger.node.validator.links import mesh
-from ledger.util.signal import Signal
 from tests.support.cluster import PATIENCE_S, Cluster
+from tests.support.waiting import until
 
 
 class Side:
     def __init__(self, cluster, index, settings=None):
         home = cluster.homes[index]
         self.ups = self.downs = self.heard = 0
-        self._changed = Signal()
         config, genesis = home.load_config(settings or {}), home.load_genesis()
         self.mesh = mesh.Mesh(home, config, genesis, self, Metrics())
         self.other = genesis.validators[1 - index].as_card()
@@ -26,17 +25,12 @@ class Side:
 
     def link_up(self, *_):
         self.ups += 1
-        self._changed.notify()
 
     def link_down(self, *_):
         self.downs += 1
 
     def receive(self, *_):
         self.heard += 1
-        self._changed.notify()
-
-    async def until(self, holds):
-        assert await self._changed.until(holds, PATIENCE_S)
 
 
 @asynccontextmanager
@@ -50,14 +44,14 @@ async def running(*sides):
 
 async def linked(*sides):
     for side in sides:
-        await side.until(lambda s=side: s.mesh.peer(s.other.verify_key).is_connected)
+        await until(lambda s=side: s.mesh.peer(s.other.verify_key).is_connected)
 
 
 async def greet(*sides):
     for side in sides:
         side.mesh.send(None, Nudge())
     for side in sides:
-        await side.until(lambda s=side: s.heard)
+        await until(lambda s=side: s.heard)
 
 
 @pytest.fixture
