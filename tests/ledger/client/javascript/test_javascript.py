@@ -44,6 +44,10 @@ def served(cluster, tmp_path):
     return tmp_path
 
 
+def test_the_one_file_is_built_from_the_present_modules():
+    run(PACKAGE, "node", "bundle.mjs", "--check")
+
+
 def test_the_vectors(served):
     run_tests(served, "vectors.test.mjs")
 
