@@ -1,4 +1,4 @@
-"""The public surface of version 0.1 may only grow. Never regenerate the record."""
+"""The public surface of each release may only grow. Never regenerate a record."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,7 @@ from ledger.home.config import Config
 from tests.support.cluster import Cluster, opener, wait_until
 from tests.system.compatibility import surface
 
-RELEASED = json.loads(Path(__file__).with_name("surface-0.1.json").read_text())
+RECORDS = [Path(__file__).with_name(f"surface-{release}.json") for release in ("0.1", "0.2")]
 
 
 def test_every_released_name_command_route_metric_and_setting_stands(tmp_path):
@@ -24,7 +24,8 @@ def test_every_released_name_command_route_metric_and_setting_stands(tmp_path):
         *surface.metrics(metrics),
         *surface.settings(Config),
     ]
-    assert surface.breaks(RELEASED, dict(current)) == []
+    for record in RECORDS:
+        assert surface.breaks(json.loads(record.read_text()), dict(current)) == [], record.name
 
 
 def test_a_loss_or_a_new_demand_is_a_break_and_an_addition_is_not():

@@ -1,4 +1,4 @@
-"""What version 0.1 hashed and signed. A difference forks a chain: never regenerate the record."""
+"""What each release hashed and signed. A difference forks a chain: never regenerate a record."""
 
 import json
 from pathlib import Path
@@ -8,20 +8,34 @@ import pytest
 from consensus import wire
 from consensus.validators import feldman
 from ledger.ceremony.papers import Approval, Deal, Draft
+from ledger.formats.export import ExportCertificate
 from ledger.formats.genesis import Genesis
+from ledger.formats.terms_file import TermsFile
 from ledger.home.cards import Card
 from tests.system.compatibility import vectors
 
-RELEASED = json.loads(Path(__file__).with_name("vectors-0.1.json").read_text())
+RELEASED = {
+    release: json.loads(Path(__file__).with_name(f"vectors-{release}.json").read_text())
+    for release in ("0.1", "0.2")
+}
+KINDS = {
+    kind.FORMAT: kind
+    for kind in (Card, Draft, Deal, Approval, Genesis, TermsFile, ExportCertificate)
+}
+
+
+def recorded_in(section):
+    return [(release, name) for release, record in RELEASED.items() for name in record[section]]
 
 
 def test_fixed_inputs_give_the_released_hashes_signatures_and_coins(tmp_path):
-    assert vectors.compute(tmp_path / "state") == RELEASED["computed"]
+    released = RELEASED["0.1"]["computed"] | RELEASED["0.2"]["computed"]
+    assert vectors.compute(tmp_path / "state") == released
 
 
-@pytest.mark.parametrize("name", RELEASED["messages"])
-def test_a_peer_message_keeps_its_bytes_and_what_its_signature_covers(name):
-    recorded = RELEASED["messages"][name]
+@pytest.mark.parametrize(("release", "name"), recorded_in("messages"))
+def test_a_peer_message_keeps_its_bytes_and_what_its_signature_covers(release, name):
+    recorded = RELEASED[release]["messages"][name]
     message = wire.decode(bytes.fromhex(recorded["wire"]))
     statement = getattr(message, "statement", None)
     assert recorded == {
@@ -31,15 +45,16 @@ def test_a_peer_message_keeps_its_bytes_and_what_its_signature_covers(name):
     }
 
 
-def load(kind, directory):
+def load(kind, directory, release="0.1"):
     path = directory / "paper.json"
-    path.write_text(json.dumps(RELEASED["documents"][kind.FORMAT]["file"]))
+    path.write_text(json.dumps(RELEASED[release]["documents"][kind.FORMAT]["file"]))
     return kind.load(path)
 
 
-@pytest.mark.parametrize("kind", [Card, Draft, Deal, Approval, Genesis])
-def test_a_document_keeps_its_digest(kind, tmp_path):
-    assert load(kind, tmp_path).digest().hex() == RELEASED["documents"][kind.FORMAT]["digest"]
+@pytest.mark.parametrize(("release", "name"), recorded_in("documents"))
+def test_a_document_keeps_its_digest(release, name, tmp_path):
+    digest = load(KINDS[name], tmp_path, release).digest()
+    assert digest.hex() == RELEASED[release]["documents"][name]["digest"]
 
 
 def test_a_ceremonys_signatures_certificate_and_proof_still_hold(tmp_path):

@@ -10,14 +10,19 @@ from app.abci import conventions
 from consensus.agreement.binary_agreement import round_coin_name
 from consensus.agreement.iteration import leader_coin_name
 from consensus.chain.batch import Batch
-from consensus.chain.decision import commit_statement
+from consensus.chain.decision import Decision, commit_statement
 from consensus.chain.header import Header
-from consensus.chain.manifest import Manifest
+from consensus.chain.lineage import EpochProof, follow
+from consensus.chain.manifest import Manifest, genesis_manifest
+from consensus.chain.terms import Charter, draft_terms
+from consensus.epochs import messages as changes
+from consensus.epochs.deals import coin_keys, make_deal
 from consensus.validators import coin
-from consensus.validators.committee import Committee, Identity
+from consensus.validators.committee import Committee, Identity, Signature
 from consensus.validators.crypto import Ed25519Crypto
 from consensus.validators.thresholds import Thresholds
 from ledger import DeleteKey, SetKey, Transfer, sign_tx
+from ledger.formats.epochs import encode_proof
 from ledger.formats.payload import pack_txs
 from ledger.formats.results import result_digest
 from ledger.primitives.address import address_of
@@ -102,6 +107,38 @@ def of_merkle_trees(directory):
             yield f"hash of the proof of {key.decode()}", sha256(state.prove(key)).digest()
 
 
+def of_epochs():
+    """A change that removes the first validator, from its terms to the next committee."""
+    terms = draft_terms(COMMITTEE, [each.card for each in COMMITTEE.members[1:]], expiry_ms=9_000)
+    deals = tuple(make_deal(terms, dealer, digest(dealer))[0] for dealer in (0, 1))
+    charter = Charter(terms, coin_keys(terms, deals), tuple(each.digest for each in deals))
+    yield "terms", terms.digest
+    yield "deal", deals[0].digest
+    yield "change", charter.id
+    for statement in (
+        changes.approval_statement(terms.digest, deals[0].digest),
+        changes.accusation_statement(terms.digest, deals[0].digest),
+        changes.readiness_statement(charter.id),
+    ):
+        yield statement[0], VALIDATORS[0].sign(statement)
+    yield "stored change", VALIDATORS[0].sign(changes.tip_of(charter).statement)
+    tips = (*genesis_manifest(COMMITTEE).tips, changes.tip_of(charter))
+    last = Manifest(5, digest(6), tips, 7, (0, 1, 3), (2, 4))
+    commit = commit_statement("subset", 5, last.hash)
+    signatures = tuple(Signature(seat, VALIDATORS[seat].sign(commit)) for seat in range(3))
+    proof = EpochProof(Decision(last, "subset", signatures), charter)
+    following = follow(COMMITTEE, proof)
+    yield "hash of the proof", sha256(encode_proof(proof)).digest()
+    yield "id of the next epoch", following.id
+    yield "next validators", following.validators_hash
+
+
 def compute(directory):
-    groups = (of_the_chain(), of_the_coin(), of_transactions(), of_merkle_trees(directory))
+    groups = (
+        of_the_chain(),
+        of_the_coin(),
+        of_transactions(),
+        of_merkle_trees(directory),
+        of_epochs(),
+    )
     return {name: value.hex() for group in groups for name, value in group}

@@ -6,8 +6,6 @@ and block 2 sets `colour` to `blue`. Then node2 stopped, and block 3, decided by
 """
 
 import json
-import subprocess
-from pathlib import Path
 
 import pytest
 
@@ -16,21 +14,15 @@ from ledger.maintenance.audit import Audit, audit
 from ledger.maintenance.join import join
 from ledger.maintenance.replay import replay
 from tests.support.cluster import Cluster, run_ledger
+from tests.system.compatibility.stored import ignore_progress, start_on_ports_of, unpack
 
 APP_HASH = "4d33734d6b6d484d194afc4106feba64d808226c078ccefe1f127973a31da38f"
 FIRST_TRANSFER = "9786ae5168102fab83ed3c773006856083e09bdffe3129f7bde1bc742e9cb6a8"
 
 
-def ignore_progress(stage, done, total):
-    pass
-
-
 @pytest.fixture
 def stored(tmp_path):
-    archive = Path(__file__).with_name("testnet-0.1.tar.xz")
-    (folder := tmp_path / "stored").mkdir()
-    subprocess.run(["tar", "-xf", archive, "-C", folder], check=True)
-    return folder / "testnet"
+    return unpack("0.1", tmp_path)
 
 
 def test_it_passes_the_audit_and_its_blocks_replay_to_the_same_state(stored):
@@ -41,14 +33,7 @@ def test_it_passes_the_audit_and_its_blocks_replay_to_the_same_state(stored):
 
 def test_its_validators_wallets_and_snapshot_go_on_working(tmp_path, stored):
     with Cluster(tmp_path, nodes=3) as cluster:
-        cluster.homes = [Home(stored / f"node{index}") for index in range(3)]
-        peers = [f"127.0.0.1:{cluster.peer_port(index)}" for index in range(3)]
-        moved = ",".join(f"node{index}={peer}" for index, peer in enumerate(peers))
-        for index, url in enumerate(cluster.urls):
-            flags = ("--api-listen", url.removeprefix("http://"), "--peers-listen", peers[index])
-            cluster.launch(index, *flags, env={"LEDGER_PEERS_ADDRESSES": moved})
-        for index in range(3):
-            cluster.wait_for(index)
+        start_on_ports_of(cluster, stored)
 
         def ledger(*arguments):
             where = ("--node", cluster.urls[2], "--genesis", stored / "genesis.json")
