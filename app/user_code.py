@@ -11,7 +11,8 @@ import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from hashlib import sha256
 from importlib import import_module, invalidate_caches
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
@@ -23,6 +24,8 @@ from app.errors import ApplicationError
 _OWN_PACKAGES = ("ledger", "app", "cli", "consensus", "storage")
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _NOT_THE_USERS = ("<", f"{Path(__file__).parent}/", *_INSTALLED)
+#: `ledger dev` asks for the same files' imports several times a second.
+_PARSED_FILES_KEPT = 1024
 
 
 def import_installed(name: str) -> ModuleType:
@@ -47,22 +50,31 @@ def import_file(file: Path) -> ModuleType:
 
 
 def source_files(file: Path) -> set[Path]:
-    """A file or the whole of its package, with the siblings that they import, and theirs."""
+    """Find a file or the whole of its package, with the siblings that they import, and theirs.
+
+    A file that cannot be parsed is listed, but its imports are not followed.
+    """
     top, _ = _place_in_package(file)
     files = _files_of(top)
-    with blame_user_code(f"cannot read {file}"):
+    names = set(_OWN_PACKAGES)
+    if not str(top).startswith(_INSTALLED):
         for importer in files:  # grows as siblings are found
-            for name in _imported_names(importer):
-                if name not in _OWN_PACKAGES and not str(top).startswith(_INSTALLED):
-                    siblings = _files_of(top.parent / name) or _files_of(top.parent / f"{name}.py")
-                    files += [sibling for sibling in siblings if sibling not in files]
+            # Loading the file will say what is wrong with it.
+            with suppress(ApplicationError), blame_user_code(f"cannot read {importer}"):
+                for name in set(_imported_names(importer)) - names:
+                    names.add(name)
+                    files += _files_of(top.parent / name) or _files_of(top.parent / f"{name}.py")
     return set(files)
 
 
-def _files_of(module: Path) -> list[Path]:
-    if module.is_dir():
-        return list(module.rglob("*.py"))
-    return [module] if module.suffix == ".py" and module.is_file() else []
+def _files_of(module: Path, above: tuple[Path, ...] = ()) -> list[Path]:
+    """List the Python files at a path. Links are followed, unless they lead in a circle."""
+    if not module.is_dir():
+        return [module] if module.suffix == ".py" and module.is_file() else []
+    if (folder := module.resolve()) in above:
+        return []
+    # Python imports no name that starts with a dot, and editors give those to their own files.
+    return [file for inner in module.glob("[!.]*") for file in _files_of(inner, (*above, folder))]
 
 
 @contextmanager
@@ -142,12 +154,18 @@ def _refuse_hidden_siblings(file: Path, folder: Path) -> None:
                 files.append(sibling)
 
 
-def _imported_names(file: Path) -> Iterator[str]:
-    source = file.read_bytes()
+def _imported_names(file: Path) -> tuple[str, ...]:
+    return _parse_imports(file.read_bytes(), file)
+
+
+@lru_cache(maxsize=_PARSED_FILES_KEPT)
+def _parse_imports(source: bytes, file: Path) -> tuple[str, ...]:
     if b"\x00" in source:
         raise ApplicationError(f"Python cannot read {file}, which may be UTF-16: save it as UTF-8")
+    modules: list[str] = []
     for node in ast.walk(ast.parse(source, str(file))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.partition(".")[0] for alias in node.names)
+            modules += (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module and node.level == 0:
-            yield node.module.partition(".")[0]
+            modules.append(node.module)
+    return tuple(module.partition(".")[0] for module in modules)

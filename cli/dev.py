@@ -68,8 +68,10 @@ class _Console:
 
     def live(self, config: Config, done: Rerun | None) -> None:
         if self._has_greeted:
-            assert done
-            _show_rerun("Reloaded.", done)
+            if done:
+                _show_rerun("Reloaded.", done)
+            else:
+                _show("The chain's folder was gone, so this is a new chain.", bold=True)
             return
         self._has_greeted = True
         directory = self._chain.directory
@@ -100,6 +102,9 @@ class _Console:
             click.secho(printable(line), fg="red")
         meanwhile = "The code from before still serves" if is_serving else "The node is down"
         _show(f"{meanwhile} until you save a fix.", bold=True)
+
+    def unwatched(self, reason: str) -> None:
+        _show(f"Saves will not be noticed: {reason}. Give the application as FILE.py.", fg="red")
 
 
 def _show_rerun(opening: str, done: Rerun) -> None:

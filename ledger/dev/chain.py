@@ -1,5 +1,6 @@
 """The folder of a development chain: a testnet of one, which any application may run."""
 
+import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ledger.home.folder import Home
 from ledger.testnet.making import DEV_CHAIN_PREFIX, create_testnet, listen_addresses
 from ledger.testnet.reuse import is_testnet, open_testnet
 from ledger.testnet.supervisor import require_free_ports
+from ledger.util.hostport import HostPort, HostPortError
 
 _LOCAL_ORIGINS = [
     f"{scheme}://{host}:*"
@@ -27,7 +29,9 @@ class DevChain:
     def __init__(self, directory: Path, app: str | None, base_port: int, app_state: Any) -> None:
         self.directory = directory
         self.home = Home(directory / "node0")
-        ((self._api, self._peers),) = listen_addresses(base_port, 1)
+        ((api, peers),) = listen_addresses(base_port, 1)
+        self._api = _address_in("LEDGER_API_LISTEN") or api
+        self._peers = _address_in("LEDGER_PEERS_LISTEN") or peers
         self._base_port = base_port
         self._app_state = app_state
         self._founding_app = self._read_founding_app()
@@ -99,3 +103,11 @@ class DevChain:
                 f"{self.directory}. Give another --dir."
             )
         return self.home.load_config().app
+
+
+def _address_in(variable: str) -> HostPort | None:
+    """Read a setting early, since the ports are checked before there is a home to load it from."""
+    try:
+        return HostPort.parse(os.environ[variable]) if variable in os.environ else None
+    except HostPortError as error:
+        raise LedgerError(f"the environment variable {variable}: {error}") from None

@@ -38,6 +38,9 @@ class Console(Protocol):
 
     def broken(self, error: ApplicationError, *, is_serving: bool) -> None: ...
 
+    def unwatched(self, reason: str) -> None:
+        """The application's files cannot be found, so no save will be noticed."""
+
 
 def develop(chain: DevChain, console: Console) -> None:
     """Return after Ctrl-C, SIGTERM or SIGHUP."""
@@ -89,7 +92,11 @@ class _Session:
 
     async def _load(self, overtaken: asyncio.Task[None] | None) -> None:
         await _cancel(overtaken)
+        if self._sources.obstacle:
+            self._console.unwatched(self._sources.obstacle)
         chain, is_new = self._chain, not self._chain.exists
+        if is_new:  # at the start, or because the chain's folder was deleted
+            await self._stop_node()
         try:
             chain.prepare()
             config = chain.load_config()
@@ -99,8 +106,9 @@ class _Session:
             self._console.broken(error, is_serving=bool(self._node and not self._node[0].done()))
             return
         if self._shown_height is None:
-            self._shown_height = done.height if done else 0
             self._announcement.enter_context(announce_testnet(chain.directory, [config.api_url]))
+        if self._shown_height is None or is_new:
+            self._shown_height = done.height if done else 0
         stop = asyncio.Event()
         self._node = self._tasks.create_task(self._serve(config, done, stop)), stop
 

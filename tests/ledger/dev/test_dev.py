@@ -1,5 +1,6 @@
 """`ledger dev` as a real process, with files saved under it."""
 
+import shutil
 import urllib.request
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from ledger import RefusedError
 from tests.ledger.dev.running import Dev
 from tests.support.cluster import (
+    free_base_port,
     opener,
     run_ledger,
 )
@@ -140,3 +142,23 @@ def test_it_leaves_a_testnet_alone(dev, homes):
     directory = homes[0].path.parent
     assert "did not make the one in" in dev.refuses("--dir", directory, "--reset")
     assert homes[0].chain_dir.exists()
+
+
+@pytest.mark.slow
+def test_it_listens_where_the_environment_says_and_outlives_its_folder(dev, monkeypatch):
+    monkeypatch.setenv("LEDGER_API_LISTEN", "nowhere")
+    assert "LEDGER_API_LISTEN: 'nowhere' is not HOST:PORT" in dev.refuses("shop.py")
+    address = f"127.0.0.2:{free_base_port(1)}"
+    monkeypatch.setenv("LEDGER_API_LISTEN", address)
+    dev.url = f"http://{address}"
+    with dev.running("shop.py"):
+        assert dev.url in dev.until("Ready.")
+        with dev.client() as client:
+            client.submit("1")
+
+        shutil.rmtree(dev.folder / ".devnet")
+        dev.save(prices=PRICES)
+        dev.until("this is a new chain")
+        with dev.client() as client:
+            client.submit("2")
+        assert "block 1  2" in dev.until("sold cost=50")
