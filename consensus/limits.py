@@ -23,7 +23,9 @@ ITERATION_MARGIN = 2  # iterations remembered on each side of the current one, b
 MAX_ROUNDS = 128  # of a binary agreement; it needs more with probability below 2**-50
 EARLY_MESSAGES_MARGIN = 16  # n plus this many of a peer's messages wait for their slot to open
 
-# Changes of validators
+# Changes of validators, and upgrades
+LATEST_PROTOCOL = 2
+MAX_RULES = 64
 MAX_SEATS = 128  # twice the largest committee, so that all its members can be replaced at once
 MAX_DELTA_MS = 600_000
 MAX_OPEN_APPROVALS = 4  # of one validator

@@ -31,6 +31,7 @@ from consensus.gossip.origin import Origin
 from consensus.gossip.pool import Offer, Pool, RepeatGossip, Rival
 from consensus.gossip.relay import PageEnd, PageRead, Relay
 from consensus.greetings import Greeter
+from consensus.limits import LATEST_PROTOCOL
 from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
 from consensus.recovery import Greeting, Nudge, Recovery
 from consensus.runtime import Contact, Runtime
@@ -41,7 +42,7 @@ from consensus.sync.decisions import Announcement, DecisionLog, Decisions
 from consensus.sync.headers import Certifier, Headers, HeaderVote
 from consensus.sync.proofs import ProofLog, Proofs, Succession, restore_proofs
 from consensus.sync.serving import Request, Server
-from consensus.validators.committee import Committee, Identity
+from consensus.validators.committee import Committee, Identity, Versions
 from consensus.validators.crypto import Crypto, Ed25519Crypto
 from consensus.wire import decode_journal_entry
 
@@ -50,6 +51,8 @@ from consensus.wire import decode_journal_entry
 class Settings:
     fast_path: bool = True
     empty_batch_interval_ms: int | None = None
+    #: The node approves, and is ready for, no terms that ask for more than this.
+    can_run: Versions = Versions(LATEST_PROTOCOL)  # noqa: RUF009 (it is frozen)
 
 
 class Replica:
@@ -84,7 +87,9 @@ class Replica:
         incarnation, interval_ms = recovery.standing.incarnation, settings.empty_batch_interval_ms
         self._origin = Origin(runtime, pool, self._certificates, incarnation, interval_ms)
         self._completion = Completion(runtime, pool, decisions.height)
-        self._changes = Changes(runtime, self._certificates, self._origin, decisions, certifier)
+        self._changes = Changes(
+            runtime, self._certificates, self._origin, decisions, certifier, settings.can_run
+        )
         self._departure = Departure(runtime, pool, certifier)
         self._server = Server(runtime, pool, certifier, self._changes.repeat)
         self._relay = Relay(runtime, pool)

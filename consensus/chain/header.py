@@ -1,8 +1,8 @@
 """The header: what executing a block gave, and the certificate that lets a client trust it.
 
-Each validator signs its header after executing. Among t_s+1 signers one is honest, so a client
-with only the genesis can check a receipt or a state proof against a certified header. Height 0
-has a header too: the state before any block, under the genesis hash and time.
+Each validator signs its header after executing. A quorum of those signatures certifies it, so a
+client with only the genesis can check a receipt or a state proof. Height 0 has a header too: the
+state before any block, under the genesis hash and time.
 """
 
 from typing import Annotated
@@ -52,7 +52,7 @@ class CertifiedHeader(Record, frozen=True):
 
 
 def is_certified(committee: Committee, certified: CertifiedHeader) -> bool:
-    header, size = certified.header, committee.thresholds.one_honest
+    header, size = certified.header, committee.header_quorum
     return header.validators_hash == committee.validators_hash and is_quorum(
         committee.verify, header.statement, certified.signatures, size
     )

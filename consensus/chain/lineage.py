@@ -10,9 +10,13 @@ from dataclasses import replace
 from consensus.chain.decision import Decision, InvalidBlockError
 from consensus.chain.manifest import Manifest
 from consensus.chain.terms import Charter, Terms, TermsError, check_terms
-from consensus.limits import WINDOW
-from consensus.validators.committee import Committee, Holder, Record
+from consensus.limits import LATEST_PROTOCOL, WINDOW
+from consensus.validators.committee import Committee, Holder, Record, digest_of
 from consensus.validators.quorum import Verify
+
+
+class TooOldError(InvalidBlockError):
+    """The chain has moved to a protocol that this release does not know. The proof is genuine."""
 
 
 class EpochProof(Record, frozen=True):
@@ -39,6 +43,11 @@ def follow(committee: Committee, proof: EpochProof, verify: Verify | None = None
         raise InvalidBlockError(f"{subject} has bad terms: {error}") from None
     if len(charter.coin_keys) != len(charter.terms.members):
         raise InvalidBlockError(f"{subject} does not give each member one coin key")
+    if (versions := charter.terms.versions) and versions.protocol > LATEST_PROTOCOL:
+        raise TooOldError(
+            f"this release of Ledger is too old: from block {decision.height + 1} the chain runs "
+            f"protocol {versions.protocol}, and it knows none after {LATEST_PROTOCOL}"
+        )
     return _successor(committee, proof)
 
 
@@ -70,6 +79,7 @@ def _successor(committee: Committee, proof: EpochProof) -> Committee:
     terms = proof.charter.terms
     holders = _holders(committee, terms, proof.decision.manifest)
     coin_keys = dict(zip(terms.cards, proof.charter.coin_keys, strict=True))
+    history = committee.history_hash or committee.genesis_hash
     return replace(
         committee,
         thresholds=terms.thresholds,
@@ -80,6 +90,8 @@ def _successor(committee: Committee, proof: EpochProof) -> Committee:
         epoch=proof.epoch,
         first_height=proof.decision.height + 1,
         change_id=proof.charter.id,
+        versions=terms.versions or committee.versions,
+        history_hash=digest_of("history", (history, proof.decision.hash)),
     )
 
 

@@ -1,7 +1,8 @@
 """The terms of a change of validators, and the rules that any terms must keep.
 
 A member keeps its *seat* as long as its signing key, and has it back if it returns in time. A
-newcomer takes an unused seat, or else the one longest vacant.
+newcomer takes an unused seat, or else the one longest vacant. An *upgrade* is a change whose terms
+name later versions.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,6 +21,7 @@ from consensus.validators.committee import (
     Digest,
     Member,
     Record,
+    Versions,
     digest_of,
 )
 from consensus.validators.thresholds import ThresholdError, Thresholds
@@ -39,7 +41,19 @@ class Terms(Record, frozen=True, dict=True):
     t_a: Count
     delta_ms: Count
     expiry_ms: Count  # no block of this time or later can name the change
-    awaits_newcomers: bool  # whether each of them must be ready, and not only n-t_a members
+    # `awaits_newcomers`, with `versions` if there are any. A field of their own would change the
+    # encoding, and so the digest, of all the terms that protocol 1 has signed.
+    conditions: bool | tuple[bool, Versions]
+
+    @property
+    def awaits_newcomers(self) -> bool:
+        """Whether each newcomer must be ready, and not only n-t_a members."""
+        return self.conditions if isinstance(self.conditions, bool) else self.conditions[0]
+
+    @property
+    def versions(self) -> Versions | None:
+        """Those of the next epoch, or None if it keeps the present ones."""
+        return None if isinstance(self.conditions, bool) else self.conditions[1]
 
     @cached_property
     def digest(self) -> bytes:
@@ -79,6 +93,7 @@ def draft_terms(
     t_a: int | None = None,
     delta_ms: int | None = None,
     awaits_newcomers: bool = True,
+    versions: Versions | None = None,
 ) -> Terms:
     """Terms under which exactly these cards follow the committee, in whatever order they come."""
     try:
@@ -93,7 +108,7 @@ def draft_terms(
         thresholds.t_a,
         committee.delta_ms if delta_ms is None else delta_ms,
         expiry_ms,
-        awaits_newcomers,
+        (awaits_newcomers, versions) if versions else awaits_newcomers,
     )
     check_terms(committee, terms)
     return terms
@@ -116,10 +131,19 @@ def check_terms(committee: Committee, terms: Terms) -> None:
         raise TermsError(str(error)) from None
     if not 1 <= terms.delta_ms <= MAX_DELTA_MS:
         raise TermsError(f"Δ must be 1 to {MAX_DELTA_MS} ms, not {terms.delta_ms}")
+    if versions := terms.versions:
+        _check_versions(committee, versions)
     cards = [member.card for member in terms.members]
     _check_cards(committee, cards)
     if terms.members != _assign_seats(committee, cards):
         raise TermsError("the terms give the members other seats than are theirs")
+
+
+def _check_versions(committee: Committee, versions: Versions) -> None:
+    if list(versions.rules) != sorted(set(versions.rules)):
+        raise TermsError("the rules must be in alphabetical order, each once")
+    if dropped := versions.lacks(committee.versions):
+        raise TermsError(f"the chain runs {dropped}, and no terms can take that back")
 
 
 def _check_cards(committee: Committee, cards: Sequence[Card]) -> None:

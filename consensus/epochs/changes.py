@@ -40,7 +40,7 @@ from consensus.runtime import Runtime
 from consensus.step import earliest
 from consensus.sync.decisions import DecisionLog
 from consensus.sync.headers import Certifier
-from consensus.validators.committee import Committee
+from consensus.validators.committee import Committee, Versions
 
 
 class PendingChange(NamedTuple):
@@ -58,11 +58,12 @@ class Changes:
         origin: Origin,
         decisions: DecisionLog,
         certifier: Certifier,
+        can_run: Versions,
     ) -> None:
         self._runtime = runtime
         self._certificates = certificates
         self._origin = origin
-        self._context = context = ChangeContext(runtime, certificates)
+        self._context = context = ChangeContext(runtime, certificates, can_run)
         self._approvals = Approvals(context)
         self._plans = Plans(context)
         self._incoming = Incoming(context, self._plans, decisions, certifier)
@@ -80,6 +81,8 @@ class Changes:
             raise TermsError("this node is not a validator, so its approval would not count")
         if not self._runtime.may_sign:
             raise TermsError("this validator cannot sign yet; see its status for what it awaits")
+        if lacking := self._context.lacks(terms):
+            raise TermsError(f"this node cannot run {lacking}; upgrade it first")
         self._approvals.approve(terms, entropy)
         self.is_busy = True
 
@@ -113,7 +116,7 @@ class Changes:
     @property
     def was_ready(self) -> bool:
         """Whether the store holds this node's readiness for the change that began the epoch."""
-        return self._plans.is_ready_for(self._runtime.committee.id)
+        return self._plans.is_ready_for(self._runtime.committee.change_id or b"")
 
     def receive(self, key: bytes, message: ChangeMessage) -> None:
         self.is_busy = True

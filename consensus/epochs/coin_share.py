@@ -20,7 +20,7 @@ class CoinShare:
     def enter_epoch(self) -> None:
         runtime = self._runtime
         self._asked.clear()
-        if self._is_lacking and (plan := self._plans.get(runtime.committee.id)):
+        if self._is_lacking and (plan := self._plans.get(self._change_id)):
             self._take(plan)
         for peer in runtime.peers.values():
             self.ask(peer.verify_key)
@@ -31,7 +31,7 @@ class CoinShare:
     def ask(self, key: bytes) -> None:
         if self._is_lacking:
             self._asked.add(key)
-            self._context.send(key, NeedPlan(self._runtime.committee.id))
+            self._context.send(key, NeedPlan(self._change_id))
 
     def serve(self, key: bytes, request: NeedPlan) -> None:
         change_id = request.change_id
@@ -47,6 +47,10 @@ class CoinShare:
             self._asked.remove(key)
             if plan.has_its_deals and self._take(plan):
                 self._plans.keep(plan)
+
+    @property
+    def _change_id(self) -> bytes:
+        return self._runtime.committee.change_id or b""
 
     @property
     def _is_lacking(self) -> bool:

@@ -14,15 +14,17 @@ from consensus.epochs.messages import (
 from consensus.gossip.acknowledgements import Certificates
 from consensus.message import Lane, require
 from consensus.runtime import Runtime
+from consensus.validators.committee import Versions
 from consensus.validators.quorum import are_enough, is_quorum
 
 
 class ChangeContext:
     """A node goes by its key here: it may have one seat, another under the terms, or none."""
 
-    def __init__(self, runtime: Runtime, certificates: Certificates) -> None:
+    def __init__(self, runtime: Runtime, certificates: Certificates, can_run: Versions) -> None:
         self.runtime = runtime
         self.certificates = certificates
+        self._can_run = can_run
         self.my_key = runtime.identity.verify_key
         self.own_messages: deque[ChangeMessage] = deque()
 
@@ -50,6 +52,10 @@ class ChangeContext:
     def is_fresh(self, terms: Terms) -> bool:
         """Whether they are open by this node's clock too. Only then does it help them on."""
         return self.is_open(terms) and terms.expiry_ms > self.runtime.now.wall_ms
+
+    def lacks(self, terms: Terms) -> str | None:
+        """Name what the next epoch would need that this node cannot run."""
+        return self._can_run.lacks(terms.versions or self.runtime.committee.versions)
 
     def newcomers(self, terms: Terms) -> list[int]:
         seat_of = self.runtime.committee.seat_of

@@ -182,7 +182,7 @@ class Certifier:
         for key, signed in offered.items():
             if (seat := committee.seat_of(key)) is not None:
                 by_header.setdefault(signed.header, []).append(Signature(seat, signed.signature))
-        size = committee.thresholds.one_honest
+        size = committee.header_quorum
         for header, signatures in by_header.items():
             if len(signatures) >= size:
                 genuine = (each for each in signatures if self._is_genuine(committee, header, each))
@@ -205,7 +205,7 @@ class Certifier:
         for each in reply.certified[:most]:
             if each.header.height in self._own:
                 committee, statement = runtime.lineage.at(each.header.height), each.header.statement
-                verify, size = runtime.verifier(committee), committee.thresholds.one_honest
+                verify, size = runtime.verifier(committee), committee.header_quorum
                 is_certified = is_quorum(verify, statement, each.signatures, size)
                 require(is_certified, "an uncertified header")
                 self._keep(each)

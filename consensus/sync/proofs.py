@@ -12,7 +12,7 @@ from typing import Annotated
 import msgspec
 
 from consensus.chain.decision import InvalidBlockError
-from consensus.chain.lineage import EpochProof, follow
+from consensus.chain.lineage import EpochProof, TooOldError, follow
 from consensus.chain.store import MARKS, UNSTORED_PROOFS, delete, height_key, proof_key, put
 from consensus.gossip.fetch import Fetcher, Reply
 from consensus.limits import MAX_PAGE_PROOFS
@@ -63,7 +63,11 @@ class ProofLog:
         runtime, latest = self._runtime, self._runtime.lineage.latest
         if proof.epoch != latest.epoch + 1:
             return False
-        follow(latest, proof, runtime.verifier(latest))
+        try:
+            follow(latest, proof, runtime.verifier(latest))
+        except TooOldError as error:
+            runtime.halt(str(error))
+            return False
         if not self._decisions.end_epoch_with(proof.decision):
             return False
         runtime.journal.defer(put(UNSTORED_PROOFS, height_key(proof.epoch), proof))

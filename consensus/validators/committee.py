@@ -14,7 +14,7 @@ import msgspec
 from nacl.bindings import crypto_sign_open, crypto_sign_seed_keypair
 from nacl.exceptions import BadSignatureError
 
-from consensus.limits import MAX_SEATS
+from consensus.limits import MAX_RULES, MAX_SEATS
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 SIGNATURE_BYTES = 64
@@ -28,6 +28,7 @@ SignatureBytes = Annotated[
 Index = Annotated[int, msgspec.Meta(ge=0, lt=MAX_SEATS)]  # a seat
 # Far enough below 2**63 that arithmetic on a peer's number cannot overflow an encoding.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+RuleName = Annotated[str, msgspec.Meta(pattern=r"\A[a-z0-9_]{1,64}\Z")]
 PER_VALIDATOR = msgspec.Meta(max_length=MAX_VALIDATORS)
 
 Statement = tuple[str | int | bytes | None, ...]
@@ -63,6 +64,24 @@ class Member(Record, frozen=True):
     card: Card
 
 
+class Versions(Record, frozen=True):
+    """What the validators of an epoch have agreed to run. Consensus reads only the protocol."""
+
+    protocol: Annotated[int, msgspec.Meta(ge=1, le=2**31)] = 1
+    rules: Annotated[tuple[RuleName, ...], msgspec.Meta(max_length=MAX_RULES)] = ()  # sorted
+    app_version: Annotated[int, msgspec.Meta(ge=1, le=2**31)] = 1
+
+    def lacks(self, other: "Versions") -> str | None:
+        """Name the first thing that `other` has and these versions do not."""
+        if self.protocol < other.protocol:
+            return f"protocol {other.protocol}"
+        if missing := [rule for rule in other.rules if rule not in self.rules]:
+            return f"the rule {missing[0]}"
+        if self.app_version < other.app_version:
+            return f"version {other.app_version} of the application"
+        return None
+
+
 class Holder(NamedTuple):
     """Whoever has a seat, or had it last."""
 
@@ -87,6 +106,8 @@ class Committee:
     epoch: int = 0
     first_height: int = 1
     change_id: bytes | None = None
+    versions: Versions = field(default_factory=Versions)
+    history_hash: bytes | None = None  # covers the last block of every earlier epoch
 
     def __post_init__(self) -> None:
         if not self.holders:
@@ -95,7 +116,18 @@ class Committee:
 
     @property
     def id(self) -> bytes:
-        return self.change_id or self.genesis_hash
+        """What a client can be given to trust. Protocol 1's does not fix where epochs begin."""
+        pinned = self.history_hash if self.versions.protocol >= 2 else self.change_id
+        return pinned or self.genesis_hash
+
+    @property
+    def header_quorum(self) -> int:
+        """The signatures that certify a header.
+
+        Protocol 1 takes t_s+1, so honest validators with different code can certify two results.
+        """
+        thresholds = self.thresholds
+        return thresholds.sync_quorum if self.versions.protocol >= 2 else thresholds.one_honest
 
     @cached_property
     def seats(self) -> tuple[int, ...]:

@@ -14,7 +14,8 @@ from nacl.bindings import crypto_core_ed25519_is_valid_point
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, ValidationError, model_validator
 
 from consensus.chain.header import MAX_APP_HASH_BYTES
-from consensus.validators.committee import Card, Committee, Holder
+from consensus.limits import LATEST_PROTOCOL
+from consensus.validators.committee import Card, Committee, Holder, Versions
 from consensus.validators.thresholds import Thresholds
 from ledger.formats.abci_terms import AbciTerms
 from ledger.formats.documents import (
@@ -61,6 +62,12 @@ def _check_rules(rules: tuple[str, ...]) -> tuple[str, ...]:
     if list(rules) != sorted(set(rules)):
         raise ValueError("must be in alphabetical order, each once")
     return rules
+
+
+def _check_protocol(protocol: int) -> int:
+    if protocol > LATEST_PROTOCOL:
+        raise ValueError(f"this release is too old for it, and knows none after {LATEST_PROTOCOL}")
+    return protocol
 
 
 def _check_point(point: bytes) -> bytes:
@@ -121,6 +128,7 @@ class FoundingTerms(Document):
     abci: Annotated[AbciTerms | None, Since(2)] = None
     app_chooses_validators: Annotated[StrictBool, Since(2)] = False
     succeeds: Annotated[Predecessor | None, Since(2)] = None
+    protocol: Annotated[StrictInt, Field(ge=1), AfterValidator(_check_protocol), Since(3)] = 1
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
 
@@ -152,6 +160,7 @@ class Genesis(FoundingTerms):
             coin_keys=tuple(validator.coin_key for validator in self.validators),
             delta_ms=self.delta_ms,
             holders=tuple(Holder(validator.as_card()) for validator in self.validators),
+            versions=Versions(self.protocol, self.rules),
         )
 
 

@@ -66,5 +66,5 @@ class TermsFile(Document):
             t_a=self.t_a,
             delta_ms=self.delta_ms,
             expiry_ms=self.expiry_ms,
-            awaits_newcomers=True,
+            conditions=True,
         )
