@@ -1,8 +1,18 @@
-"""Holds each submitted transaction until it has an outcome, and answers those who wait for it.
+"""Holds each submitted transaction until it has an outcome, and wakes the requests that wait.
 
-A transaction is queued, checked by the application, taken into a batch, accepted when that batch
-is certified, and settled when it is executed. Order is kept throughout. It counts against the
-limits all the way, so a slow network or application shows as a refusal at the door.
+Only this module changes a transaction's stage:
+
+| stage    | reached when                                                        | by           |
+|----------|---------------------------------------------------------------------|--------------|
+| QUEUED   | a client submits it                                                 | `submit`     |
+| CHECKED  | the application admits it (CheckTx)                                 | `_check`     |
+| BATCHED  | it is put into one of this validator's batches                      | `take_batch` |
+| ACCEPTED | that batch is certified, or an observer's upstream has accepted it  | `accept`     |
+| SETTLED  | it is executed or dropped, which can happen at any stage            | `settle`     |
+
+The only way back is `_requeue`, to CHECKED, when a batch will never be executed. Transactions keep
+their order of arrival. Each counts against the limits until it is settled, so a slow network or
+application makes the node refuse new ones.
 """
 
 import asyncio
@@ -25,7 +35,7 @@ from ledger.executor.messages import CheckTxs, Outcome, Prepare, Reply, Request,
 from ledger.formats.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
 from ledger.models import Receipt
 from ledger.node.core.metrics import Metrics
-from ledger.node.core.pending import Pending, Share, Standings, TxStage, reached
+from ledger.node.core.pending import Pending, RequestReceipts, Share, TxStage, reached
 from ledger.node.core.views import receipt_of, refused_receipt
 from ledger.node.net.fairness import PIECE_ITEMS, current_client, give_way, in_pieces, is_fair_share
 from ledger.util.signal import Signal
@@ -62,9 +72,10 @@ class Mempool:
         self._dropped: OrderedDict[bytes, Receipt] = OrderedDict()
         self._shares: WeakValueDictionary[str, Share] = WeakValueDictionary()
         self._queued = Signal()
-        #: Notified when there is something new to take, or a new reason to take it.
+        self._max_batch_txs = MAX_BATCH_TXS
+        #: Notified when transactions pass their check, and after every step of consensus.
         self.filled = Signal()
-        #: Clear while some of an executed block's transactions still look pending.
+        #: Clear while `settle_block` is part-way through a block, so that lookups can wait.
         self.settled = asyncio.Event()
         self.settled.set()
         self.size_bytes = 0
@@ -91,7 +102,10 @@ class Mempool:
         return self._dropped.get(tx_hash)
 
     def require_room_for_batches(self) -> None:
-        """Refuse a client's batches unread from a refusal until a tenth of what it held is gone."""
+        """Raise if this client was refused lately, which saves parsing its next batch request.
+
+        The client may try again once a tenth of its pending transactions have settled.
+        """
         share = self._shares.get(current_client())
         if share and share.refused_at_txs:
             if share.txs > 0.9 * share.refused_at_txs:
@@ -100,8 +114,11 @@ class Mempool:
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float, grace_s: float = 0
-    ) -> Standings:
-        """Having got as far as `wait`, they are given `grace_s` more to be accepted."""
+    ) -> RequestReceipts:
+        """Queue all of the transactions or none, and wait until they reach the stage `wait`.
+
+        After that, wait up to `grace_s` longer for them to be accepted.
+        """
         hashes = await _hashes(txs)
         share = self._share_of(current_client())
         sizes = [len(tx) for tx, key in zip(txs, hashes, strict=True) if key not in self._pending]
@@ -115,7 +132,7 @@ class Mempool:
         await reached(entries, STAGES[wait], timeout_s)
         if grace_s:
             await reached(entries, TxStage.ACCEPTED, grace_s)
-        return Standings(entries, repeats)
+        return RequestReceipts(entries, repeats)
 
     def admit(self, tx: bytes, client: str) -> tuple[Pending, bool]:
         """Queue one transaction, and say whether it was pending already."""
@@ -132,21 +149,21 @@ class Mempool:
         """Check what is queued. What arrives during one check goes into the next, all together."""
         while True:
             await self._queued.until(lambda: self._unchecked)
-            await self._check(_take(self._unchecked))
+            await self._check(_take(self._unchecked, MAX_BATCH_TXS))
 
     async def until_rechecked(self) -> None:
-        """Return once the application's state for checks takes in all that is pending."""
+        """Return once every pending transaction has been rechecked since the last commit."""
 
     @asynccontextmanager
     async def committing(
         self, *, is_last: bool, is_replay: bool
     ) -> AsyncIterator[list[bytes] | None]:
-        """Goes round the execution of a block, and gives what to check again after it, if any."""
+        """Wrap the execution of a block. Yield the transactions to recheck after it, if any."""
         yield None
 
     def take(self) -> list[Pending]:
         """Take the oldest checked transactions, as many as fit in a batch."""
-        entries = _take(self._checked)
+        entries = _take(self._checked, self._max_batch_txs)
         self.overflowed = bool(self._checked)
         return entries
 
@@ -157,13 +174,15 @@ class Mempool:
             entries = self._rewrite(entries, await self._ask(Prepare([e.tx for e in entries])))
         if not entries:
             return None
+        for entry in entries:
+            entry.advance(TxStage.BATCHED)
         payload = pack_txs([entry.tx for entry in entries])
         self._batches[sha256(payload).digest()] = entries
         return payload
 
     def undo_batch(self, payload: bytes) -> None:
-        """For one that cannot be submitted: its transactions are the oldest checked ones again."""
-        self._checked.extendleft(reversed(self._batches.pop(sha256(payload).digest())))
+        """Take back a batch that could not be submitted to consensus."""
+        self._requeue(self._batches.pop(sha256(payload).digest()))
         self.filled.notify()
 
     def restore_batch(self, payload: bytes) -> None:
@@ -171,11 +190,11 @@ class Mempool:
         self._batches[sha256(payload).digest()] = self._adopt(unpack_txs(payload))
 
     def unaccepted(self) -> list[Pending]:
-        """What would be lost with this node, oldest first."""
+        """List the transactions that would be lost with this node, oldest first."""
         return [entry for entry in self._pending.values() if entry.stage < TxStage.ACCEPTED]
 
     def restore(self, txs: Iterable[bytes], *, is_checked: bool) -> list[Pending]:
-        """Queue what an earlier run took, whatever the limits, but for what is in its batches."""
+        """Queue what an earlier run saved, ignoring the limits. Skip what is pending already."""
         entries = []
         for tx in txs:
             if (tx_hash := sha256(tx).digest()) not in self._pending:
@@ -185,7 +204,10 @@ class Mempool:
         return entries
 
     def accept_batch(self, payload_hash: bytes) -> None:
-        for entry in self._batches.get(payload_hash, ()):
+        self.accept(self._batches.get(payload_hash, ()))
+
+    def accept(self, entries: Iterable[Pending]) -> None:
+        for entry in entries:
             entry.advance(TxStage.ACCEPTED)
 
     async def settle_block(
@@ -205,7 +227,7 @@ class Mempool:
         """Any copy's success settles a transaction, but only our own copy's failure does.
 
         Another origin may have ordered its copy too early, and ours may yet succeed.
-        Yields the size of each batch that it has done.
+        Yield the size of each batch after settling it, so that the caller can pause.
         """
         start = 0
         for batch, size in zip(block.batches, outcome.batch_sizes, strict=True):
@@ -231,7 +253,8 @@ class Mempool:
             self.size_bytes -= len(entry.tx)
             entry.share.txs -= 1
             entry.share.size_bytes -= len(entry.tx)
-            entry.settle(outcome)
+            entry.outcome = outcome
+            entry.advance(TxStage.SETTLED)
 
     def drop(self, receipt: Receipt) -> None:
         """Settle a pending transaction with an outcome that this node's blocks do not show."""
@@ -251,13 +274,21 @@ class Mempool:
             self.settle(entries[position], receipt)
         async for position, result in _yielding(verdicts.refused.items()):
             entry = entries[position]
-            if entry.stage is not TxStage.CHECKED:  # or it passed before a restart, which holds
+            if entry.stage is not TxStage.CHECKED:  # a check passed before a restart still counts
                 self.drop(refused_receipt(entry.hash, result))
         for entry in entries:
             if entry.stage <= TxStage.CHECKED:
                 entry.advance(TxStage.CHECKED)
                 self._checked.append(entry)
         self.filled.notify()
+
+    def _requeue(self, entries: Sequence[Pending]) -> None:
+        """Put transactions back at the head of the queue, since later ones may depend on them."""
+        for entry in entries:
+            if entry.stage is not TxStage.SETTLED:
+                entry.stage = TxStage.CHECKED
+        if entries:
+            self._checked = deque(dict.fromkeys([*entries, *self._checked]))
 
     def _copies(self, outcome: Outcome, start: int, size: int) -> list[tuple[int, Pending]]:
         """Find our pending transactions that succeeded in another origin's batch."""
@@ -312,7 +343,7 @@ class Mempool:
         return entry
 
     def _adopt(self, txs: Iterable[bytes]) -> list[Pending]:
-        """Track transactions that are in a batch already, wherever they came from."""
+        """Track a batch's transactions, including any that no client submitted to this node."""
         entries = []
         for tx in txs:
             tx_hash = sha256(tx).digest()
@@ -352,7 +383,7 @@ class Mempool:
 
 
 async def _hashes(txs: Sequence[bytes]) -> list[bytes]:
-    if len(txs) == 1:  # too little work to be worth another turn
+    if len(txs) == 1:  # too little work to be worth yielding to the event loop
         return [sha256(txs[0]).digest()]
     hashes = []
     async for piece in in_pieces(range(len(txs))):
@@ -368,11 +399,11 @@ async def _yielding(items: Iterable[Item]) -> AsyncIterator[Item]:
             await asyncio.sleep(0)
 
 
-def _take(queue: deque[Pending]) -> list[Pending]:
+def _take(queue: deque[Pending], max_txs: int) -> list[Pending]:
     entries: list[Pending] = []
     room_bytes = MAX_TX_BYTES + PACKING_BYTES
-    while queue and len(entries) < MAX_BATCH_TXS:
-        if queue[0].stage >= TxStage.BATCHED:  # a copy got there first
+    while queue and len(entries) < max_txs:
+        if queue[0].stage >= TxStage.BATCHED:  # it was batched or settled while it waited
             queue.popleft()
             continue
         room_bytes -= len(queue[0].tx) + PACKING_BYTES

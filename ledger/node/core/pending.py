@@ -16,6 +16,8 @@ from ledger.node.core.views import receipt_of
 
 
 class TxStage(IntEnum):
+    """How far a transaction has come. `mempool` lists the transitions."""
+
     QUEUED = 0
     CHECKED = 1
     BATCHED = 2
@@ -23,7 +25,7 @@ class TxStage(IntEnum):
     SETTLED = 4
 
 
-#: The receipt that most submissions get, which is worth making without a model.
+#: Most submissions get this receipt, and a template is much faster than the pydantic model.
 ACCEPTED_JSON = b'{"hash":"%b","status":"accepted"}'
 
 
@@ -36,7 +38,7 @@ class Share:
 
 
 class Pending(msgspec.Struct, eq=False, gc=False):
-    """Hidden from the garbage collector, whose pauses would otherwise grow with the mempool."""
+    """A transaction in the mempool. `gc=False` keeps a full mempool from slowing collections."""
 
     tx: bytes
     hash: bytes
@@ -44,7 +46,8 @@ class Pending(msgspec.Struct, eq=False, gc=False):
     stage: TxStage = TxStage.QUEUED
     submitted_s: float = msgspec.field(default_factory=time.monotonic)
     waiters: list[tuple[TxStage, Callable[[], None]]] | None = None
-    _outcome: Receipt | TxRecord | None = None
+    #: Most clients have their answer before this is set, so a receipt is made only on request.
+    outcome: Receipt | TxRecord | None = None
 
     def advance(self, stage: TxStage) -> None:
         if stage > self.stage:
@@ -66,19 +69,14 @@ class Pending(msgspec.Struct, eq=False, gc=False):
         if self.waiters and (stage, wake) in self.waiters:
             self.waiters.remove((stage, wake))
 
-    def settle(self, outcome: Receipt | TxRecord) -> None:
-        """Most clients have their answer by now, so a receipt is made only when asked for."""
-        self._outcome = outcome
-        self.advance(TxStage.SETTLED)
-
     def receipt(self, duplicate: bool = False) -> Receipt:
-        if self._outcome is None:
+        if self.outcome is None:
             is_accepted = self.stage is TxStage.ACCEPTED
             receipt = Receipt(hash=self.hash, status="accepted" if is_accepted else "pending")
-        elif isinstance(self._outcome, TxRecord):
-            receipt = receipt_of(self._outcome)
+        elif isinstance(self.outcome, TxRecord):
+            receipt = receipt_of(self.outcome)
         else:
-            receipt = self._outcome
+            receipt = self.outcome
         return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
 
     def accepted_json(self) -> bytes:
@@ -90,7 +88,7 @@ class Pending(msgspec.Struct, eq=False, gc=False):
         return self.receipt(duplicate).model_dump_json(exclude_unset=True).encode()
 
 
-class Standings(Sequence[Receipt]):
+class RequestReceipts(Sequence[Receipt]):
     """The receipts of one request, each made as it is read, so that few exist at a time."""
 
     def __init__(self, entries: list[Pending], repeats: list[bool]) -> None:

@@ -1,14 +1,13 @@
 """The mempool for an ABCI application, whose checks build on one another until the next Commit.
 
-What is pending is checked again after a commit, before anything new. A transaction leaves when it
-is executed or fails that recheck: one that PrepareProposal omits, or whose batch a block leaves
-out, goes into a later batch. Only one own batch is in flight, because the application prepares and
-judges each against the committed state alone.
+As in CometBFT, pending transactions are rechecked after a commit, before any new one is checked. A
+transaction leaves when it is executed or fails a recheck. If PrepareProposal omits it, or a block
+leaves out its batch, it goes into a later batch. This validator has one batch in flight at a time,
+because PrepareProposal and ProcessProposal see only the committed state.
 """
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -24,11 +23,11 @@ from ledger.node.core.metrics import Metrics
 from ledger.node.core.pending import Pending, TxStage
 from ledger.node.core.views import refused_receipt
 
-#: A transaction that passes its rechecks is given up after the application has excluded it so long,
+#: A transaction that passes its rechecks is dropped once the application has excluded it this long.
 MAX_EXCLUDED_S = 600
-#: or has rejected so many batches that held nothing else.
+#: It is also dropped once the application has rejected this many batches that held nothing else.
 MAX_REJECTIONS_ALONE = 3
-#: A queue of blocks shares one recheck, for which new transactions wait at most about this long.
+#: Blocks executed back to back share one recheck. New transactions wait about this long for it.
 MAX_PAUSE_S = 1
 
 
@@ -48,11 +47,9 @@ class RecheckingMempool(Mempool):
         self._paused_s: float | None = None
         self._rechecked = asyncio.Event()
         self._rechecked.set()
-        #: Not offered again until there is a new block or transaction.
+        #: What PrepareProposal omitted. It is offered again after a new block or transaction.
         self._omitted: list[Pending] = []
         self._excluded: dict[bytes, _Exclusion] = {}
-        #: Halved by each rejection, so that one bad transaction cannot hold up the others.
-        self._batch_txs = MAX_BATCH_TXS
 
     @property
     def unbatched(self) -> int:
@@ -88,11 +85,6 @@ class RecheckingMempool(Mempool):
         self.overflowed = False
         return payload
 
-    def take(self) -> list[Pending]:
-        entries = super().take()
-        self._checked.extendleft(reversed(entries[self._batch_txs :]))
-        return entries[: self._batch_txs]
-
     async def settle_block(
         self, block: CommittedBlock, outcome: Outcome, own_origin: int | None
     ) -> None:
@@ -101,14 +93,14 @@ class RecheckingMempool(Mempool):
             if batch.origin != own_origin or batch.payload_hash not in self._batches:
                 continue
             if outcome.batch_sizes[position] is not None:
-                self._batch_txs = MAX_BATCH_TXS
+                self._max_batch_txs = MAX_BATCH_TXS
                 continue
             entries = self._batches.pop(batch.payload_hash)
             if position in outcome.rejected:
                 self._note_rejection(entries)
             returned += entries
         for _ in self._settle_batches(block, outcome, own_origin):
-            pass  # with no pause, or the next batch could overtake what is returned
+            pass  # a pause here would let the next batch overtake the returned transactions
         self._offer_again(returned)
         if outcome.stale:
             self._drop_stale(outcome)
@@ -129,18 +121,19 @@ class RecheckingMempool(Mempool):
         self._check_state.release()
 
     def _drop_stale(self, outcome: Outcome) -> None:
-        """The recheck skipped all that the block held, even another origin's copy that failed.
+        """Drop the transactions that failed their recheck, unless the recheck was misleading.
 
-        Then our copy is still pending, and what depends on it has failed for no fault of its own.
+        It skips every transaction of the block, even one that failed in another origin's batch and
+        is still pending here. Transactions that depend on that one then fail for no good reason.
         """
         if self._pending.keys().isdisjoint(outcome.tx_hash_range(0, len(outcome.results))):
             for tx_hash, result in outcome.stale.items():
                 entry = self._pending.get(tx_hash)
-                if entry and entry.stage is TxStage.CHECKED:  # or its batch's block will tell
+                if entry and entry.stage is TxStage.CHECKED:  # a batched one waits for its block
                     self.drop(refused_receipt(tx_hash, result))
 
     def _rewrite(self, entries: list[Pending], prepared: list[bytes]) -> list[Pending]:
-        """Only what has a new transaction in its very place counts as rewritten."""
+        """Count a missing transaction as rewritten only if a new one has taken its position."""
         kept = set(prepared)
         last_kept = max((at for at, each in enumerate(entries) if each.tx in kept), default=None)
         for position, entry in enumerate(entries):
@@ -151,12 +144,13 @@ class RecheckingMempool(Mempool):
                 self._drop_rewritten(entry, in_its_place)
                 continue
             self._omitted.append(entry)
-            if last_kept is None or position < last_kept:  # or it only waits for room
+            if last_kept is None or position < last_kept:  # one at the tail only waits for room
                 self._note_exclusion(entry, "left it out of this node's batches")
         return self._adopt(prepared)
 
     def _note_rejection(self, entries: Sequence[Pending]) -> None:
-        self._batch_txs = max(len(entries) // 2, 1)
+        """Halve the next batch, so that one bad transaction cannot hold up the others."""
+        self._max_batch_txs = max(len(entries) // 2, 1)
         for entry in entries:
             if entry.stage is not TxStage.SETTLED:
                 self._note_exclusion(entry, "rejected the batches that held it", len(entries) == 1)
@@ -171,10 +165,5 @@ class RecheckingMempool(Mempool):
             self.drop(Receipt(hash=entry.hash, status="left_out", log=f"the application {how}"))
 
     def _offer_again(self, returned: Sequence[Pending]) -> None:
-        """Ahead of the rest, which may depend on them."""
-        for entry in returned:
-            if entry.stage is not TxStage.SETTLED:
-                entry.stage = TxStage.CHECKED
-        if returned or self._omitted:
-            self._checked = deque(dict.fromkeys([*returned, *self._omitted, *self._checked]))
-            self._omitted = []
+        self._requeue([*returned, *(e for e in self._omitted if e.stage is TxStage.CHECKED)])
+        self._omitted = []

@@ -45,7 +45,7 @@ from ledger.models import (
 from ledger.node.core.blocks import BlockReader, describe, with_bodies
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.mempool import Mempool, Wait
-from ledger.node.core.pending import Pending, Standings
+from ledger.node.core.pending import Pending, RequestReceipts
 from ledger.node.core.reading import Reading
 from ledger.node.core.role import Role, RoleStatus
 from ledger.node.core.views import receipt_of, scan_page, signed_header, simulation
@@ -105,7 +105,7 @@ class NodeService:
 
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
-    ) -> Standings:
+    ) -> RequestReceipts:
         """Queue transactions in order, all or none. On a timeout each is reported as it stands."""
         self._require_level()
         with self._awaited_txs.hold(len(txs)) if len(txs) > 1 else nullcontext():

@@ -80,7 +80,7 @@ class Forwarder:
         if said.status in _NEVER_IN_A_BLOCK:
             self._mempool.drop(said.model_copy(update={"hash": entry.hash}))
         elif said.status != "pending":
-            entry.advance(TxStage.ACCEPTED)
+            self._mempool.accept([entry])
             self._forwarded.append((entry, upstream))
         return said.status != "pending"
 

@@ -145,3 +145,9 @@ async def test_another_origins_failed_copy_does_not_cost_its_successors(mempool)
     await admit(mempool, b"first", b"second")
     await execute(mempool, [b"first"], origin=THEM, result=WRONG_SEQUENCE, stale=[b"second"])
     assert await next_batch(mempool) == [b"first", b"second"]
+
+
+async def test_a_batch_that_is_undone_is_made_again(mempool):
+    await admit(mempool, b"a", b"b")
+    mempool.undo_batch(await mempool.take_batch())
+    assert await next_batch(mempool) == [b"a", b"b"]
