@@ -61,6 +61,7 @@ def status(target: Target) -> None:
             "app hash": found.app_hash.hex(),
             "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
             "epoch": f"{found.epoch}; see `ledger validators list`" if found.epoch else None,
+            "protocol": found.protocol,
             "change": "; ".join(f"waiting for {each.waiting_for}" for each in found.changes),
             "peers": _peers(found),
             "mempool": f"{found.mempool_txs} pending, {found.mempool_bytes} bytes",

@@ -28,6 +28,7 @@ _COMMANDS = {
     "init": "cli.founding:init",
     "genesis": "cli.founding:genesis",
     "validators": "cli.validators:validators",
+    "upgrade": "cli.upgrade:upgrade",
     "keys": "cli.keys:keys",
     "doctor": "cli.doctor:doctor",
     "join": "cli.maintenance:join",

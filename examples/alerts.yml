@@ -36,6 +36,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} caught a validator signing conflicting messages. Run `ledger evidence`."
 
+      - alert: LedgerNoCoinShare
+        expr: ledger_coin_share_missing == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no coin share, and counts as a fault. See `ledger doctor`."
+
       - alert: LedgerPeerUnlinked
         expr: ledger_peer_connected == 0
         for: 5m

@@ -219,6 +219,7 @@ class PeerStatus(Model):
     name: str
     connected: bool
     delay_ms: float | None = Field(description="The longest recent round trip, halved")
+    latest_protocol: int | None = Field(None, description="The latest it can run; null if unlinked")
 
 
 class ValidatorInfo(Model):
@@ -228,7 +229,15 @@ class ValidatorInfo(Model):
     address: str | None = None
 
 
-class Epoch(Model):
+class ChainVersions(Model):
+    """What the validators have agreed to run. An upgrade raises them."""
+
+    protocol: int = Field(1, description="The version of the consensus protocol")
+    rules: list[str] = Field(default=[], description="The rules of execution that are in force")
+    app_version: int = Field(1, description="The version of the application")
+
+
+class Epoch(ChainVersions):
     """A run of blocks under one committee. A verifying client trusts only `proof`."""
 
     epoch: int
@@ -246,7 +255,7 @@ class EpochList(Model):
     epochs: list[Epoch]
 
 
-class PendingChange(Model):
+class PendingChange(ChainVersions):
     """Terms that a validator has approved, and that have neither taken effect nor expired."""
 
     digest: Hex
@@ -278,7 +287,7 @@ class ValidatorMismatch(Model):
         return "; ".join(parts)
 
 
-class Status(Model):
+class Status(ChainVersions):
     chain_id: str
     genesis_hash: Hex
     version: str
@@ -293,7 +302,7 @@ class Status(Model):
     network_height: int = Field(description="A height that the network is known to have decided")
     clock: datetime
     role: NodeRole | None = None
-    epoch: int = Field(0, description="That of the next block, as are the five fields that follow")
+    epoch: int = Field(0, description="That of the next block, as are the committee and versions")
     n: int
     t_s: int
     t_a: int
@@ -307,6 +316,7 @@ class Status(Model):
         default=[], description="Validators whose batches are slowed, as most of them fail"
     )
     changes: list[PendingChange] = Field(default=[], description="An observer knows of none")
+    lacks_coin_share: bool = Field(False, description="If so, this validator counts as a fault")
     validator_mismatch: ValidatorMismatch | None = Field(None, description="Only if there is one")
 
     @property

@@ -20,6 +20,7 @@ from ledger.client import probe
 from ledger.client.transport import HttpReply
 from ledger.doctor.findings import Finding
 from ledger.errors import LedgerError
+from ledger.formats.epochs import NO_COIN_SHARE
 from ledger.formats.genesis import Genesis
 from ledger.home import tls
 from ledger.home.chain_store import read_lineage
@@ -87,6 +88,8 @@ def check_own_node(config: Config, genesis: Genesis) -> Iterator[Finding]:
     summary = f"{status.state} at height {status.height} (waiting for: {status.waiting_for})"
     stuck = status.state in ("stalled", "halted")
     yield Finding("ok" if status.ready else "fail" if stuck else "warn", "node", summary)
+    if status.lacks_coin_share:
+        yield Finding("fail", "coin", NO_COIN_SHARE)
     for peer in status.peers:
         if not peer.connected:
             yield Finding("warn", "node", f"has no link to {peer.name}")

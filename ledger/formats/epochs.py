@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import msgspec
+from msgspec.structs import asdict
 
 from consensus.chain.decision import InvalidBlockError
 from consensus.chain.lineage import EpochProof, Lineage
@@ -10,6 +11,10 @@ from consensus.validators.committee import Member
 from ledger.models import Epoch, EpochList, ValidatorInfo
 
 MAX_PAGE_EPOCHS = 16
+NO_COIN_SHARE = (
+    "this validator has no share of this epoch's coin, and counts as a fault. If its peers do not "
+    "supply one, have the terms of `ledger validators propose --new-coin` approved."
+)
 
 
 def epochs_page(lineage: Lineage, first: int) -> EpochList:
@@ -29,6 +34,7 @@ def describe_epoch(lineage: Lineage, number: int) -> Epoch:
         delta_ms=committee.delta_ms,
         validators=describe_members(committee.members),
         proof=encode_proof(lineage.proofs[number - 1]) if number else None,
+        **asdict(committee.versions),
     )
 
 

@@ -1,14 +1,17 @@
-"""An operator's side of a change of validators: drafting terms, and telling the own node."""
+"""An operator's side of a change of validators or an upgrade: drafting terms, and reading them."""
 
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from consensus.chain.terms import Terms, TermsError, check_terms, draft_terms
 from consensus.validators.committee import Card, Committee
 from ledger.errors import LedgerError
 from ledger.formats.genesis import MAX_TIME_MS, Genesis
-from ledger.formats.terms_file import TermsFile
+from ledger.formats.terms_file import TermsFile, keeps_committee
+from ledger.formats.versions import LATEST_VERSIONS
 from ledger.home import cards as documents
 from ledger.home.chain_store import read_lineage
 from ledger.home.folder import Home
@@ -19,10 +22,7 @@ DEFAULT_LIFETIME_MS = 24 * 3_600_000
 
 
 def current_committee(home: Home) -> Committee:
-    genesis = home.load_genesis()
-    if genesis.app_chooses_validators:
-        raise LedgerError("this chain's application chooses the validators, so operators cannot")
-    return read_lineage(home.chain_dir, genesis).latest
+    return read_lineage(home.chain_dir, home.load_genesis()).latest
 
 
 def epoch_begun_by(path: Path, home: Home) -> Committee | None:
@@ -47,6 +47,7 @@ def propose(
     t_s: int | None = None,
     t_a: int | None = None,
     delta_ms: int | None = None,
+    new_coin: bool = False,
     lifetime_ms: int = DEFAULT_LIFETIME_MS,
 ) -> Terms:
     """Thresholds default as at founding, unless the committee keeps its size."""
@@ -64,17 +65,38 @@ def propose(
             )
     if (t_s, t_a) == (None, None) and len(staying) + len(add) == len(cards):
         t_s, t_a = committee.thresholds.t_s, committee.thresholds.t_a
-    expiry_ms = min(_now_ms() + lifetime_ms, MAX_TIME_MS)
+    expiry_ms = _expiry_ms(lifetime_ms)
     try:
         terms = draft_terms(
             committee, [*staying, *add], expiry_ms=expiry_ms, t_s=t_s, t_a=t_a, delta_ms=delta_ms
         )
     except TermsError as error:
         raise LedgerError(str(error)) from None
-    present = (committee.members, committee.thresholds, committee.delta_ms)
-    if (terms.members, terms.thresholds, terms.delta_ms) == present:
-        raise LedgerError("that would change nothing: give --add, --remove, --ts, --ta or --delta")
+    if keeps_committee(terms, committee) and not new_coin:
+        raise LedgerError(
+            "that would change nothing: give --add, --remove, --ts, --ta, --delta or --new-coin"
+        )
     return terms
+
+
+def propose_upgrade(committee: Committee, lifetime_ms: int = DEFAULT_LIFETIME_MS) -> Terms:
+    """Terms that keep the committee, and move the chain to this release's protocol and rules."""
+    versions = replace(LATEST_VERSIONS, app_version=committee.versions.app_version)
+    if lacking := versions.lacks(committee.versions):
+        raise LedgerError(f"this release of Ledger is too old: the chain runs {lacking}")
+    if versions == committee.versions:
+        raise LedgerError(
+            f"there is nothing to upgrade: the chain runs protocol {versions.protocol}, and every "
+            "rule of this release"
+        )
+    return draft_terms(
+        committee,
+        [member.card for member in committee.members],
+        expiry_ms=_expiry_ms(lifetime_ms),
+        t_s=committee.thresholds.t_s,
+        t_a=committee.thresholds.t_a,
+        versions=versions,
+    )
 
 
 def load_terms(path: Path, committee: Committee) -> Terms:
@@ -87,6 +109,10 @@ def load_terms(path: Path, committee: Committee) -> Terms:
     if terms.expiry_ms <= _now_ms():
         raise LedgerError(f"{path}: the terms expired at {as_datetime(terms.expiry_ms):%F %T} UTC")
     return terms
+
+
+def _expiry_ms(lifetime_ms: int) -> int:
+    return min(_now_ms() + lifetime_ms, MAX_TIME_MS)
 
 
 def _now_ms() -> int:

@@ -23,6 +23,7 @@ TROUBLES = [
     ("LedgerNotCatchingUp", 'ledger_state{state="starting"}', "1x20"),
     ("LedgerNotCatchingUp", 'ledger_state{state="behind"}', "1x20"),
     ("LedgerEquivocation", "ledger_evidence", "0x19 1"),
+    ("LedgerNoCoinShare", "ledger_coin_share_missing", "1x20"),
     ("LedgerPeerUnlinked", 'ledger_peer_connected{peer="node1"}', "0x20"),
     ("LedgerThinSynchronyMargin", 'ledger_synchrony_margin{peer="node1"}', "0.4x20"),
     ("LedgerFastPathFailing", 'ledger_blocks_total{path="subset"}', "0+1x20"),

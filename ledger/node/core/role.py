@@ -17,6 +17,7 @@ class RoleStatus:
     slowed_origins: list[str] = field(default_factory=list)
     role: NodeRole = "validator"
     changes: list[PendingChange] = field(default_factory=list)
+    lacks_coin_share: bool = False
 
 
 class Role(Protocol):

@@ -370,6 +370,8 @@ class NodeService:
             mempool_bytes=self._mempool.size_bytes,
             evidence_count=len(self._archive.evidence()),
             slowed_origins=role.slowed_origins,
+            lacks_coin_share=role.lacks_coin_share,
+            **msgspec.structs.asdict(committee.versions),
         )
         if mismatch := self._dispatcher.validator_mismatch:
             status.validator_mismatch = mismatch

@@ -2,20 +2,30 @@
 
 import logging
 import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+
+from msgspec.structs import asdict
 
 from consensus.chain.terms import Terms, TermsError
+from consensus.limits import LATEST_PROTOCOL
 from consensus.replica import Replica
 from consensus.step import Time
-from consensus.validators.committee import Committee
+from consensus.validators.committee import Card, Committee
 from ledger.formats.epochs import describe_members
 from ledger.formats.genesis import MAX_TIME_MS, Genesis
+from ledger.formats.terms_file import require_open_to_operators
 from ledger.models import PendingChange, as_datetime
-from ledger.node.validator.links.mesh import Mesh
-
-FEATURE = "epochs"
+from ledger.node.validator.links.mesh import Mesh, Peer
 
 log = logging.getLogger(__name__)
+
+
+def latest_protocol_of(peer: Peer | None) -> int | None:
+    """The latest protocol that both this node and a linked peer can run."""
+    if not (peer and peer.links):
+        return None
+    known = range(2, LATEST_PROTOCOL + 1)
+    return max((each for each in known if f"protocol-{each}" in peer.features), default=1)
 
 
 class Approver:
@@ -38,19 +48,15 @@ class Approver:
         return self._replica.committee
 
     async def approve_for_operator(self, terms: Terms) -> None:
-        if self._genesis.app_chooses_validators:
-            raise TermsError("this chain's application chooses the validators, so operators cannot")
-        outdated = [
-            member.card.name
-            for member in self.committee.members
-            if (peer := self._mesh.peer(member.card.verify_key))
-            if peer.links and FEATURE not in peer.features
-        ]
-        if outdated:
+        require_open_to_operators(self._genesis, self.committee, terms)
+        members = [member.card for member in self.committee.members]
+        if self.committee.versions.protocol == 1 and (names := self._lacking(members, "epochs")):
             raise TermsError(
-                f"the release of {', '.join(outdated)} cannot change validators, and would count "
+                f"the release of {names} cannot change validators, and would count "
                 "as faulty from now on: upgrade every validator first"
             )
+        if problem := self._too_old_for(terms):
+            raise TermsError(f"{problem}: install this release there first")
         await self.approve(terms)
 
     async def approve(self, terms: Terms) -> None:
@@ -77,16 +83,47 @@ class Approver:
                 approved=[holders[seat].card.name for seat in change.approved],
                 approvals_needed=self.committee.thresholds.sync_quorum,
                 ready=[terms.cards[seat].name for seat in change.ready],
-                waiting_for="; ".join([change.waiting_for, *self._unreachable(terms)]),
+                waiting_for="; ".join([change.waiting_for, *self._link_problems(terms)]),
+                **asdict(terms.versions or self.committee.versions),
             )
             for change in self._replica.pending_changes()
             for terms in [change.terms]
         ]
 
-    def _unreachable(self, terms: Terms) -> list[str]:
-        return [
+    def outdated_members(self) -> str | None:
+        """Name the linked members that cannot run the present epoch's protocol."""
+        members = (member.card for member in self.committee.members)
+        return self._too_old(members, self.committee.versions.protocol)
+
+    def _too_old_for(self, terms: Terms) -> str | None:
+        """An upgrade needs every member, and any other change only its newcomers.
+
+        A member that is too old for the present epoch is faulty, and must not hold a change back.
+        """
+        present = self.committee
+        # Only a release that knows protocol 2 can read terms that name versions.
+        protocol = max(terms.versions.protocol, 2) if terms.versions else present.versions.protocol
+        cards = [
+            card
+            for card in terms.cards.values()
+            if protocol > present.versions.protocol or present.seat_of(card.verify_key) is None
+        ]
+        return self._too_old(cards, protocol)
+
+    def _too_old(self, cards: Iterable[Card], protocol: int) -> str | None:
+        names = protocol > 1 and self._lacking(cards, f"protocol-{protocol}")
+        return f"the release of {names} is too old for protocol {protocol}" if names else None
+
+    def _lacking(self, cards: Iterable[Card], feature: str) -> str:
+        """Name those that are linked and have not announced the feature."""
+        peers = filter(None, (self._mesh.peer(card.verify_key) for card in cards))
+        return ", ".join(p.card.name for p in peers if p.links and feature not in p.features)
+
+    def _link_problems(self, terms: Terms) -> list[str]:
+        unreachable = [
             f"no link to {card.name}: {peer.problem}"
             for card in terms.cards.values()
             if (peer := self._mesh.peer(card.verify_key))
             if peer.problem and not peer.is_connected
         ]
+        return [*unreachable, *filter(None, [self._too_old_for(terms)])]

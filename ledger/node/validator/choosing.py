@@ -78,10 +78,10 @@ class Chooser:
         replica, seen = self._replica, None
         while True:
             await asyncio.sleep(LOOK_INTERVAL_S)
-            standing = (replica.executed_height, replica.committee.epoch)
-            if standing != seen and replica.seat is not None:
+            position = (replica.executed_height, replica.committee.epoch)
+            if position != seen and replica.seat is not None:
                 with suppress(ApplicationUnavailableError):
-                    seen = standing if await self._look() else None
+                    seen = position if await self._look() else None
 
     async def _look(self) -> bool:
         """Say whether this state is dealt with."""
@@ -105,7 +105,8 @@ class Chooser:
     async def _settle_on(self, terms: Terms | None) -> None:
         is_approved = False
         for change in self._replica.pending_changes():
-            if self._replica.seat not in change.approved:
+            is_operators = change.terms.awaits_newcomers  # such as an upgrade
+            if is_operators or self._replica.seat not in change.approved:
                 continue
             if change.terms == terms:
                 is_approved = True

@@ -8,6 +8,7 @@ from contextlib import suppress
 import msgspec
 
 from consensus.chain.terms import TermsError
+from ledger.errors import LedgerError
 from ledger.home import control
 from ledger.home.folder import Home
 from ledger.node.validator.approver import Approver
@@ -58,7 +59,7 @@ async def _reply(approver: Approver, data: bytes) -> control.Reply:
                 await approver.approve_for_operator(terms)
             case control.Withdraw(digest):
                 await approver.withdraw(digest)
-    except TermsError as error:
+    except (TermsError, LedgerError) as error:
         refusal = str(error)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         refusal = f"the node does not understand the request; is it of this release? ({error})"

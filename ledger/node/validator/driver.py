@@ -8,16 +8,16 @@ from functools import partial
 from consensus.chain.decision import CommittedBlock
 from consensus.chain.header import Header
 from consensus.chain.lineage import EpochProof
-from consensus.limits import LATEST_PROTOCOL
 from consensus.message import Lane, Message
 from consensus.replica import Replica, Settings
 from consensus.runtime import Contact
 from consensus.sequencer import Sequencer
 from consensus.step import Halt, Step
-from consensus.validators.committee import Committee, Versions
+from consensus.validators.committee import Committee
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Outcome
 from ledger.formats.genesis import Genesis
+from ledger.formats.versions import LATEST_VERSIONS
 from ledger.home.chain_store import INCOMPLETE_LABEL
 from ledger.home.config import Config
 from ledger.home.epochs import save_proofs
@@ -33,7 +33,6 @@ from ledger.node.validator.control import serve_control
 from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import RealMachine, clock
 from ledger.node.validator.watch import Watch
-from ledger.primitives.rules import RULES
 from ledger.util.signal import Signal
 from ledger.util.threads import in_thread
 from storage.database.log import Log
@@ -72,7 +71,7 @@ class Driver:
     ) -> None:
         identity = home.load_identity(genesis)
         interval_ms = _empty_block_interval_ms(config, genesis)
-        settings = Settings(config.fast_path, interval_ms, Versions(LATEST_PROTOCOL, RULES))
+        settings = Settings(config.fast_path, interval_ms, LATEST_VERSIONS)
         self._replica = Replica(
             genesis.committee(), identity, store, journal, settings, clock(), recover=recover
         )

@@ -6,10 +6,11 @@ import time
 
 from consensus.replica import Replica
 from consensus.validators.committee import Committee
+from ledger.formats.epochs import NO_COIN_SHARE
 from ledger.models import NodeRole, NodeState, PeerStatus
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
-from ledger.node.validator.approver import Approver
+from ledger.node.validator.approver import Approver, latest_protocol_of
 from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import clock
 
@@ -66,9 +67,9 @@ class Watch:
             state = "stalled"
         origins = self._replica.slowed_origins(clock())
         slowed = [committee.holders[each].card.name for each in origins]
-        return RoleStatus(
-            state, waiting_for, peers, slowed, _ROLES[self._replica.role], self._approver.pending()
-        )
+        role, changes = _ROLES[self._replica.role], self._approver.pending()
+        lacks_coin_share = role == "validator" and not self._replica.has_coin_share
+        return RoleStatus(state, waiting_for, peers, slowed, role, changes, lacks_coin_share)
 
     def note_fault(self, name: str, reason: str) -> None:
         self._metrics.peer_faults.labels(name).inc()
@@ -85,10 +86,10 @@ class Watch:
             elif was_troubled:
                 log.info("following the chain again, at height %d", self._replica.decided_height)
             self._check_margins(status.peers)
-            if status.role == "validator" and not self._replica.has_coin_share:
-                self._warn(
-                    "coin", "", "this validator was dealt no good share of this epoch's coin"
-                )
+            if status.lacks_coin_share:
+                self._warn("coin", "", NO_COIN_SHARE)
+            if outdated := self._approver.outdated_members():
+                self._warn("outdated", "", outdated)
             for name in status.slowed_origins:
                 text = f"most transactions from {name} fail, so its batches are being slowed"
                 self._warn("slowed", name, text)
@@ -101,6 +102,7 @@ class Watch:
                 name=member.card.name,
                 connected=bool(peer and peer.is_connected),
                 delay_ms=peer.delay_ms if peer else None,
+                latest_protocol=latest_protocol_of(peer),
             )
             for member in others
             for peer in [self._mesh.peer(member.card.verify_key)]
