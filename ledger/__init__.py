@@ -28,7 +28,12 @@ if TYPE_CHECKING:
     from app.testing.chain import LocalChain
     from ledger.client.asynchronous import AsyncClient
     from ledger.client.blocking import Client
-    from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationError
+    from ledger.client.errors import (
+        FailedError,
+        OutcomeUnknownError,
+        TooOldError,
+        VerificationError,
+    )
     from ledger.errors import (
         LedgerError,
         NotFoundError,
@@ -75,6 +80,7 @@ __all__ = [
     "RefusedError",
     "SetKey",
     "SignedApplication",
+    "TooOldError",
     "Transfer",
     "TxResult",
     "UnavailableError",
@@ -100,7 +106,7 @@ _NAMES_BY_MODULE = {
     "app.testing.chain": "LocalChain",
     "ledger.client.asynchronous": "AsyncClient",
     "ledger.client.blocking": "Client",
-    "ledger.client.errors": "FailedError OutcomeUnknownError VerificationError",
+    "ledger.client.errors": "FailedError OutcomeUnknownError TooOldError VerificationError",
     "ledger.errors": "LedgerError NotFoundError PrunedError RefusedError UnavailableError",
     "ledger.models": "Receipt",
     "ledger.primitives.accounts": "DeleteKey SetKey Transfer",

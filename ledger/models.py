@@ -241,8 +241,9 @@ class Epoch(ChainVersions):
     """A run of blocks under one committee. A verifying client trusts only `proof`."""
 
     epoch: int
-    id: Hex = Field(description="The genesis hash in epoch 0, and then the hash of the change")
+    id: Hex = Field(description="What a client takes as `trust`; the genesis hash in epoch 0")
     first_height: int
+    protocol: int = 1
     t_s: int
     t_a: int
     delta_ms: int

@@ -12,8 +12,10 @@ from pathlib import Path
 
 from consensus.chain.decision import InvalidBlockError
 from consensus.chain.lineage import EpochProof, Lineage
+from consensus.chain.lineage import TooOldError as UnknownProtocolError
+from consensus.limits import LATEST_PROTOCOL
 from consensus.validators.committee import Committee
-from ledger.client.errors import VerificationError
+from ledger.client.errors import TooOldError, VerificationError
 from ledger.errors import LedgerError
 from ledger.formats.epochs import decode_proof, describe_epoch, encode_proof
 from ledger.models import Epoch, EpochList
@@ -25,7 +27,7 @@ _FIRST_LINE = "ledger-epochs 1"
 
 
 async def proofs_from(fetch: FetchEpochs, first: int) -> AsyncIterator[EpochProof]:
-    """They are unchecked, but for their order. Raises InvalidBlockError."""
+    """Yield the proofs from epoch `first` on. Only their order is checked (InvalidBlockError)."""
     while True:
         page = await fetch(first)
         for each in page.epochs:
@@ -38,13 +40,17 @@ async def proofs_from(fetch: FetchEpochs, first: int) -> AsyncIterator[EpochProo
 
 
 class KnownEpochs:
+    """Holds only the founders until it has a history that includes the trusted epoch."""
+
     def __init__(
         self, founders: Committee, directory: Path | None = None, trusted_id: bytes | None = None
     ) -> None:
         self._founders = founders
         self._path = directory / f"{founders.genesis_hash.hex()}.txt" if directory else None
         self._trusted_id = trusted_id
-        self.lineage = self._load()
+        # Retired keys may have fed an earlier run a false history, which `trusted_id` overrules.
+        kept = self._load()
+        self.lineage = kept if self._reaches_trusted(kept) else Lineage(founders)
 
     @property
     def is_trusted(self) -> bool:
@@ -56,11 +62,27 @@ class KnownEpochs:
     async def learn(self, fetch: FetchEpochs) -> None:
         lineage = self.lineage if self.is_trusted else Lineage(self._founders)
         known = len(lineage.proofs)
+        claimed_protocols: dict[int, int] = {}
+
+        async def fetch_page(first: int) -> EpochList:
+            page = await fetch(first)
+            claimed_protocols.update({each.epoch: each.protocol for each in page.epochs})
+            return page
+
         try:
-            async for proof in proofs_from(fetch, known + 1):
+            async for proof in proofs_from(fetch_page, known + 1):
                 if proof.epoch > lineage.latest.epoch:  # or another request has brought it
                     lineage.extend(proof)
+        except UnknownProtocolError as error:
+            raise TooOldError(f"{error}. Install a newer release") from None
         except InvalidBlockError as error:
+            # A later protocol may write its proofs in a form that cannot be read here.
+            epoch = lineage.latest.epoch + 1
+            if (protocol := claimed_protocols.get(epoch, 1)) > LATEST_PROTOCOL:
+                raise TooOldError(
+                    f"this release of Ledger is too old: the node says that epoch {epoch} runs "
+                    f"protocol {protocol}. Install a newer release"
+                ) from None
             raise VerificationError(str(error)) from None
         finally:
             if self._reaches_trusted(lineage) and len(lineage.proofs) > known:
@@ -83,6 +105,8 @@ class KnownEpochs:
                 raise ValueError(f"it does not begin with {_FIRST_LINE!r}")
             for line in lines:
                 lineage.extend(decode_proof(bytes.fromhex(line)))
+        except UnknownProtocolError as error:  # a newer release shares the folder
+            raise TooOldError(f"{error}. Install a newer release") from None
         except (ValueError, OSError) as error:
             raise LedgerError(
                 f"cannot read the epochs that this client has learned, in {self._path}: {error}. "

@@ -29,3 +29,7 @@ class OutcomeUnknownError(LedgerError):
 
 class VerificationError(LedgerError):
     """An answer is not what the validators in the genesis certified."""
+
+
+class TooOldError(VerificationError):
+    """The chain has moved to a protocol that this release cannot check. No node is at fault."""

@@ -18,7 +18,7 @@ import aiohttp
 from yarl import URL
 
 from ledger import errors
-from ledger.client.errors import VerificationError
+from ledger.client.errors import TooOldError, VerificationError
 from ledger.client.transport import Body, NodeFaultError, parse_answer, read, send
 from ledger.errors import LedgerError
 from ledger.models import Model
@@ -171,7 +171,7 @@ class Nodes:
                     queue.append(node)
             except VerificationError as error:
                 problems[node] = error
-                if queue:
+                if queue and not isinstance(error, TooOldError):
                     log.warning("%s failed verification: %s", node.url, printable(str(error)))
             self.leave(node)
         raise _most_telling(problems)
@@ -198,6 +198,9 @@ def _any_missing(problems: Mapping[RemoteNode, LedgerError]) -> bool:
 
 
 def _most_telling(problems: Mapping[RemoteNode, LedgerError]) -> LedgerError:
+    for error in problems.values():
+        if isinstance(error, TooOldError):
+            return error
     for node, error in problems.items():
         if isinstance(error, VerificationError):
             return VerificationError(f"{node.url} failed verification: {error}")

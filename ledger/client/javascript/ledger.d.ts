@@ -177,6 +177,7 @@ export interface Epoch extends Committee {
   epoch: number;
   id: string;
   first_height: number;
+  protocol: number;
   proof: Uint8Array | null;
 }
 
@@ -204,6 +205,8 @@ export interface Status extends Committee {
   network_height: number;
   clock: string;
   epoch: number;
+  protocol: number;
+  app_version: number;
   role: "validator" | "candidate" | "departing" | "retired" | "observer";
   changes: PendingChange[];
   n: number;
@@ -300,7 +303,7 @@ export function parseJson(data: Data): any;
 export function stringifyJson(value: unknown): string;
 
 export class LedgerError extends Error {
-  /** The API's error code; or `no_answer`, `outcome_unknown` or `verification`. */
+  /** The API's error code; or `no_answer`, `outcome_unknown`, `verification` or `too_old`. */
   code: string;
 }
 /** The transaction was not admitted, or the query not answered. */
@@ -321,3 +324,5 @@ export class NotFoundError extends LedgerError {}
 export class PrunedError extends LedgerError {}
 /** No node's answer held up. After `submit`, the outcome is unknown. */
 export class VerificationError extends LedgerError {}
+/** The chain has a later protocol or format than this client can check. */
+export class TooOldError extends VerificationError {}

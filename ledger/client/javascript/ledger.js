@@ -59,6 +59,13 @@ class VerificationError extends LedgerError {
   }
 }
 
+class TooOldError extends VerificationError {
+  constructor(cause) {
+    super(`this client is too old: ${cause}. Install a newer client`);
+    this.code = "too_old";
+  }
+}
+
 function insist(holds, otherwise) {
   if (!holds) throw new VerificationError(otherwise);
 }
@@ -401,6 +408,7 @@ class Nodes {
 function mostTelling(problems) {
   const named = [...problems].map(([node, error]) => ({ url: node.url, error }));
   const first = (kind) => named.find(({ error }) => error instanceof kind);
+  if (first(TooOldError)) return first(TooOldError).error;
   const lie = first(VerificationError);
   if (lie) return new VerificationError(`${lie.url} failed verification: ${lie.error.message}`);
   const answered = named.length === 1 && named[0].error.code !== "no_answer" && named[0];
@@ -874,12 +882,22 @@ function unpack(bytes) {
 // consensus/chain/lineage.py.
 
 const CHANGE_ORIGIN = 128;
+const LATEST_PROTOCOL = 2;
+
+function requireKnownProtocol(protocol, subject) {
+  if (!(protocol > LATEST_PROTOCOL)) return;
+  const limit = `this client knows none after ${LATEST_PROTOCOL}`;
+  throw new TooOldError(`${subject} runs protocol ${protocol}, and ${limit}`);
+}
 
 const digestOf = (kind, value) => hashOf(pack([kind, value]));
 
 class Committee {
-  /** `epoch` is as /v1/epochs gives it. Seats once used stay in the hash, with empty keys. */
-  static async of(genesisHash, epoch, coinKeys, seatsSoFar = 0) {
+  /**
+   * `epoch` is as /v1/epochs gives it. `historyHash` covers the last block of every earlier epoch.
+   * Seats once used stay in the committee's hash, with empty keys.
+   */
+  static async of(genesisHash, epoch, coinKeys, historyHash = genesisHash, seatsSoFar = 0) {
     const { validators, t_s: ts, t_a: ta } = epoch;
     const length = Math.max(seatsSoFar, validators.at(-1).seat + 1);
     const bySeat = (items) =>
@@ -890,9 +908,15 @@ class Committee {
     return Object.assign(new Committee(), epoch, {
       described: epoch,
       genesisHash,
+      historyHash,
       hash: await digestOf("validators", [[ts, ta], ...columns]),
       keys: bySeat(await Promise.all(keys.map(asKey))),
     });
+  }
+
+  /** How many signatures certify a header. */
+  get headerQuorum() {
+    return this.protocol >= 2 ? this.validators.length - this.t_s : this.t_s + 1;
   }
 
   /** Whether `size` different members signed it. Each signature is `[seat, bytes]`. */
@@ -912,23 +936,31 @@ class Committee {
     const [[slot, , tips], [terms, coinKeys]] = [manifest, charter];
     const [kind, size] =
       path === "fast" ? ["confirm", this.validators.length - this.t_a] : ["decided", this.t_s + 1];
-    const statement = [kind, slot, 0, fromHex(await digestOf("manifest", manifest))];
+    const blockHash = fromHex(await digestOf("manifest", manifest));
+    const statement = [kind, slot, 0, blockHash];
     insist(
       slot >= this.first_height && (await this.hasSigned(statement, signatures, size)),
       `it is not a decision of epoch ${this.epoch}`,
     );
-    const [id, [origin, , , decided]] = [await digestOf("charter", charter), tips.at(-1)];
-    const [genesisHash, ended, members, t_s, t_a, delta_ms] = terms;
-    insist(origin === CHANGE_ORIGIN && toHex(decided) === id, "its terms were not decided");
+    const [changeId, [origin, , , decided]] = [await digestOf("charter", charter), tips.at(-1)];
+    const [genesisHash, ended, members, t_s, t_a, delta_ms, , conditions] = terms;
+    insist(origin === CHANGE_ORIGIN && toHex(decided) === changeId, "its terms were not decided");
     insist(
       toHex(genesisHash) === this.genesisHash && ended === this.epoch,
       "its terms are for another chain or epoch",
     );
+    // Terms that name versions have `[awaitsNewcomers, [protocol, rules, appVersion]]` here.
+    const protocol = Array.isArray(conditions) ? conditions[1][0] : this.protocol;
+    insist(protocol >= this.protocol, "its terms go back to an earlier protocol");
+    requireKnownProtocol(protocol, `from block ${slot + 1} the chain`);
     const validators = members.map(([seat, [key, name, address]]) => {
       return { seat, name, address, verify_key: toHex(key) };
     });
-    const epoch = { epoch: ended + 1, id, first_height: slot + 1, t_s, t_a, delta_ms, validators };
-    return Committee.of(this.genesisHash, { ...epoch, proof }, coinKeys, this.keys.length);
+    const historyHash = await digestOf("history", [fromHex(this.historyHash), blockHash]);
+    const id = protocol >= 2 ? historyHash : changeId;
+    const start = { epoch: ended + 1, id, first_height: slot + 1, protocol };
+    const epoch = { ...start, t_s, t_a, delta_ms, validators, proof };
+    return Committee.of(this.genesisHash, epoch, coinKeys, historyHash, this.keys.length);
   }
 }
 
@@ -1000,7 +1032,7 @@ function resultLeaf({ code, data, log, events }, coversLog) {
 // Checks answers against certified headers. Each check takes what was asked, so that a sound proof
 // of something else fails.
 
-const GENESIS_VERSIONS = [1, 2];
+const LATEST_GENESIS_VERSION = 3;
 
 class Verifier {
   #genesis;
@@ -1018,13 +1050,15 @@ class Verifier {
     } catch (error) {
       throw new LedgerError(`the genesis must be the file's contents, in JSON: ${error.message}`);
     }
-    const { format, version, validators } = this.#genesis ?? {};
-    if (format !== "ledger-genesis" || !Array.isArray(validators)) {
+    const { format, version, protocol, validators } = this.#genesis ?? {};
+    const isGenesis = format === "ledger-genesis" && Number.isInteger(version) && version >= 1;
+    if (isGenesis && version > LATEST_GENESIS_VERSION) {
+      throw new TooOldError(`the genesis has version ${version}`);
+    }
+    if (!isGenesis || !Array.isArray(validators)) {
       throw new LedgerError("the genesis is not a ledger-genesis file");
     }
-    if (!GENESIS_VERSIONS.includes(version)) {
-      throw new LedgerError(`the genesis has version ${version}, which needs a newer client`);
-    }
+    requireKnownProtocol(protocol, "the chain");
     this.#canonical = canonicalJson(text);
   }
 
@@ -1040,9 +1074,14 @@ class Verifier {
   /** `askEpochs(number)` is what a node says. Only the proofs in it count. */
   async learn(askEpochs) {
     const all = this.committees.length ? [...this.committees] : [await this.#found()];
-    for await (const { proof } of askEpochs(all.length)) {
-      const next = all.at(-1).next(proof);
-      all.push(await next.catch((error) => insist(false, `epoch ${all.length}: ${error.message}`)));
+    for await (const { proof, protocol } of askEpochs(all.length)) {
+      const reject = (error) => {
+        if (error instanceof TooOldError) throw error;
+        // A later protocol may write its proofs in a form that cannot be read here.
+        requireKnownProtocol(protocol, `the node says that epoch ${all.length}`);
+        throw new VerificationError(`epoch ${all.length}: ${error.message}`);
+      };
+      all.push(await all.at(-1).next(proof).catch(reject));
     }
     // Another call may have learned some meanwhile, and what is known is never replaced.
     const needed = this.committees.at(-1)?.id ?? this.#trustedId ?? all[0].id;
@@ -1063,12 +1102,13 @@ class Verifier {
   }
 
   #found() {
-    const found = async ({ t_s, t_a, delta_ms, validators: given }) => {
+    const found = async ({ t_s, t_a, delta_ms, protocol = 1, validators: given }) => {
       const id = await hashOf(toBytes(this.#canonical));
       const validators = given.map(({ name, address, verify_key }, seat) => {
         return { seat, name, address, verify_key };
       });
-      const epoch = { epoch: 0, id, first_height: 1, t_s, t_a, delta_ms, validators, proof: null };
+      const start = { epoch: 0, id, first_height: 1, protocol };
+      const epoch = { ...start, t_s, t_a, delta_ms, validators, proof: null };
       return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
     return (this.#founders ??= found(this.#genesis).catch((error) => {
@@ -1085,7 +1125,7 @@ class Verifier {
     const signatures = header.signatures.map(({ signer, signature }) => [signer, signature]);
     insist(
       header.validators_hash === committee?.hash &&
-        (await committee.hasSigned(statement, signatures, committee.t_s + 1)),
+        (await committee.hasSigned(statement, signatures, committee.headerQuorum)),
       `header ${height} is not certified by the validators of chain ${this.#genesis.chain_id}`,
     );
   }
@@ -1101,12 +1141,13 @@ class Verifier {
 
   async checkStatus(status, header) {
     await this.checkHeader(header, status.height);
-    const { epoch, validators, t_s, t_a } = this.#committeeAt(status.height + 1);
+    const { epoch, validators, t_s, t_a, protocol } = this.#committeeAt(status.height + 1);
     const told = [status.epoch ?? 0, status.n, status.t_s, status.t_a];
     insist(
       [epoch, validators.length, t_s, t_a].every((each, at) => each === told[at]),
       `its thresholds are not those of epoch ${epoch}`,
     );
+    insist((status.protocol ?? protocol) === protocol, `epoch ${epoch} runs protocol ${protocol}`);
     insist(
       isOfHeader(header, status.block_hash, status.app_hash, status.block_time),
       `its status differs from header ${header.height}`,
@@ -1670,7 +1711,7 @@ export { parseAddress };
 export { Client };
 export {
   FailedError, LedgerError, NotFoundError, OutcomeUnknownError, PrunedError, RefusedError,
-  UnavailableError, VerificationError,
+  TooOldError, UnavailableError, VerificationError,
 };
 export { parseJson, stringifyJson };
 export { Wallet };

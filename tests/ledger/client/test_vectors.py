@@ -2,7 +2,8 @@
 
 Each of `answers` holds what a node said to a call, by route, and what to `expect` at dotted places
 in the result. Each of its `lies` must be caught: it puts a `value` `at` one place `in` an answer,
-by default the first, or gives the client other `options`.
+by default the first, or gives the client other `options`. One with an `error` is a later protocol,
+of which the client must say this and blame no node.
 """
 
 import json
@@ -11,13 +12,16 @@ from copy import deepcopy
 from functools import reduce
 from operator import getitem
 from pathlib import Path
+from unittest.mock import AsyncMock
 
 import pytest
 from aiohttp import web
 from pydantic_core import to_jsonable_python
 
-from ledger import AsyncClient, VerificationError
+from ledger import AsyncClient, TooOldError, VerificationError
+from ledger.client.epochs import KnownEpochs
 from ledger.formats.genesis import Genesis
+from ledger.models import EpochList
 from ledger.primitives.address import AddressError, address_of, parse_address
 from ledger.primitives.envelope import RawMessage, sign_tx
 from ledger.wallet.errors import WalletError
@@ -86,5 +90,23 @@ async def test_answers(case, aiohttp_server, tmp_path):
         *parents, last = lie.get("in", next(iter(answers))), *lie.get("at", [])
         if "value" in lie:
             reduce(getitem, parents, answers)[last] = lie["value"]
-        with pytest.raises(VerificationError):
+        with pytest.raises(VerificationError, match=lie.get("error")) as caught:
             await call(**lie.get("options", {}))
+        assert isinstance(caught.value, TooOldError) == ("error" in lie)
+
+
+async def test_a_trusted_id_overrules_a_false_history_in_the_folder(tmp_path):
+    (case,) = (each for each in VECTORS["answers"] if "pins" in each["name"])
+    founders = Genesis.load(saved_genesis(case["chain"], tmp_path)).committee()
+    trusted_id = bytes.fromhex(case["options"]["trust"])
+
+    def serving(page):
+        return AsyncMock(return_value=EpochList.model_validate_json(json.dumps(page)))
+
+    await KnownEpochs(founders, tmp_path).learn(serving(case["lies"][0]["value"]))
+    assert KnownEpochs(founders, tmp_path).lineage.latest.first_height == 10**9 + 1
+
+    epochs = KnownEpochs(founders, tmp_path, trusted_id)
+    assert epochs.lineage.latest == founders  # or a query would ask for the false height
+    await epochs.learn(serving(case["answers"]["/v1/epochs"]))
+    assert KnownEpochs(founders, tmp_path).lineage.latest.id == trusted_id

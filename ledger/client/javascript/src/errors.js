@@ -55,6 +55,13 @@ export class VerificationError extends LedgerError {
   }
 }
 
+export class TooOldError extends VerificationError {
+  constructor(cause) {
+    super(`this client is too old: ${cause}. Install a newer client`);
+    this.code = "too_old";
+  }
+}
+
 export function insist(holds, otherwise) {
   if (!holds) throw new VerificationError(otherwise);
 }

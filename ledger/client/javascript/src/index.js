@@ -4,7 +4,7 @@ export { parseAddress } from "./address.js";
 export { Client } from "./client.js";
 export {
   FailedError, LedgerError, NotFoundError, OutcomeUnknownError, PrunedError, RefusedError,
-  UnavailableError, VerificationError,
+  TooOldError, UnavailableError, VerificationError,
 } from "./errors.js";
 export { parseJson, stringifyJson } from "./json.js";
 export { Wallet } from "./wallet.js";

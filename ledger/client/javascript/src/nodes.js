@@ -1,6 +1,8 @@
 // Failing over between the nodes of a chain.
 
-import { NotFoundError, PrunedError, UnavailableError, VerificationError } from "./errors.js";
+import {
+  NotFoundError, PrunedError, TooOldError, UnavailableError, VerificationError,
+} from "./errors.js";
 import { Attempt, sleep } from "./http.js";
 
 /** It stays with one node until that fails, since a node keeps the order of what it is sent. */
@@ -55,6 +57,7 @@ export class Nodes {
 export function mostTelling(problems) {
   const named = [...problems].map(([node, error]) => ({ url: node.url, error }));
   const first = (kind) => named.find(({ error }) => error instanceof kind);
+  if (first(TooOldError)) return first(TooOldError).error;
   const lie = first(VerificationError);
   if (lie) return new VerificationError(`${lie.url} failed verification: ${lie.error.message}`);
   const answered = named.length === 1 && named[0].error.code !== "no_answer" && named[0];

@@ -2,13 +2,13 @@
 // of something else fails.
 
 import { fileText, fromHex, toBytes, toHex } from "./bytes.js";
-import { Committee } from "./committee.js";
+import { Committee, requireKnownProtocol } from "./committee.js";
 import { hashOf, sha256 } from "./crypto.js";
-import { LedgerError, insist } from "./errors.js";
+import { LedgerError, TooOldError, VerificationError, insist } from "./errors.js";
 import { canonicalJson } from "./json.js";
 import { listRoot, provesLeaf, provesValue, resultLeaf, stateKey } from "./proofs.js";
 
-const GENESIS_VERSIONS = [1, 2];
+const LATEST_GENESIS_VERSION = 3;
 
 export class Verifier {
   #genesis;
@@ -26,13 +26,15 @@ export class Verifier {
     } catch (error) {
       throw new LedgerError(`the genesis must be the file's contents, in JSON: ${error.message}`);
     }
-    const { format, version, validators } = this.#genesis ?? {};
-    if (format !== "ledger-genesis" || !Array.isArray(validators)) {
+    const { format, version, protocol, validators } = this.#genesis ?? {};
+    const isGenesis = format === "ledger-genesis" && Number.isInteger(version) && version >= 1;
+    if (isGenesis && version > LATEST_GENESIS_VERSION) {
+      throw new TooOldError(`the genesis has version ${version}`);
+    }
+    if (!isGenesis || !Array.isArray(validators)) {
       throw new LedgerError("the genesis is not a ledger-genesis file");
     }
-    if (!GENESIS_VERSIONS.includes(version)) {
-      throw new LedgerError(`the genesis has version ${version}, which needs a newer client`);
-    }
+    requireKnownProtocol(protocol, "the chain");
     this.#canonical = canonicalJson(text);
   }
 
@@ -48,9 +50,14 @@ export class Verifier {
   /** `askEpochs(number)` is what a node says. Only the proofs in it count. */
   async learn(askEpochs) {
     const all = this.committees.length ? [...this.committees] : [await this.#found()];
-    for await (const { proof } of askEpochs(all.length)) {
-      const next = all.at(-1).next(proof);
-      all.push(await next.catch((error) => insist(false, `epoch ${all.length}: ${error.message}`)));
+    for await (const { proof, protocol } of askEpochs(all.length)) {
+      const reject = (error) => {
+        if (error instanceof TooOldError) throw error;
+        // A later protocol may write its proofs in a form that cannot be read here.
+        requireKnownProtocol(protocol, `the node says that epoch ${all.length}`);
+        throw new VerificationError(`epoch ${all.length}: ${error.message}`);
+      };
+      all.push(await all.at(-1).next(proof).catch(reject));
     }
     // Another call may have learned some meanwhile, and what is known is never replaced.
     const needed = this.committees.at(-1)?.id ?? this.#trustedId ?? all[0].id;
@@ -71,12 +78,13 @@ export class Verifier {
   }
 
   #found() {
-    const found = async ({ t_s, t_a, delta_ms, validators: given }) => {
+    const found = async ({ t_s, t_a, delta_ms, protocol = 1, validators: given }) => {
       const id = await hashOf(toBytes(this.#canonical));
       const validators = given.map(({ name, address, verify_key }, seat) => {
         return { seat, name, address, verify_key };
       });
-      const epoch = { epoch: 0, id, first_height: 1, t_s, t_a, delta_ms, validators, proof: null };
+      const start = { epoch: 0, id, first_height: 1, protocol };
+      const epoch = { ...start, t_s, t_a, delta_ms, validators, proof: null };
       return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
     return (this.#founders ??= found(this.#genesis).catch((error) => {
@@ -93,7 +101,7 @@ export class Verifier {
     const signatures = header.signatures.map(({ signer, signature }) => [signer, signature]);
     insist(
       header.validators_hash === committee?.hash &&
-        (await committee.hasSigned(statement, signatures, committee.t_s + 1)),
+        (await committee.hasSigned(statement, signatures, committee.headerQuorum)),
       `header ${height} is not certified by the validators of chain ${this.#genesis.chain_id}`,
     );
   }
@@ -109,12 +117,13 @@ export class Verifier {
 
   async checkStatus(status, header) {
     await this.checkHeader(header, status.height);
-    const { epoch, validators, t_s, t_a } = this.#committeeAt(status.height + 1);
+    const { epoch, validators, t_s, t_a, protocol } = this.#committeeAt(status.height + 1);
     const told = [status.epoch ?? 0, status.n, status.t_s, status.t_a];
     insist(
       [epoch, validators.length, t_s, t_a].every((each, at) => each === told[at]),
       `its thresholds are not those of epoch ${epoch}`,
     );
+    insist((status.protocol ?? protocol) === protocol, `epoch ${epoch} runs protocol ${protocol}`);
     insist(
       isOfHeader(header, status.block_hash, status.app_hash, status.block_time),
       `its status differs from header ${header.height}`,

@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs";
 import test from "node:test";
 
 import {
-  Client, VerificationError, Wallet, parseAddress, parseJson, stringifyJson,
+  Client, TooOldError, VerificationError, Wallet, parseAddress, parseJson, stringifyJson,
 } from "ledger-client";
 
 const vectors = parseJson(readFileSync(process.env.VECTORS));
@@ -73,7 +73,10 @@ for (const { name, chain, options, call, args, answers, expect, lies } of vector
       const path = [lie.in ?? Object.keys(told)[0], ...(lie.at ?? [])];
       const parent = path.slice(0, -1).reduce((part, key) => part[key], told);
       if ("value" in lie) parent[path.at(-1)] = lie.value;
-      await assert.rejects(ask(lie.options), VerificationError, lie.name ?? path.join("."));
+      const error = await ask(lie.options).catch((thrown) => thrown);
+      assert.ok(error instanceof VerificationError, lie.name ?? path.join("."));
+      assert.equal(error instanceof TooOldError, "error" in lie);
+      assert.match(error.message, new RegExp(lie.error ?? "failed verification"));
     }
   });
 }
@@ -107,6 +110,7 @@ test("a mistake never turns verifying off", () => {
     [{ genesis: "" }, /file's contents/],
     [{ genesis: "{}" }, /not a ledger-genesis/],
     [{ genesis: file.replace(/"version": \d/, '"version": 99') }, /newer client/],
+    [{ genesis: file.replace(/"version": \d/, '"version": 3, "protocol": 3') }, /too old/],
   ]) {
     assert.throws(() => new Client(undefined, options), cause);
   }
