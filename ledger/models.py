@@ -243,7 +243,6 @@ class Epoch(ChainVersions):
     epoch: int
     id: Hex = Field(description="What a client takes as `trust`; the genesis hash in epoch 0")
     first_height: int
-    protocol: int = 1
     t_s: int
     t_a: int
     delta_ms: int

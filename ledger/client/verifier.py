@@ -67,6 +67,13 @@ class Verifier:
             == (committee.epoch, *astuple(committee.thresholds)),
             f"its thresholds are not those of epoch {committee.epoch}",
         )
+        versions = msgspec.structs.asdict(committee.versions)
+        versions["rules"] = list(committee.versions.rules)
+        reported = status.model_fields_set & versions.keys()  # none, before release 0.3
+        _require(
+            all(getattr(status, name) == versions[name] for name in reported),
+            f"its versions are not those of epoch {committee.epoch}",
+        )
         _require(
             (status.block_hash, status.app_hash, status.block_time)
             == (header.manifest_hash, header.app_hash, as_datetime(header.time_ms)),

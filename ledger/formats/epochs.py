@@ -29,7 +29,6 @@ def describe_epoch(lineage: Lineage, number: int) -> Epoch:
         epoch=number,
         id=committee.id,
         first_height=committee.first_height,
-        protocol=committee.versions.protocol,
         t_s=committee.thresholds.t_s,
         t_a=committee.thresholds.t_a,
         delta_ms=committee.delta_ms,

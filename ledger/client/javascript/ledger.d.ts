@@ -166,6 +166,9 @@ export interface Description {
 }
 
 export interface Committee {
+  protocol: number;
+  rules: string[];
+  app_version: number;
   t_s: number;
   t_a: number;
   delta_ms: number;
@@ -177,7 +180,6 @@ export interface Epoch extends Committee {
   epoch: number;
   id: string;
   first_height: number;
-  protocol: number;
   proof: Uint8Array | null;
 }
 
@@ -205,8 +207,6 @@ export interface Status extends Committee {
   network_height: number;
   clock: string;
   epoch: number;
-  protocol: number;
-  app_version: number;
   role: "validator" | "candidate" | "departing" | "retired" | "observer";
   changes: PendingChange[];
   n: number;

@@ -950,7 +950,8 @@ class Committee {
       "its terms are for another chain or epoch",
     );
     // Terms that name versions have `[awaitsNewcomers, [protocol, rules, appVersion]]` here.
-    const protocol = Array.isArray(conditions) ? conditions[1][0] : this.protocol;
+    const kept = [this.protocol, this.rules, this.app_version];
+    const [protocol, rules, app_version] = Array.isArray(conditions) ? conditions[1] : kept;
     insist(protocol >= this.protocol, "its terms go back to an earlier protocol");
     requireKnownProtocol(protocol, `from block ${slot + 1} the chain`);
     const validators = members.map(([seat, [key, name, address]]) => {
@@ -958,7 +959,7 @@ class Committee {
     });
     const historyHash = await digestOf("history", [fromHex(this.historyHash), blockHash]);
     const id = protocol >= 2 ? historyHash : changeId;
-    const start = { epoch: ended + 1, id, first_height: slot + 1, protocol };
+    const start = { epoch: ended + 1, id, first_height: slot + 1, protocol, rules, app_version };
     const epoch = { ...start, t_s, t_a, delta_ms, validators, proof };
     return Committee.of(this.genesisHash, epoch, coinKeys, historyHash, this.keys.length);
   }
@@ -1102,12 +1103,12 @@ class Verifier {
   }
 
   #found() {
-    const found = async ({ t_s, t_a, delta_ms, protocol = 1, validators: given }) => {
+    const found = async ({ t_s, t_a, delta_ms, protocol = 1, rules = [], validators: given }) => {
       const id = await hashOf(toBytes(this.#canonical));
       const validators = given.map(({ name, address, verify_key }, seat) => {
         return { seat, name, address, verify_key };
       });
-      const start = { epoch: 0, id, first_height: 1, protocol };
+      const start = { epoch: 0, id, first_height: 1, protocol, rules, app_version: 1 };
       const epoch = { ...start, t_s, t_a, delta_ms, validators, proof: null };
       return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
@@ -1141,13 +1142,19 @@ class Verifier {
 
   async checkStatus(status, header) {
     await this.checkHeader(header, status.height);
-    const { epoch, validators, t_s, t_a, protocol } = this.#committeeAt(status.height + 1);
+    const committee = this.#committeeAt(status.height + 1);
+    const { epoch, validators, t_s, t_a } = committee;
     const told = [status.epoch ?? 0, status.n, status.t_s, status.t_a];
     insist(
       [epoch, validators.length, t_s, t_a].every((each, at) => each === told[at]),
       `its thresholds are not those of epoch ${epoch}`,
     );
-    insist((status.protocol ?? protocol) === protocol, `epoch ${epoch} runs protocol ${protocol}`);
+    // Releases before 0.3 do not report these.
+    const agrees = (name) => !(name in status) || `${status[name]}` === `${committee[name]}`;
+    insist(
+      ["protocol", "rules", "app_version"].every(agrees),
+      `its versions are not those of epoch ${epoch}`,
+    );
     insist(
       isOfHeader(header, status.block_hash, status.app_hash, status.block_time),
       `its status differs from header ${header.height}`,
@@ -1255,7 +1262,7 @@ class Client {
 
   constructor(nodes = "http://127.0.0.1:26657", options = {}) {
     const { genesis, trust, token, timeoutMs = 30_000, retries = true, ...unknown } = options;
-    // A misspelt `genesis` must not quietly attempt verifying off.
+    // A misspelt `genesis` must not quietly turn verifying off.
     for (const name of Object.keys(unknown)) throw new LedgerError(`there is no option ${name}`);
     const trustedId = trust === undefined ? null : parseHash(trust);
     if (trustedId && !genesis) throw new LedgerError("trusting an epoch needs the genesis too");

@@ -29,7 +29,7 @@ export class Client {
 
   constructor(nodes = "http://127.0.0.1:26657", options = {}) {
     const { genesis, trust, token, timeoutMs = 30_000, retries = true, ...unknown } = options;
-    // A misspelt `genesis` must not quietly attempt verifying off.
+    // A misspelt `genesis` must not quietly turn verifying off.
     for (const name of Object.keys(unknown)) throw new LedgerError(`there is no option ${name}`);
     const trustedId = trust === undefined ? null : parseHash(trust);
     if (trustedId && !genesis) throw new LedgerError("trusting an epoch needs the genesis too");

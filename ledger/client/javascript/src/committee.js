@@ -75,7 +75,8 @@ export class Committee {
       "its terms are for another chain or epoch",
     );
     // Terms that name versions have `[awaitsNewcomers, [protocol, rules, appVersion]]` here.
-    const protocol = Array.isArray(conditions) ? conditions[1][0] : this.protocol;
+    const kept = [this.protocol, this.rules, this.app_version];
+    const [protocol, rules, app_version] = Array.isArray(conditions) ? conditions[1] : kept;
     insist(protocol >= this.protocol, "its terms go back to an earlier protocol");
     requireKnownProtocol(protocol, `from block ${slot + 1} the chain`);
     const validators = members.map(([seat, [key, name, address]]) => {
@@ -83,7 +84,7 @@ export class Committee {
     });
     const historyHash = await digestOf("history", [fromHex(this.historyHash), blockHash]);
     const id = protocol >= 2 ? historyHash : changeId;
-    const start = { epoch: ended + 1, id, first_height: slot + 1, protocol };
+    const start = { epoch: ended + 1, id, first_height: slot + 1, protocol, rules, app_version };
     const epoch = { ...start, t_s, t_a, delta_ms, validators, proof };
     return Committee.of(this.genesisHash, epoch, coinKeys, historyHash, this.keys.length);
   }

@@ -78,12 +78,12 @@ export class Verifier {
   }
 
   #found() {
-    const found = async ({ t_s, t_a, delta_ms, protocol = 1, validators: given }) => {
+    const found = async ({ t_s, t_a, delta_ms, protocol = 1, rules = [], validators: given }) => {
       const id = await hashOf(toBytes(this.#canonical));
       const validators = given.map(({ name, address, verify_key }, seat) => {
         return { seat, name, address, verify_key };
       });
-      const start = { epoch: 0, id, first_height: 1, protocol };
+      const start = { epoch: 0, id, first_height: 1, protocol, rules, app_version: 1 };
       const epoch = { ...start, t_s, t_a, delta_ms, validators, proof: null };
       return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
@@ -117,13 +117,19 @@ export class Verifier {
 
   async checkStatus(status, header) {
     await this.checkHeader(header, status.height);
-    const { epoch, validators, t_s, t_a, protocol } = this.#committeeAt(status.height + 1);
+    const committee = this.#committeeAt(status.height + 1);
+    const { epoch, validators, t_s, t_a } = committee;
     const told = [status.epoch ?? 0, status.n, status.t_s, status.t_a];
     insist(
       [epoch, validators.length, t_s, t_a].every((each, at) => each === told[at]),
       `its thresholds are not those of epoch ${epoch}`,
     );
-    insist((status.protocol ?? protocol) === protocol, `epoch ${epoch} runs protocol ${protocol}`);
+    // Releases before 0.3 do not report these.
+    const agrees = (name) => !(name in status) || `${status[name]}` === `${committee[name]}`;
+    insist(
+      ["protocol", "rules", "app_version"].every(agrees),
+      `its versions are not those of epoch ${epoch}`,
+    );
     insist(
       isOfHeader(header, status.block_hash, status.app_hash, status.block_time),
       `its status differs from header ${header.height}`,
