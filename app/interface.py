@@ -1,4 +1,4 @@
-"""The raw application interface: what a node asks of any application.
+"""The raw application interface: the methods that every kind of application has.
 
 A node calls `open`, then `info`, then `init_chain` if the application is at height 0. After that
 come `finalize_block` and `commit` for each block in order, with `check_tx` and `query` between

@@ -7,7 +7,10 @@ from pkgutil import resolve_name
 from types import ModuleType
 
 from app.errors import ApplicationError
+from app.hosts.base import Host
+from app.hosts.kit import KitHost
 from app.interface import RawApplication
+from app.kit.application import Application
 from app.user_code import blame_user_code, import_file, import_installed, source_files
 from ledger.primitives.typos import suggestion
 
@@ -20,15 +23,24 @@ _BUNDLED |= {
 _FORMS = "accounts, kvstore, FILE.py:Class, module:Class, tcp://HOST:PORT or unix://PATH"
 
 
-def load_application(spec: str) -> RawApplication:
-    """Return a new, unopened application. Raises `ApplicationError`, naming the cause."""
-    if is_socket_app(spec):
+def load_host(spec: str) -> Host:
+    """Return the host of a new, unopened application. Raises `ApplicationError` with the cause."""
+    if is_socket_app(spec):  # these two need protobuf, which is an extra
         from app.abci.bridge import AbciApplication
+        from app.hosts.abci import AbciHost
 
-        return AbciApplication(spec)
+        return AbciHost(AbciApplication(spec))
     application_class = load_class(spec)
     with blame_user_code(f"cannot create {application_class.__name__}()"):
-        return application_class()
+        return host_of(application_class())
+
+
+def load_application(spec: str) -> RawApplication:
+    return load_host(spec).application
+
+
+def host_of(application: RawApplication) -> Host:
+    return KitHost(application) if isinstance(application, Application) else Host(application)
 
 
 def is_socket_app(spec: str) -> bool:

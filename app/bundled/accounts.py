@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from app.errors import ApplicationError
 from app.interface import ChainInfo, Query, QueryResult
+from app.kit.application import brief
 from app.kit.values import readable
 from app.signed.application import SignedApplication, handles
 from ledger.primitives.accounts import MAX_AMOUNT, DeleteKey, SetKey, Transfer
@@ -61,6 +62,7 @@ def _bad_genesis(cause: str) -> ApplicationError:
     return ApplicationError(f"the genesis app_state does not suit `accounts`: {cause}")
 
 
+@brief
 class Accounts(SignedApplication):
     name = "accounts"
     query_paths: tuple[str, ...] = ("/balance", "/kv", "/owner", "/supply")
@@ -103,6 +105,7 @@ class Accounts(SignedApplication):
         self.state.delete(_OWNER + message.key)
         self.state.delete(_VALUE + message.key)
 
+    @brief
     def query(self, query: Query) -> QueryResult:
         """Refuse a mistyped address, which would otherwise read as an empty account."""
         if query.path not in ("/balance", "/nonce"):

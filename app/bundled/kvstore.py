@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from app.kit.application import Application
+from app.kit.application import Application, brief
 from app.kit.values import readable
 from ledger.primitives.codes import Refused
 from ledger.primitives.kvstore import parse_tx
@@ -10,6 +10,7 @@ from ledger.primitives.kvstore import parse_tx
 _PREFIX = b"kv/"
 
 
+@brief
 class KvStore(Application):
     name = "kvstore"
     query_paths = ("/kv",)

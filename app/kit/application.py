@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from app.interface import (
     Block,
@@ -23,13 +23,28 @@ from app.interface import (
 from app.kit.answerers import Answerer
 from app.kit.invoker import Invoker
 from app.kit.marks import Mark, Method
-from app.kit.paths import other_paths
+from app.kit.paths import other_paths, require_known_path
 from app.kit.state import State
 from ledger.primitives.codes import Code, Refused
 from ledger.primitives.state_key import MAX_KEY_BYTES, OTHER_PATHS_QUERY, state_key
-from ledger.primitives.typos import suggestion
 
 _ANSWERS = Mark("answers", ("data",))
+_BRIEF: set[object] = set()
+
+Brief = TypeVar("Brief")
+
+
+def brief(code: Brief) -> Brief:
+    """Vouch that one of Ledger's own `query` methods, or a class's `describe_tx`, ends quickly.
+
+    The node may then run it between blocks. An override or a subclass does not inherit this.
+    """
+    _BRIEF.add(code)
+    return code
+
+
+def is_brief(code: object) -> bool:
+    return code in _BRIEF
 
 
 def answers(path: str) -> Callable[[Method], Method]:
@@ -49,7 +64,6 @@ class Application(RawApplication):
     name: ClassVar[str | None] = None
     #: The paths by which queries may read the state; by default, any.
     query_paths: Sequence[str] | None = None
-    _invoker_class: Callable[["Application", Path, ChainInfo], Invoker] = Invoker
 
     state: State
     chain: ChainInfo
@@ -93,7 +107,7 @@ class Application(RawApplication):
 
     def open(self, directory: Path, chain: ChainInfo) -> None:
         marked = _ANSWERS.find(self, Application)
-        self._invoker = self._invoker_class(self, directory, chain)
+        self._invoker = Invoker(self, directory, chain)
         methods = {path: method for path, (method, _) in marked.items()}
         methods["/app"] = lambda data: name_of(self)
         self._invoker.answerers = {path: Answerer(method) for path, method in methods.items()}
@@ -115,12 +129,13 @@ class Application(RawApplication):
     def commit(self) -> None:
         self._invoker.store.commit()
 
+    @brief
     def query(self, query: Query) -> QueryResult:
         answerers = self._invoker.answerers
         if query.path in answerers:
             return self._invoker.run_query(answerers[query.path], query.data)
         try:
-            require_known_path(self, query.path)
+            require_known_path(self.state, self.query_paths, answerers, query.path)
         except Refused as refusal:
             return QueryResult(code=refusal.code, log=refusal.log)
         if query.path == OTHER_PATHS_QUERY:
@@ -154,62 +169,7 @@ def name_of(application: Application) -> str:
     return application.name or type(application).__name__.lower()
 
 
-def resume_at(application: RawApplication, time_ms: int) -> None:
-    """Tell an application that has just been opened the time of its last block."""
-    if isinstance(application, Application):
-        application._invoker.time_ms = time_ms
-
-
-def kit_application(application: RawApplication, purpose: str) -> Application:
-    if not isinstance(application, Application):
-        raise Refused(f"this application keeps a store of its own, so it cannot {purpose}")
-    return application
-
-
-def require_known_path(application: Application, path: str) -> None:
-    if application.query_paths is not None and path not in application.query_paths:
-        known, typed = (
-            sorted({*application.query_paths, *application._invoker.answerers}),
-            path[:100],
-        )
-        log = f"unknown query path {typed!a}; use one of {', '.join(known)}"
-        is_path = typed.isascii() and typed.startswith("/")
-        if is_path and next(application.state.scan(f"{typed[1:]}/"), None):
-            log += ". Keys are stored under it, but the class's query_paths leaves it out"
-        else:
-            log += suggestion(typed, known)
-        raise Refused(log, Code.UNKNOWN_QUERY)
-
-
-_OWN_PACKAGES = ("app.kit.", "app.signed.", "app.bundled.")
-
-
-class Interruption(KeyboardInterrupt):
-    """Raised inside a check from outside. The kit lets it through, as it does its base class."""
-
-
-def is_lookup(application: Application, query: Query) -> bool:
-    """Whether answering reads one key at most, and runs none of the author's code."""
-    is_computed = query.path in application._invoker.answerers or query.path == OTHER_PATHS_QUERY
-    return _is_built_in(application.query) and (query.path == "/app" or not is_computed)
-
-
-def call_before_flush(application: RawApplication, hook: Callable[[], None]) -> bool:
-    """Have `hook` called before a later height reaches the disk. False if that cannot be known."""
-    if not (isinstance(application, Application) and _is_built_in(application.info)):
-        return False
-    application._invoker.store.before_flush = hook
-    return True
-
-
-def is_bundled(application: Application) -> bool:
-    return _is_built_in(type(application))
-
-
-def recover_from_interruption(application: Application) -> None:
-    application._invoker.changes.forgive(Interruption)
-    application._invoker.forget_effects()
-
-
-def _is_built_in(code: Callable[..., object]) -> bool:
-    return getattr(code, "__module__", "").startswith(_OWN_PACKAGES)
+def open_hosted(application: Application, directory: Path, chain: ChainInfo) -> Invoker:
+    """Open an application for its host, which drives it through the invoker that is returned."""
+    application.open(directory, chain)
+    return application._invoker

@@ -3,19 +3,15 @@
 import inspect
 from typing import Any, Literal
 
-from pydantic import TypeAdapter
-
-from app.interface import RawApplication
 from app.kit.answerers import Answerer
-from app.kit.application import kit_application, name_of
+from app.kit.application import Application, name_of
+from app.kit.invoker import Invoker
 from app.kit.paths import stored_paths
 
 
-def describe_application(application: RawApplication) -> dict[str, Any]:
-    """As it holds for the next block. Raises `Refused` if the application cannot say."""
-    application = kit_application(application, "describe itself")
-    invoker, paths = application._invoker, application.query_paths
-    height = invoker.height + 1
+def describe_application(application: Application, invoker: Invoker) -> dict[str, Any]:
+    """Describe the application as it will be in the next block."""
+    paths, height = application.query_paths, invoker.height + 1
     stored = stored_paths(application.state) if paths is None else paths
     answerers: dict[str, Answerer | None] = {**dict.fromkeys(stored), **invoker.answerers}
     meter = invoker.meter_at(height)
@@ -43,6 +39,8 @@ def _query(answerer: Answerer | None) -> dict[str, Any]:
 def _schema(annotation: Any, mode: Literal["validation", "serialization"]) -> object:
     if annotation is None:
         return None
+    from pydantic import TypeAdapter  # slow to load, and some applications never need it
+
     try:
         return TypeAdapter(annotation).json_schema(mode=mode)
     except Exception:  # a type of the author's own may have no schema, which must not halt a node

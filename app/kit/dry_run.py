@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from app.interface import Event, RawApplication
-from app.kit.application import kit_application
+from app.kit.invoker import Invoker
 
 
 class DryRun(Struct, frozen=True):
@@ -17,10 +17,8 @@ class DryRun(Struct, frozen=True):
     fee: int | None
 
 
-def dry_run(application: RawApplication, tx: bytes, time_ms: int) -> DryRun:
-    """Changes nothing. Raises `Refused` if the application cannot do dry runs."""
-    application = kit_application(application, "do dry runs")
-    invoker = application._invoker
+def dry_run(application: RawApplication, invoker: Invoker, tx: bytes, time_ms: int) -> DryRun:
+    """Check and execute a transaction, and leave no trace of it."""
     invoker.is_dry_run = True
     try:
         result = application.check_tx(tx)

@@ -31,6 +31,8 @@ _log = logging.getLogger(__name__)
 CRASH_LOG = "the application raised an exception; the node's log has the traceback"
 _MAX_CRASHES_LOGGED = 65_536
 
+Writes = dict[bytes, bytes | None]
+
 
 class AuthorCode(Protocol):
     def execute(self, tx: bytes) -> object: ...
@@ -47,7 +49,7 @@ class Invoker:
         self.changes = self._meter or UndoableState(self.store)
         self.events = EventBuffer()
         self.height = self.store.height
-        #: Of the block being executed, or else the last. The store lacks it: see `resume_at`.
+        #: Of the block being executed, or else the last. After a restart the host sets it.
         self.time_ms = chain.time_ms
         self.is_executing = False
         #: The methods that compute answers, by path.
@@ -59,6 +61,9 @@ class Invoker:
         self.is_dry_run = False
         #: What a dry run has taken so far.
         self.fees: list[int] = []
+        #: Where each step's writes and each unexpected exception go. `LocalChain` replaces both.
+        self.apply: Callable[[Writes], None] = self.store.update
+        self.report_crash: Callable[[BaseException], None] = self._log_crash
         self._application = application
         #: A flag for each bug's hash, in memory shared with the forks that answer queries.
         self._logged_crashes = mmap.mmap(-1, _MAX_CRASHES_LOGGED)
@@ -154,7 +159,7 @@ class Invoker:
             code, log = self._explain(error)
             result = TxResult(code, log, events=self.events.take(refused=True))
             self.changes.undo()
-        self._apply(self.changes.take())
+        self.apply(self.changes.take())
         return result
 
     def _success(self, returned: object) -> TxResult:
@@ -171,7 +176,7 @@ class Invoker:
             code, log, data = *self._explain(error), b""
             self._pay_for_refused(meter.gas_used)
         events = self.events.take(refused=bool(code))
-        self._apply(self.changes.take())
+        self.apply(self.changes.take())
         return TxResult(code, log, data, events, TxDetails(meter.budget.gas, meter.gas_used))
 
     def _pay_for(self, gas_used: int) -> None:
@@ -205,10 +210,7 @@ class Invoker:
             raise ApplicationError(f"{place} failed: {cause}") from error
         if self.events.events:
             raise ApplicationError(f"{place} emitted an event; only transactions can")
-        self._apply(self.changes.take())
-
-    def _apply(self, writes: dict[bytes, bytes | None]) -> None:
-        self.store.update(writes)
+        self.apply(self.changes.take())
 
     def _explain(self, error: BaseException) -> tuple[int, str]:
         """Return the code and log for an exception. In a block the header covers them, so they
@@ -216,11 +218,11 @@ class Invoker:
         halt_on_machine_failure(error)
         if isinstance(error, Refused):
             return error.code, clipped_log(error.log)
-        self._report_crash(error)
+        self.report_crash(error)
         log = CRASH_LOG if self.is_executing else f"{CRASH_LOG} ({type(error).__name__})"
         return Code.CRASHED.value, log
 
-    def _report_crash(self, error: BaseException) -> None:
+    def _log_crash(self, error: BaseException) -> None:
         """Log each bug once, so that a client who can set it off cannot fill the disk."""
         bug = crc32(ascii((type(error), place_of(error))).encode()) % _MAX_CRASHES_LOGGED
         logs_repeats = _log.isEnabledFor(logging.DEBUG)

@@ -1,9 +1,11 @@
 """Lists the keys that queries of one path can read, a page at a time."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
-from app.interface import RawApplication
-from app.kit.application import Application, kit_application, require_known_path
+from app.kit.invoker import Invoker
+from app.kit.paths import require_known_path
 from ledger.primitives.codes import Code, Refused
 from ledger.primitives.state_key import state_key
 
@@ -33,15 +35,17 @@ class Page(Struct, frozen=True):
     has_more: bool
 
 
-def read_page(application: RawApplication, scan: Scan) -> Page:
-    """Raises `Refused`."""
-    application = kit_application(application, "list its keys")
-    _require_stored(application, scan.path)
-    store, stem = application._invoker.store, state_key(scan.path, b"") + b"/"
+def read_page(invoker: Invoker, query_paths: Sequence[str] | None, scan: Scan) -> Page:
+    """Raises `Refused` for a path that is computed or unknown."""
+    if scan.path in invoker.answerers:
+        log = f"{scan.path} computes its answers, so it has no keys to list"
+        raise Refused(log, Code.UNKNOWN_QUERY)
+    require_known_path(invoker.changes, query_paths, invoker.answerers, scan.path)
+    store, stem = invoker.store, state_key(scan.path, b"") + b"/"
     start = None if scan.after is None else stem + scan.after
     items: list[Item] = []
     size_bytes = 0
-    for key, value in application.state.scan(stem + scan.prefix, start=start, reverse=scan.reverse):
+    for key, value in invoker.changes.scan(stem + scan.prefix, start=start, reverse=scan.reverse):
         if key in (start, stem):  # no query reads the stem itself
             continue
         if len(items) == scan.limit or size_bytes >= PAGE_BYTES:
@@ -50,9 +54,3 @@ def read_page(application: RawApplication, scan: Scan) -> Page:
         items.append(Item(key.removeprefix(stem), value, proof))
         size_bytes += len(key) + len(value) + len(proof or b"")
     return Page(items, has_more=False)
-
-
-def _require_stored(application: Application, path: str) -> None:
-    if path in application._invoker.answerers:
-        raise Refused(f"{path} computes its answers, so it has no keys to list", Code.UNKNOWN_QUERY)
-    require_known_path(application, path)

@@ -1,14 +1,31 @@
 """Finds the query paths that lead somewhere."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from app.kit.state import State
 from app.kit.values import readable
+from ledger.primitives.codes import Code, Refused
 from ledger.primitives.state_key import state_key
+from ledger.primitives.typos import suggestion
 
 MAX_PATHS_OFFERED = 100
 #: Keys that are not text belong to no path, and the search gives up after so many.
 _MAX_SEEKS = 1000
+
+
+def require_known_path(
+    state: State, allowed: Collection[str] | None, computed: Iterable[str], path: str
+) -> None:
+    """Refuse a path that the application's `query_paths` leaves out."""
+    if allowed is not None and path not in allowed:
+        known, typed = sorted({*allowed, *computed}), path[:100]
+        log = f"unknown query path {typed!a}; use one of {', '.join(known)}"
+        is_path = typed.isascii() and typed.startswith("/")
+        if is_path and next(state.scan(f"{typed[1:]}/"), None):
+            log += ". Keys are stored under it, but the class's query_paths leaves it out"
+        else:
+            log += suggestion(typed, known)
+        raise Refused(log, Code.UNKNOWN_QUERY)
 
 
 def other_paths(state: State, computed: Iterable[str], typed: bytes) -> list[str] | None:

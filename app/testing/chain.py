@@ -11,13 +11,13 @@ from nacl.signing import SigningKey
 from pydantic import BaseModel
 
 from app.interface import MAX_TX_BYTES, Block, ChainInfo, Query, RawApplication, TxResult
-from app.kit.description import describe_application
-from app.kit.dry_run import DryRun, dry_run
-from app.kit.listing import Scan, read_page
+from app.kit.dry_run import DryRun
+from app.kit.listing import Scan
 from app.kit.values import as_bytes
 from app.loader import load_class
 from app.testing.determinism import check_determinism
 from app.testing.recorder import Recorder
+from app.thread import on_application_thread
 from ledger.primitives.address import address_of
 from ledger.primitives.card import read_card, stand_in_card
 from ledger.primitives.codes import Refused
@@ -120,7 +120,7 @@ class LocalChain:
         """Return all that queries of `path` can read, by their data, or raise `Refused`."""
         scan, found = Scan(path, as_bytes(prefix, "a prefix")), {}
         while True:
-            page = self._recorder.read(read_page, scan)
+            page = on_application_thread(self._recorder.host.scan)(scan)
             found.update({item.key: item.value for item in page.items})
             if not page.has_more:
                 return found
@@ -128,13 +128,13 @@ class LocalChain:
 
     def simulate(self, tx: bytes | str) -> DryRun:
         """Return what `submit` would, with the fee, and change nothing."""
-        outcome = self._recorder.read(dry_run, _tx_bytes(tx), self.time_ms)
+        outcome = on_application_thread(self._recorder.host.dry_run)(_tx_bytes(tx), self.time_ms)
         self._surface_crash()
         return outcome
 
     def describe(self) -> dict[str, Any]:
         """Return the schemas of the messages and queries, as a node serves them."""
-        return self._recorder.read(describe_application)
+        return on_application_thread(self._recorder.host.describe)()
 
     def account(self, name: str) -> "LocalAccount":
         """A signer whose key follows from its name. `node0`, `node1`... are the validators."""
@@ -170,7 +170,8 @@ class LocalChain:
         self.close()
 
     def _surface_crash(self) -> None:
-        crashes, self._recorder.crashes = self._recorder.crashes, []
+        crashes = self._recorder.crashes.copy()
+        self._recorder.crashes.clear()
         if crashes and self._raise_crashes:
             raise crashes[0]
 

@@ -1,21 +1,16 @@
 """Drives an application as a node would, and records what each step of each block did."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeVar
 
 from msgspec import Struct
 
 from app.errors import ApplicationError
 from app.interface import Block, ChainInfo, Query, QueryResult, RawApplication, TxResult
-from app.kit.application import Application, resume_at
-from app.kit.invoker import Invoker
+from app.kit.invoker import Writes
+from app.loader import host_of
 from app.thread import on_application_thread
-
-Result = TypeVar("Result")
-Writes = dict[bytes, bytes | None]
 
 
 class RecordedStep(Struct, frozen=True):
@@ -37,7 +32,7 @@ class Recorder:
         self.blocks: list[Block] = []
         self.crashes: list[BaseException] = []
         self._directory = directory
-        self.writes_by_step: deque[Writes] = deque()
+        self._writes_by_step: deque[Writes] = deque()
         self.app_hash = b""
         self._start()
         self.steps = [RecordedStep("the genesis", None, self._next_writes(), self.app_hash.hex())]
@@ -55,13 +50,8 @@ class Recorder:
         return self.application.chosen_validators()
 
     @on_application_thread
-    def read(self, function: Callable[..., Result], *arguments: object) -> Result:
-        """Call one of the kit's functions that take the application first."""
-        return function(self.application, *arguments)
-
-    @on_application_thread
     def execute(self, block: Block) -> list[TxResult]:
-        self.writes_by_step.clear()
+        self._writes_by_step.clear()
         outcome = self.application.finalize_block(block)
         if len(outcome.results) != len(block.txs):
             raise ApplicationError("finalize_block must return one result for each transaction")
@@ -90,16 +80,16 @@ class Recorder:
     def _start(self) -> None:
         """Open a new instance, and replay the blocks that it lacks."""
         self.application = self.application_class()
-        if isinstance(self.application, Application):
-            self.application._invoker_class = partial(_WatchedInvoker, self)
-        self.application.open(self._directory, self.chain)
+        self.host = host_of(self.application)
+        self.host.open(self._directory, self.chain, save_results=lambda: None)
+        self.host.watch(self._writes_by_step.append, self.crashes.append)
         try:
             info = self.application.info()
             self.app_hash = info.app_hash
             if info.height == 0:
                 self.app_hash = self.application.init_chain(self.chain)
             else:
-                resume_at(self.application, self.blocks[info.height - 1].time_ms)
+                self.host.resume(self.blocks[info.height - 1].time_ms, None)
             for block in self.blocks[info.height :]:
                 self.app_hash = self.application.finalize_block(block).app_hash
                 self.application.commit()
@@ -109,21 +99,4 @@ class Recorder:
 
     def _next_writes(self) -> Writes:
         """A raw application's writes cannot be seen; its app hash stands for them."""
-        return self.writes_by_step.popleft() if self.writes_by_step else {}
-
-
-class _WatchedInvoker(Invoker):
-    """Shows the recorder each step's writes and exceptions."""
-
-    def __init__(
-        self, recorder: Recorder, application: Application, directory: Path, chain: ChainInfo
-    ) -> None:
-        super().__init__(application, directory, chain)
-        self._recorder = recorder
-
-    def _apply(self, writes: Writes) -> None:
-        self._recorder.writes_by_step.append(writes)
-        super()._apply(writes)
-
-    def _report_crash(self, error: BaseException) -> None:
-        self._recorder.crashes.append(error)
+        return self._writes_by_step.popleft() if self._writes_by_step else {}

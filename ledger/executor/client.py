@@ -15,11 +15,10 @@ from typing import Any, cast
 
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import OK, TxResult
-from app.loader import is_socket_app
 from ledger.executor.channel import Channel, DeferredError, OverrunError
 from ledger.executor.messages import (
-    ABCI_QUERIES,
-    APPLICATION_READS,
+    AnyQuery,
+    ApplicationRead,
     CheckTx,
     CheckTxs,
     FindSucceeded,
@@ -49,6 +48,8 @@ class ExecutorClient:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
+        #: As `Opened` reports it. No query is sent before the application is open.
+        self.calls_back = False
         self.readers = Readers(self._fork, setup.time_limit_s)
 
     @property
@@ -76,7 +77,7 @@ class ExecutorClient:
 
         No read may then queue behind the request. The Cosmos SDK does so for a block or a receipt.
         """
-        return isinstance(request, ABCI_QUERIES) and is_socket_app(self._setup.app_spec)
+        return self.calls_back and isinstance(request, AnyQuery)
 
     async def run(self) -> None:
         """Hand out replies. Raises once the process has failed, which ends the node."""
@@ -144,7 +145,7 @@ class ExecutorClient:
         blocks, reads = self._blocks, self._reads
         if isinstance(blocks.oldest, CheckTxs):
             blocks.fail_oldest(OverrunError())
-        elif isinstance(reads.oldest, APPLICATION_READS):
+        elif isinstance(reads.oldest, ApplicationRead):
             reads.fail_oldest(OverrunError())
         self._hang_up()
         await self.start()

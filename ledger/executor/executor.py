@@ -11,32 +11,25 @@ from collections.abc import Iterable
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
 
-import msgspec
 from msgspec.structs import replace
 
-from app.abci.records import AbciAnswer
 from app.errors import ApplicationError, ApplicationUnavailableError
-from app.interface import MAX_TX_BYTES, Block, BlockResult, RawApplication, TxResult
-from app.kit.application import call_before_flush, resume_at
-from app.loader import is_socket_app, load_application, require_application
+from app.hosts.base import Host
+from app.interface import MAX_TX_BYTES, Block, BlockResult, TxResult
+from app.loader import load_host, require_application
 from app.thread import on_application_thread
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
 from ledger.executor.history import History, result_leaves
 from ledger.executor.messages import (
-    AskAbci,
     CheckTxs,
-    Describe,
     Execute,
     Opened,
     Outcome,
     Prepare,
     Prune,
     Pruned,
-    QueryReply,
-    RunQuery,
     Setup,
     Verdicts,
 )
@@ -45,9 +38,6 @@ from ledger.formats.payload import MAX_BATCH_TXS, pack_txs, unpack_txs
 from ledger.primitives.fsync import make_directory
 from ledger.primitives.list_tree import list_root
 from storage.errors import InvalidSnapshotError
-
-if TYPE_CHECKING:  # it needs protobuf, which is an extra
-    from app.abci.bridge import AbciApplication
 
 _REPLAY_ADVICE = "Once the application is right, run `ledger replay` to execute the blocks again."
 
@@ -59,51 +49,44 @@ class Executor:
         self._setup = setup
         self._chain = replace(setup.chain, app_state=json.loads(setup.app_state_json))
         self._history = history
-        self._application: RawApplication | None = None
+        self._host: Host | None = None
         self._absence = "the application is not open yet"
         self._height = 0
         self._validators_hash = setup.validators_hash  # of the block being executed
         self._flushed_height = 0
-        self._announces_flushes = False
         self._snapshot_interval = setup.snapshot_interval
         self.snapshots = Snapshots(Path(setup.snapshots_dir))
 
     @property
-    def application(self) -> RawApplication:
-        return self.require_open()
+    def host(self) -> Host:
+        """Raises `ApplicationUnavailableError` unless the application is open."""
+        if self._host is None:
+            raise ApplicationUnavailableError(self._absence)
+        return self._host
 
     @property
     def height(self) -> int:
         return self._height
 
-    @property
-    def _bridge(self) -> "AbciApplication | None":
-        is_abci = is_socket_app(self._setup.app_spec)
-        return cast("AbciApplication", self.application) if is_abci else None
-
-    def require_open(self) -> RawApplication:
-        if self._application is None:
-            raise ApplicationUnavailableError(self._absence)
-        return self._application
-
     @on_application_thread
     def open(self) -> Opened:
-        application = self._load()
-        info = application.info()
+        host = self._load()
+        info = host.application.info()
         self._height, self._flushed_height = info.height, 0
-        header = self._stored_header(info.app_hash) if info.height else self._initialize()
-        resume_at(application, header.time_ms)
+        last = self._stored_outcome(info.app_hash) if info.height else self._initialize()
+        host.resume(last.header.time_ms, last.report)
         return Opened(
-            header,
+            last.header,
             recorded_height=self._history.log.last_height or 0,
-            rewrites_batches=type(application).prepare_batch is not RawApplication.prepare_batch,
-            report=self._bridge.report if self._bridge else None,
+            rewrites_batches=host.rewrites_batches,
+            calls_back=host.calls_back,
+            report=host.report,
         )
 
     @on_application_thread
     def restore(self, certified: Header, chunks: Iterable[bytes]) -> None:
         """Start from a snapshot, where `open` would start from the genesis."""
-        app_hash = self._load().import_snapshot(certified.height, chunks)
+        app_hash = self._load().application.import_snapshot(certified.height, chunks)
         if app_hash != certified.app_hash:
             raise InvalidSnapshotError(
                 f"it has the app hash {app_hash.hex()}, but the validators certified "
@@ -119,19 +102,19 @@ class Executor:
     @on_application_thread
     def close(self) -> None:
         self.snapshots.abandon()
-        application, self._application = self._application, None
-        if application:
+        host, self._host = self._host, None
+        if host:
             with suppress(ApplicationUnavailableError):
-                application.close()
+                host.application.close()
 
     @on_application_thread
     def flush(self) -> None:
         with suppress(ApplicationUnavailableError):
-            self.application.flush()
+            self.host.application.flush()
 
     def flush_and_probe(self) -> None:
-        self.application.flush()
-        self.application.info()
+        self.host.application.flush()
+        self.host.application.info()
 
     def prune(self, request: Prune) -> Pruned:
         self.snapshots.write_some()
@@ -141,7 +124,7 @@ class Executor:
             [request.wanted_from, self._height, *self.snapshots.heights()[-SNAPSHOTS_KEPT:]]
         )
         if needed_from > self._flushed_height:
-            self.application.flush()
+            self.host.application.flush()
             self._flushed_height = self._height
         # The header before the first block is what the next start compares the state with.
         return Pruned(self._history.log.prune(request.blocks_from - 1), needed_from)
@@ -149,12 +132,12 @@ class Executor:
     def check(self, request: CheckTxs) -> Verdicts:
         succeeded = self._history.succeeded(request.hashes)
         fresh = [position for position in range(len(request.txs)) if position not in succeeded]
-        results = self.application.check_txs([request.txs[position] for position in fresh])
+        results = self.host.application.check_txs([request.txs[position] for position in fresh])
         refused = {at: result for at, result in zip(fresh, results, strict=True) if result.code}
         return Verdicts(refused, succeeded)
 
     def prepare(self, request: Prepare) -> list[bytes]:
-        txs = list(self.application.prepare_batch(request.txs, MAX_TX_BYTES))
+        txs = list(self.host.application.prepare_batch(request.txs, MAX_TX_BYTES))
         payload = pack_txs(txs)
         if len(payload) > MAX_PAYLOAD_BYTES or unpack_txs(payload) != txs:
             raise ApplicationError(
@@ -165,59 +148,47 @@ class Executor:
 
     @on_application_thread
     def execute(self, request: Execute) -> Outcome:
-        self._validators_hash = request.validators_hash
+        host, self._validators_hash = self.host, request.validators_hash
         batches = [
             Block(request.height, request.time_ms, request.hash, unpack_txs(payload))
             for payload in request.payloads
         ]
-        if bridge := self._bridge:
-            bridge.committee = request.validators
-            verdicts = bridge.choose_batches(batches, request.origins)
-        else:
-            verdicts = [bool(self.application.accept_batch(batch)) for batch in batches]
+        verdicts = host.choose_batches(batches, request.origins, request.validators)
         txs: list[bytes] = []
         batch_sizes: list[int | None] = []
         for batch, is_in in zip(batches, verdicts, strict=True):
             txs += batch.txs if is_in else ()
             batch_sizes.append(len(batch.txs) if is_in else None)
         block = Block(request.height, request.time_ms, request.hash, txs)
-        outcome = self._record(block, self.application.finalize_block(block), batch_sizes)
-        if not self._announces_flushes:
-            self._history.log.flush()
-        self.application.commit()
+        outcome = self._record(block, host.application.finalize_block(block), batch_sizes)
+        host.commit()
         self._height = block.height
         if self._snapshot_interval and block.height % self._snapshot_interval == 0:
             self._begin_snapshot()
         outcome.rejected = tuple(at for at, verdict in enumerate(verdicts) if verdict is False)
-        if bridge and request.pending is not None:
-            outcome.stale = _recheck(bridge, request.pending, txs)
+        if request.pending is not None:
+            outcome.stale = _recheck(host, request.pending, txs)
         return outcome
 
-    def query(self, request: RunQuery) -> QueryReply:
-        return QueryReply(self._height, self.application.query(request.query))
+    def chosen_validators(self) -> dict[bytes, str | None] | None:
+        chosen = self.host.application.chosen_validators()
+        return None if chosen is None else dict(chosen)
 
-    def ask(self, request: AskAbci) -> AbciAnswer | None:
-        return self._bridge.ask(request.query) if self._bridge else None
-
-    def describe(self, request: Describe) -> list[bytes]:
-        return [self._description(tx) for tx in request.txs]
-
-    def _load(self) -> RawApplication:
+    def _load(self) -> Host:
         self.close()
         require_application(self._setup.app_spec, self._setup.app_name)
         directory = Path(self._setup.app_dir)
         make_directory(directory)
-        application = load_application(self._setup.app_spec)
-        application.open(directory, self._chain)
-        self._announces_flushes = call_before_flush(application, self._history.log.flush)
-        self._application = application
-        return application
+        host = load_host(self._setup.app_spec)
+        host.open(directory, self._chain, save_results=self._history.log.flush)
+        self._host = host
+        return host
 
     def _begin_snapshot(self) -> None:
         if self.snapshots.is_writing:
             return
         try:
-            chunks = self.application.export_snapshot()
+            chunks = self.host.application.export_snapshot()
         except ApplicationError as error:
             log.error("storage.snapshot_interval has no effect: %s", error)
             self._snapshot_interval = 0
@@ -225,19 +196,12 @@ class Executor:
             self._history.log.flush()  # a repair judges the snapshot by this height's header
             self.snapshots.begin(self._height, chunks)
 
-    def _description(self, tx: bytes) -> bytes:
-        application = self.application
-        try:
-            return msgspec.json.encode(application.describe_tx(tx))
-        except Exception:  # looking at a transaction must never halt the node
-            return b"null"
+    def _initialize(self) -> Outcome:
+        genesis = Block(0, self._chain.time_ms, self._setup.genesis_hash, [])
+        app_hash = self.host.application.init_chain(self._chain)
+        return self._record(genesis, BlockResult([], app_hash), [])
 
-    def _initialize(self) -> Header:
-        chain = self._chain
-        genesis = Block(0, chain.time_ms, self._setup.genesis_hash, [])
-        return self._record(genesis, BlockResult([], self.application.init_chain(chain)), []).header
-
-    def _stored_header(self, app_hash: bytes) -> Header:
+    def _stored_outcome(self, app_hash: bytes) -> Outcome:
         outcome = self._history.outcome(self._height)
         recorded = self._history.log.last_height or 0
         if self._height > recorded:
@@ -253,9 +217,7 @@ class Executor:
                 f"at height {self._height} the application's hash is {app_hash.hex()}, but this "
                 f"node recorded {outcome.header.app_hash.hex()}. {_REPLAY_ADVICE}"
             )
-        if self._bridge and outcome.report:
-            self._bridge.report = outcome.report
-        return outcome.header
+        return outcome
 
     def _record(self, block: Block, result: BlockResult, batch_sizes: list[int | None]) -> Outcome:
         if len(result.results) != len(block.txs) or len(result.app_hash) > MAX_APP_HASH_BYTES:
@@ -264,7 +226,7 @@ class Executor:
                 f"{len(block.txs)} transactions and a hash of {len(result.app_hash)} bytes; it "
                 f"must give one result each and at most {MAX_APP_HASH_BYTES} bytes"
             )
-        covers_log = self.application.deterministic_logs
+        covers_log = self.host.application.deterministic_logs
         tx_hashes = b"".join([sha256(tx).digest() for tx in block.txs])
         header = Header(
             height=block.height,
@@ -275,8 +237,7 @@ class Executor:
             results_root=list_root(result_leaves(result.results, covers_log)),
             app_hash=result.app_hash,
         )
-        report = self._bridge.report if self._bridge else None
-        outcome = Outcome(header, tx_hashes, list(result.results), batch_sizes, report)
+        outcome = Outcome(header, tx_hashes, list(result.results), batch_sizes, self.host.report)
         recorded = self._history.log.last_height
         if recorded is None or block.height > recorded:
             self._history.append(outcome, covers_log)
@@ -297,12 +258,10 @@ class Executor:
             )
 
 
-def _recheck(
-    bridge: "AbciApplication", pending: list[bytes], executed: list[bytes]
-) -> dict[bytes, TxResult]:
+def _recheck(host: Host, pending: list[bytes], executed: list[bytes]) -> dict[bytes, TxResult]:
     gone = set(executed)
     txs = [tx for tx in pending if tx not in gone]
-    checked = zip(txs, bridge.recheck_txs(txs), strict=True)
+    checked = zip(txs, host.recheck_txs(txs), strict=True)
     return {sha256(tx).digest(): result for tx, result in checked if result.code}
 
 

@@ -1,38 +1,27 @@
-"""What the application process does for each request, and where it lets an author's code run.
+"""What the application process does for each request, under the guard that the host asks for."""
 
-| application | a check | a read |
-|---|---|---|
-| kit | here, but in a reader if it overruns | here if it runs no author's code, else in a reader |
-| raw | here, since its store may not survive a fork | the same |
-| ABCI | here, under the bridge's own time limit | the same |
-"""
-
+import json
 import operator
+import time
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
+from msgspec.structs import replace
 
 from app.errors import ApplicationUnavailableError
-from app.kit.application import (
-    Application,
-    is_bundled,
-    is_lookup,
-    recover_from_interruption,
-)
-from app.loader import is_socket_app
+from app.hosts.base import Guard, Host
 from ledger.executor import messages
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
-from ledger.executor.kit_reads import answer_kit_read
-from ledger.executor.messages import ABCI_QUERIES, APPLICATION_READS, CheckTxs, Failure, Setup
+from ledger.executor.messages import AnyQuery, ApplicationRead, CheckTxs, Failure, Setup
 from ledger.executor.time_limits import Interrupter, or_die
+from ledger.primitives.codes import Refused
 
 #: The CPU time for which checks may hold up blocks: this much, and so much more for each.
 CHECKS_CPU_S = 0.02
 CPU_PER_CHECK_S = 0.0005
-_BRIEF_ITEMS = 100
 
 
 class Handlers:
@@ -46,7 +35,6 @@ class Handlers:
         serve_reads_during: Callable[[Callable[[], object]], object],
     ) -> None:
         self._time_limit_s = setup.time_limit_s
-        self._is_abci = is_socket_app(setup.app_spec)
         self._executor = executor
         self._interrupter = interrupter
         self._serve_reads_during = serve_reads_during
@@ -59,11 +47,11 @@ class Handlers:
         request = self._decoder.decode(body)
         run = partial(self._by_type[type(request)], request)
         try:
-            if self._is_abci:
-                return self._serve_reads_during(run) if isinstance(request, ABCI_QUERIES) else run()
-            if isinstance(request, CheckTxs):
-                return self._check(run, len(request.txs))
-            return self._read(run, request) if isinstance(request, APPLICATION_READS) else run()
+            if isinstance(request, AnyQuery) and self._executor.host.calls_back:
+                return self._serve_reads_during(run)
+            if isinstance(request, CheckTxs | ApplicationRead):
+                return self._run_guarded(request, run)
+            return run()
         except ApplicationUnavailableError as error:
             self._executor.drop(error)
             return Failure("unavailable", str(error))
@@ -72,53 +60,77 @@ class Handlers:
         request = self._decoder.decode(body)
         return or_die(self._time_limit_s, partial(self._by_type[type(request)], request))
 
-    def _check(self, run: Callable[[], object], count: int) -> object:
-        application, usual_s = self._executor.application, count * CPU_PER_CHECK_S
-        if not isinstance(application, Application):
-            return or_die(self._time_limit_s + usual_s, run)
-        interruptible = partial(self._interrupter.within, CHECKS_CPU_S + usual_s, run)
-        if (verdicts := or_die(self._time_limit_s + usual_s, interruptible)) is not None:
-            return verdicts
-        recover_from_interruption(application)
-        return Failure("overrun")
+    def _run_guarded(
+        self, request: CheckTxs | ApplicationRead, run: Callable[[], object]
+    ) -> object:
+        host = self._executor.host
+        checks_s = len(request.txs) * CPU_PER_CHECK_S if isinstance(request, CheckTxs) else 0
+        match _guard_of(host, request):
+            case Guard.NONE:
+                return run()
+            case Guard.READER:
+                return Failure("deferred", height=self._executor.height)
+            case Guard.RESTART:
+                return or_die(self._time_limit_s + checks_s, run)
+            case Guard.INTERRUPT:
+                interruptible = partial(self._interrupter.within, CHECKS_CPU_S + checks_s, run)
+                if (reply := or_die(self._time_limit_s + checks_s, interruptible)) is not None:
+                    return reply
+                host.recover()
+                return Failure("overrun")
 
-    def _read(self, run: Callable[[], object], request: object) -> object:
-        application = self._executor.application
-        if not isinstance(application, Application):
-            return or_die(self._time_limit_s, run)
-        if _is_brief(application, request):
-            return run()
-        return Failure("deferred", height=self._executor.height)
 
-
-def _is_brief(application: Application, request: object) -> bool:
+def _guard_of(host: Host, request: CheckTxs | ApplicationRead) -> Guard:
     match request:
+        case CheckTxs():
+            return host.check_guard
         case messages.RunQuery(query):
-            return is_lookup(application, query)
+            return host.query_guard(query)
         case messages.Describe(txs):
-            return is_bundled(application) and len(txs) <= _BRIEF_ITEMS
-    return False
+            return host.describe_guard(txs)
+    return host.read_guard
+
+
+def _read(executor: Executor, request: ApplicationRead) -> object:
+    host, height = executor.host, executor.height
+    try:
+        match request:
+            case messages.CheckTx(tx):
+                return host.application.check_txs([tx])[0]
+            case messages.RunQuery(query):
+                return messages.QueryReply(height, host.application.query(query))
+            case messages.Describe(txs):
+                return [_describe_tx(host, tx) for tx in txs]
+            case messages.ScanKeys(scan):
+                return messages.ScanReply(height, host.scan(scan))
+            case messages.Simulate(tx):
+                outcome = host.dry_run(tx, time.time_ns() // 1_000_000)
+                fee = None if outcome.fee is None else hex(outcome.fee)
+                return messages.DryRunReply(height, replace(outcome, fee=None), fee)
+            case messages.DescribeApplication():
+                return json.dumps(host.describe(), default=str)
+    except Refused as refusal:
+        return Failure("refused", refusal.log, code=refusal.code)
+
+
+def _describe_tx(host: Host, tx: bytes) -> bytes:
+    try:
+        return msgspec.json.encode(host.application.describe_tx(tx))
+    except Exception:  # looking at a transaction must never halt the node
+        return b"null"
 
 
 def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
     return {
+        **dict.fromkeys(get_args(ApplicationRead), partial(_read, executor)),
         messages.Open: lambda _: executor.open(),
         messages.CheckTxs: executor.check,
-        messages.CheckTx: lambda request: executor.application.check_txs([request.tx])[0],
         messages.FindSucceeded: lambda request: history.succeeded(request.hashes),
         messages.Prepare: executor.prepare,
         messages.Execute: executor.execute,
         messages.Flush: lambda _: executor.flush_and_probe(),
-        messages.GetChosenValidators: lambda _: (
-            executor.height,
-            None if (chosen := executor.application.chosen_validators()) is None else dict(chosen),
-        ),
-        messages.RunQuery: executor.query,
-        messages.ScanKeys: partial(answer_kit_read, executor),
-        messages.Simulate: partial(answer_kit_read, executor),
-        messages.DescribeApplication: partial(answer_kit_read, executor),
-        messages.AskAbci: executor.ask,
-        messages.Describe: executor.describe,
+        messages.GetChosenValidators: lambda _: (executor.height, executor.chosen_validators()),
+        messages.AskAbci: lambda request: executor.host.ask_abci(request.query),
         messages.GetOutcome: lambda request: history.outcome(request.height),
         messages.GetOutcomePart: history.excerpt,
         messages.GetTx: history.locate,

@@ -60,6 +60,7 @@ class Opened(msgspec.Struct):
     header: Header
     recorded_height: int
     rewrites_batches: bool
+    calls_back: bool
     report: BlockReport | None = None
 
 
@@ -273,10 +274,10 @@ class ReadChunk(Request[bytes | None]):
     index: int
 
 
-#: The reads that go to an ABCI application's socket.
-ABCI_QUERIES = (RunQuery, AskAbci)
+#: The reads during which an application may read from its node: see `Host.calls_back`.
+AnyQuery = RunQuery | AskAbci
 #: The reads that can run an application's code. A reader takes no others.
-APPLICATION_READS = (CheckTx, RunQuery, Describe, ScanKeys, Simulate, DescribeApplication)
+ApplicationRead = CheckTx | RunQuery | Describe | ScanKeys | Simulate | DescribeApplication
 
 
 def frame(message: object) -> list[bytes]:

@@ -115,7 +115,7 @@ class _Server:
         started_s = time.thread_time()
         with socket.socket(fileno=descriptor) as link:
             link.set_inheritable(False)
-            self._executor.require_open()
+            _ = self._executor.host
             try:
                 self._forks.start(partial(self._serve_as_reader, link))
             except OSError as error:  # out of memory or of processes, which blocks may survive

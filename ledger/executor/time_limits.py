@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-from app.kit.application import Interruption
+from app.hosts.base import Interruption
 
 Result = TypeVar("Result")
 

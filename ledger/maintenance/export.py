@@ -115,7 +115,7 @@ def _take_snapshot(
     ):
         header = _open_by(last.height, executor, scratch / "app", home, archive, progress)
         execute_blocks(executor, archive, header, last.height, progress)
-        executor.snapshots.begin(last.height, executor.application.export_snapshot())
+        executor.snapshots.begin(last.height, executor.host.application.export_snapshot())
         while executor.snapshots.is_writing:
             executor.snapshots.write_some()
     return scratch / str(last.height)

@@ -80,6 +80,7 @@ class Dispatcher:
         opened = await self._executor.call(Open())
         log.info("the application is at height %d", opened.header.height)
         self._mempool.rewrites_batches = opened.rewrites_batches
+        self._executor.calls_back = opened.calls_back
         self.header = opened.header
         self._compare_validators(opened.report)
         # The last header that the role has seen is shown to it again: it may have been wrong.

@@ -3,7 +3,7 @@
 import time
 from statistics import median
 
-from app.kit.listing import Scan, read_page
+from app.kit.listing import Scan
 from ledger import Application, LocalChain
 
 KEYS, KEYS_PER_TX, ROUNDS = 1_000_000, 10_000, 21
@@ -15,9 +15,9 @@ class Filler(Application):
             self.state.set(f"item/{number:07}", "value")
 
 
-def cpu_ms(application, scan):
+def cpu_ms(host, scan):
     began_s = time.thread_time()
-    assert len(read_page(application, scan).items) == scan.limit
+    assert len(host.scan(scan).items) == scan.limit
     return 1000 * (time.thread_time() - began_s)
 
 
@@ -28,7 +28,7 @@ def main():
         chain.restart()
         for name, start in {"first": 0, "middle": KEYS // 2, "last": KEYS - 100}.items():
             scan = Scan("/item", after=b"%07d" % (start - 1) if start else None)
-            taken = [chain._recorder.read(cpu_ms, scan) for _ in range(ROUNDS)]
+            taken = [cpu_ms(chain._recorder.host, scan) for _ in range(ROUNDS)]
             print(f"the {name} page: {median(taken):.2f} ms of CPU")
 
 

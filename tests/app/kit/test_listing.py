@@ -4,7 +4,7 @@ from itertools import islice
 import pytest
 
 from app.kit import listing
-from app.kit.listing import Scan, read_page
+from app.kit.listing import Scan
 from ledger import Application, LocalChain, Refused, answers
 from ledger.primitives.state_key import state_key
 from ledger.primitives.state_proof import verify_state_proof
@@ -30,7 +30,7 @@ class Shelf(Application):
 
 
 def page_of(chain, **scan):
-    return chain._recorder.read(read_page, Scan("/item", **scan))
+    return chain._recorder.host.scan(Scan("/item", **scan))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Hosts: one class for each kind of application, behind the one interface that a node drives."""
