@@ -1,8 +1,8 @@
-"""An index from random tokens to the places in the chain where they occur, written behind.
+"""An inverted index from hashes to the transactions that have them, written to disk in bulk.
 
-A posting is a key with no value: a token of fixed length, then a location. New postings wait in
-memory, in one of 16 shards by their token's first digit. The owner sweeps one shard at a time, so
-that many postings share each page written, and adds the unswept ones again after a restart.
+A posting is a key with no value: a token (a truncated hash), then a location. New postings wait in
+memory, in one of 16 shards by their token's first digit. The caller writes, or *sweeps*, one shard
+at a time, so that many postings share each page. After a restart it adds the unswept ones again.
 """
 
 from bisect import bisect_left
@@ -84,7 +84,7 @@ class Postings:
         self._unswept[shard].clear()
 
     def purge(self, writer: Writer, before_height: int, row_count: int) -> None:
-        """Look at the next `row_count` postings, going round, and delete those that are too old."""
+        """Delete the pruned ones among the next `row_count` postings, resuming at a bookmark."""
         if not row_count:
             return
         bookmark = f"purged {self._table}".encode()

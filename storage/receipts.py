@@ -1,11 +1,13 @@
-"""What each block's transactions did, found by height, by transaction hash or by search term.
+"""What each block's transactions did, found by height, by transaction hash or by tag.
+
+A tag is one attribute of an event, as `type.key=value`.
 
 Records can be made again from the blocks, so they wait in memory until `flush`. The three indexes
-(successes, failures, terms) follow from them, and are written later still: see `postings`. A
+(successes, failures, tags) follow from them, and are written later still: see `postings`. A
 transaction is indexed by the start of its hash alone, and each match is confirmed in the record.
 
-Pruning deletes records at once. Reads skip the postings left behind, and each posting pruned pays
-for looking at a few rows of its index to delete them.
+Pruning deletes records at once. Reads skip the postings left behind. For each posting pruned, a few
+rows of its index are examined, and deleted if they are stale.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,29 +40,29 @@ POSTINGS_PER_RECORD = 20
 
 _ROWS_PURGED_PER_POSTING = 3
 _HASH_TOKEN_BYTES = 8
-_TERM_TOKEN_BYTES = 16
+_TAG_TOKEN_BYTES = 16
 _HEIGHT_BYTES = 8
 #: Above any position in a block, and its successor still fits a packed location.
 _MAX_POSITION = 1 << 31
 
 _RECORDS = "records"
-_INDEXES = ("successes", "failures", "terms")
+_INDEXES = ("successes", "failures", "terms")  # the last is of the tags
 _SWEPT_KEY = b"swept"
 
 # A record is three adjacent rows, so that a reader pays only for the part that it needs.
-_HASHES, _TAGS, _CONTENT = _PARTS = range(3)
-_decode_tags = msgpack.Decoder(tuple[tuple[int, ...], list[tuple[str, int]]]).decode
+_HASHES, _INDEXED, _CONTENT = _PARTS = range(3)
+_decode_indexed = msgpack.Decoder(tuple[tuple[int, ...], list[tuple[str, int]]]).decode
 _decode_content = msgpack.Decoder(tuple[bytes, bytes]).decode
 
 
 class BlockRecord(Struct, frozen=True):
-    """`tx_hashes` are concatenated. `failed` and `terms` name transactions by position."""
+    """`tx_hashes` are concatenated. `failed` and `tags` name transactions by position."""
 
     height: int
     header: bytes
     tx_hashes: bytes
     failed: tuple[int, ...]
-    terms: list[tuple[str, int]]
+    tags: list[tuple[str, int]]
     body: bytes
 
 
@@ -87,7 +89,7 @@ class ReceiptLog:
             readonly=readonly,
         )
         self._indexes = [Postings(self._tables, table) for table in _INDEXES]
-        self._successes, self._failures, self._terms = self._indexes
+        self._successes, self._failures, self._tags = self._indexes
         #: On disk, shard i of the indexes covers the heights below `_swept_heights[i]`.
         self._swept_heights = [0] * SHARDS
         self._postings_since_sweep = 0
@@ -114,12 +116,12 @@ class ReceiptLog:
         height = record.height
         if self.last_height is not None and height != self.last_height + 1:
             raise StoreError(f"the receipts end at height {self.last_height}; {height} is not next")
-        postings = _postings(height, record.tx_hashes, record.failed, record.terms)
+        postings = _postings(height, record.tx_hashes, record.failed, record.tags)
         # First, so that an error always means that the record was not added.
         if self._unflushed_bytes >= MAX_UNFLUSHED_BYTES:
             self.flush()
-        tags = msgpack.encode((record.failed, record.terms))
-        rows = record.tx_hashes, tags, msgpack.encode((record.header, record.body))
+        indexed = msgpack.encode((record.failed, record.tags))
+        rows = record.tx_hashes, indexed, msgpack.encode((record.header, record.body))
         self._unflushed.update(zip(_keys(height), rows, strict=True))
         self._unflushed_bytes += sum(map(len, rows))
         if self.first_height is None:
@@ -153,9 +155,9 @@ class ReceiptLog:
         if height not in self._heights():
             return None
         with self._tables.view() as view:
-            hashes, tags, content = (self._part(view, height, part) for part in _PARTS)
+            hashes, indexed, content = (self._part(view, height, part) for part in _PARTS)
         header, body = _decode_content(content)
-        return BlockRecord(height, header, hashes, *_decode_tags(tags), body)
+        return BlockRecord(height, header, hashes, *_decode_indexed(indexed), body)
 
     def locate(self, tx_hash: bytes) -> Location | None:
         """Where the transaction first succeeded or, if it never did, where it last failed."""
@@ -176,9 +178,9 @@ class ReceiptLog:
         ]
 
     def search(
-        self, terms: Sequence[str], *, after: Location | None, descending: bool, limit: int
+        self, tags: Sequence[str], *, after: Location | None, descending: bool, limit: int
     ) -> list[Location]:
-        """Transactions with any of `terms`, from just past `after` in the direction asked."""
+        """Transactions with any of `tags`, from just past `after` in the direction asked."""
         low, high = self._kept_locations()
         if after is not None:
             height, position = after[0], min(max(after[1], -1), _MAX_POSITION)
@@ -188,41 +190,44 @@ class ReceiptLog:
                 low = max(low, (height, position + 1))
         if low >= high:
             return []
-        found = [self._terms.find(_token(t), low, high, descending=descending) for t in terms]
+        found = [self._tags.find(_token(t), low, high, descending=descending) for t in tags]
         distinct = groupby(merge(*found, reverse=descending))
         return [location for location, _ in islice(distinct, limit)]
 
     def match(
-        self, terms: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
+        self, tags: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
     ) -> tuple[list[Location], Location | None]:
-        """Transactions with all of `terms` and `low <= location < high`, from one end.
+        """Transactions with all of `tags` and `low <= location < high`, from one end.
 
-        It looks at about `limit` entries. If that is not all, it gives the last place looked at.
+        It examines about `limit` index entries. If more remain, it also returns the last location
+        examined, from which the caller can resume.
         """
         kept_low, kept_high = self._kept_locations()
         low, high = max(low, kept_low), min(high, kept_high)
         if low >= high:
             return [], None
-        if not terms:
-            slots = list(islice(self._slots(low, high, descending), limit))
-            return [at for at, held in slots if held], slots[-1][0] if len(slots) == limit else None
-        tokens, limit = map(_token, terms), max(limit // len(terms), 1)
+        if not tags:
+            places = list(islice(self._places(low, high, descending), limit))
+            return [at for at, held in places if held], places[-1][0] if len(
+                places
+            ) == limit else None
+        tokens, limit = map(_token, tags), max(limit // len(tags), 1)
         runs = {
-            token: list(islice(self._terms.find(token, low, high, descending=descending), limit))
+            token: list(islice(self._tags.find(token, low, high, descending=descending), limit))
             for token in tokens
         }
-        # The rarest term is the one whose run is cut short, or else reaches furthest.
+        # The rarest tag is the one whose run is cut short, or else reaches furthest.
         found, last = min(runs.values(), key=len), None
         if len(found) == limit:
             found = (min if descending else max)(runs.values(), key=itemgetter(-1))
             last = found[-1]
         for token, run in runs.items():
             seen = set(run)
-            found = [at for at in found if at in seen or self._terms.has(token, at)]
+            found = [at for at in found if at in seen or self._tags.has(token, at)]
         return found, last
 
     def prune(self, before_height: int) -> bool:
-        """Delete some records below `before_height`, but never the last. True if none is left."""
+        """Delete some records below `before_height`, but never the last. Return True when done."""
         kept = self._heights()
         doomed = range(kept.start, min(before_height, kept.stop - 1))
         if not doomed:
@@ -247,7 +252,7 @@ class ReceiptLog:
         self._tables.audit()
 
     def frozen(self) -> AbstractContextManager[Copier]:
-        """Hold what is flushed for copying. A read-only one can do so beside a running node."""
+        """Pin the flushed records for copying. Opened read-only, this works beside a node."""
         return self._tables.frozen()
 
     def close(self) -> None:
@@ -269,7 +274,7 @@ class ReceiptLog:
         kept = self._heights()
         return (kept.start, 0), (kept.stop, 0)
 
-    def _slots(
+    def _places(
         self, low: Location, high: Location, descending: bool
     ) -> Iterator[tuple[Location, bool]]:
         """Each place, and whether it holds a transaction. An empty block counts as one place."""
@@ -305,7 +310,7 @@ class ReceiptLog:
 
 
 def _postings(
-    height: int, tx_hashes: bytes, failed: Sequence[int], terms: Sequence[tuple[str, int]]
+    height: int, tx_hashes: bytes, failed: Sequence[int], tags: Sequence[tuple[str, int]]
 ) -> list[_NewPostings]:
     """A block's postings for each of `_INDEXES`."""
     starts = range(0, len(tx_hashes), HASH_BYTES)
@@ -318,25 +323,25 @@ def _postings(
     successes = _NewPostings(tokens, locations)
     if failed:
         successes = hashes_at(sorted(set(range(len(tokens))).difference(failed)))
-    tagged = sorted(dict.fromkeys(terms), key=itemgetter(1))
-    term_tokens = {term: _token(term) for term in {term for term, _ in tagged}}
+    tagged = sorted(dict.fromkeys(tags), key=itemgetter(1))
+    tag_tokens = {tag: _token(tag) for tag in {tag for tag, _ in tagged}}
     mentions = _NewPostings(
-        [term_tokens[term] for term, _ in tagged], [LOCATION.pack(height, at) for _, at in tagged]
+        [tag_tokens[tag] for tag, _ in tagged], [LOCATION.pack(height, at) for _, at in tagged]
     )
     return [successes, hashes_at(sorted(set(failed))), mentions]
 
 
 def _stored_postings(view: View, height: int) -> list[_NewPostings]:
-    failed, terms = _decode_tags(_stored_part(view, height, _TAGS))
-    return _postings(height, _stored_part(view, height, _HASHES), failed, terms)
+    failed, tags = _decode_indexed(_stored_part(view, height, _INDEXED))
+    return _postings(height, _stored_part(view, height, _HASHES), failed, tags)
 
 
 def _weight(postings: list[_NewPostings]) -> int:
     return POSTINGS_PER_RECORD + sum(len(new.tokens) for new in postings)
 
 
-def _token(term: str) -> bytes:
-    return sha256(term.encode(errors="surrogatepass")).digest()[:_TERM_TOKEN_BYTES]
+def _token(tag: str) -> bytes:
+    return sha256(tag.encode(errors="surrogatepass")).digest()[:_TAG_TOKEN_BYTES]
 
 
 def _keys(height: int) -> list[bytes]:

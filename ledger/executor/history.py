@@ -46,24 +46,24 @@ class History:
 
     def append(self, outcome: Outcome, covers_log: bool) -> None:
         failed = []
-        terms = [(_block_term(outcome.header.manifest_hash), 0)]
+        tags = [(_block_tag(outcome.header.manifest_hash), 0)]
         for event in outcome.report.events if outcome.report else ():
-            terms += [
-                (block_event_term(f"{event.type}.{key}={value}"), 0)
+            tags += [
+                (block_event_tag(f"{event.type}.{key}={value}"), 0)
                 for key, value in event.attributes
             ]
         for index, result in enumerate(outcome.results):
             if result.code:
                 failed.append(index)
             for event in result.events:
-                terms += [(f"{event.type}.{key}={value}", index) for key, value in event.attributes]
+                tags += [(f"{event.type}.{key}={value}", index) for key, value in event.attributes]
         self.log.append(
             BlockRecord(
                 height=outcome.header.height,
                 header=msgspec.msgpack.encode(outcome.header),
                 tx_hashes=outcome.tx_hashes,
                 failed=tuple(failed),
-                terms=terms,
+                tags=tags,
                 body=msgspec.msgpack.encode(
                     _Body(outcome.results, outcome.batch_sizes, covers_log, outcome.report)
                 ),
@@ -106,13 +106,13 @@ class History:
         return found
 
     def locate_block(self, request: GetHeight) -> int | None:
-        places = self.log.search([_block_term(request.hash)], after=None, descending=False, limit=1)
+        places = self.log.search([_block_tag(request.hash)], after=None, descending=False, limit=1)
         return places[0][0] if places else None
 
     def search(self, request: Search) -> list[TxRecord]:
-        terms = [term for term in request.terms if "=" in term]
+        tags = [tag for tag in request.terms if "=" in tag]
         places = self.log.search(
-            terms, after=request.after, descending=request.descending, limit=request.limit
+            tags, after=request.after, descending=request.descending, limit=request.limit
         )
         return [self._record_at(*place) for place in places]
 
@@ -151,11 +151,11 @@ def result_leaves(results: Sequence[TxResult], covers_log: bool) -> bytes:
     return b"".join([plain_success if result is OK else digest(result) for result in results])
 
 
-def _block_term(block_hash: bytes) -> str:
-    """Every event's term holds `=`, so no application can emit this one."""
+def _block_tag(block_hash: bytes) -> str:
+    """Every event's tag holds `=`, so no application can emit this one."""
     return f"block {block_hash.hex()}"
 
 
-def block_event_term(term: str) -> str:
+def block_event_tag(tag: str) -> str:
     """Without `=` either, so that no search for transactions finds it."""
-    return f"block event {sha256(term.encode()).hexdigest()}"
+    return f"block event {sha256(tag.encode()).hexdigest()}"

@@ -1,8 +1,8 @@
-"""A node that has keys and upstreams: an observer until the members link with it, and then a
-replica. Whenever it has no vote, it passes transactions on to its upstreams.
+"""The role of a node that has validator keys and upstreams, and so can gain or lose a seat.
 
-As an observer it listens on its peer port. A member dials it only under terms that name it, so
-that is its cue to start a replica, which gets those terms and goes on from the same store.
+It starts as an observer that also listens on its peer port. A validator dials it only when the
+terms of a change name it. It then starts a replica on the same store, which receives those terms.
+Whenever it has no vote, it forwards transactions to its upstreams.
 """
 
 import asyncio
@@ -27,7 +27,7 @@ from ledger.util.signal import Signal
 from storage.database.tables import Tables
 
 LOOK_INTERVAL_S = 0.5
-#: A replica is given up after this long with no seat, present or past, and no terms that name it.
+#: A replica that has never had a seat goes back to observing after this long with no offer of one.
 UNNEEDED_AFTER_S = 10
 #: How often a validator that is short of peers asks whether the committee has changed.
 EPOCHS_INTERVAL_S = 2
@@ -101,10 +101,10 @@ class Candidate:
                     await _run_until(self._is_unneeded(driver), *jobs)
                     self._observe()
                 else:
-                    bell = _Bell()
-                    mesh = self._make_mesh(bell)
+                    probe = _InboundProbe()
+                    mesh = self._make_mesh(probe)
                     jobs = (self._observer.follow(upstreams), mesh.run())
-                    await _run_until(self._is_needed(bell, mesh), *jobs)
+                    await _run_until(self._is_needed(probe, mesh), *jobs)
                     self._validate()
                 self._progress.notify()
 
@@ -112,30 +112,30 @@ class Candidate:
         return not (isinstance(self._role, Driver) and self._role.is_member)
 
     def _validate(self) -> None:
-        log.info("the validators have use for this node; linking to them")
+        log.info("this node has a seat or is offered one; linking to the validators")
         self._store.write(self._archive.mark_settled(self._observer.executed_height))
         self._role = self._make_driver()
 
     def _observe(self) -> None:
-        log.info("the validators have no use for this node; following its upstreams")
+        log.info("this node has no seat and is offered none; following its upstreams")
         self._store.write(self._archive.mark_settled(None))
         self._observer.go_on_from_store(self._role.executed_height)
         self._role = self._observer
 
-    async def _is_needed(self, bell: "_Bell", mesh: Mesh) -> None:
+    async def _is_needed(self, probe: "_InboundProbe", mesh: Mesh) -> None:
         epoch = None
         while True:
             committee = self._archive.lineage.latest
             is_holder = any(each.card.verify_key == self._own_key for each in committee.holders)
             if self.halted:
                 await asyncio.Event().wait()
-            if bell.rung.is_set() or is_holder:
+            if probe.dialled.is_set() or is_holder:
                 return
             if committee.epoch != epoch:
                 epoch = committee.epoch
                 mesh.set_peers({each.seat: (each.card, False) for each in committee.members})
             with suppress(TimeoutError):
-                await asyncio.wait_for(bell.rung.wait(), LOOK_INTERVAL_S)
+                await asyncio.wait_for(probe.dialled.wait(), LOOK_INTERVAL_S)
 
     async def _is_unneeded(self, driver: Driver) -> None:
         unneeded_s = 0.0
@@ -144,7 +144,7 @@ class Candidate:
             unneeded_s = 0 if driver.is_needed or driver.halted else unneeded_s + LOOK_INTERVAL_S
 
     async def _follow_epochs(self, driver: Driver, upstreams: Sequence[Upstream]) -> None:
-        """It may have slept while everyone whom it knows was replaced."""
+        """Ask the upstreams for new epochs, in case every known peer has been replaced."""
         for upstream in cycle(upstreams):
             if driver.status().state == "short_of_peers":
                 with suppress(UpstreamError, InvalidBlockError):
@@ -154,16 +154,16 @@ class Candidate:
             await asyncio.sleep(EPOCHS_INTERVAL_S)
 
 
-class _Bell:
-    """Takes a link only to note that a member has dialled."""
+class _InboundProbe:
+    """A mesh listener that only records that a validator has dialled this node."""
 
     is_recovering = False
 
     def __init__(self) -> None:
-        self.rung = asyncio.Event()
+        self.dialled = asyncio.Event()
 
     def link_up(self, peer: int, lane: Lane) -> None:
-        self.rung.set()
+        self.dialled.set()
 
     def link_down(self, peer: int, lane: Lane) -> None:
         pass

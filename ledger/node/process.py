@@ -23,7 +23,7 @@ from storage.database.postmortem import report_crashes
 
 #: A collection pauses consensus, and at the default pace it would run several times a batch.
 _ALLOCATIONS_PER_COLLECTION = 50_000
-#: The threads that write to disk need the interpreter briefly and often, and wait this long for it.
+#: The threads that write to disk need the GIL briefly and often, and wait this long for it.
 _SWITCH_INTERVAL_S = 0.0005
 
 

@@ -119,7 +119,7 @@ async def _run_parts(
         parts = (home, config, genesis, store, journal, mempool, executor, progress, metrics)
 
         def driver() -> Driver:
-            # The label goes once a replica has taken up the recovery.
+            # The driver removes this label once a replica has recorded that it is recovering.
             return Driver(*parts, recover=store.label(INCOMPLETE_LABEL) is not None)
 
         if config.observer.upstreams:
@@ -164,7 +164,7 @@ async def _wait_for_genesis_time(genesis: Genesis, stop: asyncio.Event) -> None:
 
 
 def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
-    """A validator that has forgotten what it signed could sign the opposite, and cause a fork."""
+    """Refuse a validator's missing or incomplete store: it could double-sign."""
     if not must_be_whole:
         return open_or_create_chain_store(home.chain_dir, genesis.hash)
     try:
@@ -190,7 +190,7 @@ async def _check_validator(
     committee = archive.lineage.latest
     is_whole = store.label(INCOMPLETE_LABEL) is None and not is_in_recovery(store)
     if is_whole and committee.seat_of(home.load_identity(genesis).verify_key) is not None:
-        home.require_known_peers(config, committee)  # any other may have epochs yet to learn
+        home.require_known_peers(config, committee)  # others may not know the latest epoch
     if recover:
         await check_before_recovery(home, config.peers, committee, has_choice=is_whole)
         if is_whole and config.observer.upstreams:  # it may be stopped before it has a replica

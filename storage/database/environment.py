@@ -2,7 +2,7 @@
 
 A store's file appears under its name only once it is complete, so an empty or unreadable file is
 always damage, and never a reason to start afresh. LMDB trusts its pages, and a missing or mangled
-one can kill the process, so they are checked first if the file looks cut or that is quick to do.
+one can kill the process, so they are checked first if the file looks truncated or is small.
 For the other cases there is `postmortem`.
 """
 
@@ -131,7 +131,7 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
 
 
 def cover_last_page(environment: lmdb.Environment, directory: Path) -> None:
-    """LMDB never writes pages that it freed at once, which can leave a sound file looking cut."""
+    """Extend the file to its last page, which LMDB may not write, or it would look truncated."""
     # The commit has succeeded, and a file left short only costs the next start a longer check.
     with suppress(*FAILURES):
         if _missing_bytes(environment, directory) > 0:
@@ -165,7 +165,7 @@ def _map_bytes(size_bytes: int) -> int:
 
 
 def _free_address_bytes() -> int:
-    """Found by trying, since a kernel can have less to give than any limit says."""
+    """Probe for free address space, since a kernel can have less than any limit says."""
     size_bytes = ADDRESS_SPACE_SHARES * MAX_STORE_BYTES
     while size_bytes:
         try:

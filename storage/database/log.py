@@ -2,11 +2,11 @@
 
 The file is laid out once and then overwritten in place, so a sync writes no metadata and does not
 wait for what else the file system is writing. Each write is a numbered *record*. Now and then a
-*checkpoint* record holds all the rows, and what lies before it is used again.
+*checkpoint* record holds all the rows, and the space before it is reused.
 
 A record fills whole sectors, each with a checksum. A power cut leaves a sector old or new, so a
 torn last record is incomplete but sound, and is dropped. A bad checksum is always damage. Records
-begin on pages of their own, so no write touches a page that an earlier sync was answered for.
+begin on pages of their own, so no write touches a page of a record that is already durable.
 """
 
 import errno
@@ -60,9 +60,9 @@ class Log:
         with self._explained():
             self._descriptor = os.open(file, os.O_WRONLY)
         try:
-            self._sync()  # what a killed process left in the page cache is about to be built on
+            self._sync()  # a killed process may have left records that are only in the page cache
             _drop_cached_pages(self._descriptor)
-            self._write_checkpoint()  # which leaves a torn record behind for good
+            self._write_checkpoint()  # so that a torn last record is never read again
         except BaseException:
             self.close()
             raise
@@ -116,7 +116,7 @@ class Log:
             self._put(_sectors(self._number + 1, False, msgspec.msgpack.encode(changes)), self._end)
 
     def replace(self, writes: Iterable[Write]) -> None:
-        """Like `write`, but all other rows go."""
+        """Like `write`, but delete all other rows too."""
         self._rows = {}
         _apply(self._rows, writes)
         self._write_checkpoint()
@@ -164,7 +164,7 @@ def _rows_of(records: list[_Record]) -> dict[tuple[str, bytes], bytes]:
 
 
 def _apply(rows: dict[tuple[str, bytes], bytes], writes: Iterable[Write]) -> list[Write]:
-    """Return those that changed something."""
+    """Apply the writes to `rows`, and return them, less the deletions of absent rows."""
     changes: list[Write] = []
     for table, key, value in writes:
         if value is not None:
@@ -176,13 +176,13 @@ def _apply(rows: dict[tuple[str, bytes], bytes], writes: Iterable[Write]) -> lis
 
 
 def _drop_cached_pages(descriptor: int) -> None:
-    """Linux caches a file that was written whole in large runs, and a write dirties a whole run."""
+    """Linux caches a new file in large folios, and a small write would sync a whole folio."""
     if hasattr(os, "posix_fadvise"):
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _read_records(file: Path) -> tuple[list[_Record], int]:
-    """The last checkpoint with the records after it, and the highest number that was ever begun."""
+    """Return the records from the last checkpoint on, and the highest record number in the file."""
     whole: dict[int, _Record] = {}
     highest, parts, expected = 0, list[bytes](), None
     for position, sector in _sound_sectors(file):

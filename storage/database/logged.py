@@ -1,20 +1,19 @@
 """Tables whose small writes go to a log first, and from there into LMDB many at a time.
 
-A label in LMDB names the *generation* of the log that adds to it. Each move changes that name in
-the same commit, so rows that have been moved are never applied again. A store that was closed has
-neither label nor log.
+The log holds a random *generation* id, and its rows count only while LMDB holds the same id. The
+commit that moves the rows into LMDB also changes LMDB's id, so they are never applied twice. A
+store that was closed cleanly has neither an id nor a log.
 """
 
-import heapq
 import secrets
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from storage.database.layers import flatten
 from storage.database.log import Log, read_rows
 from storage.database.tables import LABELS, Copier, Tables, Write
 from storage.database.transactions import Row
@@ -24,14 +23,14 @@ from storage.errors import DamagedStoreError, MissingStoreError, StoreError
 MAX_LOGGED_BYTES = 64 * 1024
 
 _GENERATION = b"_generation"
-_KEPT, _DELETED = b"+", b"-"  # begin a value in the log
+_KEPT, _DELETED = b"+", b"-"  # the first byte of a value in the log
 _READ_ATTEMPTS = 5  # a log that another process is writing can look damaged
 
 _Rows = dict[tuple[str, bytes], bytes | None]
 
 
 class LoggedTables(Tables):
-    """Read it by `get` and `scan` alone. Stores older than `logged_from_version` get no log."""
+    """Only `get` and `scan` see the log's rows. A store below `logged_from_version` has no log."""
 
     def __init__(self, path: Path, *, logged_from_version: int, **options: Any) -> None:
         self._file = Path(path) / "recent.log"
@@ -43,9 +42,9 @@ class LoggedTables(Tables):
         super().__init__(path, **options)
         try:
             generation, rows = self._read_log()
-            self._recent = _beyond(self.get(LABELS, _GENERATION), generation, rows)
+            self._recent = _unmoved(self.get(LABELS, _GENERATION), generation, rows)
             if not options.get("readonly"):
-                self._do_without_log()
+                self._retire_log()
         except BaseException:
             self.close()
             raise
@@ -55,7 +54,7 @@ class LoggedTables(Tables):
             self._log.close()
             self._log = None
             with suppress(StoreError, OSError):  # then the log stays, and nothing is lost
-                self._do_without_log()
+                self._retire_log()
         super().close()
 
     def get(self, table: str, key: bytes) -> bytes | None:
@@ -63,17 +62,13 @@ class LoggedTables(Tables):
         return recent[table, key] if (table, key) in recent else super().get(table, key)
 
     def scan(self, table: str, start: bytes = b"", *, reverse: bool = False) -> Iterator[Row]:
-        recent = sorted(
+        recent = [
             (key, value)
             for (name, key), value in self._recent.copy().items()
             if name == table and (reverse or key >= start)
-        )
+        ]
         moved = super().scan(table, start, reverse=reverse)
-        ordered = reversed(recent) if reverse else recent
-        merged = heapq.merge(ordered, moved, key=itemgetter(0), reverse=reverse)
-        for key, versions in groupby(merged, key=itemgetter(0)):
-            if (value := next(versions)[1]) is not None:
-                yield key, value
+        yield from flatten(sorted(recent, reverse=reverse), moved, reverse=reverse)
 
     def write(self, writes: Iterable[Write]) -> None:
         rows = {(table, key): value for table, key, value in writes}
@@ -96,7 +91,7 @@ class LoggedTables(Tables):
 
     @contextmanager
     def frozen(self) -> Iterator[Copier]:
-        """The log is read first. If its rows are moved before LMDB is frozen, the copy has them."""
+        """Read the log before freezing LMDB, so that rows moved in between are still copied."""
         generation, rows = self._read_log()
 
         def copy_to(path: Path) -> None:
@@ -104,14 +99,14 @@ class LoggedTables(Tables):
             with Tables(
                 path, kind=self._kind, version=self.version, tables=[*self._tables]
             ) as copy:
-                unmoved = _beyond(copy.get(LABELS, _GENERATION), generation, rows)
+                unmoved = _unmoved(copy.get(LABELS, _GENERATION), generation, rows)
                 copy.write(_writes(unmoved | {(LABELS, _GENERATION): None}))
 
         with super().frozen() as copy_moved_to:
             yield copy_to
 
     def _read_log(self) -> tuple[bytes | None, _Rows]:
-        """The log's generation and rows, if the store names one."""
+        """Return the log's generation and rows, or nothing if LMDB names no generation."""
         for attempts_left in reversed(range(_READ_ATTEMPTS)):
             if super().get(LABELS, _GENERATION) is None:
                 break
@@ -130,23 +125,23 @@ class LoggedTables(Tables):
         return None, {}
 
     def _move(self, rows: _Rows) -> None:
-        """Commit these rows to LMDB, after all that the log holds."""
+        """Commit the log's rows and then these to LMDB, in one transaction."""
         if self._log and (self._recent or not self._generation):
             self._generation = secrets.token_bytes(8)
             rows = rows | {(LABELS, _GENERATION): self._generation}
         super().write(_writes(self._recent | rows))
         self._recent = {}
 
-    def _do_without_log(self) -> None:
+    def _retire_log(self) -> None:
         if super().get(LABELS, _GENERATION) is not None:
             self._move({(LABELS, _GENERATION): None})
         self._file.unlink(missing_ok=True)
 
 
-def _beyond(named: bytes | None, generation: bytes | None, rows: _Rows) -> _Rows:
+def _unmoved(named: bytes | None, generation: bytes | None, rows: _Rows) -> _Rows:
     return rows if named == generation else {}
 
 
 def _writes(rows: _Rows) -> list[Write]:
-    """By table, so that each is updated in one run."""
+    """Sort the rows by table, so that each table is updated in one call."""
     return sorted(((*row, value) for row, value in rows.items()), key=itemgetter(0))

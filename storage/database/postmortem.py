@@ -1,8 +1,10 @@
 """Turns a crash inside LMDB into a report that names the damaged store.
 
-LMDB trusts its pages, and a mangled one can raise a fatal signal, which Python cannot survive. So
-the handler replaces the process with this module, which walks the stores with plain reads. If they
-are all sound, the crash had another cause, and the process ends by its signal after all.
+LMDB trusts its pages, and a mangled one can raise a fatal signal. A large store is not checked at
+start, so its node would otherwise crash and restart for ever without naming a cause.
+
+The handler only calls exec. The new process runs this module, which walks the stores with plain
+reads. If they are all sound, the crash had another cause, and the process ends by its signal.
 """
 
 import ctypes
@@ -33,7 +35,7 @@ _HANDLER = ctypes.CFUNCTYPE(None, ctypes.c_int)(_on_crash)
 
 
 def report_crashes() -> None:
-    """For a program's entry point, since it takes over three signals of the whole process."""
+    """Install the handler. Call this only from an entry point: it affects the whole process."""
     # Python's own handlers run only after the C code returns, which here it never does.
     install = ctypes.CDLL(None).signal
     for number in _FATAL_SIGNALS:

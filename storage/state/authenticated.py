@@ -14,9 +14,10 @@ from typing import Self
 from weakref import ref
 
 from ledger.primitives.state_key import MAX_KEY_BYTES
+from storage.database.layers import flatten
 from storage.database.tables import Copier
 from storage.errors import InvalidSnapshotError, StoreError
-from storage.state.overlay import Overlay, StableScan, flatten
+from storage.state.overlay import Overlay, StableScan
 from storage.state.read_cache import ReadCache
 from storage.state.snapshot import decode_chunk, encode_chunks
 from storage.state.span import EVERYTHING, Span
@@ -44,9 +45,9 @@ class AuthenticatedState:
     def __init__(self, directory: Path, *, readonly: bool = False) -> None:
         self._store = StateStore(directory, readonly=readonly)
         self._committed = ReadCache(self._store.get)
-        #: For an owner with records of its own, which the state on disk must never be ahead of.
+        #: Called before each flush, so that the receipts reach the disk before the state does.
         self.before_flush: Callable[[], None] = lambda: None
-        self._scan_epoch = 0
+        self._scan_generation = 0
         self._reset_backlog()
         self._open_block()
         if self.height == _IMPORTING and not readonly:
@@ -91,7 +92,7 @@ class AuthenticatedState:
         written = StableScan(self._block, span)
         self._open_scans = [scan for scan in self._open_scans if scan()] + [ref(written)]
         items = flatten(written, self._store.scan(span), reverse=span.reverse)
-        return self._within_epoch(items, self._scan_epoch)
+        return self._until_invalidated(items, self._scan_generation)
 
     def seal(self, height: int) -> bytes:
         """Return the root that committing the open block will give."""
@@ -103,7 +104,7 @@ class AuthenticatedState:
             raise RuntimeError("a block must be sealed after its last write and before its commit")
         self._store.commit(self._sealed)
         self._committed.commit(self._block.changes)
-        self._scan_epoch += 1
+        self._scan_generation += 1
         self._add_to_backlog(self._block.changes)
         self._open_block()
         if self._backlog_is_due():
@@ -111,13 +112,13 @@ class AuthenticatedState:
 
     def discard(self) -> None:
         """Forget the open block's writes."""
-        self._scan_epoch += 1
+        self._scan_generation += 1
         self._open_block()
 
     def flush(self) -> None:
         """Put every committed block on disk."""
         if self._backlog_blocks:
-            self._scan_epoch += 1
+            self._scan_generation += 1
             self.before_flush()
             self._store.flush()
             self._reset_backlog()
@@ -126,7 +127,7 @@ class AuthenticatedState:
         """Return to the empty state at height 0, on disk too."""
         self._store.clear()
         self._committed = ReadCache(self._store.get)
-        self._scan_epoch += 1
+        self._scan_generation += 1
         self._reset_backlog()
         self._open_block()
 
@@ -165,7 +166,7 @@ class AuthenticatedState:
         self._store.audit()
 
     def frozen(self) -> AbstractContextManager[Copier]:
-        """Hold what is flushed for copying. A read-only state can do so beside a running node."""
+        """Pin the flushed state for copying. Opened read-only, this works beside a running node."""
         return self._store.tables.frozen()
 
     def close(self) -> None:
@@ -179,10 +180,10 @@ class AuthenticatedState:
         self._open_scans = []
         self._sealed = None
 
-    def _within_epoch(
-        self, items: Iterator[tuple[bytes, bytes]], epoch: int
+    def _until_invalidated(
+        self, items: Iterator[tuple[bytes, bytes]], generation: int
     ) -> Iterator[tuple[bytes, bytes]]:
-        while epoch == self._scan_epoch:
+        while generation == self._scan_generation:
             if (item := next(items, None)) is None:
                 return
             yield item

@@ -1,26 +1,21 @@
 """Changes held in memory above older data, which can be scanned in order.
 
-Writers use the plain dict, and pay nothing for the order. A scan sorts in the keys that were added
-since the last one, which the dict keeps at its end.
+A write only sets a key in a plain dict. A scan first sorts the keys that were added since the last
+scan, which are the dict's last.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Iterator
-from heapq import merge
-from itertools import groupby, islice
-from operator import itemgetter
-from typing import TypeVar
+from collections.abc import Iterator
+from itertools import islice
 
 from storage.state.span import Span
-
-T = TypeVar("T")
 
 #: Past this many new keys, sorting everything is cheaper than inserting each.
 _MAX_INSERTIONS = 64
 
 
 class Overlay:
-    """None in `changes` marks a deleted key. No key may be taken out of it."""
+    """To delete a key, set it to None in `changes`. Never remove a key from that dict."""
 
     def __init__(self) -> None:
         self.changes: dict[bytes, bytes | None] = {}
@@ -47,7 +42,7 @@ class Overlay:
 
 
 class StableScan(Iterator[tuple[bytes, bytes | None]]):
-    """A scan of an overlay that may change. What is unread is copied only if it does."""
+    """A scan that survives writes, if the writer first calls `prepare_for_change`."""
 
     def __init__(self, overlay: Overlay, span: Span) -> None:
         self._items = overlay.scan(span)
@@ -57,12 +52,3 @@ class StableScan(Iterator[tuple[bytes, bytes | None]]):
 
     def prepare_for_change(self) -> None:
         self._items = iter(list(self._items))
-
-
-def flatten(*layers: Iterable[tuple[bytes, T | None]], reverse: bool) -> Iterator[tuple[bytes, T]]:
-    """Merge sorted layers, newest first. A key's newest value counts, and None hides it."""
-    by_key = itemgetter(0)
-    for key, versions in groupby(merge(*layers, key=by_key, reverse=reverse), by_key):
-        _, value = next(versions)
-        if value is not None:
-            yield key, value

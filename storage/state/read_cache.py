@@ -5,7 +5,7 @@ Only a read adds a key, so a block of blind writes costs it nothing.
 
 from collections.abc import Callable, Mapping
 
-#: In each of two generations. A key stays for as long as it is read once in each.
+#: The size of each of two generations. A key stays cached if it is read once per generation.
 MAX_CACHED_KEYS = 25_000
 MAX_CACHED_ENTRY_BYTES = 256
 

@@ -1,7 +1,7 @@
 """One sixteenth of the committed state: the keys whose paths begin with the same digit.
 
 A committed change passes through three layers. It is `recent` while only in memory. It is
-`unswept` once it has a row in the journal, where its value then stays. A sweep finally points the
+`unswept` once it has a row in the value log, where its value then stays. A sweep finally points the
 key's index entry at that row, stores the changed nodes of the trie, and deletes replaced rows.
 """
 
@@ -12,14 +12,16 @@ from itertools import groupby, repeat
 
 from msgspec import msgpack
 
+from storage.database.layers import flatten
 from storage.database.tables import Tables, prefix_end
 from storage.database.transactions import View, Writer
 from storage.errors import DamagedStoreError
-from storage.state.overlay import Overlay, flatten
+from storage.state.overlay import Overlay
 from storage.state.span import Span
 from storage.state.tree import Nodes, TreeUpdate
 
-JOURNAL, INDEX, TREE = "journal", "index", "tree"
+#: The value log keeps the name "journal" on disk. It is unrelated to a validator's journal.
+VALUE_LOG, INDEX, TREE = "journal", "index", "tree"
 
 #: A longer key is indexed by this much of it and its hash, to fit LMDB's 511 bytes.
 _STEM_BYTES = 448
@@ -35,11 +37,11 @@ class Shard:
         self.digit = b"%x" % number
         #: Values by key.
         self.recent = Overlay()
-        #: Journal rows by key.
+        #: Value log rows by key.
         self.unswept = Overlay()
         self._dirty_nodes: Nodes = {}
         self.dirty_bytes = 0
-        #: Journal rows that later ones have replaced, or that record a deletion.
+        #: Value log rows that later ones have replaced, or that record a deletion.
         self._dead_rows: list[bytes] = []
 
     def get(self, source: Source, key: bytes) -> bytes | None:
@@ -74,7 +76,7 @@ class Shard:
     def note_rows(
         self, changes: Iterable[tuple[bytes, bytes | None]], rows: Iterable[bytes]
     ) -> None:
-        """Record that the journal holds each change in the next of `rows`."""
+        """Record that the value log holds each change in the next of `rows`."""
         unswept = self.unswept.changes
         for (key, value), row in zip(changes, rows, strict=False):
             if replaced := unswept.get(key):
@@ -91,7 +93,7 @@ class Shard:
         rows = dict(zip(map(self._index_key, unswept), unswept.values(), strict=True))
         replaced_rows = writer.existing_values(INDEX, sorted(rows))
         writer.update(INDEX, rows)
-        writer.delete(JOURNAL, sorted(self._dead_rows + replaced_rows))
+        writer.delete(VALUE_LOG, sorted(self._dead_rows + replaced_rows))
         writer.update(TREE, {at: node or None for at, node in self._dirty_nodes.items()})
 
     def _index_key(self, key: bytes) -> bytes:
@@ -115,7 +117,7 @@ class Shard:
 
 
 def _read_row(source: Source, row: bytes) -> tuple[bytes, bytes]:
-    if (stored := source.get(JOURNAL, row)) is not None:
+    if (stored := source.get(VALUE_LOG, row)) is not None:
         key, value = decode_change(stored)
         if value is not None:
             return key, value

@@ -17,7 +17,7 @@ Item = tuple[bytes, bytes]
 
 
 def encode_chunks(items: Iterable[Item]) -> Iterator[bytes]:
-    """There is always at least one chunk."""
+    """Yield the items in chunks. An empty state gives one empty chunk."""
     chunk: list[Item] = []
     size_bytes = 0
     for key, value in items:

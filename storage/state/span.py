@@ -14,7 +14,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, prefix: bytes, start: bytes | None = None, reverse: bool = False) -> Self:
-        """The keys that begin with `prefix`, from `start` itself on."""
+        """Return the span of the keys that begin with `prefix`, starting at `start` inclusive."""
         low, high = prefix, prefix_end(prefix)
         if start is not None and reverse:
             just_above = start + b"\0"

@@ -1,8 +1,8 @@
 """The committed state, and how it reaches the disk without a page written for every key.
 
-`flush` appends recent changes to a journal, together with the height and root that they lead to.
+`flush` appends recent changes to a value log, with the height and root that they lead to.
 That alone makes them durable. The index and the trie, whose keys fall at random, catch up one shard
-at a time: whenever the journal has grown by `SWEEP_ROWS`, the shard that has waited longest is
+at a time: whenever the log has grown by `SWEEP_ROWS`, the shard that has waited longest is
 swept, and by then many changes share each page. Opening the store applies to each shard the rows
 after its last sweep, and requires the result to have the stored root.
 """
@@ -32,7 +32,7 @@ from storage.database.tables import LABELS, Tables
 from storage.database.transactions import View
 from storage.errors import DamagedStoreError
 from storage.state.overlay import Overlay
-from storage.state.shard import INDEX, JOURNAL, TREE, Shard, decode_change, encode_change
+from storage.state.shard import INDEX, TREE, VALUE_LOG, Shard, decode_change, encode_change
 from storage.state.span import EVERYTHING, Span
 from storage.state.tree import Nodes, nodes_on_path, walk
 
@@ -78,7 +78,7 @@ class StateStore:
             directory,
             kind="state",
             version=STATE_VERSION,
-            tables=(JOURNAL, INDEX, TREE),
+            tables=(VALUE_LOG, INDEX, TREE),
             create=not readonly,
             readonly=readonly,
         )
@@ -130,7 +130,7 @@ class StateStore:
 
     def flush(self) -> None:
         """Memory changes only after the disk has, so a flush that fails can be tried again."""
-        self._append_to_journal()
+        self._append_to_value_log()
         if self._rows_since_sweep < SWEEP_ROWS:
             return
         for _ in range(min(self._rows_since_sweep // SWEEP_ROWS, FAN_OUT)):
@@ -141,7 +141,7 @@ class StateStore:
 
     def clear(self) -> None:
         with self.tables.writer() as writer:
-            for table in JOURNAL, INDEX, TREE:
+            for table in VALUE_LOG, INDEX, TREE:
                 writer.clear(table)
             writer.delete(LABELS, [_HEAD_KEY])
         self._load()
@@ -178,7 +178,7 @@ class StateStore:
     def _node(self, position: bytes) -> bytes:
         return self._shards[int(position[:1], FAN_OUT)].node(self.tables, position)
 
-    def _append_to_journal(self) -> None:
+    def _append_to_value_log(self) -> None:
         changes = chain.from_iterable(shard.recent.changes.items() for shard in self._shards)
         records = list(map(encode_change, changes))
         if not records and self.height == self._head.height:
@@ -188,7 +188,7 @@ class StateStore:
         span = max(len(records), sum(map(len, records)) // BYTES_PER_ROW)
         head = replace(self._head, height=self.height, root=self.root, next_row=first_row + span)
         with self.tables.writer() as writer:
-            writer.put(JOURNAL, rows, records, append=True)
+            writer.put(VALUE_LOG, rows, records, append=True)
             writer.update(LABELS, {_HEAD_KEY: msgpack.encode(head)})
         self._head = head
         self._rows_since_sweep += span
@@ -217,13 +217,13 @@ class StateStore:
         self.height, self._top = self._head.height, BRANCH_TAG + b"".join(hashes)
         self._rows_since_sweep = self._head.next_row - max(self._head.swept_rows)
         if self.root != self._head.root:
-            raise DamagedStoreError(self.tables.path, "its journal does not lead to its root")
+            raise DamagedStoreError(self.tables.path, "its value log does not lead to its root")
 
     def _read_unswept(self, view: View) -> list[dict[bytes, bytes]]:
         """Give each shard its unswept rows, and return its changes to the trie by path."""
         first_rows = [_pack_row(row) for row in self._head.swept_rows]
         entries: list[dict[bytes, bytes]] = [{} for _ in self._shards]
-        for row, record in view.between(JOURNAL, min(first_rows)):
+        for row, record in view.between(VALUE_LOG, min(first_rows)):
             key, value = decode_change(record)
             path = sha256(key).digest()
             number = path[0] >> 4

@@ -44,7 +44,7 @@ LIMITS = {
     "Results of a search": params.MAX_SEARCH_RESULTS,
     "Items in a page": models.MAX_SCAN_ITEMS,
     "Bytes in a page of a list": listing.PAGE_BYTES,
-    "Terms of a search": params.MAX_SEARCH_TERMS,
+    "Tags of a search": params.MAX_SEARCH_TAGS,
     "Waiting for": service.CATCH_UP_WAIT_S,
     "API connections": Config().api.max_connections,
     "Connections being answered": listening.MAX_REFUSALS,

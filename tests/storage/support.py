@@ -58,9 +58,9 @@ def tx_hash(name):
     return sha256(str(name).encode()).digest()
 
 
-def block_record(height, names, failed=(), terms=()):
+def block_record(height, names, failed=(), tags=()):
     hashes = b"".join(map(tx_hash, names))
-    return BlockRecord(height, b"header %d" % height, hashes, tuple(failed), list(terms), b"body")
+    return BlockRecord(height, b"header %d" % height, hashes, tuple(failed), list(tags), b"body")
 
 
 def file_bytes(directory):

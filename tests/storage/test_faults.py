@@ -15,7 +15,7 @@ from storage.database.tables import Tables
 from storage.errors import DamagedStoreError, StoreFullError
 from storage.receipts import ReceiptLog
 from storage.state.authenticated import AuthenticatedState
-from storage.state.shard import JOURNAL, TREE, decode_change, encode_change
+from storage.state.shard import TREE, VALUE_LOG, decode_change, encode_change
 from tests.storage.support import (
     block_record,
     commit_block,
@@ -135,12 +135,12 @@ def test_random_damage_is_never_served(state_directory, rounds):
     assert reported > rounds / 4
 
 
-@pytest.mark.parametrize("table", [JOURNAL, TREE])
+@pytest.mark.parametrize("table", [VALUE_LOG, TREE])
 def test_rows_with_sound_checksums_but_the_wrong_contents_are_found(state_directory, table):
     with Tables(state_directory, kind="state", version=1, tables=[table]) as tables:
         key, stored = next(tables.scan(table))
         forged = (
-            encode_change((decode_change(stored)[0], b"")) if table == JOURNAL else stored[:-64]
+            encode_change((decode_change(stored)[0], b"")) if table == VALUE_LOG else stored[:-64]
         )
         tables.write([(table, key, forged)])
     with pytest.raises(DamagedStoreError), AuthenticatedState(state_directory) as state:

@@ -25,8 +25,8 @@ def log(tmp_path):
 
 def record_of(height, block):
     failed = [at for at, (_, succeeds, _) in enumerate(block) if not succeeds]
-    terms = [(term, at) for at, (_, _, terms) in enumerate(block) for term in terms]
-    return block_record(height, [name for name, _, _ in block], failed, terms[::-1])
+    tags = [(tag, at) for at, (_, _, tags) in enumerate(block) for tag in tags]
+    return block_record(height, [name for name, _, _ in block], failed, tags[::-1])
 
 
 def check_against(log, blocks, after):
@@ -41,24 +41,24 @@ def check_against(log, blocks, after):
         assert found == next((at for at, succeeds in runs if succeeds), None)
         assert log.locate(tx_hash(name)) == (found or (runs[-1][0] if runs else None))
     for wanted in TERMS[:1], TERMS[1:]:
-        found = [at for at, _, _, terms in kept if set(terms) & set(wanted)]
+        found = [at for at, _, _, tags in kept if set(tags) & set(wanted)]
         later = [at for at in found if after is None or at > after]
         earlier = [at for at in found[::-1] if after is None or at < after]
         assert log.search(wanted, after=after, descending=False, limit=7) == later[:7]
         assert log.search(wanted, after=after, descending=True, limit=7) == earlier[:7]
     low = tuple(max(part, 0) for part in after or (0, 0))
     for wanted in [], TERMS[:1], TERMS[:2]:
-        found = [at for at, _, _, terms in kept if set(terms) >= set(wanted)]
+        found = [at for at, _, _, tags in kept if set(tags) >= set(wanted)]
         assert all_matches(log, wanted, low, (99, 0), False) == [at for at in found if at >= low]
         assert all_matches(log, wanted, (0, 0), low, True) == [at for at in found[::-1] if at < low]
 
 
-def all_matches(log, terms, low, high, descending):
-    found, last = log.match(terms, low, high, descending=descending, limit=4)
+def all_matches(log, tags, low, high, descending):
+    found, last = log.match(tags, low, high, descending=descending, limit=4)
     if last is None:
         return found
     rest = (low, last) if descending else ((last[0], last[1] + 1), high)
-    return found + all_matches(log, terms, *rest, descending)
+    return found + all_matches(log, tags, *rest, descending)
 
 
 @settings(repeatable, max_examples=60)
@@ -102,12 +102,12 @@ def test_hashes_that_begin_alike_are_told_apart(log):
 
 
 def test_a_block_with_no_transactions_can_have_a_term(log):
-    log.append(block_record(1, [], terms=[("block", 0)]))
+    log.append(block_record(1, [], tags=[("block", 0)]))
     assert log.search(["block"], after=None, descending=False, limit=9) == [(1, 0)]
 
 
 def test_a_search_takes_any_bound_and_any_text(log):
-    log.append(block_record(1, ["tx"], terms=[("a", 0)]))
+    log.append(block_record(1, ["tx"], tags=[("a", 0)]))
     for after, is_past in [
         ((-9, -9), False),
         ((1, -9), False),
@@ -132,8 +132,8 @@ def test_disk_use_levels_off_under_pruning(log, tmp_path, monkeypatch):
     sizes = []
     for height in range(1, 301):
         names = [(height, at) for at in range(60)]
-        terms = [(f"sender={height * at}", at) for at in range(60)]
-        log.append(block_record(height, names, failed=range(20), terms=terms))
+        tags = [(f"sender={height * at}", at) for at in range(60)]
+        log.append(block_record(height, names, failed=range(20), tags=tags))
         log.prune(height - 20)
         sizes.append(file_bytes(tmp_path))
     assert sizes[-1] <= 1.15 * sizes[99]

@@ -22,7 +22,7 @@ CHUNK_BYTES = 256 * 1024
 MAX_ANSWER_BYTES_HELD = 256 * 1024 * 1024
 #: How long a client may take to make room for one chunk.
 SEND_TIMEOUT_S = 30
-#: What an answer that is made piece by piece holds: a batch, unpacked and as JSON.
+#: The memory that a streamed answer holds at a time: one batch, unpacked and as JSON.
 _PIECE_BYTES = 4 * 1024 * 1024
 
 _receipts = TypeAdapter(list[Receipt], config=ConfigDict(defer_build=True))
@@ -58,7 +58,7 @@ async def answer_in_pieces(
     held_bytes: int = _PIECE_BYTES,
     media_type: str = JSON,
 ) -> web.StreamResponse:
-    """`held_bytes` is about how much memory the making of the texts holds meanwhile."""
+    """Stream `texts` as one answer. `held_bytes` estimates the memory that producing them holds."""
     first = await gather_chunk(texts)
     if len(first) < CHUNK_BYTES:
         return web.Response(body=first, content_type=media_type)
@@ -74,7 +74,7 @@ async def send_large(request: web.Request, response: web.Response) -> web.Stream
 
 
 async def gather_chunk(texts: AsyncIterator[bytes]) -> bytes:
-    """At least a chunk, unless the texts end first."""
+    """Join the next texts until they fill a chunk or run out."""
     gathered, size_bytes = [], 0
     async for text in texts:
         gathered.append(text)
@@ -91,9 +91,9 @@ async def write_all(
     rest: AsyncIterator[bytes] | None,
     timeout_s: float,
 ) -> float:
-    """Return the longest wait for the client. Past the timeout, its connection is dropped.
+    """Write `data` and then `rest`, and return the longest time that the client kept us waiting.
 
-    So it is on any failure, since half an answer must not pass for a whole one.
+    A timeout or any other failure drops the connection, so that half an answer cannot look whole.
     """
     loop, connection, longest_s = asyncio.get_running_loop(), Connection.of(request), 0.0
     try:

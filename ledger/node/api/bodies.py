@@ -8,18 +8,18 @@ import msgspec
 from ledger.errors import RequestError
 from ledger.models import MAX_TXS_PER_REQUEST
 
-#: Each becomes an object, and a body has room for two million.
+#: Each JSON value becomes a Python object, and a body has room for two million.
 MAX_JSON_VALUES = 20_000
 
 
 class _TxBatch(msgspec.Struct, forbid_unknown_fields=True):
-    """`models.TxBatch`, which takes five times as long to parse."""
+    """The same shape as `models.TxBatch`, which pydantic takes five times as long to parse."""
 
     txs: Annotated[list[bytes], msgspec.Meta(min_length=1, max_length=MAX_TXS_PER_REQUEST)]
 
 
 def require_few_values(text: bytes) -> None:
-    """Counts the marks that come before a value, without asking which are inside strings."""
+    """Bound the number of values by counting `,`, `[` and `{`, even those inside strings."""
     if len(text) - len(text.translate(None, b",[{")) > MAX_JSON_VALUES:
         raise msgspec.DecodeError(f"it holds over {MAX_JSON_VALUES} values")
 

@@ -31,7 +31,7 @@ async def stream_events(request: web.Request, given: EventParams) -> web.StreamR
     """Stream each executed block with its receipts, as a `block` event whose id is its height.
 
     To resume, pass `from` or the `Last-Event-ID` header. The node ends the stream with an `error`
-    event, which has `resume_from`. With `Accept: text/event-stream`, that stands in for 429 too.
+    event, which has `resume_from`. With `Accept: text/event-stream`, that event replaces a 429.
     """
     service = request.app[SERVICE]
     first = _first_height(request, given)
@@ -73,7 +73,7 @@ def _first_height(request: web.Request, given: EventParams) -> int:
     if given.first is not None:
         return max(given.first, 1)
     status = request.app[SERVICE].status()
-    # A node that is starting goes through old blocks, which are no news.
+    # A node that is starting replays old blocks, which a new subscriber should not get.
     return (status.network_height if status.state == "starting" else status.height) + 1
 
 
@@ -83,7 +83,7 @@ def _is_event_source(request: web.Request) -> bool:
 
 
 async def _open(request: web.Request, response: web.StreamResponse, first: int) -> None:
-    """The id lets a subscriber that is cut off before its first block resume without a gap."""
+    """Start the stream with an id, so that a client cut off before any block can still resume."""
     await response.prepare(request)
     if request.method != hdrs.METH_HEAD:
         await response.write(b"retry: %d\nid: %d\n\n" % (1000 * RETRY_AFTER_S, first - 1))

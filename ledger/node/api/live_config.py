@@ -19,7 +19,7 @@ class LiveConfig:
     def __init__(self, config: Config) -> None:
         self.at_start = config
         self.api = config.api
-        #: What the port listens with. It hands each handshake to the latest certificate.
+        #: The listening socket's context. It gives each handshake the latest certificate.
         self.tls_context = self._latest_context = api_context(config.api)
         if self.tls_context:
             self.tls_context.sni_callback = self._use_latest_context

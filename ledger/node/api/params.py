@@ -9,7 +9,7 @@ from ledger.node.core.service import DEFAULT_WAIT_S
 
 MAX_WAIT_S = 300
 MAX_SEARCH_RESULTS = 100
-MAX_SEARCH_TERMS = 8
+MAX_SEARCH_TAGS = 8
 
 Height = Annotated[int, Field(ge=0, lt=2**63)]
 
@@ -21,7 +21,7 @@ class Params(BaseModel):
 
 
 class LenientParams(Params):
-    """Probes, and the programs through which people share links, add parameters of their own."""
+    """Ignores unknown parameters, which health probes and shared links often add."""
 
     model_config = ConfigDict(extra="ignore")
 
@@ -42,7 +42,7 @@ class ReceiptParams(BodyParams):
 
 class SearchParams(BodyParams):
     event: list[Annotated[str, Field(pattern="=")]] = Field(
-        max_length=MAX_SEARCH_TERMS, description="`type.key=value`; repeat it to match any of them"
+        max_length=MAX_SEARCH_TAGS, description="`type.key=value`; repeat it to match any of them"
     )
     after: str | None = Field(
         None, pattern=r"^[0-9]{1,15}:[0-9]{1,8}$", description="`HEIGHT:INDEX` of the last one seen"

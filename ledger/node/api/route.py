@@ -15,7 +15,7 @@ from ledger.primitives.typos import suggestion
 
 SERVICE = web.AppKey("service", NodeService)
 JSON = "application/json"
-#: In place of the media type of an answer.
+#: The `answer` of a route that upgrades to a WebSocket.
 WEBSOCKET = "websocket"
 
 

@@ -59,7 +59,7 @@ def required_outcome(receipt: Receipt, given: params.SubmitParams) -> Receipt:
 
 
 async def submit_txs(request: web.Request, given: params.SubmitParams) -> web.StreamResponse:
-    """Submit transactions in order. Each has its own receipt, as it stands if time runs out."""
+    """Submit transactions in order. Each gets a receipt, which may be pending after a timeout."""
     require_token(request)
     body = await read_body(request, MAX_BODY_BYTES)
     request.app[SERVICE].require_room_for_batches()
@@ -133,7 +133,7 @@ async def get_snapshot_chunk(request: web.Request, given: params.ChunkParams) ->
 
 
 async def get_status(request: web.Request, _: params.Params) -> Status:
-    """Say where this node stands, and what it is waiting for."""
+    """Report this node's height, state and peers, and what it is waiting for."""
     return request.app[SERVICE].status()
 
 

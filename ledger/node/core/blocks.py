@@ -69,7 +69,7 @@ class BlockReader:
             yield (await self._txs_of(key))[indexes.start - start : indexes.stop - start]
 
     async def receipts(self, part: slice, *, body: bool = False) -> AsyncIterator[list[Receipt]]:
-        """`body` puts each transaction, also decoded, in its receipt."""
+        """Yield the receipts in pieces. With `body`, each has its transaction, raw and decoded."""
         for key, start, indexes in self._by_batch(part):
             excerpt = await self._read(GetOutcomePart(self._height, indexes.start, indexes.stop))
             if excerpt is None:
@@ -91,7 +91,7 @@ class BlockReader:
         return (await self._txs_of(key))[index - start]
 
     def _by_batch(self, part: slice) -> list[tuple[bytes, int, range]]:
-        """Each batch that holds some of the part: its key, its first index, and which it holds."""
+        """List the batches that overlap `part`: each one's key, first index, and the overlap."""
         wanted = range(self.head.tx_count)[part]
         return [
             (key, held.start, both)

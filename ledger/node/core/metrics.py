@@ -46,7 +46,9 @@ class Metrics:
             buckets=_SECONDS,
             registry=registry,
         )
-        self.pauses = self._durations("pause", "Holds of the event loop, from 2 ms up")
+        self.pauses = self._durations(
+            "pause", "Times for which the event loop was blocked, from 2 ms up"
+        )
         self.syncs = self._durations("journal_sync", "Syncs of the journal, which votes wait for")
         for path in ("fast", "subset"):
             self._blocks.labels(path)
@@ -94,9 +96,9 @@ class _StatusGauges(Collector):
             ("protocol", "The version of the protocol that the chain runs", status.protocol),
             ("app_version", "The version of the application that it runs", status.app_version),
             ("coin_share_missing", "1 while this validator has none", status.lacks_coin_share),
-            ("pending_changes", "Approved terms that are not in effect", len(status.changes)),
+            ("pending_changes", "Approved changes that are not yet in effect", len(status.changes)),
             ("mempool_txs", "Transactions without an outcome", status.mempool_txs),
-            ("mempool_bytes", "Their size", status.mempool_bytes),
+            ("mempool_bytes", "Bytes of transactions without an outcome", status.mempool_bytes),
             ("evidence", "Stored proofs of equivocation", status.evidence_count),
             ("delta_seconds", "The delay bound of a timely network", status.delta_ms / 1000),
         ):
@@ -105,7 +107,9 @@ class _StatusGauges(Collector):
         for state in get_args(NodeState):
             states.add_metric([state], state == status.state)
         yield states
-        meaning = "1 while its batches are slowed, as most of their transactions fail"
+        meaning = (
+            "1 while a validator's batches are throttled because most of their transactions fail"
+        )
         slowed = GaugeMetricFamily("ledger_origin_slowed", meaning, labels=["origin"])
         for validator in status.validators:
             slowed.add_metric([validator.name], validator.name in status.slowed_origins)

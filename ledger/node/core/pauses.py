@@ -1,4 +1,4 @@
-"""Measures for how long the event loop is held, by this process or by the machine."""
+"""Measures how long the event loop is blocked, by this process or by the operating system."""
 
 import asyncio
 import time
@@ -6,14 +6,14 @@ from collections import deque
 
 from prometheus_client import Histogram
 
-#: A hold is seen as the lateness of a timer, so it reads up to this much too short.
+#: A pause is measured as a timer's lateness, so it can be underestimated by this much.
 PROBE_INTERVAL_S = 0.005
 RECENT_S = 10
 _NOTICEABLE_S = 0.002  # the loop's timers are only good to a millisecond
 
 
 class Durations:
-    """Feeds a histogram, and knows the longest of the last few seconds."""
+    """Feeds a histogram, and tracks the longest duration of the last `RECENT_S` seconds."""
 
     def __init__(self, histogram: Histogram) -> None:
         self._histogram = histogram

@@ -31,7 +31,7 @@ class Role(Protocol):
 
     @property
     def index(self) -> int | None:
-        """The origin of this node's own batches."""
+        """This node's seat, which is the origin of its batches, or None if it never had one."""
 
     @property
     def executable_height(self) -> int:
@@ -54,7 +54,7 @@ class Role(Protocol):
         """Why this node has no way to get a transaction committed, if so."""
 
     def count_results(self, block: CommittedBlock, outcome: Outcome) -> None:
-        """Comes before `executed`, for a block that is new to the role."""
+        """Count each origin's failed transactions. Called once per block, before `executed`."""
 
     def executed(self, header: Header) -> None: ...
 

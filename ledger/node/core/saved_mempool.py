@@ -1,4 +1,4 @@
-"""Carries the transactions that no quorum has yet over a stop of the node."""
+"""Saves the transactions that are not yet accepted when the node stops, and restores them."""
 
 import logging
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class SavedMempool:
                 txs = (tx for _, tx in store.scan(table))
                 self._restored += self._mempool.restore(txs, is_checked=table == _CHECKED)
         if self._restored:
-            log.info("took up %d pending transactions from the last run", len(self._restored))
+            log.info("restored %d pending transactions from the last run", len(self._restored))
         else:
             self._save([])
         return self

@@ -57,9 +57,9 @@ AtHeight = TypeVar("AtHeight", messages.QueryReply, messages.ScanReply, messages
 
 DEFAULT_WAIT_S = 30
 UPSTREAM_VERDICT_WAIT_S = 1
-#: How long a read waits for a height or a certificate that should be about to come.
+#: How long a read waits for a block, or for a header's signatures, that should arrive soon.
 CATCH_UP_WAIT_S = 10
-#: Each hit of a search can cost the application process the reading of a large block.
+#: Searches go in small requests, as each hit can make the application process read a large block.
 HITS_PER_READ = 10
 MAX_SUBSCRIBERS = 256
 #: Transactions that requests wait for. Repeats of pending ones take no room in the mempool.
@@ -106,8 +106,8 @@ class NodeService:
     async def submit(
         self, txs: Sequence[bytes], wait: Wait, timeout_s: float = DEFAULT_WAIT_S
     ) -> RequestReceipts:
-        """Queue transactions in order, all or none. On a timeout each is reported as it stands."""
-        self._require_level()
+        """Queue transactions in order, all or none. On a timeout, report each one's stage."""
+        self._require_able_to_submit()
         with self._awaited_txs.hold(len(txs)) if len(txs) > 1 else nullcontext():
             # An observer's own check is not the last: its upstream may yet refuse.
             grace_s = (
@@ -117,7 +117,7 @@ class NodeService:
 
     def admit(self, tx: bytes, client: str) -> tuple[Pending, bool]:
         """Queue one transaction without waiting, and say whether it was pending already."""
-        self._require_level()
+        self._require_able_to_submit()
         return self._mempool.admit(tx, client)
 
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
@@ -143,13 +143,13 @@ class NodeService:
 
     async def search(
         self,
-        terms: Sequence[str],
+        tags: Sequence[str],
         *,
         after: tuple[int, int] | None = None,
         descending: bool = False,
         limit: int,
     ) -> list[Receipt]:
-        """Find transactions with any of the `type.key=value` terms, past a (height, index)."""
+        """Find transactions with any of the `type.key=value` tags, past a (height, index)."""
         self._require_receipts()
         # Receipts are pruned a moment after their blocks.
         first = self._archive.first_height
@@ -157,7 +157,7 @@ class NodeService:
             after = max(after or (0, 0), (first - 1, _PAST_LAST_INDEX))
         hits: list[messages.TxRecord] = []
         while wanted := min(HITS_PER_READ, limit - len(hits)):
-            more = await self._read(messages.Search(list(terms), after, descending, wanted))
+            more = await self._read(messages.Search(list(tags), after, descending, wanted))
             hits += more
             if len(more) < wanted:
                 break
@@ -169,11 +169,11 @@ class NodeService:
         return with_bodies(self._read, self.paired_with_txs(receipts))
 
     async def match(
-        self, terms: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
+        self, tags: Sequence[str], low: Location, high: Location, *, descending: bool, limit: int
     ) -> tuple[list[Location], Location | None]:
         """See `ReceiptLog.match`."""
         self._require_receipts()
-        return await self._read(messages.Match(list(terms), low, high, descending, limit))
+        return await self._read(messages.Match(list(tags), low, high, descending, limit))
 
     async def receipts_at(self, places: Sequence[Location]) -> list[Receipt]:
         blocks = [list(of_block) for _, of_block in groupby(places, itemgetter(0))]
@@ -205,7 +205,7 @@ class NodeService:
         raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
 
     async def report(self, height: int) -> BlockReport:
-        """What an ABCI application told of an executed block; nothing, for another application."""
+        """Return an ABCI application's response to a block. It is empty for other applications."""
         summary = await self._summary(height)
         if summary is None:
             raise PrunedError(f"block {height} was pruned")
@@ -249,9 +249,9 @@ class NodeService:
         return reply
 
     async def ask_abci(self, query: AbciQuery) -> AbciAnswer | None:
-        """None if the application is not an ABCI one."""
+        """Pass a query to an ABCI application. Return None for any other application."""
         self._require_state()
-        await self._mempool.until_rechecked()  # a simulation runs on the state for checks
+        await self._mempool.until_rechecked()  # the SDK simulates on its CheckTx state
         return await self._read(messages.AskAbci(query))
 
     async def scan(self, scan: Scan, min_height: int = 0) -> ScanPage:
@@ -271,7 +271,7 @@ class NodeService:
     async def follow(
         self, first: int, heartbeat_s: float | None = None
     ) -> AsyncGenerator[int | None, None]:
-        """Yield each height from `first` on once it is executed, and None after a quiet spell.
+        """Yield each height from `first` on once it is executed, and None as a heartbeat.
 
         Subscribers read blocks at their own pace, so nothing is buffered for them.
         """
@@ -291,7 +291,7 @@ class NodeService:
         self._require_kept(max(first, 1))
         stored = partial(self._archive.certified_header, first)
         if first > self.height or await self._reading.look_up(stored) is None:
-            # Every waiter is asked at each block, so most must be answered without the store.
+            # Each block evaluates every waiter's condition, so test the height before the store.
             await self._progress.until(lambda: self.height >= first and stored(), CATCH_UP_WAIT_S)
         beginning, unread = await self._reading.look_up(partial(begin_page, self._archive, first))
         yield beginning
@@ -378,7 +378,7 @@ class NodeService:
         return status
 
     def _holder_name(self, seat: int, height: int) -> str:
-        """Evidence of two batches has their number for a height, so the seat may be a later one."""
+        """For conflicting batches `height` is a batch number, whose committee may lack the seat."""
         holders = self.committee_at(height).holders
         return (holders if seat < len(holders) else self._archive.lineage.latest.holders)[
             seat
@@ -402,7 +402,7 @@ class NodeService:
     def _reached(self, height: int) -> bool:
         return self.height >= height
 
-    def _require_level(self) -> None:
+    def _require_able_to_submit(self) -> None:
         self._require_state()
         if obstacle := self._lag() or self._role.refusal:
             raise UnavailableError(obstacle)
@@ -413,7 +413,7 @@ class NodeService:
             raise UnavailableError(self._dispatcher.obstacle[1])
 
     def _require_receipts(self) -> None:
-        """After a crash the last ones are missing until the replay has made them again."""
+        """After a crash, the latest receipts are missing until their blocks are replayed."""
         if self._dispatcher.obstacle and self._dispatcher.obstacle[0] == "starting":
             self._require_state()
 

@@ -62,7 +62,7 @@ def _add_details(receipt: Receipt, result: TxResult) -> None:
 def validator_mismatch(
     committee: Committee, report: BlockReport | None
 ) -> ValidatorMismatch | None:
-    """An application that has named no validators has none that could differ."""
+    """Compare the committee with the application's validator set, if it has reported one."""
     if not (report and report.standing and report.standing.latest_validators):
         return None
     theirs = [each.key for each in report.standing.latest_validators]

@@ -1,12 +1,12 @@
 """Decides when a validator's checked transactions become a batch.
 
-A batch costs every validator a sync and n messages, so they should be few. The best time is as the
-open slot closes: any earlier it waits for the next slot anyway, and any later it misses it.
-Where transactions are rare, waiting gathers nothing, so a lone one leaves at once.
-While blocks queue for the application there is no hurry at all, and larger ones cost it less.
+A batch costs every validator a disk sync and n messages, so batches should be few. The best time is
+just as the open slot closes: an earlier batch waits for the next slot anyway, and a later one
+misses it. When transactions are rare, waiting gathers no more, so a lone one leaves at once. While
+blocks queue for the application, a batch waits, because fewer and larger blocks execute faster.
 
-A batch from every origin can cost a large committee its fast path, and the slow path costs so much
-more that it would not get back. So while slots are strained, origins take turns.
+In a large committee, a batch from every origin can make the fast path time out, and the slow path
+is so costly that it would not recover. So while slots are strained, origins take turns.
 """
 
 import time
@@ -18,7 +18,7 @@ from ledger.node.core.mempool import Mempool
 
 #: This many transactions are worth a batch at any time.
 FULL_BATCH_TXS = 1024
-#: Transactions are rare if they come this far apart, times n²: what all origins' batches cost.
+#: Transactions count as rare when n² times this apart. A batch from every origin costs about that.
 RARE_GAP_S = 0.00125
 #: With more blocks than this left to execute, a batch waits, but only for so long.
 MAX_BACKLOG_BLOCKS = 1

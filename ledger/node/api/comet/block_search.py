@@ -7,7 +7,7 @@ not. So the search is like that for transactions, with one place at each height.
 from collections.abc import Sequence
 from functools import lru_cache, partial
 
-from ledger.executor.history import block_event_term
+from ledger.executor.history import block_event_tag
 from ledger.node.api.comet import search
 from ledger.node.api.comet.conditions import BLOCK_HEIGHT, Condition, emitted_by, matches
 from ledger.node.api.comet.tally import MatchCounts, Stretch
@@ -42,9 +42,9 @@ async def _read(
     ]
     filters = list(conditions.difference(indexed))
     if indexed:
-        terms = [block_event_term(f"{each.name}={each.operand}") for each in indexed]
+        tags = [block_event_tag(f"{each.name}={each.operand}") for each in indexed]
         limit = BLOCKS_PER_READ if filters else search.INDEX_ENTRIES_PER_READ
-        places, last = await service.match(terms, *stretch, descending=descending, limit=limit)
+        places, last = await service.match(tags, *stretch, descending=descending, limit=limit)
     else:
         heights = range(*(height + bool(index) for height, index in stretch))
         places = [(at, 0) for at in (heights[::-1] if descending else heights)[:BLOCKS_PER_READ]]

@@ -82,10 +82,10 @@ class TxSearch:
             )
         # The index holds text, and `5stake` equals the number 5.
         indexed = [each for each in equal if isinstance(each.operand, str)] or equal[:1]
-        terms = frozenset(f"{each.name}={each.operand}" for each in indexed)
+        tags = frozenset(f"{each.name}={each.operand}" for each in indexed)
         filters = frozenset(others).difference(indexed)
-        on_page, total = await _tally(self._service, terms, filters).page(
-            partial(self._read, sorted(terms), list(filters)),
+        on_page, total = await _tally(self._service, tags, filters).page(
+            partial(self._read, sorted(tags), list(filters)),
             Stretch((self._heights.start, 0), (self._heights.stop, 0)),
             self._page,
             descending=self._descending,
@@ -101,11 +101,11 @@ class TxSearch:
         return [], 0
 
     async def _read(
-        self, terms: list[str], filters: list[Condition], stretch: Stretch
+        self, tags: list[str], filters: list[Condition], stretch: Stretch
     ) -> tuple[list[Location], Location | None]:
         limit = RECEIPTS_PER_READ if filters else INDEX_ENTRIES_PER_READ
         places, last = await self._service.match(
-            terms, *stretch, descending=self._descending, limit=limit
+            tags, *stretch, descending=self._descending, limit=limit
         )
         if filters:
             receipts = await self._service.receipts_at(places)
@@ -115,7 +115,7 @@ class TxSearch:
 
 @lru_cache(MAX_TALLIES_KEPT)
 def _tally(
-    service: NodeService, terms: frozenset[str], filters: frozenset[Condition]
+    service: NodeService, tags: frozenset[str], filters: frozenset[Condition]
 ) -> MatchCounts:
     return MatchCounts()
 
