@@ -107,13 +107,20 @@ class Replica:
 
     # Inputs
 
-    def receive(self, now: Time, peer: int, message: Message) -> None:
+    def receive(self, now: Time, peer: int, message: Message) -> bool:
+        """Handle a message, and return False if the time that it took was wasted.
+
+        A message is a waste unless its handler calls `Runtime.note_useful`. A node that is catching
+        up or has halted cannot tell, and runs no timer that a flood could upset.
+        """
+        self._runtime.was_useful = self._decisions.is_behind or self.has_halted
         if self._begin(now) and self._can_matter(peer, message):
             certified = self._certificates.count
             self._handle(peer, message)
             # Most messages are acknowledgements, and few of those complete a certificate.
             if not isinstance(message, Acknowledgement) or self._certificates.count > certified:
                 self._advance()
+        return self._runtime.was_useful
 
     def tick(self, now: Time) -> None:
         """Fire the timers that `now.read_ms` has reached."""

@@ -64,6 +64,7 @@ class Runtime:
         self.step = Step()
         self.halted: Halt | None = None
         self.may_sign = False  # whether it is sure to remember all that it has signed
+        self.was_useful = False  # the message that is being handled
         self._numbers: dict[bytes, int] = {}
         self._unused_numbers = count(MAX_SEATS)
         self._accusations = Counter(each.validator for each in self.archive.evidence())
@@ -133,6 +134,13 @@ class Runtime:
     def broadcast(self, message: Message) -> None:
         if self.peers:
             self.step.sends.append(Send(None, message))
+
+    def note_useful(self) -> None:
+        """Say that the message in hand brought something new, so its cost is not its sender's.
+
+        Call this only where the protocol bounds how often one peer can get there.
+        """
+        self.was_useful = True
 
     def blame(self, peer: int, reason: str) -> None:
         """Ignore a faulty peer for a while, so that checking its messages cannot use up Δ."""

@@ -113,6 +113,7 @@ class SlotContext:
             self.require_signature(sender, statement, cast("_Signed", message).signature)
         if is_first:
             part.receive(sender, message)
+            self.runtime.note_useful()
 
     def _verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
         """Every signature of the slot passes here, quoted ones too, so equivocation shows."""

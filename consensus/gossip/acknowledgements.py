@@ -63,6 +63,7 @@ class Certificates:
         if matters:
             is_genuine = self._runtime.crypto.verify(signer, tip.statement, signature)
             require(is_genuine, "an acknowledgement with a bad signature")
+            self._runtime.note_useful()
         signers = branches.setdefault(tip, {})
         signers[signer] = signature
         if matters and len(signers) >= self._runtime.thresholds.one_honest:

@@ -69,6 +69,7 @@ class Pool:
         self._entries = defaultdict[int, dict[int, list[Entry]]](dict)
         self._relays: deque[tuple[float, Entry]] = deque()
         self._dropped_from: set[int] = set()
+        self._last_offers = defaultdict[int, deque[tuple[int, int]]](lambda: deque(maxlen=64))
         self.displaced: deque[Batch] = deque()  # own batches whose number went to another
         self._lost = defaultdict[int | None, list[Entry]](list)  # others' batches, likewise
         self.owed: set[int] = set()  # the peers to which something may be due
@@ -117,6 +118,7 @@ class Pool:
         floor = max(self._window_start(batch.origin), self._committed(batch.origin) - WINDOW)
         if batch.number <= floor:
             return
+        self._excuse_relay(peer, batch)
         rivals = self._entries[batch.origin].get(batch.number, [])
         if self._runtime.peers[peer].seat is None:
             for rival in [each for each in rivals if each.batch.tip != batch.tip][:1]:
@@ -283,6 +285,13 @@ class Pool:
             return True
         self._dropped_from.add(peer)
         return False
+
+    def _excuse_relay(self, peer: int, batch: Batch) -> None:
+        """Excuse a few offers for each number: a corrupt origin can make honest peers send them."""
+        recent, position = self._last_offers[peer], (batch.origin, batch.number)
+        if recent.count(position) < MAX_BRANCHES:
+            recent.append(position)
+            self._runtime.note_useful()
 
     def _check_signature(self, tip: Tip, signature: bytes) -> None:
         key = self._holder(tip.origin).card.verify_key

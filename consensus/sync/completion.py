@@ -81,6 +81,7 @@ class Completion:
         """Keep the batch if a block wants it."""
         if not self._wanted or (block := self._wanted.pop(batch.tip.key, None)) is None:
             return False
+        self._runtime.note_useful()
         self._runtime.store.stage((BATCHES, batch.tip.key, batch))
         block.found.append(batch.tip.key)
         self._follow(block, block.missing.pop(batch.origin).before(batch))

@@ -204,6 +204,7 @@ class DecisionLog:
 
     def _hold(self, decision: Decision) -> None:
         self._require_certificate(decision)
+        self._runtime.note_useful()
         self._ahead[decision.height] = decision
         self.network_height = max(self.network_height, decision.height)
 

@@ -216,6 +216,7 @@ class Certifier:
 
     def _keep(self, certified: CertifiedHeader) -> None:
         runtime, height = self._runtime, certified.header.height
+        runtime.note_useful()
         self._store_by_ms[height] = runtime.after(STORE_DELTAS)
         runtime.store.defer(
             put(HEADERS, height_key(height), certified), partial(self._note_stored, height)

@@ -73,6 +73,7 @@ class ProofLog:
         runtime.journal.defer(put(UNSTORED_PROOFS, height_key(proof.epoch), proof))
         _store(runtime, proof)
         runtime.broadcast(Succession(proof))
+        runtime.note_useful()
         return True
 
     def receive_succession(self, peer: int, proof: EpochProof) -> bool:
