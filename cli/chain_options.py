@@ -9,7 +9,7 @@ import click
 from cli.output import note
 from ledger.formats.comet_files import CometGenesis, read_comet_genesis, unmatched_validators
 from ledger.formats.documents import read_json
-from ledger.formats.genesis import MAX_DELTA_MS, FoundingTerms, Member
+from ledger.formats.genesis import MAX_DELTA_MS, MAX_GENESIS_BYTES, FoundingTerms, Member
 from ledger.util.durations import DurationError, parse_duration_ms
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -28,7 +28,7 @@ def _read_delta(_context: click.Context, _option: click.Parameter, text: str | N
 
 
 def _read_app_state(_context: click.Context, _option: click.Parameter, path: str | None) -> Any:
-    return None if path is None else read_json(path)
+    return None if path is None else read_json(path, MAX_GENESIS_BYTES)
 
 
 def _read_comet_genesis(

@@ -9,10 +9,11 @@ The state, all of it open to provable queries, with numbers in decimal:
     owner/KEY         the address that may change or delete it
 """
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from app.errors import ApplicationError
 from app.interface import ChainInfo, Query, QueryResult
@@ -28,7 +29,17 @@ _BALANCE = b"balance/"
 _VALUE = b"kv/"
 _OWNER = b"owner/"
 
-_Tokens = Annotated[int, Field(ge=0, le=MAX_AMOUNT)]
+
+def _from_digits(value: object) -> object:
+    """Cosmos and JavaScript tools put amounts in quotes, since a JSON number may lose digits."""
+    if not isinstance(value, str):
+        return value
+    if not re.fullmatch(r"[0-9]{1,100}", value):
+        raise ValueError("must be a whole number, with no sign, separator or unit")
+    return int(value)
+
+
+_Tokens = Annotated[int, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_from_digits)]
 
 
 class Fee(BaseModel):

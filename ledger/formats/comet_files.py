@@ -1,6 +1,7 @@
 """Reads CometBFT's `genesis.json` and `priv_validator_key.json`, to found a chain on them.
 
-The Cosmos SDK writes the same genesis with its parameters and validators under `consensus`.
+The Cosmos SDK writes the same genesis with its parameters and validators under `consensus`. Both
+are read as CometBFT reads them: an unknown key is ignored, and a missing or null value is zero.
 """
 
 import binascii
@@ -19,19 +20,28 @@ from app.abci import conventions
 from ledger.errors import LedgerError
 from ledger.formats.abci_terms import AbciTerms, gentxs_of
 from ledger.formats.documents import read_json, reason_of
+from ledger.formats.genesis import MAX_GENESIS_BYTES, Genesis
 
 _SEED_BYTES = 32
 _TIME = re.compile(
-    r"(?P<whole>[-0-9]{10}T[:0-9]{8})(?:\.(?P<part>\d{1,9}))?(?P<zone>Z|[+-][:0-9]{5})"
+    r"(?P<whole>[-0-9]{10}T[:0-9]{8})(?:[.,](?P<part>\d{1,9})\d*)?(?P<zone>Z|[+-][:0-9]{5})"
 )
+_GO_ZERO_TIME = "0001-01-01T00:00:00Z"
 
 
 @dataclass(frozen=True)
 class CometGenesis:
     chain_id: str
-    time_ms: int
+    #: None if the file leaves it to the moment of founding.
+    time_ms: int | None
     app_state: Any
     abci: AbciTerms
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        """The fields of a genesis that the file settles."""
+        unsettled = {"time_ms"} if self.time_ms is None else set()
+        return {name: value for name, value in vars(self).items() if name not in unsettled}
 
 
 def application_terms(
@@ -47,13 +57,18 @@ def application_terms(
         )
     if app_state is not None:
         raise LedgerError("leave out --app-state: the file given as --comet-genesis has the state")
-    return {"app": app, **vars(source)}
+    return {"app": app, **source.terms}
 
 
 def read_comet_genesis(path: Path | str) -> CometGenesis:
-    fields = read_json(path)
-    if not isinstance(fields, dict) or "genesis_time" not in fields:
-        raise LedgerError(f'{path} is not a CometBFT or Cosmos SDK genesis: no "genesis_time" key')
+    fields = read_json(path, MAX_GENESIS_BYTES, may_repeat_keys=True)
+    match fields:
+        case {"format": Genesis.FORMAT}:
+            raise LedgerError(f"{path} is this ledger's own genesis, not CometBFT's")
+        case {"result": {"genesis": dict()}}:  # as saved from a node's RPC
+            fields = fields["result"]["genesis"]
+    if not isinstance(fields, dict) or "chain_id" not in fields:
+        raise LedgerError(f'{path} is not a CometBFT or Cosmos SDK genesis: no "chain_id" key')
     try:
         return _genesis_of(fields)
     except ValidationError as error:
@@ -66,7 +81,7 @@ def read_comet_genesis(path: Path | str) -> CometGenesis:
 
 def read_signing_seed(path: Path | str) -> bytes:
     """The secret of a `priv_validator_key.json`. No error shows any of it."""
-    match read_json(path):
+    match read_json(path, may_repeat_keys=True):
         case {"priv_key": {"type": "tendermint/PrivKeyEd25519", "value": str(text)}, "pub_key": _}:
             pair = _from_base64(text)
         case {"priv_key": {"type": "tendermint/PrivKeyEd25519"}}:
@@ -110,14 +125,23 @@ def _genesis_of(fields: dict[str, Any]) -> CometGenesis:
     listed = consensus.get("validators") or fields.get("validators") or []
     if not isinstance(listed, list):
         raise ValueError("validators must be a list")
-    time_ms, extra_ns = divmod(_time_ns(fields["genesis_time"]), 1_000_000)
-    given = {name: part for name, part in params.items() if name != "abci" and part is not None}
+    time = fields.get("genesis_time") or _GO_ZERO_TIME
+    time_ms, extra_ns = (None, 0) if time == _GO_ZERO_TIME else divmod(_time_ns(time), 1_000_000)
     abci = {
         "time_extra_ns": extra_ns,
-        "consensus_params": conventions.DEFAULT_CONSENSUS_PARAMS | given,
+        "consensus_params": _consensus_params(params),
         "validators": [_listed_validator(each) for each in listed],
     }
     return CometGenesis(chain_id, time_ms, fields.get("app_state"), AbciTerms.model_validate(abci))
+
+
+def _consensus_params(params: dict[str, Any]) -> dict[str, Any]:
+    """Keep the keys that CometBFT 0.38 knows. A section that is left out has its defaults."""
+    known = {}
+    for name, defaults in conventions.DEFAULT_CONSENSUS_PARAMS.items():
+        given = _object(params, name) or defaults
+        known[name] = {key: given.get(key) or type(value)() for key, value in defaults.items()}
+    return known
 
 
 def _object(fields: dict[str, Any], key: str) -> dict[str, Any]:

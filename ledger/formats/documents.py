@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
+import msgspec
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -25,7 +26,7 @@ from pydantic import (
 
 from ledger.errors import LedgerError
 from ledger.primitives.typos import describe_unknown_key
-from ledger.util.textfile import read_text
+from ledger.util.textfile import MAX_FILE_BYTES, read_text
 
 MAX_JSON_DEPTH = 64
 MAX_PROBLEMS_SHOWN = 5
@@ -80,6 +81,7 @@ class Document(Section):
     """A whole file. It opens with `format`, which says what it is, and `version`."""
 
     FORMAT: ClassVar[str]
+    MAX_BYTES: ClassVar[int] = MAX_FILE_BYTES
 
     @property
     def version(self) -> int:
@@ -94,7 +96,7 @@ class Document(Section):
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
-        return cls.parse(read_text(path), path)
+        return cls.parse(read_text(path, cls.MAX_BYTES), path)
 
     @classmethod
     def parse(cls, text: str, path: Path | str) -> Self:
@@ -124,7 +126,8 @@ class Document(Section):
             raise LedgerError("\n".join(problems)) from None
 
     def to_json(self) -> str:
-        return json.dumps(self._as_saved(), indent=2) + "\n"
+        # The same text as with `indent=2`, which would make `json` leave its encoder in C.
+        return msgspec.json.format(json.dumps(self._as_saved()), indent=2) + "\n"
 
     def digest(self, *, without: str | None = None) -> bytes:
         fields = {key: value for key, value in self._as_saved().items() if key != without}
@@ -176,16 +179,22 @@ def reason_of(problem: Any) -> str:
     return str(problem["msg"]).removeprefix("Value error, ").replace("Input should", "must")
 
 
-def read_json(path: Path | str) -> Any:
-    """Parse a file, refusing what other JSON readers would understand differently."""
-    return _parse_json(read_text(path), path)
+def read_json(
+    path: Path | str, max_bytes: int = MAX_FILE_BYTES, *, may_repeat_keys: bool = False
+) -> Any:
+    """Parse a file, refusing what other JSON readers would understand differently.
+
+    With `may_repeat_keys`, the last of two equal keys counts, as it does for a Go program.
+    """
+    return _parse_json(read_text(path, max_bytes), path, may_repeat_keys=may_repeat_keys)
 
 
-def _parse_json(text: str, path: Path | str) -> Any:
+def _parse_json(text: str, path: Path | str, *, may_repeat_keys: bool = False) -> Any:
     if not text.strip():
         raise LedgerError(f"{path} is empty")
     try:
-        return canonical_json_value(json.loads(text, object_pairs_hook=_unique_keys))
+        pairs_hook = None if may_repeat_keys else _unique_keys
+        return canonical_json_value(json.loads(text, object_pairs_hook=pairs_hook))
     except json.JSONDecodeError as error:
         raise LedgerError(f"{path} is not valid JSON: {explain_syntax(error)}") from None
     except RecursionError:

@@ -30,6 +30,7 @@ from ledger.models import Hex
 from ledger.primitives.rules import RULES
 from ledger.util.hostport import HostPort
 
+MAX_GENESIS_BYTES = 2048 * 1024 * 1024
 MAX_DELTA_MS = 600_000
 MAX_TIME_MS = 253_402_300_799_999  # the end of the year 9999
 MAX_APP_NAME_CHARACTERS = 100
@@ -118,6 +119,8 @@ class Predecessor(Section):
 class FoundingTerms(Document):
     """What the founders choose, which a ceremony's draft and the genesis have in common."""
 
+    MAX_BYTES = MAX_GENESIS_BYTES
+
     chain_id: Annotated[str, AfterValidator(_check_chain_id)]
     time_ms: Annotated[StrictInt, Field(ge=0, le=MAX_TIME_MS)]
     t_s: StrictInt
@@ -131,6 +134,11 @@ class FoundingTerms(Document):
     protocol: Annotated[StrictInt, Field(ge=1), AfterValidator(_check_protocol), Since(3)] = 1
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
+
+    @property
+    def initial_height(self) -> int:
+        """The height of the chain's first block."""
+        return self.succeeds.height + 1 if self.succeeds else 1
 
     @cached_property
     def hash(self) -> bytes:

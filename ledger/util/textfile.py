@@ -10,6 +10,7 @@ from pathlib import Path
 from ledger.errors import LedgerError
 
 MAX_FILE_BYTES = 64 * 1024 * 1024
+_PIECE_BYTES = 1024 * 1024
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -20,15 +21,17 @@ _MARKS = (
 )
 
 
-def read_text(path: Path | str) -> str:
+def read_text(path: Path | str, max_bytes: int = MAX_FILE_BYTES) -> str:
     """Return the file's text with no byte-order mark, and with `\\n` for every line end."""
     try:
         with Path(path).open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = bytearray()
+            while len(data) <= max_bytes and (piece := file.read(_PIECE_BYTES)):
+                data += piece
     except OSError as error:
         raise LedgerError(f"cannot read {path}: {error.strerror}") from error
-    if len(data) > MAX_FILE_BYTES:
-        raise LedgerError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    if len(data) > max_bytes:
+        raise LedgerError(f"{path} is larger than the limit of {max_bytes >> 20} MiB")
 
     encoding = _encoding_of(data)
     try:
@@ -41,7 +44,7 @@ def read_text(path: Path | str) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding_of(data: bytes) -> str:
+def _encoding_of(data: bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

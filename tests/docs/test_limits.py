@@ -14,12 +14,14 @@ from consensus.wire import MAX_MESSAGE_BYTES
 from ledger import models
 from ledger.executor import app_process, keeper, snapshots
 from ledger.formats import epochs, feed, payload
+from ledger.formats.genesis import MAX_GENESIS_BYTES
 from ledger.home import control
 from ledger.home.config import Config
 from ledger.maintenance import download
 from ledger.node.api import answers, bodies, events, guards, params, sharing
 from ledger.node.api.comet import block_search, methods, routes, search, tally, websocket
 from ledger.node.api.comet import params as comet_params
+from ledger.node.api.comet.genesis import GENESIS_CHUNK_BYTES
 from ledger.node.core import mempool, reading, rechecking, service
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
@@ -35,6 +37,8 @@ LIMITS = {
     "A transaction": MAX_TX_BYTES,
     "A request's body": models.MAX_BODY_BYTES,
     "Transactions in a request": models.MAX_TXS_PER_REQUEST,
+    "A genesis file": MAX_GENESIS_BYTES,
+    "A chunk of the genesis": GENESIS_CHUNK_BYTES,
     "Values in a JSON": bodies.MAX_JSON_VALUES,
     "The request line": connections.MAX_REQUEST_LINE_BYTES,
     "Headers": connections.MAX_HEADERS,

@@ -73,6 +73,12 @@ async def send_large(request: web.Request, response: web.Response) -> web.Stream
     return await _send(request, headers, response.body, None, size_bytes)
 
 
+async def in_slices(data: memoryview, size_bytes: int = CHUNK_BYTES) -> AsyncIterator[bytes]:
+    """Yield bytes that are kept anyway, so that an answer holds only a slice of them at a time."""
+    for start in range(0, len(data), size_bytes):
+        yield bytes(data[start : start + size_bytes])
+
+
 async def gather_chunk(texts: AsyncIterator[bytes]) -> bytes:
     """Join the next texts until they fill a chunk or run out."""
     gathered, size_bytes = [], 0

@@ -26,7 +26,13 @@ from ledger.models import (
     TxBatch,
 )
 from ledger.node.api import params, state_routes
-from ledger.node.api.answers import answer_in_pieces, block_json, receipts_json, results_json
+from ledger.node.api.answers import (
+    answer_in_pieces,
+    block_json,
+    in_slices,
+    receipts_json,
+    results_json,
+)
 from ledger.node.api.bodies import parse_txs
 from ledger.node.api.events import EVENT_STREAM, stream_events
 from ledger.node.api.guards import read_body, require_token
@@ -137,14 +143,14 @@ async def get_status(request: web.Request, _: params.Params) -> Status:
     return request.app[SERVICE].status()
 
 
-async def get_genesis(request: web.Request, _: params.Params) -> web.Response:
+async def get_genesis(request: web.Request, _: params.Params) -> web.StreamResponse:
     """Return the genesis file. To verify this node's answers, get the file from elsewhere."""
-    return web.Response(body=_genesis_json(request.app[SERVICE]), content_type=JSON)
+    return await answer_in_pieces(request, in_slices(genesis_json(request.app[SERVICE])))
 
 
 @cache
-def _genesis_json(service: NodeService) -> bytes:
-    return service.genesis.to_json().encode()
+def genesis_json(service: NodeService) -> memoryview:
+    return memoryview(service.genesis.to_json().encode())
 
 
 async def get_epochs(request: web.Request, given: params.EpochParams) -> EpochList:

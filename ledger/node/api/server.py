@@ -8,13 +8,14 @@ from functools import cache
 from aiohttp import web
 
 from ledger.node.api import guards
-from ledger.node.api.comet.routes import COMET_ROUTES
+from ledger.node.api.comet.genesis import encoded_genesis
+from ledger.node.api.comet.routes import COMET_ROUTES, answer_unknown_methods
 from ledger.node.api.explorer.routes import EXPLORER_ROUTES
 from ledger.node.api.live_config import LiveConfig
 from ledger.node.api.openapi import openapi_document
 from ledger.node.api.params import LenientParams, Params
 from ledger.node.api.route import JSON, SERVICE, Route
-from ledger.node.api.routes import ROUTES
+from ledger.node.api.routes import ROUTES, genesis_json
 from ledger.node.api.sharing import share_among_clients
 from ledger.node.api.shortcut import Shortcut
 from ledger.node.core.metrics import Metrics
@@ -54,7 +55,7 @@ ALL_ROUTES = [
 def build_api(
     service: NodeService, config: LiveConfig, metrics: Metrics, fail: Callable[[Exception], object]
 ) -> web.Application:
-    api = web.Application(middlewares=[guards.answer_errors])
+    api = web.Application(middlewares=[guards.answer_errors, answer_unknown_methods])
     api.middlewares.append(share_among_clients(api))
     api[SERVICE], api[_METRICS] = service, metrics
     api[guards.CONFIG], api[guards.FAIL] = config, fail
@@ -71,6 +72,8 @@ def serving_api(
     service: NodeService, config: LiveConfig, metrics: Metrics, fail: Callable[[Exception], object]
 ) -> AbstractAsyncContextManager[None]:
     api = build_api(service, config, metrics, fail)
+    for encode in (genesis_json, encoded_genesis):
+        encode(service)  # A large genesis takes seconds, which consensus could not spare later.
     address, max_connections = config.api.listen, config.api.max_connections
     return listening(
         api, address, config.tls_context, max_connections, descriptors.for_api(), "api.listen"

@@ -135,6 +135,7 @@ def test_balance_queries_take_either_case_and_refuse_typos(tmp_path, chain):
         ({"balance": {}}, "unknown key 'balance'; did you mean 'balances'"),
         ({"balances": {"alice": 1}}, "'alice' is not an address"),
         ({"balances": {ALICE: -1}}, f"balances.{ALICE}"),
+        ({"balances": {ALICE: "1,000"}}, "no sign, separator or unit"),
         ({"balances": {ALICE: 1.0}}, f"balances.{ALICE}"),
         ({"balances": {ALICE: 1, ALICE.upper(): 2}}, "one address twice"),
         ({"balances": {ALICE: MAX_AMOUNT, BOB: 1}}, "add up to more"),
@@ -158,3 +159,8 @@ def test_a_transaction_is_described_for_people(tmp_path, chain):
             "expires_ms": None,
             "message": {"key": "name", "value": "\\xff"},
         }
+
+
+def test_a_balance_may_be_written_in_quotes():
+    with LocalChain("accounts", {"balances": {ALICE: str(2**64 + 1), BOB: "1000"}}) as chain:
+        assert balances(chain) == [2**64 + 1, 1000, 0]

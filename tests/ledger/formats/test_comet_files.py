@@ -1,6 +1,7 @@
 """CometBFT's genesis and key files, as a chain is founded on them."""
 
 import json
+import time
 from base64 import b64encode
 
 import pytest
@@ -55,6 +56,42 @@ def test_a_testnet_is_founded_on_both_files(tmp_path, saved, layout):
     assert genesis.abci.consensus_params.block.model_dump() == {"max_bytes": 1000, "max_gas": 50}
     assert [(each.verify_key, each.power) for each in genesis.abci.validators] == [(KEY, 10)]
     assert genesis.validators[0].verify_key == KEY
+
+
+def test_a_genesis_is_read_as_leniently_as_cometbft_reads_it(saved):
+    params = {
+        "block": {"max_bytes": "1000", "time_iota_ms": "1000"},
+        "evidence": {"max_age_num_blocks": "5", "max_age_duration": "6", "max_bytes": None},
+        "validator": None,
+        "version": {"app_version": "3"},
+        "synchrony": {"precision": "505000000"},
+    }
+    moment = "2023-11-14T23:13:20.2500000079+01:00"
+    file = saved(GENESIS | {"consensus_params": params, "genesis_time": moment, "app_name": "simd"})
+    file.write_text(file.read_text().replace('"supply"', '"supply": 1, "supply"'))
+    genesis = read_comet_genesis(file)
+    assert genesis.abci.consensus_params.model_dump() == {
+        "block": {"max_bytes": 1000, "max_gas": 0},
+        "evidence": {"max_age_num_blocks": 5, "max_age_duration": 6, "max_bytes": 0},
+        "validator": {"pub_key_types": ("ed25519",)},
+        "version": {"app": 0},
+    }
+    assert (genesis.time_ms, genesis.abci.time_extra_ns) == (1_700_000_000_250, 7)
+    assert genesis.app_state == {"supply": 2**70}
+
+
+def test_a_genesis_may_be_as_a_nodes_rpc_gave_it(saved):
+    answer = {"jsonrpc": "2.0", "id": -1, "result": {"genesis": GENESIS}}
+    assert read_comet_genesis(saved(answer)) == read_comet_genesis(saved(GENESIS))
+
+
+@pytest.mark.parametrize("unset", [{}, {"genesis_time": "0001-01-01T00:00:00Z"}])
+def test_a_genesis_without_a_time_gets_that_of_the_founding(tmp_path, saved, unset):
+    options = ("--nodes", 1, "--init-only", "--dir", tmp_path / "net", "--app", "unix://app")
+    options += ("--comet-genesis", saved({"chain_id": "timeless"} | unset))
+    began_ms = time.time_ns() // 1_000_000
+    assert [invoke("testnet", *options).exit_code for _ in range(2)] == [0, 0]
+    assert Home(tmp_path / "net/node0").load_genesis().time_ms >= began_ms
 
 
 def test_a_validator_without_a_node_draws_a_warning(tmp_path, saved):

@@ -77,7 +77,7 @@ async def answers_of(url):
             call = {"jsonrpc": "2.0", "id": 1, "method": "subscribe", "params": params}
             await sockets[kind].send_json(call)
             answers["subscribe"] = await sockets[kind].receive_json()
-        answers["commit"] = result(get(url, "broadcast_tx_commit", tx='"a=b"'))
+        answers["sent"] = result(get(url, "broadcast_tx_commit", tx='"a=b"'))
         for kind, websocket in sockets.items():
             answers[kind] = await first_event(
                 websocket,
@@ -86,13 +86,17 @@ async def answers_of(url):
             )
     emitted = answers["Tx"]["events"]
     answers["Tx"]["events"] = {name: emitted[name] for name in ("tx.hash", "tx.height", "app.key")}
-    height, tx_hash = answers["commit"]["height"], "0x" + sha256(b"a=b").hexdigest()
+    height, tx_hash = answers["sent"]["height"], "0x" + sha256(b"a=b").hexdigest()
     wait_until(lambda: "result" in get(url, "tx", hash=tx_hash))
     calls = {
         "abci_query": {"data": '"a"'},
         "tx": {"hash": tx_hash},
         "tx_search": {"query": "\"app.key='a'\""},
         "block": {"height": height},
+        "commit": {"height": height},
+        "consensus_params": {"height": height},
+        "genesis_chunked": {"chunk": 0},
+        "net_info": {},
         "block_results": {"height": height},
         "blockchain": {"minHeight": height, "maxHeight": height},
         "broadcast_tx_sync": {"tx": '"c=d"'},

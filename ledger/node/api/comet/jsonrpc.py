@@ -31,6 +31,9 @@ class InvalidCallError(RequestError):
 class UnknownMethodError(NotFoundError):
     """CometBFT may have the method, but this node does not."""
 
+    def __init__(self) -> None:
+        super().__init__(f"this node has {', '.join(METHODS)}, and subscriptions on /websocket")
+
 
 _ERROR_KINDS: dict[type[RequestError], tuple[int, str]] = {
     ParseError: (-32700, "Parse error. Invalid JSON"),
@@ -69,9 +72,7 @@ async def answer(request: web.Request, call: Call) -> Json:
     try:
         method = METHODS.get(call.method)
         if method is None:
-            raise UnknownMethodError(
-                f"this node has {', '.join(METHODS)}, and subscriptions on /websocket"
-            )
+            raise UnknownMethodError
         return success(call.id, await run(request, method, from_json(method.takes, call.params)))
     except RequestError as error:
         return failure(call.id, error)

@@ -18,6 +18,7 @@ from ledger.errors import (
     WaitTimeoutError,
 )
 from ledger.models import Receipt
+from ledger.node.api.comet import genesis as comet_genesis
 from ledger.node.api.comet import params, search, shapes, streaming
 from ledger.node.api.comet.block_search import find_blocks
 from ledger.node.api.comet.conditions import parse_query
@@ -127,6 +128,16 @@ async def header(service: NodeService, given: params.AtHeight) -> Json:
     return {"header": await header_at(service, found.head.height)}
 
 
+async def commit(service: NodeService, given: params.AtHeight) -> Json:
+    """Read a block's header and its commit, which has no signatures. The latest by default."""
+    head = (await service.open_block(_height(service, given))).head
+    signed = {
+        "header": await header_at(service, head.height),
+        "commit": shapes.commit(head.height, shapes.block_id(head.hash)),
+    }
+    return {"signed_header": signed, "canonical": head.height < service.height}
+
+
 async def header_by_hash(service: NodeService, given: params.HeaderByHash) -> Json:
     """Read a block's header by its hash. It is null if this node has none such."""
     height = await _height_of(service, given.hash)
@@ -160,16 +171,13 @@ async def blockchain(service: NodeService, given: params.Blockchain) -> Json:
 
 async def validators(service: NodeService, given: params.Validators) -> Json:
     """List the validators of a height."""
-    next_height = service.height + 1
-    height = next_height if given.height is None else given.height
-    if not 1 <= height <= next_height:
-        raise NotFoundError(f"height must be from 1 to {next_height}, but got {height}")
+    height = _height_up_to_next(service, given.height)
     everyone = [each.card for each in service.committee_at(height).members]
     page = params.page_range(given.page, given.per_page)
     params.require_page(page, len(everyone))
-    standing = {"voting_power": str(conventions.VOTING_POWER), "proposer_priority": "0"}
+    power = {"voting_power": str(conventions.VOTING_POWER), "proposer_priority": "0"}
     listed = [
-        shapes.validator(each.verify_key) | standing for each in everyone[page.start : page.stop]
+        shapes.validator(each.verify_key) | power for each in everyone[page.start : page.stop]
     ]
     return {
         "block_height": str(height),
@@ -180,8 +188,26 @@ async def validators(service: NodeService, given: params.Validators) -> Json:
 
 
 async def genesis(service: NodeService, given: params.NoParams) -> Json:
-    """Read the genesis, in CometBFT's form."""
-    return {"genesis": shapes.genesis_document(service.genesis)}
+    """Read the genesis, in CometBFT's form. A large one can be read only in chunks."""
+    return {"genesis": comet_genesis.whole(service)}
+
+
+async def genesis_chunked(service: NodeService, given: params.GenesisChunk) -> Json:
+    """Read a part of the genesis's JSON, in base64."""
+    return comet_genesis.chunk(service, given.chunk)
+
+
+async def consensus_params(service: NodeService, given: params.AtHeight) -> Json:
+    """Read the parameters that a block goes by, the next one by default."""
+    height = _height_up_to_next(service, given.height)
+    in_force = (await service.report(height - 1)).standing
+    found = comet_genesis.consensus_params(service.genesis, in_force)
+    return {"block_height": str(height), "consensus_params": found}
+
+
+async def net_info(service: NodeService, given: params.NoParams) -> Json:
+    """List the validators to which this node has a link."""
+    return shapes.net_info(service.status())
 
 
 async def num_unconfirmed_txs(service: NodeService, given: params.NoParams) -> Json:
@@ -257,6 +283,13 @@ def _height(service: NodeService, given: params.AtHeight) -> int:
     return latest if given.height is None else given.height
 
 
+def _height_up_to_next(service: NodeService, height: int | None) -> int:
+    first, last = service.genesis.initial_height, service.height + 1
+    if height is not None and not first <= height <= last:
+        raise NotFoundError(f"height must be from {first} to {last}, but got {height}")
+    return last if height is None else height
+
+
 async def _submit(service: NodeService, tx: bytes, wait: Wait) -> Receipt:
     """Return only once the transaction got as far as `wait`, or the application refused it."""
     try:
@@ -316,6 +349,10 @@ METHODS = {
         Method(blockchain, params.Blockchain),
         Method(validators, params.Validators),
         Method(genesis),
+        Method(genesis_chunked, params.GenesisChunk),
+        Method(consensus_params, params.AtHeight),
+        Method(commit, params.AtHeight),
+        Method(net_info),
         Method(num_unconfirmed_txs),
         Method(unconfirmed_txs, params.UnconfirmedTxs),
     )

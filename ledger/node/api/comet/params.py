@@ -72,6 +72,10 @@ class HeaderByHash(NoParams):
     hash: Hex = Field(min_length=32, max_length=32)
 
 
+class GenesisChunk(NoParams):
+    chunk: Annotated[int, Field(ge=0)] = 0
+
+
 class UnconfirmedTxs(NoParams):
     limit: PerPage = DEFAULT_PER_PAGE
 

@@ -1,11 +1,13 @@
 """The three ways in to CometBFT's RPC: JSON-RPC by POST, a GET for each method, and a WebSocket."""
 
+import re
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import msgspec
-from aiohttp import web
+from aiohttp import hdrs, web
+from aiohttp.typedefs import Handler
 from pydantic import BaseModel, Field
 
 from ledger.errors import RequestError, TooLargeError
@@ -110,6 +112,18 @@ def _url_route(name: str, method: Method) -> Route:
     get.__name__ = f"comet_{name}"
     get.__doc__ = f"CometBFT's RPC: {method.handler.__doc__}"
     return CometRoute("GET", f"/{name}", get, RpcAnswer, method.takes, submits=method.needs_token)
+
+
+@web.middleware
+async def answer_unknown_methods(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Answer in JSON-RPC's form where a path has no route but looks like a method's name."""
+    try:
+        return await handler(request)
+    except web.HTTPNotFound:
+        if request.method != hdrs.METH_GET or not re.fullmatch(r"/[a-z_]+", request.path):
+            raise
+    error = jsonrpc.UnknownMethodError()
+    return _respond(jsonrpc.failure(_URL_CALL_ID, error), error.status)
 
 
 def _respond(body: Json, status: int) -> web.Response:

@@ -12,9 +12,8 @@ from typing import Any, TypeAlias
 from app.abci import conventions
 from app.abci.records import AbciAnswer, BlockReport, ValidatorPower
 from consensus.validators.committee import Committee
-from ledger.formats.abci_terms import AbciTerms
-from ledger.formats.genesis import Genesis
-from ledger.models import Block, Receipt, SignedHeader, Status, as_datetime
+from ledger.models import Block, Receipt, SignedHeader, Status, ValidatorInfo, as_datetime
+from ledger.util.hostport import HostPort
 
 Json: TypeAlias = dict[str, Any]
 
@@ -124,20 +123,19 @@ def header(
     }
 
 
+def commit(height: int, its_block_id: Json) -> Json:
+    """It has no signatures, since ours are not of CometBFT's votes and would not verify as such."""
+    return {"height": str(height), "round": 0, "block_id": its_block_id, "signatures": []}
+
+
 def block_with_id(block: Block, its_header: Json) -> Json:
-    last_commit = {
-        "height": str(block.height - 1),
-        "round": 0,
-        "block_id": its_header["last_block_id"],
-        "signatures": [],
-    }
     return {
         "block_id": block_id(block.hash),
         "block": {
             "header": its_header,
             "data": {"txs": block.txs},
             "evidence": {"evidence": []},
-            "last_commit": last_commit,
+            "last_commit": commit(block.height - 1, its_header["last_block_id"]),
         },
     }
 
@@ -166,24 +164,54 @@ def validator(verify_key: bytes) -> Json:
     }
 
 
+def node_info(chain_id: str, member: ValidatorInfo | None) -> Json:
+    """Describe a validator's node, or an observer if there is no member."""
+    return {
+        "protocol_version": {
+            "p2p": str(conventions.P2P_PROTOCOL),
+            "block": str(conventions.BLOCK_PROTOCOL),
+            "app": "0",
+        },
+        "id": conventions.validator_address(member.verify_key if member else _NO_KEY).hex(),
+        "listen_addr": f"tcp://{member.address}" if member else "none",
+        "network": chain_id,
+        "version": conventions.COMET_VERSION,
+        "channels": "",
+        "moniker": member.name if member else "observer",
+        "other": {"tx_index": "on", "rpc_address": ""},
+    }
+
+
+def net_info(now: Status) -> Json:
+    own = _own_entry(now)
+    linked = {peer.name for peer in now.peers if peer.connected}
+    peers = [
+        {
+            "node_info": node_info(now.chain_id, each),
+            "is_outbound": False,
+            "connection_status": {},
+            "remote_ip": HostPort.parse(each.address).host if each.address else "",
+        }
+        for each in now.validators
+        if each.name in linked
+    ]
+    return {
+        "listening": own is not None,
+        "listeners": [f"Listener(@{own.address})"] if own else [],
+        "n_peers": str(len(peers)),
+        "peers": peers,
+    }
+
+
+def _own_entry(now: Status) -> ValidatorInfo | None:
+    return next((each for each in now.validators if each.name == now.name), None)
+
+
 def status(now: Status, earliest: SignedHeader | None) -> Json:
-    own = next((each for each in now.validators if each.name == now.name), None)
+    own = _own_entry(now)
     key = own.verify_key if own else _NO_KEY
     return {
-        "node_info": {
-            "protocol_version": {
-                "p2p": str(conventions.P2P_PROTOCOL),
-                "block": str(conventions.BLOCK_PROTOCOL),
-                "app": "0",
-            },
-            "id": conventions.validator_address(key).hex(),
-            "listen_addr": f"tcp://{own.address}" if own else "none",
-            "network": now.chain_id,
-            "version": conventions.COMET_VERSION,
-            "channels": "",
-            "moniker": now.name or "observer",
-            "other": {"tx_index": "on", "rpc_address": ""},
-        },
+        "node_info": node_info(now.chain_id, own) | {"moniker": now.name or "observer"},
         "sync_info": {
             "latest_block_hash": upper_hex(now.block_hash),
             "latest_app_hash": upper_hex(now.app_hash),
@@ -198,26 +226,3 @@ def status(now: Status, earliest: SignedHeader | None) -> Json:
         "validator_info": validator(key)
         | {"voting_power": str(conventions.VOTING_POWER if own else 0)},
     }
-
-
-def genesis_document(genesis: Genesis) -> Json:
-    names = {each.verify_key: each.name for each in genesis.validators}
-    terms = genesis.abci or AbciTerms.by_default(list(names), None)
-    params = {
-        name: {key: str(value) if isinstance(value, int) else value for key, value in part.items()}
-        for name, part in terms.consensus_params.model_dump().items()
-    }
-    time_ns = genesis.time_ms % 1000 * 1_000_000 + terms.time_extra_ns
-    document = {
-        "genesis_time": f"{as_datetime(genesis.time_ms):%Y-%m-%dT%H:%M:%S}.{time_ns:09}Z",
-        "chain_id": genesis.chain_id,
-        "initial_height": "1",
-        "consensus_params": params | {"abci": {"vote_extensions_enable_height": "0"}},
-        "validators": [
-            validator(each.verify_key)
-            | {"power": str(each.power), "name": names.get(each.verify_key, "")}
-            for each in terms.validators
-        ],
-        "app_hash": "",
-    }
-    return document if genesis.app_state is None else document | {"app_state": genesis.app_state}

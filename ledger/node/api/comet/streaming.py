@@ -1,4 +1,4 @@
-"""Answers whose long arrays are read and encoded only as they are sent."""
+"""Answers whose long values are read and encoded only as they are sent."""
 
 from collections.abc import AsyncIterator, Sequence
 
@@ -27,26 +27,36 @@ class Nested:
         self.objects = objects
 
 
-async def encode(answer: Json) -> AsyncIterator[bytes]:
-    arrays: list[Streamed | Nested] = []
+class Encoded:
+    """Stands for a value whose JSON text comes in pieces."""
 
-    def leave_gap(array: Streamed | Nested) -> msgspec.Raw:
-        arrays.append(array)
+    def __init__(self, texts: AsyncIterator[bytes]) -> None:
+        self.texts = texts
+
+
+async def encode(answer: Json) -> AsyncIterator[bytes]:
+    values: list[Streamed | Nested | Encoded] = []
+
+    def leave_gap(value: Streamed | Nested | Encoded) -> msgspec.Raw:
+        values.append(value)
         return msgspec.Raw(_GAP)
 
     *labels, end = msgspec.json.encode(answer, enc_hook=leave_gap).split(_GAP)
-    for label, array in zip(labels, arrays, strict=True):
-        if isinstance(array, Nested):
-            texts = _encode_nested(label, array)
+    for label, value in zip(labels, values, strict=True):
+        yield label
+        if isinstance(value, Encoded):
+            texts = value.texts
+        elif isinstance(value, Nested):
+            texts = _encode_nested(value)
         else:
-            texts = json_array(label, (msgspec.json.encode(p) async for p in array.pieces))
+            texts = json_array(b"", (msgspec.json.encode(p) async for p in value.pieces))
         async for text in texts:
             yield text
     yield end
 
 
-async def _encode_nested(label: bytes, array: Nested) -> AsyncIterator[bytes]:
-    yield label + b"["
+async def _encode_nested(array: Nested) -> AsyncIterator[bytes]:
+    yield b"["
     separator = b""
     async for each in array.objects:
         yield separator

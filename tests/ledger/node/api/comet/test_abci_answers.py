@@ -31,6 +31,9 @@ def finalize(request):
         validator_updates=[types.ValidatorUpdate(types.PublicKey(ed25519=OUTSIDER), 3)]
         if request.height == 2
         else [],
+        consensus_param_updates=types.ConsensusParams(block=types.BlockParams(5000, -1))
+        if request.height == 2
+        else None,
     )
 
 
@@ -70,6 +73,15 @@ def test_gas_codespace_and_info_are_served_and_a_wish_for_proof_is_ignored(url):
     query = f"tx.height={sent['height']}"
     assert result(post(url, "tx_search", query=query, prove=True))["txs"] == [found]
     assert result(get(url, "broadcast_tx_sync", tx='"bad"'))["codespace"] == "auth"
+
+
+def test_the_consensus_parameters_follow_the_applications_updates(url):
+    founding = result(get(url, "genesis"))["genesis"]["consensus_params"]
+    updated = founding | {"block": {"max_bytes": "5000", "max_gas": "-1"}}
+    answers = [result(get(url, "consensus_params", height=height)) for height in (1, 2, 3)]
+    assert [each["consensus_params"] for each in answers] == [founding, founding, updated]
+    assert result(get(url, "consensus_params"))["consensus_params"] == updated
+    assert "height must be from 1 to" in complaint(get(url, "consensus_params", height=0))
 
 
 def test_a_query_passes_its_height_in_and_the_proof_out(server, url):

@@ -129,6 +129,26 @@ def test_a_header_holds_the_outcome_of_the_block_before(cluster, url, colours):
     assert metas[2]["header"]["last_block_id"]["hash"] == ""
 
 
+def test_a_commit_is_what_the_next_block_shows(url, colours):
+    height = colours[0][0]
+    found = result(get(url, "commit", height=height))
+    assert found == {
+        "signed_header": {
+            "header": result(get(url, "header", height=height))["header"],
+            "commit": result(get(url, "block", height=height + 1))["block"]["last_commit"],
+        },
+        "canonical": True,
+    }
+    assert result(get(url, "commit"))["canonical"] is False
+
+
+@pytest.mark.parametrize("method", ["dump_consensus_state", "subscribe", "nonsense"])
+def test_an_unknown_method_by_url_is_refused_as_by_post(url, method):
+    status, answer = http(f"{url}/{method}?height=1")
+    assert (status, answer["id"], answer["error"]) == (404, -1, post(url, method)["error"])
+    assert (answer["error"]["code"], answer["error"]["message"]) == (-32601, "Method not found")
+
+
 def test_queries_tell_absence_from_refusal(url):
     absent = result(post(url, "abci_query", data=b"nobody".hex()))["response"]
     assert (absent["code"], absent["value"], absent["log"]) == (0, None, "does not exist")
@@ -220,7 +240,7 @@ def test_a_transaction_that_emits_a_term_twice_counts_once(url):
 @pytest.mark.parametrize(
     ("method", "params", "code", "cause"),
     [
-        ("commit", {}, -32601, "this node has health"),
+        ("dump_consensus_state", {}, -32601, "this node has health"),
         ("subscribe", {"query": "tm.event='Tx'"}, -32601, "/websocket"),
         ("block", {"height": "x"}, -32602, "height"),
         ("block", {"height": str(2**64)}, -32602, "height"),
