@@ -20,7 +20,8 @@ MAX_TX_BYTES = 1024 * 1024
 class ChainInfo(Struct, frozen=True):
     """What the genesis says. `validators` holds their Ed25519 public keys, in order.
 
-    `rules` names the changes of behaviour that the chain has asked for. `abci` is for the bridge.
+    `rules` names the changes of behaviour that the chain has asked for; in an `Application`'s
+    `self.chain` they follow the chain's upgrades. `abci` is for the bridge.
     """
 
     chain_id: str

@@ -42,6 +42,7 @@ from app.interface import (
     RawApplication,
     TxResult,
 )
+from ledger.primitives.rules import LONGEST_WAIT_FIRST
 
 #: How long Info, Query and CheckTx may go unanswered. Work on a block has no limit, because
 #: giving up on an application that is still executing it could execute it twice.
@@ -80,6 +81,8 @@ class AbciApplication(RawApplication):
         self._chain = chain
         #: The validators' keys, as of the block that was last given.
         self.committee = chain.validators
+        #: The rules of the next block.
+        self.rules = chain.rules
         self._unfinished = UnfinishedBlock(directory)
         # After a restart the application's own mempool is empty, and a recheck would not fill it.
         self._recheck_type = CHECK_NEW
@@ -112,10 +115,12 @@ class AbciApplication(RawApplication):
                 ValidatorPower(each["pub_key"]["ed25519"], each["power"])
                 for each in request["validators"]
             )
-            standing = AbciChainState(
+            chain_state = AbciChainState(
                 updated((), validators), **request["consensus_params"]["block"]
             )
-            self.report = BlockReport(standing=_with_limits(standing, response.consensus_params))
+            self.report = BlockReport(
+                chain_state=_with_limits(chain_state, response.consensus_params)
+            )
         return bytes(response.app_hash)
 
     def check_tx(self, tx: bytes) -> TxResult:
@@ -130,11 +135,11 @@ class AbciApplication(RawApplication):
         return self._check(txs, check_type) if txs else []
 
     def prepare_batch(self, txs: Sequence[bytes], max_bytes: int) -> Sequence[bytes]:
-        if standing := self.report.standing:
-            if standing.max_bytes > 0:
-                max_bytes = min(max_bytes, standing.max_bytes)
+        if chain_state := self.report.chain_state:
+            if chain_state.max_bytes > 0:
+                max_bytes = min(max_bytes, chain_state.max_bytes)
             txs = txs[: _fitting(map(len, txs), max_bytes)]
-            txs = txs[: _fitting((self._gas_wanted.get(tx, 0) for tx in txs), standing.max_gas)]
+            txs = txs[: _fitting((self._gas_wanted.get(tx, 0) for tx in txs), chain_state.max_gas)]
         request = self._proposal(self._height + 1, time.time_ns() // 1_000_000, txs)
         response = self._call(
             "consensus", "prepare_proposal", request | {"max_tx_bytes": max_bytes}
@@ -150,25 +155,34 @@ class AbciApplication(RawApplication):
         """Say of each batch whether the application accepts it, or None if the block has no room.
 
         Only CheckTx tells a transaction's gas, and it need not answer alike on every node. But each
-        batch keeps to `max_gas` by itself. So under that limit a block takes one, from the origins
-        in turn.
+        batch keeps to `max_gas` by itself, so under that limit a block takes one. Origins that are
+        waiting for room go first, and then the others, starting from a seat that the height picks.
         """
-        standing = self.report.standing
-        if standing is None:
+        chain_state = self.report.chain_state
+        if chain_state is None:
             return [self.accept_batch(batch) for batch in batches]
-        size = len(self.committee)
-        turns = [
-            (origin - batch.height) % size for batch, origin in zip(batches, origins, strict=True)
+        places = {origin: place for place, origin in enumerate(chain_state.waiting)}
+        ranks = [
+            (places.get(origin, len(places)), (origin - batch.height) % len(self.committee))
+            for batch, origin in zip(batches, origins, strict=True)
         ]
+        order = sorted(range(len(batches)), key=ranks.__getitem__)
         chosen: list[bool | None] = [None] * len(batches)
         taken_bytes = 0
-        for position in sorted(range(len(batches)), key=turns.__getitem__):
+        for position in order:
             with_it = taken_bytes + sum(map(len, batches[position].txs))
-            if 0 < standing.max_bytes < with_it or (taken_bytes and standing.max_gas >= 0):
+            if 0 < chain_state.max_bytes < with_it or (taken_bytes and chain_state.max_gas >= 0):
                 continue
             chosen[position] = self.accept_batch(batches[position])
             if chosen[position]:
                 taken_bytes = with_it
+        if LONGEST_WAIT_FIRST in self.rules:
+            served = {origins[at] for at in order if chosen[at] is not None}
+            left_out = [origins[at] for at in order if chosen[at] is None]
+            # An origin that was served, and has another batch left out, goes behind all others.
+            queue = [each for each in (*chain_state.waiting, *left_out) if each not in served]
+            waiting = tuple(dict.fromkeys(queue + left_out))
+            self.report = replace(self.report, chain_state=replace(chain_state, waiting=waiting))
         return chosen
 
     def accept_batch(self, batch: Block) -> bool:
@@ -200,11 +214,13 @@ class AbciApplication(RawApplication):
                 f"{len(block.txs)} transactions of block {block.height}"
             )
         self._unsupported.check_block(response, block.height, self._chain)
-        if standing := self.report.standing:
-            standing = standing.after_block(translation.validators_of(response.validator_updates))
-            standing = _with_limits(standing, response.consensus_param_updates)
+        if chain_state := self.report.chain_state:
+            chain_state = chain_state.after_block(
+                translation.validators_of(response.validator_updates)
+            )
+            chain_state = _with_limits(chain_state, response.consensus_param_updates)
         events = translation.events_of(response.events)
-        self.report = BlockReport(events, request["proposer_address"], standing)
+        self.report = BlockReport(events, request["proposer_address"], chain_state)
         results = [translation.tx_result_of(each) for each in response.tx_results]
         return BlockResult(results, response.app_hash)
 
@@ -245,8 +261,8 @@ class AbciApplication(RawApplication):
             )
 
     def _check(self, txs: Sequence[bytes], check_type: int) -> list[TxResult]:
-        standing = self.report.standing
-        max_bytes = standing.max_bytes if standing else -1
+        chain_state = self.report.chain_state
+        max_bytes = chain_state.max_bytes if chain_state else -1
         requests = [{"tx": tx, "type": check_type} for tx in txs if not 0 < max_bytes < len(tx)]
         answers = iter(self._exchange("mempool", "check_tx", requests))
         return [
@@ -259,22 +275,24 @@ class AbciApplication(RawApplication):
     def _verdict(self, tx: bytes, answer: Message | AbciFailure) -> TxResult:
         if isinstance(answer, AbciFailure):
             return TxResult(BRIDGE_REFUSAL, _describe("check_tx", answer))
-        standing = self.report.standing
-        if standing and standing.max_gas >= 0 and not answer.code:
-            if not 0 <= answer.gas_wanted <= standing.max_gas:
-                return _past_limit(f"wants {answer.gas_wanted} gas", standing.max_gas)
+        chain_state = self.report.chain_state
+        if chain_state and chain_state.max_gas >= 0 and not answer.code:
+            if not 0 <= answer.gas_wanted <= chain_state.max_gas:
+                return _past_limit(f"wants {answer.gas_wanted} gas", chain_state.max_gas)
             self._gas_wanted[tx] = answer.gas_wanted
         return translation.tx_result_of(answer)
 
     def _proposal(self, height: int, time_ms: int, txs: Sequence[bytes]) -> dict[str, Any]:
         committee = proposers = self.committee
         signers: Validators = ()
-        if standing := self.report.standing:
+        if chain_state := self.report.chain_state:
             if height > 1:
-                signers = standing.serving(standing.validators, committee)
+                signers = chain_state.serving(chain_state.validators, committee)
             # Some applications look the proposer up, so it is one of their own if they have any.
-            known = standing.serving(standing.next_validators, committee)
-            proposers = tuple(each.key for each in known or standing.latest_validators) or committee
+            known = chain_state.serving(chain_state.next_validators, committee)
+            proposers = (
+                tuple(each.key for each in known or chain_state.latest_validators) or committee
+            )
         return {
             "txs": txs,
             "last_commit": translation.commit_info(signers),
@@ -316,10 +334,10 @@ def _fitting(costs: Iterable[int], limit: int) -> int | None:
     return next((count for count, total in totals if total > limit >= 0), None)
 
 
-def _with_limits(standing: AbciChainState, params: Message) -> AbciChainState:
+def _with_limits(chain_state: AbciChainState, params: Message) -> AbciChainState:
     if not params.HasField("block"):
-        return standing
-    return replace(standing, max_bytes=params.block.max_bytes, max_gas=params.block.max_gas)
+        return chain_state
+    return replace(chain_state, max_bytes=params.block.max_bytes, max_gas=params.block.max_gas)
 
 
 def _hash_of(batch: Block) -> bytes:

@@ -32,6 +32,8 @@ class AbciChainState(Struct, frozen=True, array_like=True):
     max_gas: int
     due: Validators = ()
     updates: Validators = ()
+    #: The origins whose last batch found no room in its block, the longest waiting first.
+    waiting: tuple[int, ...] = ()
 
     @property
     def next_validators(self) -> Validators:
@@ -61,11 +63,11 @@ def updated(validators: Validators, updates: Iterable[ValidatorPower]) -> Valida
 
 
 class BlockReport(Struct, frozen=True, array_like=True):
-    """Kept with a block's results. Only a chain with ABCI terms in its genesis has a standing."""
+    """Kept with a block's results. `chain_state` needs ABCI terms in the genesis."""
 
     events: tuple[Event, ...] = ()
     proposer: bytes = b""
-    standing: AbciChainState | None = None
+    chain_state: AbciChainState | None = None
 
 
 class AbciQuery(Struct, frozen=True):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from app.abci.bridge import AbciApplication
 from app.abci.records import AbciAnswer, AbciQuery, BlockReport
-from app.hosts.base import Guard, Host
+from app.hosts.base import Guard, Host, Versions
 from app.interface import Block, TxResult
 
 
@@ -17,6 +17,9 @@ class AbciHost(Host):
     def resume(self, time_ms: int, report: BlockReport | None) -> None:
         if report:
             self.application.report = report
+
+    def use_versions(self, versions: Versions) -> None:
+        self.application.rules = versions.rules
 
     @property
     def report(self) -> BlockReport:

@@ -8,7 +8,7 @@ its subclasses override what a kit or an ABCI application does differently.
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from app.abci.records import AbciAnswer, AbciQuery, BlockReport
 from app.interface import OK, Block, ChainInfo, Query, RawApplication, TxResult
@@ -16,6 +16,16 @@ from app.kit.dry_run import DryRun
 from app.kit.invoker import Writes
 from app.kit.listing import Page, Scan
 from ledger.primitives.codes import Refused
+
+
+class Versions(Protocol):
+    """What an epoch's validators have agreed to run, as far as it concerns an application."""
+
+    @property
+    def rules(self) -> tuple[str, ...]: ...
+
+    @property
+    def app_version(self) -> int: ...
 
 
 class Guard(Enum):
@@ -54,6 +64,9 @@ class Host:
 
     def resume(self, time_ms: int, report: BlockReport | None) -> None:
         """Give back what the node recorded of the last block that the application holds."""
+
+    def use_versions(self, versions: Versions) -> None:
+        """Apply these to the next block, and to the checks and reads that come before it."""
 
     # Blocks
 

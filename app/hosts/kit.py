@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from app.abci.records import BlockReport
-from app.hosts.base import Guard, Host, Interruption
+from app.hosts.base import Guard, Host, Interruption, Versions
 from app.interface import ChainInfo, Query
 from app.kit.application import Application, is_brief, open_hosted
 from app.kit.description import describe_application
@@ -26,7 +28,7 @@ class KitHost(Host):
 
     def open(self, directory: Path, chain: ChainInfo, save_results: Callable[[], None]) -> None:
         self._invoker = open_hosted(self.application, directory, chain)
-        self._save_results = save_results
+        self._chain, self._save_results = chain, save_results
         # The store writes many blocks at once, so results can wait for it. But an author who
         # overrides `info` may report a height that some other store keeps.
         if type(self.application).info is Application.info:
@@ -34,6 +36,10 @@ class KitHost(Host):
 
     def resume(self, time_ms: int, report: BlockReport | None) -> None:
         self._invoker.time_ms = time_ms
+
+    def use_versions(self, versions: Versions) -> None:
+        if versions.rules != self._chain.rules:
+            self.application.chain = self._chain = replace(self._chain, rules=versions.rules)
 
     def query_guard(self, query: Query) -> Guard:
         """A query needs no reader if it reads one key at most and runs no code of the author's."""

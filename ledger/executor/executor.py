@@ -21,6 +21,7 @@ from app.loader import load_host, require_application
 from app.thread import on_application_thread
 from consensus.chain.header import MAX_APP_HASH_BYTES, Header
 from consensus.limits import MAX_PAYLOAD_BYTES
+from consensus.validators.committee import Versions
 from ledger.executor.history import History, result_leaves
 from ledger.executor.messages import (
     CheckTxs,
@@ -69,12 +70,15 @@ class Executor:
         return self._height
 
     @on_application_thread
-    def open(self) -> Opened:
+    def open(self, epochs: Iterable[tuple[int, Versions]] = ()) -> Opened:
+        """Checks and reads before the first block need `epochs`; blocks bring their own rules."""
         host = self._load()
         info = host.application.info()
         self._height, self._flushed_height = info.height, 0
         last = self._stored_outcome(info.app_hash) if info.height else self._initialize()
         host.resume(last.header.time_ms, last.report)
+        if begun := [versions for first, versions in epochs if first <= info.height + 1]:
+            host.use_versions(begun[-1])
         return Opened(
             last.header,
             recorded_height=self._history.log.last_height or 0,
@@ -149,6 +153,7 @@ class Executor:
     @on_application_thread
     def execute(self, request: Execute) -> Outcome:
         host, self._validators_hash = self.host, request.validators_hash
+        host.use_versions(request.versions)
         batches = [
             Block(request.height, request.time_ms, request.hash, unpack_txs(payload))
             for payload in request.payloads
@@ -162,6 +167,7 @@ class Executor:
         block = Block(request.height, request.time_ms, request.hash, txs)
         outcome = self._record(block, host.application.finalize_block(block), batch_sizes)
         host.commit()
+        host.use_versions(request.next_versions)
         self._height = block.height
         if self._snapshot_interval and block.height % self._snapshot_interval == 0:
             self._begin_snapshot()

@@ -123,7 +123,7 @@ def _describe_tx(host: Host, tx: bytes) -> bytes:
 def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
     return {
         **dict.fromkeys(get_args(ApplicationRead), partial(_read, executor)),
-        messages.Open: lambda _: executor.open(),
+        messages.Open: lambda request: executor.open(request.epochs),
         messages.CheckTxs: executor.check,
         messages.FindSucceeded: lambda request: history.succeeded(request.hashes),
         messages.Prepare: executor.prepare,

@@ -10,6 +10,7 @@ from app.interface import ChainInfo, Query, QueryResult, TxResult
 from app.kit.dry_run import DryRun
 from app.kit.listing import Page, Scan
 from consensus.chain.header import Header
+from consensus.validators.committee import Versions
 
 Reply = TypeVar("Reply")
 
@@ -143,6 +144,9 @@ class Request(msgspec.Struct, Generic[Reply], tag=True):
 class Open(Request[Opened]):
     """Open the application, or open it again after it was unavailable."""
 
+    #: Each epoch's first height and versions, since only the application knows its own height.
+    epochs: tuple[tuple[int, Versions], ...] = ()
+
 
 class CheckTxs(Request[Verdicts]):
     txs: list[bytes]
@@ -174,6 +178,9 @@ class Execute(Request[Outcome]):
     origins: list[int]
     validators_hash: bytes
     validators: tuple[bytes, ...]
+    versions: Versions
+    #: Those of the next block, by which checks and reads go until it comes.
+    next_versions: Versions
     #: To be checked again straight after the commit, but for those that the block holds.
     pending: list[bytes] | None
     #: Last, as `frame` needs.

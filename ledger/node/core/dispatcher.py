@@ -17,6 +17,7 @@ from ledger.errors import LedgerError
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Execute, Flush, GetOutcome, Open, Outcome
 from ledger.formats.genesis import Genesis
+from ledger.formats.versions import ReleaseTooOldError, require_runnable
 from ledger.models import NodeState, ValidatorMismatch
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
@@ -70,6 +71,10 @@ class Dispatcher:
                     log.warning("%s", obstacle[1])
                 self.obstacle = obstacle
                 await asyncio.sleep(REOPEN_AFTER_S)
+            except ReleaseTooOldError as error:  # ordering needs no execution, so voting goes on
+                self.obstacle = ("stalled", f"not executing: {error}")
+                log.error("%s", self.obstacle[1])
+                await asyncio.Event().wait()
 
     async def after_replay(self, job: Callable[[], Awaitable[None]]) -> None:
         """Run a job that must see the receipts of every block that an earlier run executed."""
@@ -77,7 +82,9 @@ class Dispatcher:
         await job()
 
     async def _follow(self) -> None:
-        opened = await self._executor.call(Open())
+        committees = self._archive.lineage.committees
+        epochs = tuple((each.first_height, each.versions) for each in committees)
+        opened = await self._executor.call(Open(epochs))
         log.info("the application is at height %d", opened.header.height)
         self._mempool.rewrites_batches = opened.rewrites_batches
         self._executor.calls_back = opened.calls_back
@@ -135,10 +142,8 @@ class Dispatcher:
         return read() if is_small and is_latest else await in_thread(read)
 
     async def _execute(self, block: CommittedBlock, *, is_replay: bool) -> Outcome:
-        request, is_last = (
-            execute_request(self._archive, block),
-            block.height >= self._role.executable_height,
-        )
+        request = execute_request(self._archive, block)
+        is_last = block.height >= self._role.executable_height
         async with self._mempool.committing(is_last=is_last, is_replay=is_replay) as pending:
             request.pending = pending
             with self._metrics.execution_seconds.time():
@@ -164,11 +169,22 @@ def stored_block(archive: Archive, height: int) -> CommittedBlock:
 
 
 def execute_request(archive: Archive, block: CommittedBlock) -> Execute:
-    payloads = [batch.payload for batch in block.batches]
-    origins = [batch.origin for batch in block.batches]
-    committee = archive.committee_at(block.height)
-    validators = (committee.validators_hash, tuple(filter(None, committee.verify_keys)))
-    return Execute(block.height, block.hash, block.time_ms, origins, *validators, None, payloads)
+    """Raises `ReleaseTooOldError` for a block under rules that this release does not have."""
+    lineage = archive.lineage
+    committee = lineage.at(block.height)
+    require_runnable(committee)
+    return Execute(
+        height=block.height,
+        hash=block.hash,
+        time_ms=block.time_ms,
+        origins=[batch.origin for batch in block.batches],
+        validators_hash=committee.validators_hash,
+        validators=tuple(filter(None, committee.verify_keys)),
+        versions=committee.versions,
+        next_versions=lineage.at(block.height + 1).versions,
+        pending=None,
+        payloads=[batch.payload for batch in block.batches],
+    )
 
 
 def _pruned(height: int) -> LedgerError:

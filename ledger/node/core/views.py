@@ -63,9 +63,9 @@ def validator_mismatch(
     committee: Committee, report: BlockReport | None
 ) -> ValidatorMismatch | None:
     """Compare the committee with the application's validator set, if it has reported one."""
-    if not (report and report.standing and report.standing.latest_validators):
+    if not (report and report.chain_state and report.chain_state.latest_validators):
         return None
-    theirs = [each.key for each in report.standing.latest_validators]
+    theirs = [each.key for each in report.chain_state.latest_validators]
     ours = {each.card.verify_key: each.card.name for each in committee.members}
     if set(theirs) == ours.keys():
         return None

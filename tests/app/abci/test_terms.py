@@ -11,6 +11,7 @@ from app.abci.bridge import AbciApplication
 from app.abci.conventions import validator_address
 from app.errors import ApplicationUnavailableError
 from app.interface import Block, ChainInfo
+from ledger.primitives.rules import RULES
 from tests.support.scripted_server import ScriptedServer
 
 A, B, C, D, OUTSIDER = (bytes([index]) * 32 for index in range(5))
@@ -97,6 +98,39 @@ def test_under_a_gas_limit_a_block_takes_one_batch_from_the_origins_in_turn(appl
     for height in range(1, 5):
         chosen = application.choose_batches([block(height, b"tx")] * 4, range(4))
         assert chosen == [True if origin == height % 4 else None for origin in range(4)]
+
+
+def winners(application, origins, heights):
+    """Each origin offers a batch at each of the heights."""
+    for height in heights:
+        chosen = application.choose_batches([block(height, b"tx")] * len(origins), origins)
+        application.finalize_block(block(height))
+        yield origins[chosen.index(True)]
+
+
+@pytest.mark.parametrize(
+    ("origins", "heights"),
+    [([0, 1], range(2, 14, 2)), ([0, 4], range(1, 7))],
+    ids=["a batch every other block", "seats a committee's size apart"],
+)
+def test_an_origin_can_starve_another_only_without_the_rule(application, origins, heights):
+    start(application, max_gas=100)
+    assert list(winners(application, origins, heights)) == [0] * 6
+    application.rules = RULES
+    assert list(winners(application, origins, heights)) == origins * 3
+
+
+def test_more_batches_win_an_origin_no_more_blocks(application):
+    start(application, max_gas=100)
+    application.rules = RULES
+    assert list(winners(application, [0, 0, 0, 1, 2], [4] * 6)) == [0, 1, 2] * 2
+
+
+def test_an_origin_keeps_its_place_while_its_batch_is_on_its_way_back(application):
+    start(application, max_gas=100)
+    application.rules = RULES
+    rounds = [[0, 1], [0, 2], [0, 3], [0, 1, 2, 3], [0, 2, 3], [0, 3]]
+    assert [next(winners(application, origins, [4])) for origins in rounds] == [0, 0, 0, 1, 2, 3]
 
 
 def test_a_block_keeps_to_the_limit_of_bytes(application):

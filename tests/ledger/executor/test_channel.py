@@ -8,12 +8,14 @@ import pytest
 
 from app.interface import Event, TxResult
 from consensus.chain.header import Header
+from consensus.validators.committee import Versions
 from ledger.executor.channel import Channel
 from ledger.executor.messages import FRAME, Execute, Outcome, frame
 
 
 def block_of(payloads):
-    return Execute(1, bytes(32), 2, [0] * len(payloads), bytes(32), (b"key",), [b"tx"], payloads)
+    epoch = (bytes(32), (b"key",), Versions(), Versions())
+    return Execute(1, bytes(32), 2, [0] * len(payloads), *epoch, [b"tx"], payloads)
 
 
 @pytest.mark.parametrize("payloads", [[], [b""], [b"a", bytes(70_000)], [b"b"] * 20])

@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 from app.bundled.kvstore import KvStore
+from consensus.validators.committee import Versions
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
 from ledger.executor.messages import Execute
@@ -35,11 +36,12 @@ def executor_of(home):
 def heights_after_each_crash(tmp_path, app):
     """The state's height and the receipts', in a copy of the files after each of five blocks."""
     (home,) = create_testnet(tmp_path / "testnet", nodes=1, app=app)
+    epoch = (bytes(32), (), Versions(), Versions())
     with executor_of(home) as executor:
         executor.open()
         for height in range(1, 6):
             payloads = [pack_txs([b"a=%d" % height])]
-            executor.execute(Execute(height, bytes(32), height, [0], bytes(32), (), None, payloads))
+            executor.execute(Execute(height, bytes(32), height, [0], *epoch, None, payloads))
             with executor_of(Home(shutil.copytree(home.path, tmp_path / str(height)))) as restarted:
                 opened = restarted.open()
             yield opened.header.height, opened.recorded_height

@@ -57,7 +57,11 @@ def block_events(report: BlockReport) -> list[Json]:
 
 
 def validator_updates(report: BlockReport) -> list[Json]:
-    return [_validator_update(each) for each in report.standing.updates] if report.standing else []
+    return (
+        [_validator_update(each) for each in report.chain_state.updates]
+        if report.chain_state
+        else []
+    )
 
 
 def _validator_update(update: ValidatorPower) -> Json:
