@@ -1,12 +1,25 @@
 """The protocol and rules that this release can run, and the words for those of a chain."""
 
 from consensus.limits import LATEST_PROTOCOL
-from consensus.validators.committee import Versions
+from consensus.validators.committee import Committee, Versions
+from ledger.errors import LedgerError
 from ledger.models import ChainVersions
 from ledger.primitives.rules import RULES
 
 #: What a new chain starts with, and what `ledger upgrade` moves an older one to.
 LATEST_VERSIONS = Versions(LATEST_PROTOCOL, RULES)
+
+
+class ReleaseTooOldError(LedgerError):
+    """The chain has moved to versions that this release cannot run."""
+
+
+def require_runnable(committee: Committee) -> None:
+    if lacking := LATEST_VERSIONS.lacks(committee.versions):
+        raise ReleaseTooOldError(
+            f"this release of Ledger is too old: from block {committee.first_height} the chain "
+            f"runs {lacking}. Install a later one, and the node goes on."
+        )
 
 
 def versions_in(described: ChainVersions) -> Versions:

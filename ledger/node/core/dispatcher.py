@@ -73,7 +73,7 @@ class Dispatcher:
                 await asyncio.sleep(REOPEN_AFTER_S)
             except ReleaseTooOldError as error:  # ordering needs no execution, so voting goes on
                 self.obstacle = ("stalled", f"not executing: {error}")
-                log.error("%s", self.obstacle[1])
+                log.error("not executing: %s", error)
                 await asyncio.Event().wait()
 
     async def after_replay(self, job: Callable[[], Awaitable[None]]) -> None:

@@ -200,7 +200,7 @@ async def genesis_chunked(service: NodeService, given: params.GenesisChunk) -> J
 async def consensus_params(service: NodeService, given: params.AtHeight) -> Json:
     """Read the parameters that a block goes by, the next one by default."""
     height = _height_up_to_next(service, given.height)
-    in_force = (await service.report(height - 1)).standing
+    in_force = (await service.report(height - 1)).chain_state
     found = comet_genesis.consensus_params(service.genesis, in_force)
     return {"block_height": str(height), "consensus_params": found}
 
