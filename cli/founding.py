@@ -91,7 +91,7 @@ def init(
         if running:
             try_application(app, running, running.validators)
             settings |= {"observer.upstreams": list(upstream), "observer.candidate": True}
-        dialable = HostPort.parse_dialable(address)
+        dialable = HostPort.parse_dialable(address).require_usable()
         seed = read_signing_seed(validator_key) if validator_key else None
         if (
             running

@@ -13,6 +13,7 @@ from ledger.formats.documents import Bytes32, Bytes64, Document, Section, Since
 from ledger.formats.genesis import AppName, Member
 from ledger.home.keys import ValidatorKeys
 from ledger.primitives.card import CARD_FORMAT, SIGNATURE_DOMAIN
+from ledger.util.hostport import HostPort, HostPortError
 
 
 class Endorsement(Section):
@@ -66,4 +67,13 @@ class Card(SignedDocument, Member):
             crypto_scalarmult(bytes(32), self.seal_key)
         except RuntimeError:
             return "its seal_key has a small order, so nothing can be sealed to it"
-        return None
+        return fault_in_new_address(self.address)
+
+
+def fault_in_new_address(address: str) -> str | None:
+    """Say why validators could not dial an address that is to enter a genesis or terms."""
+    try:
+        HostPort.parse_dialable(address).require_usable()
+    except HostPortError as error:
+        return str(error)
+    return None

@@ -100,8 +100,10 @@ def _setting(default: object, description: str, example: object, **limits: Any) 
     return Field(default, description=description, examples=[example], **limits)
 
 
-_Listen = Annotated[HostPort, _from_text(HostPort.parse)]
-_Dialable = Annotated[HostPort, _from_text(HostPort.parse_dialable)]
+_Listen = Annotated[HostPort, _from_text(lambda text: HostPort.parse(text).require_usable())]
+_Dialable = Annotated[
+    HostPort, _from_text(lambda text: HostPort.parse_dialable(text).require_usable())
+]
 _Count = Annotated[int, BeforeValidator(_not_a_switch)]
 _Interval = Annotated[int | None, _from_text(parse_duration_ms)]
 _TimeLimit = Annotated[int, _from_text(_parse_time_limit)]

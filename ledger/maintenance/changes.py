@@ -106,6 +106,12 @@ def load_terms(path: Path, committee: Committee) -> Terms:
         check_terms(committee, terms)
     except TermsError as error:
         raise LedgerError(f"{path}: {error}") from None
+    addresses = {member.card.address for member in committee.members}
+    for card in terms.cards.values():
+        if card.address not in addresses and (
+            fault := documents.fault_in_new_address(card.address)
+        ):
+            raise LedgerError(f"{path}: the card of {card.name} is bad: {fault}")
     if terms.expiry_ms <= _now_ms():
         raise LedgerError(f"{path}: the terms expired at {as_datetime(terms.expiry_ms):%F %T} UTC")
     return terms

@@ -9,6 +9,8 @@ from ledger.errors import LedgerError
 
 MAX_PORT = 65535
 _HOST_NAME = re.compile(r"(?:[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?(?:\.|$))+")
+#: An interface's name or number. Other text breaks the URL, or the resolver's encoding of the host.
+_ZONE = re.compile(r"(?=.{1,15}\Z)[\w-]+(?:\.[\w-]+)*", re.ASCII)
 
 
 class HostPortError(LedgerError, ValueError):
@@ -44,6 +46,20 @@ class HostPort:
         if address.is_wildcard:
             raise HostPortError(f"nobody can connect to {text!r}; give the host's name or address")
         return address
+
+    def require_usable(self) -> Self:
+        """Raise HostPortError for an address that parses, but that no socket could be given.
+
+        This is for new addresses. It is apart from `parse` because stored geneses and proofs may
+        hold such an address, and must still open.
+        """
+        _, has_zone, zone = self.host.partition("%")
+        if has_zone and not _ZONE.fullmatch(zone):
+            raise HostPortError(
+                f"the zone in {str(self)!r} must be an interface's name or number, such as %eth0"
+            )
+        _canonical_host(self.host)  # a name in wide digits becomes a number, such as 1.2
+        return self
 
     @property
     def is_wildcard(self) -> bool:
