@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
+MERMAID := 12.4.1
 
-.PHONY: install run test test-slow test-lowest chaos change-gap power-cuts figures holds junk commits lint
+.PHONY: install run test test-slow test-lowest chaos change-gap power-cuts figures holds junk commits docs lint
 
 install: $(VENV)/installed
 
@@ -50,6 +51,15 @@ junk: install
 
 commits: install
 	$(BIN)/python -m tests.system.holds.commits $(KEYS:%=--keys %)
+
+# The site has the repository's layout, and the source files that pages link to, so links work in both.
+docs: install
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[docs]'
+	rm -rf build/pages && mkdir -p build/pages
+	tar -cf - *.md LICENSE docs $$(grep -oh '](\.\./[^)#]*' docs/*.md | cut -c6- | sort -u) | tar -xf - -C build/pages
+	tar -xzf build/$$(npm pack --silent --pack-destination build mermaid@$(MERMAID)) \
+		-C build/pages --strip-components 2 package/dist/mermaid.min.js
+	$(BIN)/zensical build --clean --strict
 
 lint: install
 	$(BIN)/ruff check .

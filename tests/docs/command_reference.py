@@ -65,7 +65,8 @@ def with_inner_bars_escaped(row):
 
 
 def escaped(text):
-    return re.sub(r"([*<])", r"\\\1", " ".join(text.split()))
+    """`[a] [b]` would be a link, and not every Markdown takes a backslash before `<`."""
+    return " ".join(text.split()).replace("] [", "; ").replace("*", r"\*").replace("<", "&lt;")
 
 
 if __name__ == "__main__":
