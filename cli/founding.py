@@ -237,6 +237,7 @@ def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
             "app": terms.app or "not named",
             "validators": "chosen by the application" if terms.app_chooses_validators else None,
             "starts": as_datetime(terms.time_ms).isoformat() if terms.abci else None,
+            "protocol": terms.protocol,
             "rules": ", ".join(terms.rules) or "none",
             "app state": "none" if terms.app_state is None else "see app_state in the file",
             "succeeds": terms.succeeds and _describe_succession(terms.succeeds),

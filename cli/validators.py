@@ -12,6 +12,7 @@ from cli.options import Target, pass_target
 from cli.output import print_fields, print_json, print_table
 from cli.receipts import as_json
 from consensus.validators.thresholds import Thresholds
+from ledger.formats.terms_file import require_operators_choose
 from ledger.home.folder import Home
 from ledger.maintenance import changes
 
@@ -85,6 +86,8 @@ def list_validators(target: Target) -> None:
 def propose(home: Home, out: Path, add: tuple[Path, ...], **rest: Any) -> None:
     """Write the terms of a change. Nothing changes until they are approved."""
     committee, genesis = changes.current_committee(home), home.load_genesis()
+    if not rest["new_coin"]:
+        require_operators_choose(genesis)
     terms = changes.propose(committee, [changes.load_newcomer(p, genesis) for p in add], **rest)
     changing.publish_terms(home, committee, terms, out, "validators")
 

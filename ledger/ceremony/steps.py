@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from app.loader import application_name
+from consensus.limits import LATEST_PROTOCOL
 from consensus.validators.thresholds import Thresholds
 from ledger.ceremony.papers import Approval, CeremonyError, Deal, Draft
 from ledger.ceremony.rules import Founder
@@ -104,6 +105,7 @@ def write_draft(
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
+        protocol=LATEST_PROTOCOL,
         cards=cards,
     )
     _publish(draft, folder / DRAFT_FILE)

@@ -47,7 +47,7 @@ def inherited_terms(export: Export, chain_id: str | None, now_ms: int) -> dict[s
     return {
         "time_ms": max(now_ms, header.time_ms),
         "app_state": old.app_state,
-        "rules": old.rules,
+        "rules": verifier.epochs.lineage.at(header.height).versions.rules,
         "app_chooses_validators": old.app_chooses_validators,
         "succeeds": succeeds,
     } | ({"app": old.app} if old.app else {})

@@ -15,6 +15,8 @@ from ledger import errors
 from ledger.errors import LedgerError
 from ledger.models import ErrorBody, ErrorDetail, Model
 
+#: A node takes aiohttp's own for that of release 0.2, which cannot follow an upgrade.
+_USER_AGENT = "ledger"
 #: What OpenSSL makes of an answer in plain HTTP, by its version.
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 _ERROR_BY_CODE = {
@@ -71,7 +73,9 @@ async def send(
     first_byte: int = 0,
 ) -> aiohttp.ClientResponse:
     """GET, or POST if there is a body. The caller must `read` the response or close it."""
-    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    headers = {"User-Agent": _USER_AGENT}
+    if token:
+        headers["Authorization"] = f"Bearer {token}"
     if first_byte:
         headers["Range"] = f"bytes={first_byte}-"
     if isinstance(body, Model):

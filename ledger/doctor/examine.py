@@ -12,6 +12,7 @@ from ledger.doctor.findings import Finding
 from ledger.doctor.network import check_network, check_own_node, known_committee
 from ledger.errors import LedgerError, PassphraseNeededError
 from ledger.formats.genesis import Genesis
+from ledger.formats.versions import require_runnable, upgrade_advice
 from ledger.home import tls
 from ledger.home.chain_store import INCOMPLETE_LABEL, open_chain_store
 from ledger.home.config import Config
@@ -48,6 +49,7 @@ def examine(home: Home) -> Iterator[Finding]:
     keys = _attempt("keys", lambda: _check_keys(home, config, genesis))
     yield keys
     yield _attempt("store", lambda: _check_store(home, config, genesis))
+    yield _attempt("versions", lambda: _check_versions(home, genesis))
     if keys.verdict == "fail":
         yield Finding("skip", "the rest", "needs good keys")
     else:
@@ -116,6 +118,14 @@ def _check_store(home: Home, config: Config, genesis: Genesis) -> Finding:
         if reason := store.label(INCOMPLETE_LABEL):
             return Finding("warn", "store", f"may lack what was signed: {reason.decode()}")
     return Finding("ok", "store", "opens, and belongs to this genesis")
+
+
+def _check_versions(home: Home, genesis: Genesis) -> Finding:
+    committee = known_committee(home, genesis)
+    require_runnable(committee)
+    if advice := upgrade_advice(committee.versions):
+        return Finding("warn", "versions", advice)
+    return Finding("ok", "versions", f"protocol {committee.versions.protocol}, with every rule")
 
 
 def _check_permissions(home: Home, config: Config | None) -> list[Finding]:

@@ -1,6 +1,7 @@
 """Committees and their proofs, as the API shows them."""
 
 from collections.abc import Iterable
+from itertools import takewhile
 
 import msgspec
 from msgspec.structs import asdict
@@ -8,6 +9,7 @@ from msgspec.structs import asdict
 from consensus.chain.decision import InvalidBlockError
 from consensus.chain.lineage import EpochProof, Lineage
 from consensus.validators.committee import Member
+from ledger.errors import RequestError
 from ledger.models import Epoch, EpochList, ValidatorInfo
 
 MAX_PAGE_EPOCHS = 16
@@ -21,6 +23,21 @@ def epochs_page(lineage: Lineage, first: int) -> EpochList:
     latest = len(lineage.proofs)
     numbers = range(first, min(latest + 1, first + MAX_PAGE_EPOCHS))
     return EpochList(latest=latest, epochs=[describe_epoch(lineage, each) for each in numbers])
+
+
+def before_any_upgrade(page: EpochList) -> EpochList:
+    """Cut a page of proofs down to what release 0.2 can decode, or say that it is too old."""
+    readable = list(
+        takewhile(lambda each: not decode_proof(each.proof).charter.terms.versions, page.epochs)
+    )
+    if page.epochs and not readable:
+        upgrade = page.epochs[0]
+        raise RequestError(
+            f"this client is too old: the chain was upgraded at block {upgrade.first_height}, and "
+            "only Ledger 0.3 or later can follow it. (A program of your own should send its own "
+            "User-Agent, and not aiohttp's.)"
+        )
+    return EpochList(latest=page.latest, epochs=readable)
 
 
 def describe_epoch(lineage: Lineage, number: int) -> Epoch:

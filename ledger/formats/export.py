@@ -1,8 +1,11 @@
 """An export: the last certified state of a chain, in a folder from which another is founded."""
 
 from pathlib import Path
+from typing import Annotated
 
-from ledger.formats.documents import Document
+from pydantic import StrictBool
+
+from ledger.formats.documents import Document, Since
 from ledger.formats.genesis import Genesis
 from ledger.models import Base64, SignedHeader
 
@@ -14,6 +17,8 @@ class ExportCertificate(Document):
 
     header: SignedHeader
     epoch_proofs: tuple[Base64, ...]
+    #: Whether a proof is that of an upgrade, which release 0.2 cannot read.
+    upgraded: Annotated[StrictBool, Since(2)] = False
 
 
 class Export:

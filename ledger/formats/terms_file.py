@@ -91,5 +91,11 @@ def keeps_committee(terms: chain.Terms, present: committee.Committee) -> bool:
 def require_open_to_operators(
     genesis: Genesis, present: committee.Committee, terms: chain.Terms
 ) -> None:
-    if genesis.app_chooses_validators and not keeps_committee(terms, present):
+    """Where the application chooses the committee, operators' terms must keep it as it is."""
+    if not keeps_committee(terms, present):
+        require_operators_choose(genesis)
+
+
+def require_operators_choose(genesis: Genesis) -> None:
+    if genesis.app_chooses_validators:
         raise LedgerError("this chain's application chooses the validators, so operators cannot")

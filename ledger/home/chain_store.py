@@ -1,22 +1,53 @@
 """Opens the store of blocks and consensus state, and knows whose it is."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from consensus.chain.archive import Archive
 from consensus.chain.lineage import Lineage
-from consensus.chain.store import JOURNAL, TABLES
+from consensus.chain.store import JOURNAL, MARKS, PROOF_MARK, TABLES, Write
 from ledger.errors import LedgerError
+from ledger.formats.epochs import decode_proof
 from ledger.formats.genesis import Genesis
+from storage.database.log import Log
 from storage.database.logged import LoggedTables
-from storage.database.tables import Tables
 from storage.errors import MissingStoreError
 
-VERSION_WITH_TABLE, VERSION_WITH_LOG = 1, 2  # of the journal; see `journal`
+#: Version 1 holds the journal as a table, and later ones have it in a file beside the store.
+#: Version 3 has the proof of an upgrade, which release 0.2 cannot read.
+VERSION_WITH_TABLE, VERSION_WITH_LOG, VERSION_WITH_UPGRADE = 1, 2, 3
 
 _GENESIS_LABEL = "genesis"
 
 #: Set on a store that may lack some of what its validator signed. The value says why.
 INCOMPLETE_LABEL = "incomplete"
+
+
+class ChainStore(LoggedTables):
+    """Its version rises only when it must, so a chain that stays as it is can go back a release."""
+
+    @property
+    def journal_path(self) -> Path:
+        return self.path / "journal.log"
+
+    def write(self, writes: Iterable[Write]) -> None:
+        writes = list(writes)
+        if self.version < VERSION_WITH_UPGRADE and any(map(_is_proof_of_upgrade, writes)):
+            self.move_journal_out()
+            self.upgrade(VERSION_WITH_UPGRADE, [])
+        super().write(writes)
+
+    def move_journal_out(self) -> None:
+        if self.version < VERSION_WITH_LOG:
+            rows = list(self.scan(JOURNAL))
+            Log.create(self.journal_path, [(JOURNAL, key, value) for key, value in rows]).close()
+            self.upgrade(VERSION_WITH_LOG, [(JOURNAL, key, None) for key, _ in rows])
+
+
+def _is_proof_of_upgrade(write: Write) -> bool:
+    table, key, value = write
+    is_proof = table == MARKS and key.startswith(PROOF_MARK) and value is not None
+    return is_proof and decode_proof(value).charter.terms.versions is not None
 
 
 def create_chain_store(directory: Path, genesis_hash: bytes) -> None:
@@ -26,7 +57,7 @@ def create_chain_store(directory: Path, genesis_hash: bytes) -> None:
             store.set_label(_GENESIS_LABEL, genesis_hash)
 
 
-def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = False) -> Tables:
+def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = False) -> ChainStore:
     store = _open(directory, readonly=readonly)
     owner = store.label(_GENESIS_LABEL)
     if owner != genesis_hash:
@@ -38,7 +69,7 @@ def open_chain_store(directory: Path, genesis_hash: bytes, *, readonly: bool = F
     return store
 
 
-def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> Tables:
+def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> ChainStore:
     """A store made here, and not at founding, may stand in for a lost one. It is marked so."""
     with _open(directory, create=True) as store:
         if store.label(_GENESIS_LABEL) is None:
@@ -48,7 +79,7 @@ def open_or_create_chain_store(directory: Path, genesis_hash: bytes) -> Tables:
 
 
 def read_lineage(directory: Path, genesis: Genesis) -> Lineage:
-    """Of a node that runs in another process, or not at all."""
+    """Read the epochs that a node knows, whether or not it runs in another process."""
     try:
         with open_chain_store(directory, genesis.hash, readonly=True) as store:
             return Archive(genesis.committee(), store).lineage
@@ -63,13 +94,13 @@ def refusal_to_sign(doubt: str) -> LedgerError:
     )
 
 
-def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> Tables:
-    return LoggedTables(
+def _open(directory: Path, *, create: bool = False, readonly: bool = False) -> ChainStore:
+    return ChainStore(
         directory,
         logged_from_version=VERSION_WITH_LOG,
         kind="chain",
         version=VERSION_WITH_TABLE,
-        latest_version=VERSION_WITH_LOG,
+        latest_version=VERSION_WITH_UPGRADE,
         tables=(*TABLES, JOURNAL),
         create=create,
         readonly=readonly,

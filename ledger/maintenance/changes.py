@@ -4,14 +4,12 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from consensus.chain.terms import Terms, TermsError, check_terms, draft_terms
 from consensus.validators.committee import Card, Committee
 from ledger.errors import LedgerError
 from ledger.formats.genesis import MAX_TIME_MS, Genesis
 from ledger.formats.terms_file import TermsFile, keeps_committee
-from ledger.formats.versions import LATEST_VERSIONS
+from ledger.formats.versions import LATEST_VERSIONS, require_runnable
 from ledger.home import cards as documents
 from ledger.home.chain_store import read_lineage
 from ledger.home.folder import Home
@@ -81,13 +79,11 @@ def propose(
 
 def propose_upgrade(committee: Committee, lifetime_ms: int = DEFAULT_LIFETIME_MS) -> Terms:
     """Terms that keep the committee, and move the chain to this release's protocol and rules."""
-    versions = replace(LATEST_VERSIONS, app_version=committee.versions.app_version)
-    if lacking := versions.lacks(committee.versions):
-        raise LedgerError(f"this release of Ledger is too old: the chain runs {lacking}")
-    if versions == committee.versions:
+    require_runnable(committee)
+    if committee.versions == LATEST_VERSIONS:
         raise LedgerError(
-            f"there is nothing to upgrade: the chain runs protocol {versions.protocol}, and every "
-            "rule of this release"
+            f"there is nothing to upgrade: the chain runs protocol {LATEST_VERSIONS.protocol}, and "
+            "every rule of this release"
         )
     return draft_terms(
         committee,
@@ -95,7 +91,7 @@ def propose_upgrade(committee: Committee, lifetime_ms: int = DEFAULT_LIFETIME_MS
         expiry_ms=_expiry_ms(lifetime_ms),
         t_s=committee.thresholds.t_s,
         t_a=committee.thresholds.t_a,
-        versions=versions,
+        versions=LATEST_VERSIONS,
     )
 
 

@@ -66,7 +66,11 @@ def export_state(home: Home, destination: Path, progress: Progress) -> Exported:
         shutil.rmtree(scratch)
         draft.genesis_path.write_text(genesis.to_json())
         proofs = tuple(map(encode_proof, archive.proofs()))
-        certificate = ExportCertificate(header=signed_header(last), epoch_proofs=proofs)
+        certificate = ExportCertificate(
+            header=signed_header(last),
+            epoch_proofs=proofs,
+            upgraded=any(each.charter.terms.versions for each in archive.proofs()),
+        )
         draft.certificate_path.write_text(certificate.to_json())
         sync_tree(draft.path)
         move(draft.path, destination)

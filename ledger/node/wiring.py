@@ -16,8 +16,10 @@ from ledger.executor.client import STOP_TIMEOUT_S, ExecutorClient, start_executo
 from ledger.executor.setup import executor_setup
 from ledger.executor.software import differences, software_of
 from ledger.formats.genesis import Genesis
+from ledger.formats.versions import upgrade_advice
 from ledger.home.chain_store import (
     INCOMPLETE_LABEL,
+    ChainStore,
     open_chain_store,
     open_or_create_chain_store,
     refusal_to_sign,
@@ -109,6 +111,8 @@ async def _run_parts(
     metrics.watch_application(lambda: executor.pid)
     metrics.state_mempool_limits(config.mempool.max_txs, config.mempool.max_bytes)
     archive = Archive(genesis.committee(), store)
+    if advice := upgrade_advice(archive.lineage.latest.versions):
+        log.warning("%s", advice)
     mempool_class = RecheckingMempool if genesis.abci else Mempool
     mempool = mempool_class(executor, metrics, config.mempool.max_txs, config.mempool.max_bytes)
     observer = partial(Observer, config.observer, store, archive, mempool, executor, progress)
@@ -163,7 +167,7 @@ async def _wait_for_genesis_time(genesis: Genesis, stop: asyncio.Event) -> None:
             await asyncio.wait_for(stop.wait(), early_s)
 
 
-def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> Tables:
+def _open_store(home: Home, genesis: Genesis, *, must_be_whole: bool) -> ChainStore:
     """Refuse a validator's missing or incomplete store: it could double-sign."""
     if not must_be_whole:
         return open_or_create_chain_store(home.chain_dir, genesis.hash)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from app.errors import ApplicationError
 from app.interface import RawApplication
 from app.loader import application_name, is_socket_app, load_class
+from consensus.limits import LATEST_PROTOCOL
 from consensus.validators.coin import deal
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
@@ -54,6 +55,8 @@ def create_testnet(
     app_commands: Sequence[str] = (),
     try_app: bool = False,
     for_development: bool = False,
+    protocol: int = LATEST_PROTOCOL,
+    rules: tuple[str, ...] = RULES,
 ) -> list[Home]:
     """Make all of a testnet or none of it. `app` is one for all nodes, or one for each.
 
@@ -102,6 +105,7 @@ def create_testnet(
         committee = [member.verify_key for member in members]
         terms = application_terms(app_name, committee, state, comet_genesis)
         terms["app_chooses_validators"] = _chooses_validators(apps[0])
+        terms |= {"protocol": protocol, "rules": rules}
         if for_development:
             terms |= {"app": None, "chain_id": DEV_CHAIN_PREFIX + secrets.token_hex(4)}
         genesis = _deal_and_found(homes, members, thresholds, delta_ms, terms)
@@ -131,7 +135,6 @@ def _deal_and_found(
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
-        rules=RULES,
         validators=[
             Validator(**dict(member), coin_key=coin_key)
             for member, coin_key in zip(members, coin_keys, strict=True)

@@ -89,6 +89,12 @@ class LoggedTables(Tables):
                 self._log.replace([(LABELS, _GENERATION, self._generation), *logged])
             self._recent.update(rows)
 
+    def upgrade(self, version: int, writes: Iterable[Write]) -> None:
+        """Commit the new version to LMDB at once, since opening a store looks for it only there."""
+        super().upgrade(version, writes)
+        with self._writing:
+            self._move({})
+
     @contextmanager
     def frozen(self) -> Iterator[Copier]:
         """Read the log before freezing LMDB, so that rows moved in between are still copied."""

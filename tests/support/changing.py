@@ -66,6 +66,19 @@ def change(cluster, approvers, *flags, add=(), remove=()):
         await_status(cluster, index, role="retired")
 
 
+def propose_upgrade(cluster, by):
+    path = cluster.directory / f"terms{next(_numbers)}.json"
+    succeeds("upgrade", "propose", "--home", cluster.homes[by].path, "--out", path)
+    return path
+
+
+def upgrade(cluster, approvers):
+    """Move a chain that was founded with `protocol=1`, and return once the approvers run it."""
+    terms = approve(cluster, propose_upgrade(cluster, approvers[0]), *approvers)
+    for index in approvers:
+        await_status(cluster, index, epoch=terms.epoch + 1)
+
+
 def status_of(cluster, index):
     with suppress(OSError):
         return cluster.get(index, "/v1/status")

@@ -7,6 +7,7 @@ from aiohttp import web
 
 from app.interface import MAX_TX_BYTES
 from ledger.errors import RefusedError, UnavailableError, WaitTimeoutError
+from ledger.formats.epochs import before_any_upgrade
 from ledger.formats.feed import FEED_MEDIA_TYPE
 from ledger.models import (
     MAX_BODY_BYTES,
@@ -155,7 +156,10 @@ def genesis_json(service: NodeService) -> memoryview:
 
 async def get_epochs(request: web.Request, given: params.EpochParams) -> EpochList:
     """List the chain's committees, each with the proof by which a client follows to it."""
-    return request.app[SERVICE].epochs(given.first)
+    page = request.app[SERVICE].epochs(given.first)
+    is_release_0_2 = re.fullmatch(r"Python/\S+ aiohttp/\S+", request.headers.get("User-Agent", ""))
+    # A client that verifies holds epoch 0 already, and decodes the proofs of the rest.
+    return before_any_upgrade(page) if is_release_0_2 and given.first else page
 
 
 async def get_evidence(request: web.Request, _: params.Params) -> EvidenceList:

@@ -16,6 +16,7 @@ from ledger.client.upstream import Upstream, UpstreamError, upstream_session
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Outcome
 from ledger.formats.feed import MAX_PAGE_BLOCKS, FeedItem, max_page_bytes
+from ledger.formats.versions import ReleaseTooOldError
 from ledger.home.config import ObserverConfig
 from ledger.models import NodeState
 from ledger.node.core.mempool import Mempool
@@ -28,7 +29,7 @@ from storage.database.tables import Tables
 
 RETRY_AFTER_S = 0.5
 #: An upstream is left after this many pages, so that one that drips blocks cannot hold us back.
-PAGES_PER_TURN = 64
+PAGES_PER_UPSTREAM = 64
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +54,7 @@ class Observer:
         self._mempool = mempool
         self._executor = executor
         self._progress = progress
-        self._standing: tuple[NodeState, str] = ("starting", "contacting its upstreams")
+        self._state: tuple[NodeState, str] = ("starting", "contacting its upstreams")
         self._problems: dict[str, UpstreamError] = {}
         self.executable_height = self.executed_height = self._last_certified_height()
         self.halted: str | None = None
@@ -63,7 +64,7 @@ class Observer:
         return self.executable_height
 
     def status(self) -> RoleStatus:
-        return RoleStatus(*self._standing, [], role="observer")
+        return RoleStatus(*self._state, [], role="observer")
 
     def count_results(self, block: CommittedBlock, outcome: Outcome) -> None:
         """An observer acknowledges no batches, so it has nobody to slow."""
@@ -72,11 +73,10 @@ class Observer:
         self.executed_height = max(self.executed_height, header.height)
         certified = self._archive.certified_header(header.height)
         if certified and certified.header != header:
-            self.halted = divergence(header, certified.header)
-            log.error("halted: %s", self.halted)
+            self._halt(divergence(header, certified.header))
 
     def go_on_from_store(self, executed_height: int) -> None:
-        """After a replica has had the store."""
+        """Take up following again, after a replica has written to the store."""
         self.executable_height = self._last_certified_height()
         self.executed_height = executed_height
 
@@ -102,6 +102,13 @@ class Observer:
             except UpstreamError as error:
                 self._note_problem(upstream, error)
                 await asyncio.sleep(RETRY_AFTER_S)
+            except ReleaseTooOldError as error:
+                self._halt(str(error))
+                return
+
+    def _halt(self, reason: str) -> None:
+        self.halted = reason
+        log.error("halted: %s", reason)
 
     def _last_certified_height(self) -> int:
         """A block counts once its header is here too, so that executing it is always checked."""
@@ -111,7 +118,7 @@ class Observer:
         return height
 
     async def _follow(self, upstream: Upstream) -> None:
-        for _ in range(PAGES_PER_TURN):
+        for _ in range(PAGES_PER_UPSTREAM):
             origins = len(self._archive.lineage.latest.holders)
             page = await upstream.feed(self.executable_height + 1, max_page_bytes(origins))
             try:
@@ -122,9 +129,9 @@ class Observer:
                 raise UpstreamError(upstream.url, f"it is {status.state}: {status.waiting_for}")
             self._problems.pop(upstream.url, None)
             if len(page.items) == MAX_PAGE_BLOCKS:
-                self._standing = ("behind", f"catching up from {upstream.url}")
+                self._state = ("behind", f"catching up from {upstream.url}")
             else:
-                self._standing = ("idle", f"the next block from {upstream.url}")
+                self._state = ("idle", f"the next block from {upstream.url}")
             if not page.items:
                 await asyncio.sleep(RETRY_AFTER_S)
                 return
@@ -157,6 +164,6 @@ class Observer:
             advice = (
                 "its upstreams have pruned the blocks that it lacks: stop it, run `ledger join`"
             )
-            self._standing = ("behind", advice)
+            self._state = ("behind", advice)
         else:
-            self._standing = ("short_of_peers", f"no upstream serves; {error}")
+            self._state = ("short_of_peers", f"no upstream serves; {error}")

@@ -30,8 +30,8 @@ def test_the_genesis_hash_is_that_of_its_canonical_json(home):
 
 def test_a_genesis_of_version_1_keeps_its_hash_and_its_text(home):
     fields = json.loads(home.genesis_path.read_text())
-    assert (fields["version"], fields.pop("app")) == (2, "kvstore")
-    del fields["rules"]
+    assert (fields["version"], fields.pop("app")) == (3, "kvstore")
+    del fields["rules"], fields["protocol"]
     fields["version"] = 1
     home.genesis_path.write_text(json.dumps(fields))
 
@@ -79,8 +79,9 @@ def test_a_home_refuses_an_edited_genesis(home, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda genesis: genesis.update(version=3), "has version 3.*versions 1 to 2"),
-        (lambda genesis: genesis.update(version=1), "has the keys of version 2"),
+        (lambda genesis: genesis.update(version=4), "has version 4.*versions 1 to 3"),
+        (lambda genesis: genesis.update(version=1), "has the keys of version 3"),
+        (lambda genesis: genesis.update(protocol=3), "this release is too old"),
         (lambda genesis: genesis.update(rules=["gas"]), "does not know 'gas'"),
         (lambda genesis: genesis.update(app="\x1b[2J"), "printable"),
         (lambda genesis: genesis.update(format="ledger-draft"), "not a ledger-genesis file"),

@@ -1,18 +1,20 @@
-"""`ledger validators propose` and `approve`, as far as they go with no node running."""
+"""`ledger validators` and `ledger upgrade`, as far as they go with no node running."""
 
 import json
 
 import pytest
 
+from ledger.doctor.examine import examine
 from ledger.formats.terms_file import TermsFile
-from tests.support.changing import add_candidate, card_of, propose
+from ledger.formats.versions import LATEST_VERSIONS
+from tests.support.changing import add_candidate, card_of, propose, propose_upgrade
 from tests.support.cluster import Cluster
 from tests.support.operators import fails, invoke
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    cluster = Cluster(tmp_path_factory.mktemp("changes"), nodes=7, t_s=3)
+    cluster = Cluster(tmp_path_factory.mktemp("changes"), nodes=7, t_s=3, protocol=1, rules=())
     cluster.erin = add_candidate(cluster, "erin", upstreams=[0])
     cluster.twin = add_candidate(cluster, "node1", upstreams=[0])
     return cluster
@@ -77,3 +79,38 @@ def test_bad_terms_never_reach_the_node(cluster, edit, words):
 
 def test_a_candidate_needs_all_four_flags(tmp_path):
     assert "needs --name" in fails("init", "--candidate", "--home", tmp_path, "--name=a")
+
+
+def test_an_upgrade_keeps_the_committee_and_only_its_file_has_version_2(cluster):
+    upgrade, new_coin = propose_upgrade(cluster, 0), propose(cluster, 0, "--new-coin")
+    assert thresholds(upgrade) == thresholds(new_coin) == (7, 3, 0)
+    assert TermsFile.load(upgrade).terms().versions == LATEST_VERSIONS
+    assert [json.loads(path.read_text())["version"] for path in (upgrade, new_coin)] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("edit", "versions", "words"),
+    [
+        ({}, {}, "is not running"),
+        ({"delta_ms": 5}, {}, "is no upgrade"),
+        ({"t_s": 2}, {}, "is no upgrade"),
+        ({"version": 1}, {}, "has the keys of version 2"),
+        ({}, {"protocol": "2"}, "versions.protocol: must be a valid integer"),
+        ({}, {"rules": ["b", "a"]}, "alphabetical order"),
+        ({}, {"rules": ["\x1b[2J"]}, "malformed"),
+    ],
+)
+def test_a_bad_upgrade_never_reaches_the_node(cluster, edit, versions, words):
+    path = propose_upgrade(cluster, 0)
+    terms = json.loads(path.read_text())
+    path.write_text(json.dumps(terms | edit | {"versions": terms["versions"] | versions}))
+    assert words in fails("upgrade", "approve", path, "--home", cluster.homes[0].path, "--yes")
+
+
+def test_the_doctor_advises_the_upgrade_only_where_there_is_one(cluster, tmp_path):
+    def versions(home):
+        return next(each for each in examine(home) if each.check == "versions")
+
+    assert "protocol 2" in versions(cluster.homes[0]).message
+    assert "`ledger upgrade" in versions(cluster.homes[0]).message
+    assert versions(Cluster(tmp_path, nodes=1).homes[0]).verdict == "ok"

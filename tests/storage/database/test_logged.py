@@ -9,7 +9,7 @@ import pytest
 from storage.database.log import Log
 from storage.database.logged import MAX_LOGGED_BYTES, LoggedTables
 from storage.database.tables import Tables
-from storage.errors import DamagedStoreError
+from storage.errors import DamagedStoreError, StoreVersionError
 
 LAYOUT = {"kind": "test", "version": 1, "tables": ["a", "b"]}
 
@@ -77,6 +77,12 @@ def test_small_writes_cost_no_commit_and_closing_leaves_only_lmdb(store):
     assert not (store.path / "recent.log").exists()
     with Tables(store.path, **LAYOUT) as plain:
         assert contents(plain) == {("a", b"first"): b"1", ("a", b"second"): b"2"}
+
+
+def test_an_upgrade_keeps_an_older_reader_out_even_after_a_kill(store, tmp_path):
+    store.upgrade(2, [])
+    with pytest.raises(StoreVersionError, match="has the format 'test 2'"):
+        logged(as_if_killed(store, tmp_path / "killed"))
 
 
 def test_a_write_that_fails_is_not_seen(store, monkeypatch):

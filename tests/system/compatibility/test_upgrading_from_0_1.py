@@ -2,8 +2,6 @@
 
 import json
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -11,9 +9,7 @@ from ledger.home.folder import Home
 from tests.support.changing import add_candidate, change, propose
 from tests.support.cluster import PATIENCE_S, Cluster, opener, wait_until
 from tests.support.operators import fails, succeeds
-
-CHECKOUT = Path(__file__).parents[3]
-RELEASE = "ab692a82c10522f7a4d4881e86e373d3db3fada6"
+from tests.system.compatibility.releases import install
 
 FAULTS = "ledger_peer_faults_total"
 
@@ -45,18 +41,8 @@ with Client(url, genesis=genesis, timeout_s=90) as client:
 """
 
 
-@pytest.fixture
-def released(tmp_path):
-    """The folder of its `ledger` and `python`."""
-    if not (CHECKOUT / ".git").exists():
-        pytest.skip("this copy of the project is not a git repository")
-    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
-    source = f"git+{CHECKOUT.as_uri()}@{RELEASE}"
-    subprocess.run([tmp_path / "venv/bin/pip", "install", "--quiet", source], check=True)
-    return tmp_path / "venv/bin"
-
-
-def test_a_running_network_is_upgraded_one_node_at_a_time(tmp_path, released):
+def test_a_running_network_is_upgraded_one_node_at_a_time(tmp_path):
+    released = install("0.1", tmp_path)
     directory = tmp_path / "released"
     genesis, wallets = directory / "genesis.json", directory / "wallets"
 
