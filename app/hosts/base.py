@@ -114,6 +114,9 @@ class Host:
         """Answer a query in ABCI's own terms, or return None if the application has none."""
         return None
 
+    def enter_reader(self) -> None:
+        """Take hold of the state in a new fork. The parent writes nothing until this returns."""
+
     def recover(self) -> None:
         """Forget what a check had done when it was interrupted."""
 

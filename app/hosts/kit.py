@@ -60,6 +60,9 @@ class KitHost(Host):
     def describe(self) -> dict[str, Any]:
         return describe_application(self.application, self._invoker)
 
+    def enter_reader(self) -> None:
+        self._invoker.store.reopen_in_fork()
+
     def recover(self) -> None:
         self._invoker.changes.forgive(Interruption)
         self._invoker.forget_effects()

@@ -112,15 +112,15 @@ class _Server:
 
     def _fork(self) -> Forked | Failure:
         _, (descriptor,), _, _ = socket.recv_fds(self._sockets, 1, 1)
-        started_s = time.thread_time()
+        started_s = time.monotonic()
         with socket.socket(fileno=descriptor) as link:
             link.set_inheritable(False)
-            _ = self._executor.host
+            enter = self._executor.host.enter_reader
             try:
-                self._forks.start(partial(self._serve_as_reader, link))
+                self._forks.start(enter, partial(self._serve_as_reader, link))
             except OSError as error:  # out of memory or of processes, which blocks may survive
                 return Failure("unavailable", f"cannot start a reader: {error}")
-        return Forked(self._executor.height, time.thread_time() - started_s)
+        return Forked(self._executor.height, time.monotonic() - started_s)
 
     def _serve_as_reader(self, link: socket.socket) -> None:
         for inherited in self._links:

@@ -130,6 +130,14 @@ def open_environment(directory: Path, *, readonly: bool) -> lmdb.Environment:
     return environment
 
 
+def reopen_environment(inherited: lmdb.Environment, directory: Path) -> lmdb.Environment:
+    """Replace the environment that a fork inherited, which LMDB forbids it to use, for reading."""
+    inherited.close()
+    environment = lmdb.open(str(directory), max_dbs=MAX_TABLES, readonly=True, readahead=False)
+    environment.reader_check()  # Earlier forks have ended without giving up their reader slots.
+    return environment
+
+
 def cover_last_page(environment: lmdb.Environment, directory: Path) -> None:
     """Extend the file to its last page, which LMDB may not write, or it would look truncated."""
     # The commit has succeeded, and a file left short only costs the next start a longer check.

@@ -6,7 +6,8 @@ no reader between calls, so that a slow caller cannot make the file grow.
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from copy import copy
 from itertools import groupby
 from pathlib import Path
 from time import monotonic
@@ -23,6 +24,7 @@ from storage.database.environment import (
     create_environment,
     explain,
     open_environment,
+    reopen_environment,
     require_sound_pages,
 )
 from storage.database.transactions import BorrowedView, Row, Table, View, Writer
@@ -41,8 +43,6 @@ _READER_CHECK_INTERVAL_S = 0.1
 _FORMAT_KEY = b"_format"
 _MAX_PAGE_ROWS = 1024
 _MAX_PAGE_BYTES = 1024 * 1024
-
-_open_stores: "WeakSet[Tables]" = WeakSet()
 
 
 class Tables:
@@ -65,7 +65,9 @@ class Tables:
         self.path = Path(path)
         self._tables: dict[str, Table] = {}
         self._next_reader_check_s = 0.0
-        self._inherited_view: View | None = None
+        #: If set, every read goes through this transaction.
+        self._pin: lmdb.Transaction[bytes] | None = None
+        self._pinned_copies: WeakSet[Tables] = WeakSet()
         self._kind = kind
         store_format = f"{kind} {version}"
         with self._explained():
@@ -79,7 +81,6 @@ class Tables:
         except BaseException:
             self.close()
             raise
-        _open_stores.add(self)
 
     def __enter__(self) -> Self:
         return self
@@ -88,16 +89,34 @@ class Tables:
         self.close()
 
     def close(self) -> None:
-        _open_stores.discard(self)
         self._environment.close()
 
     def view(self) -> View:
-        if self._inherited_view:
-            return self._inherited_view
+        if self._pin is not None:
+            return BorrowedView(self.path, self._tables, self._pin)
         try:
             return View(self.path, self._tables, self._environment.begin())
         except FAILURES as error:
             raise explain(self.path, error) from error
+
+    def pinned(self) -> Self:
+        """Return a copy that reads the store as it is now. Until it is dropped, the file grows."""
+        pinned = copy(self)
+        with self._explained():
+            pinned._pin = self._environment.begin()
+        self._pinned_copies.add(pinned)
+        return pinned
+
+    def reopen_in_fork(self) -> None:
+        """In a child process, open the store anew, for reading only and pinned as it is now."""
+        # py-lmdb leaves an inherited transaction alone when it is dropped. Closing its environment
+        # first would abort it, and so let the parent overwrite pages that it is still reading.
+        for pinned in self._pinned_copies:
+            del pinned._pin
+        with self._explained():
+            self._environment = reopen_environment(self._environment, self.path)
+            self._open_tables(list(self._tables))
+            self._pin = self._environment.begin()
 
     def get(self, table: str, key: bytes) -> bytes | None:
         with self.view() as view:
@@ -111,11 +130,16 @@ class Tables:
         self, table: str, low: bytes = b"", high: bytes | None = None, *, descending: bool = False
     ) -> Iterator[Row]:
         """The rows with `low <= key < high`. Writes made in the meantime may or may not show."""
-        page_rows, last_key = 1, None
-        while True:
+
+        def read_page() -> tuple[list[Row], bool]:  # no cursor may outlive it: see `reopen_in_fork`
             with self.view() as view:
                 rows = view.between(table, low, high, descending=descending)
-                page, is_last = _take_page(rows, page_rows, skip=last_key)
+                return _take_page(rows, page_rows, skip=last_key)
+
+        page_rows = 1
+        last_key: bytes | None = None
+        while True:
+            page, is_last = read_page()
             yield from page
             if is_last:
                 return
@@ -207,23 +231,6 @@ class Tables:
             yield
         except FAILURES as error:
             raise explain(self.path, error) from error
-
-
-@contextmanager
-def views_for_a_fork() -> Iterator[Callable[[], None]]:
-    """Hold every open store as it is now. A child calls what this yields, and can then read them.
-
-    LMDB allows a child no transaction of its own on what it inherits. Reading through its parent's
-    touches only the map, whose pages stay as they are while the parent is in this block.
-    """
-    with ExitStack() as stack:
-        views = {store: stack.enter_context(store.view()) for store in _open_stores}
-
-        def use_views() -> None:
-            for store, view in views.items():
-                store._inherited_view = BorrowedView(view)
-
-        yield use_views
 
 
 def prefix_end(prefix: bytes) -> bytes | None:

@@ -127,10 +127,7 @@ class View:
 
 
 class BorrowedView(View):
-    """The same moment as another view, which stays open when this one is left."""
-
-    def __init__(self, lender: View) -> None:
-        super().__init__(lender.path, lender._tables, lender._transaction)
+    """A view whose transaction belongs to someone else, and stays open when this is left."""
 
     def __exit__(self, *_: object) -> None:
         pass

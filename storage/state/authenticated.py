@@ -169,6 +169,10 @@ class AuthenticatedState:
         """Pin the flushed state for copying. Opened read-only, this works beside a running node."""
         return self._store.tables.frozen()
 
+    def reopen_in_fork(self) -> None:
+        """Let a child process read the state. Its parent must not flush before this returns."""
+        self._store.tables.reopen_in_fork()
+
     def close(self) -> None:
         try:
             self.flush()

@@ -153,12 +153,8 @@ class StateStore:
             copy.recent.changes.update(shard.recent.changes)
             copy.unswept.changes.update(shard.unswept.changes)
 
-        def items(view: View) -> Iterator[tuple[bytes, bytes]]:
-            with view:
-                for copy in copies:
-                    yield from copy.scan(view, EVERYTHING)
-
-        return items(self.tables.view())
+        pinned = self.tables.pinned()
+        return chain.from_iterable(copy.scan(pinned, EVERYTHING) for copy in copies)
 
     def audit(self) -> None:
         self.tables.audit()

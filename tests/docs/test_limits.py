@@ -12,7 +12,7 @@ from consensus.message import Lane
 from consensus.validators import thresholds
 from consensus.wire import MAX_MESSAGE_BYTES
 from ledger import models
-from ledger.executor import app_process, keeper, snapshots
+from ledger.executor import app_process, forks, keeper, snapshots
 from ledger.formats import epochs, feed, payload
 from ledger.formats.genesis import MAX_GENESIS_BYTES
 from ledger.home import control
@@ -68,6 +68,7 @@ LIMITS = {
     "One client's readers": reading.MAX_READERS_PER_CLIENT,
     "Time for a query": Config().app_time_limit_ms / 1000,
     "Time for an ABCI": bridge.SILENCE_LIMIT_S,
+    "Time for a new reader": forks.START_TIMEOUT_S,
     "Clients' reads of stored": reading.LOOKUP_THREADS,
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,
     "Unread output": output.MAX_QUEUED_BYTES,
