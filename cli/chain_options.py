@@ -1,4 +1,4 @@
-"""The flags that set a new chain's terms, for the commands that make one."""
+"""The flags that set a new chain's parameters, for the commands that make one."""
 
 from base64 import b64encode
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import click
 from cli.output import note
 from ledger.formats.comet_files import CometGenesis, read_comet_genesis, unmatched_validators
 from ledger.formats.documents import read_json
-from ledger.formats.genesis import MAX_DELTA_MS, MAX_GENESIS_BYTES, FoundingTerms, Member
+from ledger.formats.genesis import MAX_DELTA_MS, MAX_GENESIS_BYTES, GenesisParams, Member
 from ledger.util.durations import DurationError, parse_duration_ms
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -81,9 +81,11 @@ def chain_options(*, default_delta: str) -> Callable[[Command], Command]:
     return decorate
 
 
-def warn_of_unmatched_validators(terms: FoundingTerms, members: Sequence[Member]) -> None:
+def warn_of_unmatched_validators(params: GenesisParams, members: Sequence[Member]) -> None:
     committee = [member.verify_key for member in members]
-    for key in unmatched_validators(terms.abci, terms.app_state, committee) if terms.abci else ():
+    for key in (
+        unmatched_validators(params.abci, params.app_state, committee) if params.abci else ()
+    ):
         note(
             f"Warning: no node has the key {b64encode(key).decode()}, which the application takes "
             "for a validator. It will have no vote, and earn nothing. See --validator-key."

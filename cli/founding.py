@@ -148,11 +148,11 @@ def genesis() -> None:
     "--app-chooses-validators", is_flag=True, help="The application changes them, not operators."
 )
 @chain_options(default_delta="500ms")
-def draft(folder: Path, **terms: Any) -> None:
+def draft(folder: Path, **params: Any) -> None:
     """Propose a chain to the operators whose cards are here."""
-    if terms["chain_id"] is None and terms["comet_genesis"] is None:
+    if params["chain_id"] is None and params["comet_genesis"] is None:
         raise click.UsageError("give --chain-id, or --comet-genesis")
-    _print_draft(steps.write_draft(folder, **terms))
+    _print_draft(steps.write_draft(folder, **params))
     note(f"Send {folder / steps.DRAFT_FILE} to everyone. Next: `ledger genesis deal`.")
 
 
@@ -163,7 +163,9 @@ def deal(home: Home, folder: Path) -> None:
     """Deal your part of the coin key."""
     proposed, path = steps.write_deal(home, folder)
     _print_draft(proposed)
-    note("Check the terms, and compare the draft hash with each operator, in person or by voice.")
+    note(
+        "Check the above, and compare the draft hash with each operator, in person or by voice."
+    )
     note(f"Send {path} to everyone. With all the deals here: `ledger genesis sign`.")
 
 
@@ -195,9 +197,9 @@ def finish(home: Home, folder: Path) -> None:
 @genesis.command()
 @click.argument("file")
 def show(file: str) -> None:
-    """Print a genesis file's terms and hash."""
+    """Print a genesis file's parameters and hash."""
     chain = Genesis.load(file)
-    _print_terms(chain, {"genesis hash": chain.hash.hex()})
+    _print_params(chain, {"genesis hash": chain.hash.hex()})
     print_table([(each.name, each.address, each.verify_key.hex()) for each in chain.validators])
 
 
@@ -223,24 +225,24 @@ def export(home: Home, folder: Path) -> None:
 
 
 def _print_draft(proposed: Draft) -> None:
-    _print_terms(proposed, {"draft hash": proposed.hash.hex()})
+    _print_params(proposed, {"draft hash": proposed.hash.hex()})
     print_table([(card.name, card.address, card.verify_key.hex()) for card in proposed.cards])
     warn_of_unmatched_validators(proposed, proposed.cards)
 
 
-def _print_terms(terms: Draft | Genesis, identity: dict[str, str]) -> None:
+def _print_params(params: Draft | Genesis, identity: dict[str, str]) -> None:
     print_fields(
         {
-            "chain": terms.chain_id,
-            "faults": terms.thresholds.describe(),
-            "timely": f"every message arrives within {terms.delta_ms} ms (delta)",
-            "app": terms.app or "not named",
-            "validators": "chosen by the application" if terms.app_chooses_validators else None,
-            "starts": as_datetime(terms.time_ms).isoformat() if terms.abci else None,
-            "protocol": terms.protocol,
-            "rules": ", ".join(terms.rules) or "none",
-            "app state": "none" if terms.app_state is None else "see app_state in the file",
-            "succeeds": terms.succeeds and _describe_succession(terms.succeeds),
+            "chain": params.chain_id,
+            "faults": params.thresholds.describe(),
+            "timely": f"every message arrives within {params.delta_ms} ms (delta)",
+            "app": params.app or "not named",
+            "validators": "chosen by the application" if params.app_chooses_validators else None,
+            "starts": as_datetime(params.time_ms).isoformat() if params.abci else None,
+            "protocol": params.protocol,
+            "rules": ", ".join(params.rules) or "none",
+            "app state": "none" if params.app_state is None else "see app_state in the file",
+            "succeeds": params.succeeds and _describe_succession(params.succeeds),
             **identity,
         }
     )

@@ -19,11 +19,11 @@ _PAGE = 100
 _LINE_CHARACTERS = 200
 
 
-def _terms(_: click.Context, __: click.Parameter, terms: Sequence[str]) -> Sequence[str]:
-    for term in terms:
-        if not re.match(r"[^=]+\.[^=]+=", term):
-            raise click.BadParameter(f"{term!r} is not TYPE.KEY=VALUE, such as transfer.to=ADDRESS")
-    return terms
+def _tags(_: click.Context, __: click.Parameter, tags: Sequence[str]) -> Sequence[str]:
+    for tag in tags:
+        if not re.match(r"[^=]+\.[^=]+=", tag):
+            raise click.BadParameter(f"{tag!r} is not TYPE.KEY=VALUE, such as transfer.to=ADDRESS")
+    return tags
 
 
 def _place(_: click.Context, __: click.Parameter, text: str | None) -> Receipt | None:
@@ -35,20 +35,20 @@ def _place(_: click.Context, __: click.Parameter, text: str | None) -> Receipt |
 
 
 @click.command()
-@click.argument("terms", metavar="TYPE.KEY=VALUE...", nargs=-1, required=True, callback=_terms)
+@click.argument("tags", metavar="TYPE.KEY=VALUE...", nargs=-1, required=True, callback=_tags)
 @click.option("--limit", type=click.IntRange(min=1), default=20, show_default=True)
 @click.option("--after", metavar="HEIGHT:INDEX", callback=_place, help="Go on from this one.")
 @click.option("--oldest-first", is_flag=True, help="Begin at the start of the chain.")
 @pass_target
 def search(
-    target: Target, terms: Sequence[str], limit: int, after: Receipt | None, oldest_first: bool
+    target: Target, tags: Sequence[str], limit: int, after: Receipt | None, oldest_first: bool
 ) -> None:
     """List the transactions that emitted any of these events, newest first."""
     found: list[Receipt] = []
     with target.connect() as client:
         while (size := min(limit - len(found), _PAGE)) > 0:
             last = found[-1] if found else after
-            page = client.search(*terms, after=last, descending=not oldest_first, limit=size)
+            page = client.search(*tags, after=last, descending=not oldest_first, limit=size)
             found += page
             if len(page) < size:
                 _note_pruning(client)
@@ -62,12 +62,12 @@ def search(
         note("There may be more: add --after {}:{}".format(*position(found[-1])))
     elif not found:
         note("No transaction has such an event. A value must match whole, in the same case.")
-        _note_wallet_names(target, terms)
+        _note_wallet_names(target, tags)
 
 
-def _note_wallet_names(target: Target, terms: Sequence[str]) -> None:
+def _note_wallet_names(target: Target, tags: Sequence[str]) -> None:
     """Nothing says which attributes hold addresses, so a name is searched for as text."""
-    for attribute, _, value in (term.partition("=") for term in terms):
+    for attribute, _, value in (tag.partition("=") for tag in tags):
         if target.keyring.has(value):
             note(f"For the wallet {value}, write {attribute}={target.keyring.address(value)}")
 
@@ -78,12 +78,12 @@ def _note_pruning(client: Client) -> None:
 
 
 @click.command()
-@click.argument("terms", metavar="[TYPE.KEY=VALUE]...", nargs=-1, callback=_terms)
+@click.argument("tags", metavar="[TYPE.KEY=VALUE]...", nargs=-1, callback=_tags)
 @click.option(
     "--from", "first", metavar="HEIGHT", type=click.IntRange(min=0), help="[default: the next]"
 )
 @pass_target
-def events(target: Target, terms: Sequence[str], first: int | None) -> None:
+def events(target: Target, tags: Sequence[str], first: int | None) -> None:
     """Show transactions as they commit, until Ctrl-C: all, or those with any of these events.
 
     With --json, each is a receipt on a line of its own.
@@ -91,11 +91,11 @@ def events(target: Target, terms: Sequence[str], first: int | None) -> None:
     with suppress(KeyboardInterrupt), target.connect() as client:
         first = client.status().height + 1 if first is None else max(first, 1)
         note(f"Following from block {first}.")
-        _note_wallet_names(target, terms)
+        _note_wallet_names(target, tags)
         for block in client.events(first):
             for tx, receipt in zip(block.txs, block.receipts or [], strict=False):
                 receipt.tx = tx
-                if terms and not has_event(receipt, terms):
+                if tags and not has_event(receipt, tags):
                     continue
                 if target.as_json:
                     click.echo(json.dumps(as_json(receipt)))

@@ -4,7 +4,7 @@ Each call becomes one exchange on the connection that CometBFT would use for it:
 or query. The node does the handshake and the replay, as for any application. A block has no
 proposer here, so PrepareProposal sees this node's own batch and ProcessProposal each committed one.
 
-A chain whose genesis has no ABCI terms has no `AbciChainState`. It is told nothing of validators or
+A chain with no `abci` in its genesis has no `AbciChainState`. It is told nothing of validators or
 limits, so that it replays as it ran.
 """
 

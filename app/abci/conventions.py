@@ -28,7 +28,7 @@ DEFAULT_CONSENSUS_PARAMS: dict[str, Any] = {
 }
 
 
-def default_terms(verify_keys: Sequence[bytes]) -> dict[str, Any]:
+def default_params(verify_keys: Sequence[bytes]) -> dict[str, Any]:
     """What InitChain tells the application where no genesis file of CometBFT's says otherwise."""
     return {
         "time_extra_ns": 0,

@@ -63,7 +63,7 @@ def updated(validators: Validators, updates: Iterable[ValidatorPower]) -> Valida
 
 
 class BlockReport(Struct, frozen=True, array_like=True):
-    """Kept with a block's results. `chain_state` needs ABCI terms in the genesis."""
+    """Kept with a block's results. `chain_state` needs ABCI parameters in the genesis."""
 
     events: tuple[Event, ...] = ()
     proposer: bytes = b""

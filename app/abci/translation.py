@@ -13,14 +13,14 @@ _NS_PER_MS = 1_000_000
 
 
 def init_chain_request(chain: ChainInfo) -> dict[str, Any]:
-    terms = chain.abci or conventions.default_terms(chain.validators)
+    params = chain.abci or conventions.default_params(chain.validators)
     return {
-        "time": _seconds_and_nanos(chain.time_ms * _NS_PER_MS + terms["time_extra_ns"]),
+        "time": _seconds_and_nanos(chain.time_ms * _NS_PER_MS + params["time_extra_ns"]),
         "chain_id": chain.chain_id.encode(),
-        "consensus_params": _consensus_params(terms["consensus_params"]),
+        "consensus_params": _consensus_params(params["consensus_params"]),
         "validators": [
             {"pub_key": {"ed25519": bytes.fromhex(each["verify_key"])}, "power": each["power"]}
-            for each in terms["validators"]
+            for each in params["validators"]
         ],
         "app_state_bytes": _app_state_bytes(chain.app_state),
         "initial_height": 1,

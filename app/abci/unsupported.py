@@ -11,7 +11,7 @@ from app.abci.messages import Message
 from app.errors import ApplicationError
 from app.interface import ChainInfo
 
-_TOO_OLD = "This chain's genesis has no ABCI terms"
+_TOO_OLD = "This chain's genesis has no `abci` section"
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pydantic import model_validator
 from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
 from ledger.formats.documents import Bytes32, Bytes64, Bytes80, Since
-from ledger.formats.genesis import FoundingTerms, Name, Point, require_committee
+from ledger.formats.genesis import GenesisParams, Name, Point, require_committee
 from ledger.home.cards import Card, Endorsement, SignedDocument
 
 
@@ -15,7 +15,7 @@ class CeremonyError(LedgerError):
     """The ceremony cannot go on. The message says whose file is at fault."""
 
 
-class Draft(FoundingTerms):
+class Draft(GenesisParams):
     """A genesis but for the coin keys."""
 
     FORMAT = "ledger-draft"

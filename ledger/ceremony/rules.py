@@ -15,7 +15,7 @@ from nacl.public import PrivateKey, PublicKey, SealedBox
 from consensus.validators import feldman
 from ledger.ceremony.papers import Approval, CeremonyError, Contribution, Deal, Draft
 from ledger.ceremony.succession import has_signed_checkpoint, sign_checkpoint
-from ledger.formats.genesis import FoundingTerms, Genesis, Member
+from ledger.formats.genesis import Genesis, GenesisParams, Member
 from ledger.home.cards import Card
 from ledger.home.keys import ValidatorKeys
 
@@ -80,9 +80,9 @@ class Founder:
             | {"coin_key": feldman.public_share(commitments, index)}
             for index, card in enumerate(self.draft.cards)
         ]
-        terms = {name: getattr(self.draft, name) for name in FoundingTerms.model_fields}
+        params = {name: getattr(self.draft, name) for name in GenesisParams.model_fields}
         return Founding(
-            Genesis.build(**terms, validators=validators),
+            Genesis.build(**params, validators=validators),
             feldman.add_shares(map(self._open_share, deals)),
         )
 

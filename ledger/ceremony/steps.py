@@ -14,10 +14,10 @@ from consensus.limits import LATEST_PROTOCOL
 from consensus.validators.thresholds import Thresholds
 from ledger.ceremony.papers import Approval, CeremonyError, Deal, Draft
 from ledger.ceremony.rules import Founder
-from ledger.ceremony.succession import first_checkpoint, inherited_terms, require_heir
+from ledger.ceremony.succession import first_checkpoint, inherited_params, require_heir
 from ledger.errors import LedgerError
 from ledger.executor.trial import try_application
-from ledger.formats.comet_files import CometGenesis, application_terms
+from ledger.formats.comet_files import CometGenesis, application_params
 from ledger.formats.documents import Document
 from ledger.formats.export import EXPORT_FOLDER, Export
 from ledger.formats.feed import Checkpoint
@@ -94,14 +94,14 @@ def write_draft(
         )
     app_name = application_name(app) if app else _common_app(cards)
     committee = [card.verify_key for card in cards]
-    terms = application_terms(app_name, committee, app_state, comet_genesis)
-    terms["app_chooses_validators"] = app_chooses_validators
+    params = application_params(app_name, committee, app_state, comet_genesis)
+    params["app_chooses_validators"] = app_chooses_validators
     if from_export:
         if app_state is not None or comet_genesis:
             raise CeremonyError("the export gives the state: leave out the flag that gives another")
-        terms |= inherited_terms(Export(folder / EXPORT_FOLDER), chain_id, _now_ms())
+        params |= inherited_params(Export(folder / EXPORT_FOLDER), chain_id, _now_ms())
     draft = Draft.build(
-        **{"chain_id": chain_id, "time_ms": _now_ms(), "rules": RULES} | terms,
+        **{"chain_id": chain_id, "time_ms": _now_ms(), "rules": RULES} | params,
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,
@@ -118,7 +118,7 @@ def write_deal(home: Home, folder: Path) -> tuple[Draft, Path]:
     if home.genesis_path.exists():
         raise CeremonyError(f"{home.path} already belongs to a chain; a new one needs a new home")
     # Block times only rise, so a genesis from the future would hold the chain's clock there.
-    # With ABCI terms it is the time of the launch, as in CometBFT, and the nodes wait for it.
+    # With ABCI parameters it is the time of the launch, as in CometBFT, and the nodes wait for it.
     if (ahead_ms := draft.time_ms - _now_ms()) > MAX_DRAFT_AHEAD_MS and not draft.abci:
         raise CeremonyError(
             f"the draft is dated {ahead_ms // 1000} s ahead of this machine; a clock is wrong"

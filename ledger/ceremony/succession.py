@@ -24,7 +24,7 @@ from ledger.formats.genesis import Genesis, Predecessor
 from ledger.primitives.list_tree import list_root
 
 
-def inherited_terms(export: Export, chain_id: str | None, now_ms: int) -> dict[str, Any]:
+def inherited_params(export: Export, chain_id: str | None, now_ms: int) -> dict[str, Any]:
     """What a new chain takes over from an export, whose certificate is checked here."""
     if not export.path.is_dir():
         raise CeremonyError(
@@ -54,7 +54,7 @@ def inherited_terms(export: Export, chain_id: str | None, now_ms: int) -> dict[s
 
 
 def require_heir(draft: Draft, export: Export) -> None:
-    for name, value in inherited_terms(export, draft.chain_id, draft.time_ms).items():
+    for name, value in inherited_params(export, draft.chain_id, draft.time_ms).items():
         if getattr(draft, name) != value:
             raise CeremonyError(f"the draft is not made from {export.path}: `{name}` differs")
 

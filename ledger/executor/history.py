@@ -110,7 +110,7 @@ class History:
         return places[0][0] if places else None
 
     def search(self, request: Search) -> list[TxRecord]:
-        tags = [tag for tag in request.terms if "=" in tag]
+        tags = [tag for tag in request.tags if "=" in tag]
         places = self.log.search(
             tags, after=request.after, descending=request.descending, limit=request.limit
         )
@@ -118,7 +118,7 @@ class History:
 
     def match(self, request: Match) -> tuple[list[Location], Location | None]:
         return self.log.match(
-            request.terms,
+            request.tags,
             request.low,
             request.high,
             descending=request.descending,

@@ -245,14 +245,14 @@ class GetHeight(Request[int | None]):
 
 
 class Search(Request[list[TxRecord]]):
-    terms: list[str]
+    tags: list[str]
     after: tuple[int, int] | None
     descending: bool
     limit: int
 
 
 class Match(Request[tuple[list[tuple[int, int]], tuple[int, int] | None]]):
-    terms: list[str]
+    tags: list[str]
     low: tuple[int, int]
     high: tuple[int, int]
     descending: bool

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 
 from app.interface import ChainInfo
 from ledger.executor.messages import Setup
-from ledger.formats.genesis import FoundingTerms, Genesis, Member
+from ledger.formats.genesis import Genesis, GenesisParams, Member
 from ledger.home.config import Config
 from ledger.home.folder import Home
 
 
-def chain_info(terms: FoundingTerms, members: Sequence[Member]) -> ChainInfo:
+def chain_info(params: GenesisParams, members: Sequence[Member]) -> ChainInfo:
     """All but the `app_state`."""
     return ChainInfo(
-        chain_id=terms.chain_id,
-        time_ms=terms.time_ms,
+        chain_id=params.chain_id,
+        time_ms=params.time_ms,
         validators=tuple(member.verify_key for member in members),
         validator_names=tuple(member.name for member in members),
-        t_s=terms.t_s,
-        t_a=terms.t_a,
-        rules=terms.rules,
-        abci=terms.abci.model_dump(mode="json") if terms.abci else None,
+        t_s=params.t_s,
+        t_a=params.t_a,
+        rules=params.rules,
+        abci=params.abci.model_dump(mode="json") if params.abci else None,
     )
 
 

@@ -18,7 +18,7 @@ from pydantic import ValidationError
 
 from app.abci import conventions
 from ledger.errors import LedgerError
-from ledger.formats.abci_terms import AbciTerms, gentxs_of
+from ledger.formats.abci_params import AbciParams, gentxs_of
 from ledger.formats.documents import read_json, reason_of
 from ledger.formats.genesis import MAX_GENESIS_BYTES, Genesis
 
@@ -35,21 +35,21 @@ class CometGenesis:
     #: None if the file leaves it to the moment of founding.
     time_ms: int | None
     app_state: Any
-    abci: AbciTerms
+    abci: AbciParams
 
     @property
-    def terms(self) -> dict[str, Any]:
+    def params(self) -> dict[str, Any]:
         """The fields of a genesis that the file settles."""
         unsettled = {"time_ms"} if self.time_ms is None else set()
         return {name: value for name, value in vars(self).items() if name not in unsettled}
 
 
-def application_terms(
+def application_params(
     app: str | None, committee: Sequence[bytes], app_state: Any, source: CometGenesis | None
 ) -> dict[str, Any]:
     """Those fields of a new genesis that the application is told."""
     if source is None:
-        abci = AbciTerms.by_default(committee, app_state) if app == conventions.APP_NAME else None
+        abci = AbciParams.by_default(committee, app_state) if app == conventions.APP_NAME else None
         return {"app": app, "app_state": app_state, "abci": abci}
     if app != conventions.APP_NAME:
         raise LedgerError(
@@ -57,7 +57,7 @@ def application_terms(
         )
     if app_state is not None:
         raise LedgerError("leave out --app-state: the file given as --comet-genesis has the state")
-    return {"app": app, **source.terms}
+    return {"app": app, **source.params}
 
 
 def read_comet_genesis(path: Path | str) -> CometGenesis:
@@ -99,7 +99,7 @@ def read_signing_seed(path: Path | str) -> bytes:
 
 
 def unmatched_validators(
-    abci: AbciTerms, app_state: Any, committee: Collection[bytes]
+    abci: AbciParams, app_state: Any, committee: Collection[bytes]
 ) -> list[bytes]:
     """The keys that the application's genesis names as validators, and the committee lacks."""
     keys = [each.verify_key for each in abci.validators]
@@ -132,7 +132,7 @@ def _genesis_of(fields: dict[str, Any]) -> CometGenesis:
         "consensus_params": _consensus_params(params),
         "validators": [_listed_validator(each) for each in listed],
     }
-    return CometGenesis(chain_id, time_ms, fields.get("app_state"), AbciTerms.model_validate(abci))
+    return CometGenesis(chain_id, time_ms, fields.get("app_state"), AbciParams.model_validate(abci))
 
 
 def _consensus_params(params: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from consensus.chain.header import MAX_APP_HASH_BYTES
 from consensus.limits import LATEST_PROTOCOL
 from consensus.validators.committee import Card, Committee, Holder, Versions
 from consensus.validators.thresholds import Thresholds
-from ledger.formats.abci_terms import AbciTerms
+from ledger.formats.abci_params import AbciParams
 from ledger.formats.documents import (
     Bytes32,
     Document,
@@ -116,7 +116,7 @@ class Predecessor(Section):
     app_hash: Annotated[Hex, Field(max_length=MAX_APP_HASH_BYTES)]
 
 
-class FoundingTerms(Document):
+class GenesisParams(Document):
     """What the founders choose, which a ceremony's draft and the genesis have in common."""
 
     MAX_BYTES = MAX_GENESIS_BYTES
@@ -128,7 +128,7 @@ class FoundingTerms(Document):
     delta_ms: Annotated[StrictInt, Field(ge=1, le=MAX_DELTA_MS)]
     app: Annotated[AppName | None, Since(2)] = None
     rules: Annotated[tuple[str, ...], AfterValidator(_check_rules), Since(2)] = ()
-    abci: Annotated[AbciTerms | None, Since(2)] = None
+    abci: Annotated[AbciParams | None, Since(2)] = None
     app_chooses_validators: Annotated[StrictBool, Since(2)] = False
     succeeds: Annotated[Predecessor | None, Since(2)] = None
     protocol: Annotated[StrictInt, Field(ge=1), AfterValidator(_check_protocol), Since(3)] = 1
@@ -145,7 +145,7 @@ class FoundingTerms(Document):
         return self.digest()
 
 
-class Genesis(FoundingTerms):
+class Genesis(GenesisParams):
     FORMAT = "ledger-genesis"
 
     validators: tuple[Validator, ...]
@@ -193,9 +193,9 @@ def fault_in_card(card: Card) -> str | None:
     return None
 
 
-def require_committee(terms: FoundingTerms, members: Sequence[Member]) -> None:
+def require_committee(params: GenesisParams, members: Sequence[Member]) -> None:
     """Raise ValueError unless the members are distinct, and enough for the thresholds."""
-    Thresholds(len(members), terms.t_s, terms.t_a)
+    Thresholds(len(members), params.t_s, params.t_a)
     for field in Member.model_fields:
         holders: dict[object, str] = {}
         for member in members:

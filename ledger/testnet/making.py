@@ -20,7 +20,7 @@ from consensus.validators.thresholds import Thresholds
 from ledger.errors import LedgerError
 from ledger.executor.software import software_of
 from ledger.executor.trial import try_application
-from ledger.formats.comet_files import CometGenesis, application_terms
+from ledger.formats.comet_files import CometGenesis, application_params
 from ledger.formats.genesis import Genesis, Member, Validator
 from ledger.home.config import DEFAULT_API_PORT
 from ledger.home.folder import Home
@@ -103,12 +103,12 @@ def create_testnet(
         wallets = (read_test_addresses if keeps_wallets else create_test_wallets)(wallets_dir)
         state = with_test_balances(apps[0], app_state, wallets)
         committee = [member.verify_key for member in members]
-        terms = application_terms(app_name, committee, state, comet_genesis)
-        terms["app_chooses_validators"] = _chooses_validators(apps[0])
-        terms |= {"protocol": protocol, "rules": rules}
+        params = application_params(app_name, committee, state, comet_genesis)
+        params["app_chooses_validators"] = _chooses_validators(apps[0])
+        params |= {"protocol": protocol, "rules": rules}
         if for_development:
-            terms |= {"app": None, "chain_id": DEV_CHAIN_PREFIX + secrets.token_hex(4)}
-        genesis = _deal_and_found(homes, members, thresholds, delta_ms, terms)
+            params |= {"app": None, "chain_id": DEV_CHAIN_PREFIX + secrets.token_hex(4)}
+        genesis = _deal_and_found(homes, members, thresholds, delta_ms, params)
         for spec in dict.fromkeys(apps) if try_app else ():
             try_application(spec, genesis, members)
         if digest := code_digest(apps[0]):
@@ -126,12 +126,12 @@ def _deal_and_found(
     members: list[Member],
     thresholds: Thresholds,
     delta_ms: int,
-    terms: dict[str, Any],
+    params: dict[str, Any],
 ) -> Genesis:
     coin_keys, coin_secrets = deal(thresholds, secrets.token_bytes)
     fresh = {"chain_id": f"testnet-{secrets.token_hex(4)}", "time_ms": time.time_ns() // 1_000_000}
     genesis = Genesis.build(
-        **fresh | terms,
+        **fresh | params,
         t_s=thresholds.t_s,
         t_a=thresholds.t_a,
         delta_ms=delta_ms,

@@ -85,7 +85,7 @@ def _conflicts(
         if given != [each.verify_key for each in genesis.validators]:
             yield "another --validator-key"
     if "comet_genesis" in asked and any(
-        getattr(genesis, name) != value for name, value in asked["comet_genesis"].terms.items()
+        getattr(genesis, name) != value for name, value in asked["comet_genesis"].params.items()
     ):
         yield "another --comet-genesis"
     if "app_state" in asked:

@@ -8,7 +8,7 @@ import msgspec
 
 from app.abci.records import AbciChainState
 from ledger.errors import RequestError, TooLargeError
-from ledger.formats.abci_terms import AbciTerms
+from ledger.formats.abci_params import AbciParams
 from ledger.formats.genesis import Genesis
 from ledger.models import as_datetime
 from ledger.node.api.answers import in_slices
@@ -46,7 +46,7 @@ def chunk(service: NodeService, number: int) -> Json:
 
 def consensus_params(genesis: Genesis, in_force: AbciChainState | None = None) -> Json:
     """Give the genesis's parameters, with the block limits that the application has set since."""
-    given = _terms(genesis).consensus_params.model_dump()
+    given = _params(genesis).consensus_params.model_dump()
     if in_force:
         given["block"] = {"max_bytes": in_force.max_bytes, "max_gas": in_force.max_gas}
     given["abci"] = {"vote_extensions_enable_height": 0}
@@ -63,14 +63,14 @@ async def _as_base64(data: memoryview) -> AsyncIterator[bytes]:
     yield b'"'
 
 
-def _terms(genesis: Genesis) -> AbciTerms:
+def _params(genesis: Genesis) -> AbciParams:
     keys = [each.verify_key for each in genesis.validators]
-    return genesis.abci or AbciTerms.by_default(keys, None)
+    return genesis.abci or AbciParams.by_default(keys, None)
 
 
 def _document(genesis: Genesis) -> Json:
-    names, terms = {each.verify_key: each.name for each in genesis.validators}, _terms(genesis)
-    time_ns = genesis.time_ms % 1000 * 1_000_000 + terms.time_extra_ns
+    names, params = {each.verify_key: each.name for each in genesis.validators}, _params(genesis)
+    time_ns = genesis.time_ms % 1000 * 1_000_000 + params.time_extra_ns
     document = {
         "genesis_time": f"{as_datetime(genesis.time_ms):%Y-%m-%dT%H:%M:%S}.{time_ns:09}Z",
         "chain_id": genesis.chain_id,
@@ -79,7 +79,7 @@ def _document(genesis: Genesis) -> Json:
         "validators": [
             shapes.validator(each.verify_key)
             | {"power": str(each.power), "name": names.get(each.verify_key, "")}
-            for each in terms.validators
+            for each in params.validators
         ],
         "app_hash": "",
     }

@@ -9,7 +9,7 @@ import aiohttp
 import pytest
 from abci import types
 
-from ledger.formats.abci_terms import AbciTerms
+from ledger.formats.abci_params import AbciParams
 from ledger.formats.comet_files import CometGenesis
 from ledger.node.api.comet.block_search import BLOCKS_PER_READ
 from ledger.node.core.reading import MAX_READS_IN_FLIGHT
@@ -196,7 +196,7 @@ def test_a_node_killed_in_mid_block_does_not_send_that_block_again(tmp_path):
 
 def test_block_1_comes_by_itself_but_not_before_the_genesis_time(tmp_path):
     launch_ms = int(time.time() + 3) * 1000
-    genesis = CometGenesis("launch", launch_ms, None, AbciTerms.by_default([OUTSIDER], None))
+    genesis = CometGenesis("launch", launch_ms, None, AbciParams.by_default([OUTSIDER], None))
     with (
         ScriptedServer() as server,
         Cluster(tmp_path, nodes=1, app=server.address, comet_genesis=genesis) as cluster,

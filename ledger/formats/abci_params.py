@@ -46,7 +46,7 @@ class ListedValidator(Section):
     power: Annotated[_Int64, Field(ge=1)]
 
 
-class AbciTerms(Section):
+class AbciParams(Section):
     #: CometBFT's genesis time is in nanoseconds. This is the part that `time_ms` cannot hold.
     time_extra_ns: Annotated[StrictInt, Field(ge=0, lt=1_000_000)]
     consensus_params: ConsensusParams
@@ -59,7 +59,7 @@ class AbciTerms(Section):
         from app.abci import conventions  # a verifying client reads a genesis without `app`
 
         listed = () if gentxs_of(app_state) else verify_keys
-        return cls.model_validate(conventions.default_terms(listed))
+        return cls.model_validate(conventions.default_params(listed))
 
 
 def gentxs_of(app_state: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""What the bridge tells an application on a chain whose genesis has ABCI terms."""
+"""What the bridge tells an application on a chain whose genesis has ABCI parameters."""
 
 from contextlib import closing
 
@@ -16,8 +16,8 @@ from tests.support.scripted_server import ScriptedServer
 
 A, B, C, D, OUTSIDER = (bytes([index]) * 32 for index in range(5))
 OLD_CHAIN = ChainInfo("test-chain", 1_700_000_000_250, (A, B, C, D), 1, 1, None)
-TERMS = conventions.default_terms([D]) | {"time_extra_ns": 7}
-CHAIN = replace(OLD_CHAIN, abci=TERMS)
+PARAMS = conventions.default_params([D]) | {"time_extra_ns": 7}
+CHAIN = replace(OLD_CHAIN, abci=PARAMS)
 
 
 @pytest.fixture
@@ -42,9 +42,9 @@ def block(height, *txs):
 
 
 def start(application, **limits):
-    params = TERMS["consensus_params"]
+    params = PARAMS["consensus_params"]
     params = params | {"block": params["block"] | limits}
-    application.init_chain(replace(CHAIN, abci=TERMS | {"consensus_params": params}))
+    application.init_chain(replace(CHAIN, abci=PARAMS | {"consensus_params": params}))
 
 
 def test_init_chain_has_the_genesis_files_list_time_and_limits(server, application):
