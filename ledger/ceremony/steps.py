@@ -159,7 +159,7 @@ def finish(home: Home, folder: Path) -> tuple[Genesis, Checkpoint | None]:
 
 
 def _common_app(cards: Sequence[Card]) -> str | None:
-    """None if all the cards are of version 1, which names no application."""
+    """Return the application that the cards name, or None if all are of version 1."""
     named = {card.name: card.app for card in cards if card.app}
     if len(set(named.values())) > 1:
         listed = ", ".join(f"{name} has {app!r}" for name, app in named.items())

@@ -37,7 +37,7 @@ def encrypt(secret: bytes, passphrase: str) -> tuple[KdfParams, bytes]:
 
 
 def decrypt(kdf: KdfParams, ciphertext: bytes, passphrase: str) -> bytes | None:
-    """None if the passphrase is wrong or the ciphertext altered, which cannot be told apart."""
+    """Return None for a wrong passphrase or an altered ciphertext, which look the same."""
     box = _box(kdf, passphrase)
     try:
         return box.decrypt(ciphertext)

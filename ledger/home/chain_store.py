@@ -51,7 +51,7 @@ def _is_proof_of_upgrade(write: Write) -> bool:
 
 
 def create_chain_store(directory: Path, genesis_hash: bytes) -> None:
-    """Safe to repeat: a store that has an owner is left as it is."""
+    """Make the store of this chain. One that already belongs to a chain is left as it is."""
     with _open(directory, create=True) as store:
         if store.label(_GENESIS_LABEL) is None:
             store.set_label(_GENESIS_LABEL, genesis_hash)

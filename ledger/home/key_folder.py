@@ -128,7 +128,7 @@ class KeyFolder:
             write_once(self.path / COIN_FILE, share.to_json(), PRIVATE)
 
     def encrypt(self, passphrase: str) -> None:
-        """Also changes the passphrase of keys that are encrypted."""
+        """Encrypt the keys, or change their passphrase if they are encrypted already."""
         for path in self.plain_files():
             if path.is_symlink():
                 raise LedgerError(
@@ -156,7 +156,7 @@ class KeyFolder:
             sync_path(self.path)
 
     def plain_files(self) -> list[Path]:
-        """With the drafts of them that a killed process left."""
+        """List the unencrypted key files, and any drafts of them that a killed process left."""
         patterns = [pattern for name in _PLAIN_FILES for pattern in (name, f".{name}.*")]
         return [path for pattern in patterns for path in self.path.glob(pattern)]
 

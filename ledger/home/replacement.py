@@ -63,7 +63,7 @@ def settle_replacement(home: Home, store: Tables) -> None:
 
 
 def require_settled(store: Tables) -> None:
-    """For those who only read a home."""
+    """Refuse to read a home in which a `join` or `replay` was cut short."""
     if store.label(_REPLACING_LABEL) is not None:
         raise LedgerError(
             "`ledger join` or `ledger replay` has not put the new state in place yet. If it was "

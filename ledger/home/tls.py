@@ -27,7 +27,7 @@ def client_context(home: Home, peer: Card) -> ssl.SSLContext:
 
 
 def api_context(api: ApiConfig) -> ssl.SSLContext | None:
-    """For the API, which has a certificate of the operator's choice, or none."""
+    """Return the API's TLS context, or None if the operator has given it no certificate."""
     certificate, key = api.tls_certificate, api.tls_key
     if certificate is None or key is None:
         return None

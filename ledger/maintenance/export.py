@@ -78,7 +78,7 @@ def export_state(home: Home, destination: Path, progress: Progress) -> Exported:
 
 
 def import_state(home: Home, export: Export, checkpoint: Checkpoint, progress: Progress) -> None:
-    """Safe to repeat."""
+    """Load an export into the home of a successor chain. It is safe to repeat."""
     storage, genesis = home.load_config().storage, home.load_genesis()
     height = checkpoint.decision.height
     with home.lock(), open_chain_store(home.chain_dir, genesis.hash) as store:

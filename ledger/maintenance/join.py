@@ -86,7 +86,7 @@ class _Joining:
         raise LedgerError("\n".join(lines))
 
     def _offers(self, urls: Sequence[str]) -> list[_Offer]:
-        """The one that is partly here comes first, and then the newest."""
+        """List the snapshots on offer: a partly downloaded one first, and then the newest."""
         offers: list[_Offer] = []
         for url, listed in zip(urls, asyncio.run(list_snapshots(urls)), strict=True):
             if isinstance(listed, UpstreamError):
@@ -125,7 +125,10 @@ class _Joining:
             offer.urls.append(url)
 
     def _take(self, offer: _Offer) -> bool:
-        """Only the whole can be checked. So if a mix of sources fails, each is tried alone."""
+        """Download and restore a snapshot, and say whether that worked.
+
+        Only a whole snapshot can be checked, so if a mix of sources fails, each is tried alone.
+        """
         is_mixed = len(offer.urls) > 1 or self._download.wanted() == offer.summary
         for urls in [offer.urls, *([url] for url in offer.urls if is_mixed)]:
             if self._silent.issuperset(urls):

@@ -16,7 +16,7 @@ _JSON_CRASH = re.compile(r'^\{"time": .*"traceback": .*\}$', re.MULTILINE)
 
 
 class NodeLog:
-    """From where the file ends now."""
+    """Follows a log file from where it ends now."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

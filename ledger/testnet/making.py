@@ -146,7 +146,7 @@ def _deal_and_found(
 
 
 def code_digest(spec: str) -> str | None:
-    """Of a user's own code. A bundled application changes with Ledger, and keeps its results."""
+    """Hash a user's application. A bundled one has no digest, since it keeps its results."""
     return software_of(spec).get("Ledger-App-Code") if ":" in spec else None
 
 
