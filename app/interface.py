@@ -72,6 +72,8 @@ OK = TxResult()
 
 
 class Block(Struct, frozen=True):
+    """A decided block, as an application gets it to execute."""
+
     height: int
     time_ms: int
     hash: bytes
@@ -86,6 +88,8 @@ class BlockResult(Struct, frozen=True):
 
 
 class Query(Struct, frozen=True):
+    """A read of the committed state. With `prove`, the answer should carry a proof."""
+
     path: str
     data: bytes = b""
     prove: bool = False

@@ -36,11 +36,15 @@ class UnauthorizedError(RequestError):
 
 
 class NotFoundError(RequestError):
+    """The node knows no such transaction, block or route."""
+
     code = "not_found"
     status = 404
 
 
 class PrunedError(RequestError):
+    """The node no longer holds that block. A node that prunes less may."""
+
     code = "pruned"
     status = 410
 

@@ -75,6 +75,8 @@ def _bad_genesis(cause: str) -> ApplicationError:
 
 @brief
 class Accounts(SignedApplication):
+    """Token transfers, and keys that belong to their first writer. Subclass it to use tokens."""
+
     name = "accounts"
     query_paths: tuple[str, ...] = ("/balance", "/kv", "/owner", "/supply")
 

@@ -14,11 +14,15 @@ _Key = Annotated[bytes, Field(min_length=1, max_length=MAX_OWNED_KEY_BYTES)]
 
 
 class Transfer(Message):
+    """Pays `amount` tokens from the sender to the address `to`."""
+
     to: Address
     amount: Annotated[int, Field(ge=1, le=MAX_AMOUNT)]
 
 
 class SetKey(Message):
+    """Writes a value. The first writer owns the key, and only the owner may change it."""
+
     key: _Key
     value: bytes
 
