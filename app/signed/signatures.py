@@ -2,7 +2,7 @@
 
 Verdicts are kept by the hash of the whole transaction, so the cache can change how long a block
 takes but never what it does. libsodium releases the GIL, so threads put spare cores to work.
-On busy cores they only add to the cost, so they rest whenever they find none.
+On busy cores they only add to the cost, so they rest whenever they prove no faster than one thread.
 """
 
 import os
@@ -18,8 +18,8 @@ MAX_CACHED_VERDICTS = 100_000
 #: With more, the part of each call that holds the GIL would keep the threads waiting.
 MAX_THREADS = 4
 _MIN_SIGNATURES_PER_THREAD = 64
-#: Threads that together got fewer cores than this are not used again for a while.
-_MIN_CORES = 1.4
+#: So many are verified on the caller's thread first, to learn what one costs there.
+_SAMPLE_SIGNATURES = 8
 _REST_S = 5
 
 
@@ -50,13 +50,18 @@ class SignatureCache:
         threads = min(self._threads, len(unknown) // _MIN_SIGNATURES_PER_THREAD)
         if threads < 2:
             return
-        began_s, began_cpu_s = time.monotonic(), time.process_time()
+        sample, others = unknown[:_SAMPLE_SIGNATURES], unknown[_SAMPLE_SIGNATURES:]
+        began_cpu_s = time.process_time()
+        verdicts = _verify_each(sample)
+        alone_s = (time.process_time() - began_cpu_s) * len(others) / len(sample)
+        began_s = time.monotonic()
         with ThreadPoolExecutor(threads) as pool:
-            for verdicts in pool.map(_verify_each, (unknown[i::threads] for i in range(threads))):
-                for digest, verdict in verdicts:
-                    self._remember(digest, verdict)
-        if time.process_time() - began_cpu_s < _MIN_CORES * (time.monotonic() - began_s):
+            for more in pool.map(_verify_each, (others[i::threads] for i in range(threads))):
+                verdicts += more
+        if time.monotonic() - began_s >= alone_s:
             self._resting_until_s = time.monotonic() + _REST_S
+        for digest, verdict in verdicts:
+            self._remember(digest, verdict)
 
     def _remember(self, digest: bytes, verdict: bool) -> None:
         self._verdicts[digest] = verdict

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class AppProcess:
-    """With no command, there is nothing to run."""
+    """Runs the setting `app_command`, and does nothing if that is not set."""
 
     def __init__(self, command: str | None, app: str) -> None:
         if command and not is_socket_app(app):

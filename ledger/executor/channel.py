@@ -11,11 +11,11 @@ import msgspec
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import TxResult
 from ledger.errors import RefusedError
-from ledger.executor.messages import FRAME, Execute, Failure, Outcome, Reply, Request, frame
+from ledger.executor.framing import PREFIX, Kind, frames
+from ledger.executor.messages import Failure, Reply, Request
 
 _READ_BUFFER_BYTES = 4 * 1024 * 1024
-_LARGE_OUTCOME_BYTES = 512 * 1024
-_RESULTS_PER_SLICE = 2048
+_decode_results = msgspec.msgpack.Decoder(list[TxResult]).decode
 
 
 class DeferredError(Exception):
@@ -30,7 +30,7 @@ class OverrunError(Exception):
 
 
 class Channel:
-    """Replies come in the order of the requests."""
+    """Matches replies to requests, which the other end answers in order."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
@@ -48,7 +48,7 @@ class Channel:
 
     def tell(self, message: object) -> None:
         if not self._writer.is_closing():  # otherwise `receive` is about to find out
-            self._writer.writelines(frame(message))
+            self._writer.writelines(frames(message))
 
     def ask(self, request: Request[Reply]) -> asyncio.Future[Reply]:
         reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
@@ -57,24 +57,28 @@ class Channel:
         return reply
 
     async def receive(self) -> bool:
-        """Hand out one reply, or return False if the other end is gone.
+        """Pass the next reply to its request, or return False if the other end is gone.
 
         Raises `ApplicationError` for a failure that must end the node.
         """
+        results: list[TxResult] = []
         try:
-            size, failed = FRAME.unpack(await self._reader.readexactly(FRAME.size))
-            body = await self._reader.readexactly(size)
+            while True:
+                size, kind = PREFIX.unpack(await self._reader.readexactly(PREFIX.size))
+                body = await self._reader.readexactly(size)
+                if kind != Kind.PIECE:
+                    break
+                results += _decode_results(body)
+                await asyncio.sleep(0)
         except (asyncio.IncompleteReadError, ConnectionError):
             return False
-        if failed:
+        if kind == Kind.FAILURE:
             self.fail_oldest(_survivable(msgspec.msgpack.decode(body, type=Failure)))
         else:
-            request, reply = self._awaited[0]
-            if isinstance(request, Execute) and size > _LARGE_OUTCOME_BYTES:
-                answer = await _decode_outcome(body)
-            else:
-                answer = _reply_decoder(type(request)).decode(body)
-            self._awaited.popleft()
+            request, reply = self._awaited.popleft()
+            answer = _reply_decoder(type(request)).decode(body)
+            if results:
+                answer.results = results
             if not reply.cancelled():
                 reply.set_result(answer)
         return True
@@ -88,20 +92,8 @@ class Channel:
         self._writer.transport.abort()
 
 
-async def _decode_outcome(body: bytes) -> Outcome:
-    """Let the loop turn between slices of the results."""
-    fields = msgspec.msgpack.decode(body, type=dict[str, msgspec.Raw])
-    results = msgspec.msgpack.decode(fields["results"], type=list[msgspec.Raw])
-    rest = msgspec.msgpack.encode({**fields, "results": []})
-    outcome = msgspec.msgpack.decode(rest, type=Outcome)
-    for start in range(0, len(results), _RESULTS_PER_SLICE):
-        await asyncio.sleep(0)
-        piece = msgspec.msgpack.encode(results[start : start + _RESULTS_PER_SLICE])
-        outcome.results += msgspec.msgpack.decode(piece, type=list[TxResult])
-    return outcome
-
-
 def _survivable(failure: Failure) -> Exception:
+    """Return the exception for the request that failed, or raise one that ends the node."""
     match failure.kind:
         case "unavailable":
             return ApplicationUnavailableError(failure.message)

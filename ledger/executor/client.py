@@ -1,7 +1,7 @@
-"""The node's end of the application process: starts it, and sends each request the right way.
+"""The node's end of the application process: starts it, and routes requests to it.
 
 The node's own requests and its clients' reads have a channel each, so that blocks never queue
-behind reads. What the process will not run between blocks goes to a reader.
+behind reads. A read that the process will not run between blocks goes to a reader: see `readers`.
 """
 
 import asyncio
@@ -61,7 +61,7 @@ class ExecutorClient:
         return self._setup.time_limit_s
 
     async def call(self, request: Request[Reply]) -> Reply:
-        """For the node's own needs."""
+        """Send one of the node's own requests, which go ahead of clients' reads."""
         try:
             return await self._blocks.ask(request)
         except OverrunError:
@@ -69,18 +69,18 @@ class ExecutorClient:
             return cast(Reply, await self._check_apart(request))
 
     def read(self, request: Request[Reply]) -> asyncio.Future[Reply]:
-        """For a client. After `DeferredError`, ask `readers`. Either can raise `OverrunError`."""
+        """Send a client's read. If it raises `DeferredError`, send it again to `readers`."""
         return (self._blocks if self.may_call_back(request) else self._reads).ask(request)
 
     def may_call_back(self, request: Request[Reply]) -> bool:
         """Whether the application may read from this node before it answers.
 
-        No read may then queue behind the request. The Cosmos SDK does so for a block or a receipt.
+        Such a request goes with the node's own, since a read behind it would wait for ever.
         """
         return self.calls_back and isinstance(request, AnyQuery)
 
     async def run(self) -> None:
-        """Hand out replies. Raises once the process has failed, which ends the node."""
+        """Pass replies to their requests. Raises if the process fails, which ends the node."""
         while True:
             status = await self._until_exit()
             if status != -signal.SIGALRM:
@@ -89,7 +89,7 @@ class ExecutorClient:
             await self._restart()
 
     async def start(self) -> None:
-        """The process ends when its sockets close, so it never outlives the node."""
+        """Start the process, which ends when its sockets close."""
         ours, theirs = zip(*(socket.socketpair() for _ in range(3)), strict=True)
         descriptors = [link.detach() for link in theirs]
         try:
@@ -139,7 +139,7 @@ class ExecutorClient:
         return await self._process.wait()
 
     async def _restart(self) -> None:
-        """The process has ended itself, as the only way out of the application's code."""
+        """Replace a process that its time limit has ended, and fail the request that overran."""
         cause = f"a check or query could not be stopped after {self.time_limit_s:g} s"
         log.error("%s; starting the application again", cause)
         blocks, reads = self._blocks, self._reads
@@ -161,12 +161,12 @@ class ExecutorClient:
         return await self._reads.ask(Fork())
 
     async def _check_apart(self, request: CheckTxs) -> Verdicts:
-        """One at a time, so that each has the whole time limit and fails alone."""
-        succeeded = await self._insist(FindSucceeded(request.hashes))
+        """Check the transactions one at a time, so that a slow one fails alone."""
+        succeeded = await self._read_with_retries(FindSucceeded(request.hashes))
         refused = {}
         for position, tx in enumerate(request.txs):
             try:
-                result = OK if position in succeeded else await self._insist(CheckTx(tx))
+                result = OK if position in succeeded else await self._read_with_retries(CheckTx(tx))
             except OverrunError:
                 cause = f"its check took more than this node's limit of {self.time_limit_s:g} s"
                 result = TxResult(Code.OVER_LIMIT.value, cause)
@@ -176,8 +176,8 @@ class ExecutorClient:
                 refused[position] = result
         return Verdicts(refused, succeeded)
 
-    async def _insist(self, request: Request[Reply]) -> Reply:
-        """Wait out a restart here: to start the checks over would be to meet the overrun again."""
+    async def _read_with_retries(self, request: Request[Reply]) -> Reply:
+        """Retry through a restart here. The mempool's own retry would overrun all over again."""
         while True:
             try:
                 try:

@@ -1,8 +1,7 @@
 """Drives the application: the handshake, admission checks, and blocks into headers.
 
-A block's results reach the disk before its state does: as the kit flushes, or else before each
-commit. So after a crash the application is level with the results or behind them, and what it
-replays is compared with them as far as they go.
+A block's results reach the disk before its state does. So after a crash the application is level
+with the recorded results or behind them, and each block that it replays is compared with them.
 """
 
 import json
@@ -100,6 +99,7 @@ class Executor:
             self._history.append(Outcome(certified, b"", [], []), covers_log=True)
 
     def drop(self, cause: ApplicationUnavailableError) -> None:
+        """Close an application that is out of reach. Requests fail with the cause until `open`."""
         self._absence = str(cause)
         self.close()
 
@@ -117,6 +117,7 @@ class Executor:
             self.host.application.flush()
 
     def flush_and_probe(self) -> None:
+        """Unlike `flush`, this raises if the application has gone away."""
         self.host.application.flush()
         self.host.application.info()
 

@@ -1,10 +1,9 @@
 """What the application process does for each request, under the guard that the host asks for."""
 
 import json
-import operator
 import time
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, get_args
 
 import msgspec
@@ -15,7 +14,7 @@ from app.hosts.base import Guard, Host
 from ledger.executor import messages
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
-from ledger.executor.messages import AnyQuery, ApplicationRead, CheckTxs, Failure, Setup
+from ledger.executor.messages import AnyQuery, ApplicationRead, CheckTxs, Failure, Request, Setup
 from ledger.executor.time_limits import Interrupter, or_die
 from ledger.primitives.codes import Refused
 
@@ -39,12 +38,8 @@ class Handlers:
         self._interrupter = interrupter
         self._serve_reads_during = serve_reads_during
         self._by_type = _by_type(executor, history) | {messages.Fork: lambda _: fork()}
-        self._decoder: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(
-            reduce(operator.or_, self._by_type)
-        )
 
-    def answer(self, body: bytes) -> object:
-        request = self._decoder.decode(body)
+    def answer(self, request: Request[Any]) -> object:
         run = partial(self._by_type[type(request)], request)
         try:
             if isinstance(request, AnyQuery) and self._executor.host.calls_back:
@@ -56,8 +51,7 @@ class Handlers:
             self._executor.drop(error)
             return Failure("unavailable", str(error))
 
-    def answer_in_reader(self, body: bytes) -> object:
-        request = self._decoder.decode(body)
+    def answer_in_reader(self, request: ApplicationRead) -> object:
         return or_die(self._time_limit_s, partial(self._by_type[type(request)], request))
 
     def _run_guarded(

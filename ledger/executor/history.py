@@ -152,10 +152,10 @@ def result_leaves(results: Sequence[TxResult], covers_log: bool) -> bytes:
 
 
 def _block_tag(block_hash: bytes) -> str:
-    """Every event's tag holds `=`, so no application can emit this one."""
+    """Return the search tag for a block's hash. It lacks `=`, so no event can have it."""
     return f"block {block_hash.hex()}"
 
 
 def block_event_tag(tag: str) -> str:
-    """Without `=` either, so that no search for transactions finds it."""
+    """Return the search tag for a block's event, which no search for transactions can match."""
     return f"block event {sha256(tag.encode()).hexdigest()}"

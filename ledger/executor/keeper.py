@@ -1,7 +1,7 @@
-"""Runs a command for as long as standard input stays open, and ends all that it started with it.
+"""Runs a command for as long as standard input stays open, then ends its whole process group.
 
-The node holds the other end, so this works however the node ends. It is a program of its own, the
-leader of a new process group, and imports nothing of the project so as to stay small.
+The node holds the pipe's other end, so this works however the node ends. It runs as a program that
+leads a new process group, and imports nothing of the project so as to stay small.
 """
 
 import os

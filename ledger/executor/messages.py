@@ -1,6 +1,5 @@
 """What a node and its application process say to each other. Replies come in request order."""
 
-import struct
 from typing import Generic, Literal, TypeVar
 
 import msgspec
@@ -15,9 +14,6 @@ from consensus.validators.committee import Versions
 Reply = TypeVar("Reply")
 
 HASH_BYTES = 32
-#: Precedes each message: its length, and whether it is a `Failure`.
-FRAME = struct.Struct(">I?")
-_MSGPACK_BIN_32 = b"\xc6"
 
 
 class Setup(msgspec.Struct):
@@ -31,18 +27,18 @@ class Setup(msgspec.Struct):
     snapshots_dir: str
     snapshot_interval: int
     chain: ChainInfo
-    #: Apart from `chain`, because it may hold integers too large for MessagePack.
+    #: Kept out of `chain`, because it may hold integers too large for MessagePack.
     app_state_json: str
     genesis_hash: bytes
     validators_hash: bytes
     log_level: str
     log_format: str
-    #: For a query or a check.
+    #: The longest that one read or check may run.
     time_limit_s: float
 
 
 class Failure(msgspec.Struct):
-    """The process ends after a fatal one. `channel` has an exception for each other kind."""
+    """Sent in place of a reply. A fatal one ends the node; the others become exceptions."""
 
     kind: Literal["fatal", "unavailable", "deferred", "overrun", "refused"]
     message: str = ""
@@ -56,7 +52,7 @@ class Forked(msgspec.Struct):
 
 
 class Opened(msgspec.Struct):
-    """`header` is of the application's last block. Receipts can be ahead of it after a crash."""
+    """`header` is of the application's last block. After a crash, `recorded_height` can be more."""
 
     header: Header
     recorded_height: int
@@ -73,7 +69,7 @@ class Outcome(msgspec.Struct):
     results: list[TxResult]
     batch_sizes: list[int | None]
     report: BlockReport | None = None
-    # The rest is not stored.
+    # The fields below are not stored with the receipts.
     #: Which of the batches that were left out the application rejected. The others had no room.
     rejected: tuple[int, ...] = ()
     #: The pending transactions that failed their recheck, by hash.
@@ -101,7 +97,7 @@ class TxRecord(msgspec.Struct, array_like=True):
 
 
 class Verdicts(msgspec.Struct):
-    """By position in the request. What is in neither map is admitted."""
+    """The result of `CheckTxs`, by position. A transaction in neither map is admitted."""
 
     refused: dict[int, TxResult]
     succeeded: dict[int, TxRecord]
@@ -120,7 +116,7 @@ class ScanReply(msgspec.Struct):
 class DryRunReply(msgspec.Struct):
     height: int
     outcome: DryRun
-    #: Apart, because it may be too large for MessagePack.
+    #: Kept out of `outcome`, because it may be too large for MessagePack.
     fee_hex: str | None
 
 
@@ -154,7 +150,7 @@ class CheckTxs(Request[Verdicts]):
 
 
 class CheckTx(Request[TxResult]):
-    """With `FindSucceeded`, this takes the place of a `CheckTxs` that overran."""
+    """Check one transaction of a `CheckTxs` that overran, so that it can fail alone."""
 
     tx: bytes
 
@@ -181,9 +177,8 @@ class Execute(Request[Outcome]):
     versions: Versions
     #: Those of the next block, by which checks and reads go until it comes.
     next_versions: Versions
-    #: To be checked again straight after the commit, but for those that the block holds.
+    #: The mempool's transactions, to check again after the commit unless the block holds them.
     pending: list[bytes] | None
-    #: Last, as `frame` needs.
     payloads: list[bytes]
 
 
@@ -192,7 +187,7 @@ class Flush(Request[None]):
 
 
 class GetChosenValidators(Request[tuple[int, dict[bytes, str | None] | None]]):
-    """The application's height, and whom it names there."""
+    """The reply is the application's height, and the validators that its state names."""
 
 
 class RunQuery(Request[QueryReply]):
@@ -241,10 +236,14 @@ class GetTx(Request[TxRecord | None]):
 
 
 class GetHeight(Request[int | None]):
+    """Find a block by its hash."""
+
     hash: bytes
 
 
 class Search(Request[list[TxRecord]]):
+    """Find the transactions that have any of the `type.key=value` events."""
+
     tags: list[str]
     after: tuple[int, int] | None
     descending: bool
@@ -252,6 +251,8 @@ class Search(Request[list[TxRecord]]):
 
 
 class Match(Request[tuple[list[tuple[int, int]], tuple[int, int] | None]]):
+    """See `ReceiptLog.match`."""
+
     tags: list[str]
     low: tuple[int, int]
     high: tuple[int, int]
@@ -260,13 +261,13 @@ class Match(Request[tuple[list[tuple[int, int]], tuple[int, int] | None]]):
 
 
 class GetTxsAt(Request[list[TxRecord]]):
-    """Those that are pruned are left out."""
+    """Find transactions by height and index. Those that are pruned are left out."""
 
     places: list[tuple[int, int]]
 
 
 class Prune(Request[Pruned]):
-    """Do a little of the open snapshot, and of pruning the receipts of blocks that are gone."""
+    """Write a chunk of an unfinished snapshot, or else prune some receipts of deleted blocks."""
 
     wanted_from: int
     blocks_from: int
@@ -285,16 +286,3 @@ class ReadChunk(Request[bytes | None]):
 AnyQuery = RunQuery | AskAbci
 #: The reads that can run an application's code. A reader takes no others.
 ApplicationRead = CheckTx | RunQuery | Describe | ScanKeys | Simulate | DescribeApplication
-
-
-def frame(message: object) -> list[bytes]:
-    """In parts, so that a block's payloads are never copied: that would hold the event loop."""
-    if isinstance(message, Execute):
-        stand_ins = [None] * len(message.payloads)  # a byte each, to be cut off
-        head = msgspec.msgpack.encode(msgspec.structs.replace(message, payloads=stand_ins))
-        parts = [head[: len(head) - len(stand_ins)]]
-        for payload in message.payloads:
-            parts += [_MSGPACK_BIN_32 + len(payload).to_bytes(4), payload]
-    else:
-        parts = [msgspec.msgpack.encode(message)]
-    return [FRAME.pack(sum(map(len, parts)), isinstance(message, Failure)), *parts]

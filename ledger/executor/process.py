@@ -1,10 +1,11 @@
 """The application process: answers the node's requests one at a time, until the node hangs up.
 
-The node's own requests go first. Its clients' reads get a short turn between any two of them.
+The node's own requests go first. Its clients' reads get a short time slice between any two of them.
 """
 
 import gc
 import logging
+import operator
 import select
 import signal
 import socket
@@ -13,18 +14,20 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
+from typing import Any
 
-import msgspec
+from msgspec.msgpack import Decoder
 
 from app.errors import ApplicationError
 from app.thread import on_application_thread
 from ledger.executor.executor import Executor
 from ledger.executor.forks import Forks
+from ledger.executor.framing import receive, send
 from ledger.executor.handlers import Handlers
 from ledger.executor.history import History
-from ledger.executor.messages import FRAME, Failure, Forked, Setup, frame
+from ledger.executor.messages import Failure, Forked, Request, Setup
 from ledger.executor.time_limits import Interrupter
 from ledger.util.logs import configure_logging
 from storage.database.postmortem import report_crashes
@@ -32,10 +35,11 @@ from storage.errors import StoreError
 
 log = logging.getLogger("ledger.executor")
 
-#: While the node has requests of its own waiting, no read begins this long after their last.
-READS_TURN_S = 0.002
+#: While the node's own requests are waiting, reads may begin only this soon after the last one.
+READS_SLICE_S = 0.002
 #: Blocks allocate many objects and few cycles, so the collector's default pace is wasted work.
 _ALLOCATIONS_PER_COLLECTION = 100_000
+_REQUESTS: Decoder[Any] = Decoder(reduce(operator.or_, Request.__subclasses__()))
 
 
 def main() -> None:
@@ -65,9 +69,8 @@ class _Server:
 
     @on_application_thread
     def run(self, interrupter: Interrupter) -> None:
-        if not (first := _receive(self.blocks)):
+        if (setup := receive(self.blocks, Decoder(Setup))) is None:
             return
-        setup = msgspec.msgpack.decode(first, type=Setup)
         configure_logging(setup.log_level, setup.log_format)
         with (
             closing(History(Path(setup.receipts_dir))) as history,
@@ -77,30 +80,30 @@ class _Server:
             self._handlers = Handlers(
                 setup, self._executor, history, interrupter, self._fork, self._serve_reads_during
             )
-            self._take_turns()
+            self._serve_both()
             self._executor.flush()
 
-    def _take_turns(self) -> None:
+    def _serve_both(self) -> None:
         both = [self.blocks, self._reads]
-        turn_ends_s = 0.0
+        slice_ends_s = 0.0
         while True:
             ready, _, _ = select.select(both, [], [])
             self._forks.reap()
             if len(ready) > 1:
-                ready = [self._reads if time.monotonic() < turn_ends_s else self.blocks]
+                ready = [self._reads if time.monotonic() < slice_ends_s else self.blocks]
             (link,) = ready
             if not self._serve(link):
                 return
             if link is self.blocks:
-                turn_ends_s = time.monotonic() + READS_TURN_S
+                slice_ends_s = time.monotonic() + READS_SLICE_S
 
     def _serve(self, link: socket.socket) -> bool:
         """Answer one request, unless the node is gone."""
-        body = _receive(link)
-        return body is not None and _send(link, self._handlers.answer(body))
+        request = receive(link, _REQUESTS)
+        return request is not None and send(link, self._handlers.answer(request))
 
     def _serve_reads_during(self, query: Callable[[], object]) -> object:
-        """An ABCI application may read from the node before it answers."""
+        """Run a query on a thread, and meanwhile answer the reads that it makes of the node."""
         ended, running = socket.socketpair()
         with ended, ThreadPoolExecutor(1) as thread:
             answer = thread.submit(query)
@@ -126,35 +129,10 @@ class _Server:
         for inherited in self._links:
             inherited.close()
         try:
-            while (body := _receive(link)) and _send(link, self._handlers.answer_in_reader(body)):
-                pass
+            while (request := receive(link, _REQUESTS)) is not None:
+                send(link, self._handlers.answer_in_reader(request))
         except Exception as error:
             _report(link, error)
-
-
-def _receive(link: socket.socket) -> bytes | None:
-    """Return the next message, or None once the node is gone."""
-    prefix = _receive_exactly(link, FRAME.size)
-    return prefix and _receive_exactly(link, FRAME.unpack(prefix)[0])
-
-
-def _receive_exactly(link: socket.socket, size: int) -> bytes | None:
-    """Unbuffered, so that `select` sees all that is unread."""
-    data = b""
-    try:
-        while len(data) < size and (more := link.recv(size - len(data), socket.MSG_WAITALL)):
-            data += more
-    except ConnectionError:
-        return None
-    return data if len(data) == size else None
-
-
-def _send(link: socket.socket, message: object) -> bool:
-    try:
-        link.sendall(b"".join(frame(message)))
-    except ConnectionError:
-        return False
-    return True
 
 
 def _report(link: socket.socket, error: Exception) -> None:
@@ -162,7 +140,7 @@ def _report(link: socket.socket, error: Exception) -> None:
     if not isinstance(error, ApplicationError | StoreError):
         log.error("the application failed", exc_info=error)  # its author needs the traceback
         cause = f"the application failed: {error!r}"
-    if not _send(link, Failure("fatal", cause)):
+    if not send(link, Failure("fatal", cause)):
         log.error("%s", cause)
 
 

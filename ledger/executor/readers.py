@@ -17,12 +17,12 @@ from ledger.executor.messages import Forked, Reply, Request
 
 #: A reader keeps the store from reusing pages, so an idle one is not kept for long.
 MAX_IDLE_S = 1
-#: Blocks wait during a fork, which takes longer as the heap grows. It gets this share of the time.
+#: Blocks wait during a fork, which takes longer as the heap grows. Forks get this share of time.
 FORKING_SHARE = 0.1
 
 
 class ReaderLostError(Exception):
-    """A reader ended before its time, as when the application's code crashes the interpreter."""
+    """A reader died without answering, as when the application's code crashes the interpreter."""
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ class _Reader:
 
 
 class Readers:
-    """The caller limits how many reads there are at once."""
+    """Starts readers as they are needed. The caller limits how many reads run at once."""
 
     def __init__(
         self, fork: Callable[[socket.socket], Awaitable[Forked]], time_limit_s: float

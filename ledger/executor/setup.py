@@ -11,7 +11,7 @@ from ledger.home.folder import Home
 
 
 def chain_info(params: GenesisParams, members: Sequence[Member]) -> ChainInfo:
-    """All but the `app_state`."""
+    """Describe the chain to its application. The caller adds `app_state`."""
     return ChainInfo(
         chain_id=params.chain_id,
         time_ms=params.time_ms,

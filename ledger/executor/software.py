@@ -1,4 +1,4 @@
-"""What a node's results depend on and no genesis can pin. A difference gets a warning."""
+"""The Python and the application code that a node runs, which peers compare and warn about."""
 
 import platform
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from urllib.parse import quote
 from app.errors import ApplicationError
 from app.loader import is_socket_app, locate_source
 
-#: By the header that carries each to a peer.
+#: The words for a difference, by the handshake header that carries the value.
 _SUBJECTS = {
     "Ledger-Python": "another Python",
     "Ledger-App": "another application",
@@ -20,7 +20,7 @@ _SHOWN_CHARACTERS = 64
 
 @cache
 def software_of(spec: str) -> dict[str, str]:
-    """Runs none of the application. What cannot be told is left out."""
+    """Return the handshake headers that can be worked out without running the application."""
     software = {"Ledger-Python": f"{platform.python_implementation()} {platform.python_version()}"}
     if is_socket_app(spec):
         return software | {"Ledger-App": "ABCI"}
@@ -34,7 +34,7 @@ def software_of(spec: str) -> dict[str, str]:
 
 
 def differences(theirs: Mapping[str, str], ours: Mapping[str, str]) -> str:
-    """In words, or empty. What either side does not state is no difference."""
+    """Describe how a peer's software differs from ours, if it does, in what both state."""
     return "; ".join(
         f"{subject} ({theirs[key][:_SHOWN_CHARACTERS]}, and this node has {ours[key]})"
         for key, subject in _SUBJECTS.items()

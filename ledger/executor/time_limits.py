@@ -14,7 +14,7 @@ _raise_in_thread = ctypes.pythonapi.PyThreadState_SetAsyncExc
 
 
 def or_die(limit_s: float, run: Callable[[], Result]) -> Result:
-    """Past the limit SIGALRM ends the process, even if it is blocked or inside C code."""
+    """Call `run`. Past the limit SIGALRM ends the process, even if it is blocked or in C code."""
     signal.setitimer(signal.ITIMER_REAL, limit_s)
     try:
         return run()
@@ -23,7 +23,10 @@ def or_die(limit_s: float, run: Callable[[], Result]) -> Result:
 
 
 class Interrupter:
-    """Make it on the main thread before there are others, which must inherit its signal mask."""
+    """Raises `Interruption` in a call that has used too much CPU time.
+
+    Create it on the main thread before there are others, which must inherit its signal mask.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -32,7 +35,7 @@ class Interrupter:
         threading.Thread(target=self._watch, name="interrupter", daemon=True).start()
 
     def within(self, cpu_s: float, run: Callable[[], Result]) -> Result | None:
-        """Return None if `run` was interrupted. CPU time, so that a busy machine causes none."""
+        """Return None if `run` was interrupted. Waiting for a busy core does not count."""
         this_thread = ctypes.c_ulong(threading.get_ident())
         try:
             try:

@@ -23,7 +23,7 @@ def try_application(spec: str, params: GenesisParams, members: Sequence[Member])
     if is_socket_app(spec):
         if params.app_chooses_validators:
             raise ApplicationError("an ABCI application cannot choose validators: it has no cards")
-        return  # it has one store, its real one
+        return  # a trial would write to its real store
     chain = replace(chain_info(params, members), app_state=deepcopy(params.app_state))
     with tempfile.TemporaryDirectory(prefix="ledger-trial-") as scratch:
         try:

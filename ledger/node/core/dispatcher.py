@@ -1,4 +1,4 @@
-"""Feeds stored blocks to the application in order, and hands out what comes of them.
+"""Feeds stored blocks to the application in order, and passes on their outcomes.
 
 It reads from the archive at its own pace, so consensus never waits for it.
 """
@@ -57,7 +57,7 @@ class Dispatcher:
         self.validator_mismatch: ValidatorMismatch | None = None
         #: Why the application cannot answer for the state right now, if so.
         self.obstacle: tuple[NodeState, str] | None = ("starting", "opening the application")
-        #: An earlier run may have answered from any of these blocks, and then lost its receipts.
+        #: Clients may have seen any block up to here before a crash that lost its receipts.
         self._stored_height = archive.complete_height
         self._replayed = asyncio.Event()
 
@@ -90,7 +90,7 @@ class Dispatcher:
         self._executor.calls_back = opened.calls_back
         self.header = opened.header
         self._compare_validators(opened.report)
-        # The last header that the role has seen is shown to it again: it may have been wrong.
+        # Give the role its last header again, so that it finds out if that one was wrong.
         height = max(0, min(self._role.executed_height, opened.header.height))
         while True:
             if height > min(self.header.height, self._role.executable_height):
@@ -135,7 +135,7 @@ class Dispatcher:
         self._role.executed(outcome.header)
 
     async def _block(self, height: int) -> CommittedBlock | None:
-        """In a thread, unless it is small and has just been written."""
+        """Read a block in a thread, unless it is small and has just been written."""
         read = partial(self._archive.block, height)
         is_small = len(self._archive.batch_keys(height) or ()) <= MAX_BATCHES_READ_ON_LOOP
         is_latest = height == self._role.executable_height

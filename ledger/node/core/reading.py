@@ -1,6 +1,6 @@
-"""Shares out what serves clients' reads: the application process, its readers, and two threads.
+"""Limits how many of clients' reads run at once: in the application process, readers and threads.
 
-Each client queues behind its own reads first, so others never wait behind many.
+Each client queues behind its own reads first, so that others never wait behind many of them.
 """
 
 import asyncio
@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 MAX_READS_WAITING = 1024
 MAX_READS_IN_FLIGHT = 8
 MAX_READS_IN_FLIGHT_PER_CLIENT = 4
-#: These queue with blocks, so they are fewer.
+#: An ABCI application's queries queue with blocks, so fewer are allowed.
 MAX_ABCI_QUERIES = 2
 MAX_READERS = 4
 MAX_READERS_PER_CLIENT = 2
@@ -31,7 +31,9 @@ MAX_READERS_PER_CLIENT = 2
 LOOKUP_THREADS = 2
 
 
-class _Turns:
+class _Limiter:
+    """Lets a number of reads run at once, and a smaller number for each client."""
+
     def __init__(self, in_all: int, per_client: int) -> None:
         self._shared = asyncio.Semaphore(in_all)
         self._per_client = per_client
@@ -40,8 +42,8 @@ class _Turns:
     def own(self) -> asyncio.Semaphore:
         return self._by_client.setdefault(current_client(), asyncio.Semaphore(self._per_client))
 
-    async def take(self, start: Callable[[], asyncio.Future[Reply]]) -> Reply:
-        """A client that hangs up does not take its read back, so its turn lasts as long."""
+    async def run(self, start: Callable[[], asyncio.Future[Reply]]) -> Reply:
+        """Start a read when there is room. It counts until it ends, even if its client hangs up."""
         own = self.own()
         await own.acquire()
         try:
@@ -50,14 +52,14 @@ class _Turns:
             own.release()
             raise
 
-        def end_turn(read: asyncio.Future[Reply]) -> None:
+        def release(read: asyncio.Future[Reply]) -> None:
             own.release()
             self._shared.release()
             if not read.cancelled():
-                read.exception()  # which nobody else may be left to look at
+                read.exception()  # or asyncio would log it if the client has gone
 
         read = start()
-        read.add_done_callback(end_turn)
+        read.add_done_callback(release)
         return await asyncio.shield(read)
 
 
@@ -65,9 +67,9 @@ class Reading:
     def __init__(self, executor: ExecutorClient) -> None:
         self._executor = executor
         self._waiting = Quota(MAX_READS_WAITING, "reads")
-        self._turns = _Turns(MAX_READS_IN_FLIGHT, MAX_READS_IN_FLIGHT_PER_CLIENT)
-        self._abci_turns = _Turns(MAX_ABCI_QUERIES, 1)
-        self._reader_turns = _Turns(MAX_READERS, MAX_READERS_PER_CLIENT)
+        self._in_process = _Limiter(MAX_READS_IN_FLIGHT, MAX_READS_IN_FLIGHT_PER_CLIENT)
+        self._calling_back = _Limiter(MAX_ABCI_QUERIES, 1)
+        self._in_readers = _Limiter(MAX_READERS, MAX_READERS_PER_CLIENT)
         self._threads = ThreadPoolExecutor(LOOKUP_THREADS, "clients")
 
     async def ask(self, request: Request[Reply]) -> Reply:
@@ -86,17 +88,17 @@ class Reading:
         return reply
 
     async def look_up(self, read: Callable[[], Value]) -> Value:
-        async with self._turns.own():
+        async with self._in_process.own():
             found = await asyncio.wrap_future(self._threads.submit(read))
             await give_way()
         return found
 
     async def _ask(self, request: Request[Reply]) -> Reply:
-        turns = self._abci_turns if self._executor.may_call_back(request) else self._turns
+        limiter = self._calling_back if self._executor.may_call_back(request) else self._in_process
         try:
-            return await turns.take(lambda: self._executor.read(request))
+            return await limiter.run(lambda: self._executor.read(request))
         except DeferredError as deferred:
             height = deferred.height
-        return await self._reader_turns.take(
+        return await self._in_readers.run(
             lambda: asyncio.create_task(self._executor.readers.ask(request, height))
         )

@@ -171,7 +171,7 @@ def test_verifying_in_parallel_gives_each_transaction_its_own_verdict(alice, mon
 def test_threads_rest_when_they_find_no_spare_core(monkeypatch, cores, is_used_again):
     verified = []
     clocks = SimpleNamespace(
-        monotonic=lambda: len(verified) / 1000, process_time=lambda: cores * len(verified) / 1000
+        monotonic=lambda: len(verified) / 1024, process_time=lambda: cores * len(verified) / 1024
     )
     monkeypatch.setattr(signatures, "time", clocks)
     monkeypatch.setattr(signatures, "has_valid_signature", verified.append)

@@ -10,7 +10,8 @@ from app.interface import Event, TxResult
 from consensus.chain.header import Header
 from consensus.validators.committee import Versions
 from ledger.executor.channel import Channel
-from ledger.executor.messages import FRAME, Execute, Outcome, frame
+from ledger.executor.framing import frames, receive
+from ledger.executor.messages import Execute, Outcome
 
 
 def block_of(payloads):
@@ -20,10 +21,11 @@ def block_of(payloads):
 
 @pytest.mark.parametrize("payloads", [[], [b""], [b"a", bytes(70_000)], [b"b"] * 20])
 def test_a_block_is_framed_without_a_copy_of_its_payloads(payloads):
-    prefix, *parts = frame(block_of(payloads))
-    body = b"".join(parts)
-    assert FRAME.unpack(prefix) == (len(body), False)
-    assert msgspec.msgpack.decode(body, type=Execute) == block_of(payloads)
+    parts = frames(block_of(payloads))
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        ours.sendall(b"".join(parts))
+        assert receive(theirs, msgspec.msgpack.Decoder(Execute)) == block_of(payloads)
     assert all(any(part is payload for part in parts) for payload in payloads)
 
 
@@ -36,7 +38,7 @@ async def test_an_outcome_arrives_whole_and_in_order(count):
     with theirs:
         channel = await Channel.open(ours)
         reply = channel.ask(block_of([]))
-        sending = asyncio.to_thread(theirs.sendall, b"".join(frame(outcome)))
+        sending = asyncio.to_thread(theirs.sendall, b"".join(frames(outcome)))
         await asyncio.gather(sending, channel.receive())
         channel.close()
     assert await reply == outcome
