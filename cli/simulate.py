@@ -15,6 +15,7 @@ from click.core import ParameterSource
 
 from cli.output import print_fields, print_json, print_table
 from cli.progress import progress_bar
+from consensus.limits import LATEST_PROTOCOL
 from consensus.simulator.lower_bound import PARTITION_DELTAS, Attack, attack
 from consensus.simulator.run import Ending, RunResult, simulate_seed
 from consensus.simulator.scenario import (
@@ -73,6 +74,9 @@ _FAULTS = click.IntRange(0, MAX_VALIDATORS - 1)
 )
 @click.option(
     "--changes", type=click.IntRange(0, MAX_CHANGES), help="Changes of validators in a run."
+)
+@click.option(
+    "--protocol", type=click.IntRange(1, LATEST_PROTOCOL), help="The protocol of the first epoch."
 )
 @click.option("--slots", type=click.IntRange(1, MAX_SLOTS), help="The fewest slots in a run.")
 @click.option("--fast-path/--no-fast-path", default=None, help="Whether the fast path is on.")

@@ -6,12 +6,13 @@ from consensus.chain.decision import Decision
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.gossip.origin import Origin
 from consensus.gossip.pool import Pool
-from consensus.message import MisbehaviourError
+from consensus.message import Message, MisbehaviourError
 from consensus.recovery import Greeting, Recovery
 from consensus.runtime import Runtime
-from consensus.step import Send, Step
+from consensus.step import Halt, Send, Step
 from consensus.sync.decisions import Announcement, DecisionLog
 from consensus.sync.headers import Certifier
+from consensus.sync.splits import CertifiedHeaders
 
 
 class Greeter:
@@ -33,7 +34,7 @@ class Greeter:
         self._certifier = certifier
         self._journal = journal
         self._repeated: dict[int, int] = {}  # the slot that each peer last asked for
-        self._shown_fork: set[int] = set()  # the peers, on their present connections
+        self._shown_cause: set[int] = set()  # the peers, on their present connections
         self._greeted_by: set[int] = set()  # likewise
 
     def greet(self, peer: int) -> None:
@@ -75,7 +76,7 @@ class Greeter:
         self._recovery.check_decision(decision, last_slot_signed, self._origin.last)
 
     def repeat_all(self, peer: int, *, is_slot_open: bool) -> None:
-        """All on the consensus lane that still matters."""
+        """Send again everything on the consensus lane that the peer may still need."""
         self.greet(peer)
         if unexplained := self._decisions.unexplained:
             self._runtime.send(peer, Announcement(unexplained))
@@ -85,21 +86,23 @@ class Greeter:
         self._certifier.repeat_signatures(peer)
 
     def answer(self, peer: int, request: RepeatSlot) -> None:
-        """For an open slot, once on a connection."""
+        """Repeat the open slot's messages, at most once for each slot and connection."""
         if self._repeated.get(peer) != request.slot:
             self._repeated[peer] = request.slot
             self._repeat_slot(peer)
 
-    def show_fork(self, step: Step) -> Step:
-        """Of a node that has halted."""
-        for peer in sorted(self._runtime.contacts.keys() - self._shown_fork):
-            self._shown_fork.add(peer)
-            fork = step.halt.fork if step.halt else ()
-            step.sends += [Send(peer, Announcement(decision)) for decision in fork]
+    def show_cause(self, step: Step, halt: Halt) -> Step:
+        """After halting at a fork or a split, send each peer the two conflicting certificates."""
+        proof: list[Message] = [Announcement(decision) for decision in halt.fork]
+        if halt.split:
+            proof.append(CertifiedHeaders(halt.split))
+        for peer in sorted(self._runtime.contacts.keys() - self._shown_cause):
+            self._shown_cause.add(peer)
+            step.sends += [Send(peer, message) for message in proof]
         return step
 
     def forget(self, peer: int) -> None:
-        self._shown_fork.discard(peer)
+        self._shown_cause.discard(peer)
         self._greeted_by.discard(peer)
         self._repeated.pop(peer, None)
 

@@ -19,7 +19,7 @@ THROTTLE_MS_PER_FAILURE = 2  # some twenty times what a bad signature costs to e
 MAX_THROTTLE_MS = 30_000  # between two of its batches
 
 # One slot
-ITERATION_MARGIN = 2  # iterations remembered on each side of the current one, besides 1..kappa
+ITERATION_MARGIN = 2  # iterations remembered on each side of the current one, besides its round
 MAX_ROUNDS = 128  # of a binary agreement; it needs more with probability below 2**-50
 EARLY_MESSAGES_MARGIN = 16  # n plus this many of a peer's messages wait for their slot to open
 
@@ -29,11 +29,12 @@ MAX_RULES = 64
 MAX_SEATS = 128  # twice the largest committee, so that all its members can be replaced at once
 MAX_DELTA_MS = 600_000
 MAX_OPEN_APPROVALS = 4  # of one validator
+MAX_WITHDRAWALS = 32  # of one validator, under terms that have not ended
 PLANS_MARGIN = 16  # n plus this many of a collector's plans are vouched for, under the same terms
-COLLECTOR_TURN_DELTAS = 8  # after the approver before it has begun to collect
+COLLECTOR_STAGGER_DELTAS = 8  # after the approver before it has begun to collect
 ANSWER_DELTAS = 4  # before an accused deal is passed over, times the square of the plans made
 READY_LAG_BLOCKS = 64  # by which a next member's certified headers may trail
-DIAL_DEPARTED_MS = 3_600_000  # of block time, for which members dial one that has left
+DEPARTED_GRACE_MS = 3_600_000  # for which members link with one that has left
 MAX_PAGE_PROOFS = 8
 
 # Catching up
@@ -46,6 +47,7 @@ MAX_REPLY_PAYLOAD_BYTES = 2 * MAX_PAYLOAD_BYTES
 SERVE_BYTES_PER_MS = 64 * 1024  # to each peer
 SERVE_ITEMS_PER_MS = 32  # to each peer
 FETCH_PATIENCE_DELTAS = 4  # before the next peer is asked as well
+FETCH_QUEUE_FACTOR = 4  # so that all slow peers together get at most a quarter of the time
 FETCH_RETRY_DELTAS = 50  # before a peer that has not answered is asked again
 HEADER_WINDOW = 256  # uncertified heights for which peers' signatures are kept
 MAX_UNCERTIFIED_HEADERS = 4096  # by which execution may run ahead of the certificates

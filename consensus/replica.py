@@ -24,7 +24,7 @@ from consensus.chain.staging import Action
 from consensus.chain.store import Store
 from consensus.chain.terms import Terms
 from consensus.epochs.changes import Changes, PendingChange
-from consensus.epochs.contacts import Departure, Role, contacts
+from consensus.epochs.contacts import Contacts, Departure, Role
 from consensus.epochs.messages import ChangeMessage
 from consensus.gossip.acknowledgements import Acknowledgement, Certificates
 from consensus.gossip.origin import Origin
@@ -35,13 +35,20 @@ from consensus.limits import LATEST_PROTOCOL
 from consensus.message import Lane, Message, MisbehaviourError, SlotMessage
 from consensus.recovery import Greeting, Nudge, Recovery
 from consensus.runtime import Contact, Runtime
-from consensus.status import ReplicaStatus, consensus_waits_for, is_pruned_away, slot_waits_for
+from consensus.status import (
+    ReplicaStatus,
+    consensus_waits_for,
+    describe_dispute,
+    is_pruned_away,
+    slot_waits_for,
+)
 from consensus.step import Step, Time, earliest
 from consensus.sync.completion import Batches, Completion
 from consensus.sync.decisions import Announcement, DecisionLog, Decisions
 from consensus.sync.headers import Certifier, Headers, HeaderVote
 from consensus.sync.proofs import ProofLog, Proofs, Succession, restore_proofs
 from consensus.sync.serving import Request, Server
+from consensus.sync.splits import CertifiedHeaders
 from consensus.validators.committee import Committee, Identity, Versions
 from consensus.validators.crypto import Crypto, Ed25519Crypto
 from consensus.wire import decode_journal_entry
@@ -91,6 +98,7 @@ class Replica:
             runtime, self._certificates, self._origin, decisions, certifier, settings.can_run
         )
         self._departure = Departure(runtime, pool, certifier)
+        self._contacts = Contacts(runtime, self._certificates, certifier)
         self._server = Server(runtime, pool, certifier, self._changes.repeat)
         self._relay = Relay(runtime, pool)
         self._journal = Journal(runtime.journal)
@@ -138,6 +146,7 @@ class Replica:
         self._runtime.peers[peer].lanes.add(lane)
         if lane is Lane.BULK:
             self._pool.repeat_offers(peer)
+            self._certifier.splits.show(peer)
             self._changes.link_up(self._runtime.peers[peer].verify_key)
         else:
             self._proofs.show(peer)
@@ -211,14 +220,16 @@ class Replica:
     # Outputs
 
     def take_step(self, now: Time) -> Step:
-        is_stale = self._contacts_version != self._what_contacts_rest_on()
-        if self._begin(now) and (self._changes.is_busy or is_stale):
+        is_running = self._begin(now)
+        stuck_ms = self._contacts.poll()
+        if is_running and (self._changes.is_busy or self._contacts.are_stale):
             self._changes.advance()
             self._update_contacts()
             self._advance()
-        if self._runtime.halted:
-            return self._greeter.show_fork(self._runtime.take_step(None))
+        if halt := self._runtime.halted:
+            return self._greeter.show_cause(self._runtime.take_step(None), halt)
         deadline_ms = earliest(
+            stuck_ms,
             self._slot.deadline_ms if self._slot else None,
             self._origin.poll(),
             self._pool.poll(),
@@ -280,6 +291,12 @@ class Replica:
     def has_halted(self) -> bool:
         return self._runtime.halted is not None
 
+    @property
+    def is_stalled(self) -> bool:
+        """Whether t_s+1 validators dispute a header that this node has executed."""
+        dispute = self._certifier.dispute
+        return dispute is not None and dispute.stalls
+
     def slowed_origins(self, now: Time) -> list[int]:
         self._begin(now)
         return list(filter(self._pool.throttle.is_slowed, self._runtime.committee.seats))
@@ -332,6 +349,7 @@ class Replica:
 
     def status(self) -> ReplicaStatus:
         runtime, decisions, complete = self._runtime, self._decisions, self.complete_height
+        iteration = self._slot.agreement.iteration if self._slot else 0
         return ReplicaStatus(
             slot=decisions.height + 1,
             awake=self.is_awake,
@@ -340,6 +358,9 @@ class Replica:
             recovering=self._recovery.is_recovering,
             network_height=decisions.network_height,
             pruned_away=is_pruned_away(runtime, complete + 1, decisions.network_height),
+            settled_height=self._certifier.settled_height,
+            dispute=describe_dispute(runtime, self._certifier.dispute),
+            round=runtime.committee.round_of(max(1, iteration)),
         )
 
     # Messages
@@ -382,6 +403,8 @@ class Replica:
                 self._completion.receive(peer, message)
             case Headers():
                 self._certifier.receive(peer, message)
+            case CertifiedHeaders():
+                self._certifier.splits.receive(message)
             case Greeting():
                 self._greeter.receive(peer, message)
             case Nudge() if self._changes.is_or_may_be_member(self._runtime.peers[peer].verify_key):
@@ -467,9 +490,9 @@ class Replica:
             return
         fast_path = self._settings.fast_path
         self._slot = Slot(runtime, self._journal, self._certificates, fast_path=fast_path)
-        now = runtime.now  # what was held is as good as unread
-        runtime.now = now._replace(read_ms=self._early.since_ms(self._slot.number))
-        for peer, message in self._early.release(self._slot.number):
+        now = runtime.now
+        for since_ms, peer, message in self._early.release(self._slot.number):
+            runtime.now = now._replace(read_ms=since_ms)  # it has been as good as unread
             self._handle(peer, message)
         runtime.now = now
 
@@ -508,11 +531,5 @@ class Replica:
         self._origin.enter_epoch()
         self._changes.enter_epoch()
 
-    def _what_contacts_rest_on(self) -> tuple[int, int]:
-        """Besides open changes: the latest epoch, and the minute of the last block."""
-        return self._runtime.lineage.latest.epoch, self._certificates.committed.time_ms // 60_000
-
     def _update_contacts(self) -> None:
-        time_ms = self._certificates.committed.time_ms
-        self._contacts_version = self._what_contacts_rest_on()
-        self._runtime.set_contacts(contacts(self._runtime, self._changes.backed_terms(), time_ms))
+        self._contacts.update(self._changes.backed_terms())

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from consensus.chain.archive import Archive
 from consensus.chain.decision import Decision
 from consensus.chain.evidence import Evidence
+from consensus.chain.header import CertifiedHeader
 from consensus.chain.staging import StagedStore
 from consensus.chain.store import EVIDENCE, Store, put
 from consensus.limits import MAX_EVIDENCE_PER_VALIDATOR, MAX_SEATS, MUTE_DELTAS
@@ -167,10 +168,12 @@ class Runtime:
             self.store.stage(put(EVIDENCE, evidence.key, evidence))
             self.store.when_synced(lambda: self.step.evidence.append(evidence))
 
-    def halt(self, reason: str, fork: tuple[Decision, ...] = ()) -> None:
+    def halt(
+        self, reason: str, fork: tuple[Decision, ...] = (), split: tuple[CertifiedHeader, ...] = ()
+    ) -> None:
         """Say nothing more, and drop what has not left: it may rest on what is wrong."""
         if self.halted is None:
-            self.halted, self.may_sign = Halt(reason, fork), False
+            self.halted, self.may_sign = Halt(reason, fork, split), False
 
     def take_step(self, deadline_ms: float | None) -> Step:
         step, self.step = self.step, Step()

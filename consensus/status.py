@@ -7,6 +7,7 @@ from consensus.message import Lane
 from consensus.recovery import Recovery
 from consensus.runtime import Runtime
 from consensus.sync.decisions import DecisionLog
+from consensus.sync.headers import Dispute
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,9 @@ class ReplicaStatus:
     recovering: bool
     network_height: int  # of the highest certified decision seen
     pruned_away: bool  # the peers no longer hold the next block that this validator lacks
+    settled_height: int  # every header up to here is certified
+    dispute: str | None  # names the groups, if validators have signed differing headers
+    round: int  # of block agreement in the open slot; above 0, validators are nearer to giving up
 
 
 def consensus_waits_for(runtime: Runtime, decisions: DecisionLog, recovery: Recovery) -> str | None:
@@ -41,6 +45,20 @@ def slot_waits_for(slot: Slot | None, decided: int, complete: int, executable: i
         if executable < complete:
             return "other validators to sign the headers that it has executed"
     return slot.waiting_for() if slot else "the validators' next block"
+
+
+def describe_dispute(runtime: Runtime, dispute: Dispute | None) -> str | None:
+    if dispute is None:
+        return None
+    own, holders = dispute.own, runtime.lineage.at(dispute.own.height).holders
+    groups = (
+        f"{', '.join(sorted(holders[seat].card.name for seat in seats))} signed header {header.id}"
+        for header, seats in dispute.signers.items()
+    )
+    return (
+        f"the validators disagree on the result of block {own.height}: {'; '.join(sorted(groups))}"
+        f". This node has {own.id}. Those with the wrong code must fix it and run `ledger replay`"
+    )
 
 
 def is_pruned_away(runtime: Runtime, needed: int, network_height: int) -> bool:

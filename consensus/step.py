@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from consensus.chain.decision import Decision, Path
 from consensus.chain.evidence import Evidence
+from consensus.chain.header import CertifiedHeader
 from consensus.chain.staging import Action, StagedWrite
 from consensus.message import Message
 
@@ -29,6 +30,12 @@ class Fault(NamedTuple):
 class Halt(NamedTuple):
     reason: str
     fork: tuple[Decision, ...] = ()  # two certified blocks that cannot be of one chain
+    split: tuple[CertifiedHeader, ...] = ()  # two certified results of one block
+
+    @property
+    def has_proof(self) -> bool:
+        """Whether peers must be shown the cause, so that they halt too."""
+        return bool(self.fork or self.split)
 
 
 class SlotReport(NamedTuple):

@@ -36,8 +36,9 @@ from consensus.sync.completion import Batches, FetchBatches
 from consensus.sync.decisions import Announcement, Decisions, FetchDecisions
 from consensus.sync.headers import FetchHeaders, Headers, HeaderVote
 from consensus.sync.proofs import FetchProofs, Proofs, Succession
+from consensus.sync.splits import CertifiedHeaders
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 1  # of the handshake and the framing. An epoch's protocol is in its committee
 
 _Epochs = (
     changes.Approval
@@ -55,11 +56,13 @@ _Epochs = (
     | Proofs
     | Rival
 )
+_Protocol2 = changes.SignedWithdrawal | CertifiedHeaders
 
 #: Messages added since, by the feature that a peer must announce to be sent them.
 FEATURES: dict[type[Message], str] = {
     Ranked: "ranked",
     **dict.fromkeys(get_args(_Epochs), "epochs"),
+    **dict.fromkeys(get_args(_Protocol2), "protocol-2"),
 }
 
 MAX_MESSAGE_BYTES = {
@@ -77,7 +80,7 @@ _Link = Greeting | Nudge | RepeatSlot
 
 _encoder = msgspec.msgpack.Encoder()
 _decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(
-    _InSlot | Ranked | _Gossip | _CatchUp | _Link | _Epochs
+    _InSlot | Ranked | _Gossip | _CatchUp | _Link | _Epochs | _Protocol2
 )
 _journal_decoder: msgspec.msgpack.Decoder[SlotMessage] = msgspec.msgpack.Decoder(
     _InSlot | Locked | Echoed

@@ -6,11 +6,11 @@ with n-t_s Timeouts of the one before. A Status carries that evidence, so honest
 an iteration within Δ of each other. Before it leaves an iteration it reads its sockets, so that a
 value that came in time counts even if a pause let the Timeouts overtake it.
 
-The leaders of iterations 1..κ are drawn without replacement, so one is honest and a timely network
-outputs by iteration κ. With n-t_a Timeouts of iteration κ the network was not timely: the
-validator *gives up*, and takes the value that it holds to the common subset. With more than t_a
-validators down the common subset could not reconcile different inputs, but then that quorum does
-not form, and iterations go on until the network is timely again.
+Iterations come in *rounds* of κ. A round draws its leaders without replacement, so one is honest
+and a timely network outputs in the first round. Each later round doubles all the times. With n-t_a
+Timeouts of the last round's last iteration, the validator *gives up* and takes the value that it
+holds to the common subset. With more than t_a validators down the common subset could not reconcile
+different inputs, but then that quorum does not form, and iterations go on.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,7 +44,7 @@ class Output(SlotMessage, frozen=True, tag=27):
 
 class GiveUp(SlotMessage, frozen=True, tag=28):
     value: RankedValue
-    timeouts: Signatures  # n-t_a of iteration κ
+    timeouts: Signatures  # n-t_a of the committee's `last_iteration`
 
 
 class _Entry(NamedTuple):
@@ -62,21 +62,26 @@ def elect_leader(
     iteration: int,
     coin_of: Callable[[int], int | None],
 ) -> int | None:
-    """Up to κ, a contributor to the previous block who has not led yet; afterwards anyone."""
-    if iteration > committee.thresholds.kappa:
+    """A contributor to the previous block who has not led in this round; after the last, anyone."""
+    if iteration > committee.last_iteration:
         coin = coin_of(iteration)
         return None if coin is None else committee.seats[coin % len(committee.seats)]
     candidates, leader = list(contributors), None
-    for earlier in range(1, iteration + 1):
+    for earlier in range(_round_start(committee, iteration), iteration + 1):
         if (coin := coin_of(earlier)) is None:
             return None
         leader = candidates.pop(coin % len(candidates))
     return leader
 
 
+def _round_start(committee: Committee, iteration: int) -> int:
+    return committee.round_of(iteration) * committee.thresholds.kappa + 1
+
+
 class BlockAgreement:
     def __init__(self, context: SlotContext, values: Values) -> None:
         self._context = context
+        self._committee = context.runtime.committee
         self._values = values
         self.iteration = 0
         self.best: RankedValue | None = None
@@ -134,7 +139,7 @@ class BlockAgreement:
                 value = self._values.check(message.value)
                 self._finish(Output(context.slot, message.iteration, value, message.notifies))
             case GiveUp():
-                statement = Timeout(context.slot, thresholds.kappa).statement
+                statement = Timeout(context.slot, self._committee.last_iteration).statement
                 context.require_quorum(statement, message.timeouts, thresholds.async_quorum)
                 value = self._values.check(message.value)
                 self.adopt(value)
@@ -170,7 +175,7 @@ class BlockAgreement:
         return self._entry.due_ms if self._entry else self._at(self.iteration).deadline_ms
 
     def leader(self, number: int) -> int | None:
-        committee, contributors = self._context.runtime.committee, self._context.parent.contributors
+        committee, contributors = self._committee, self._context.parent.contributors
         return elect_leader(committee, contributors, number, lambda i: self._at(i).coin.value())
 
     @property
@@ -183,9 +188,11 @@ class BlockAgreement:
         return self._iterations[number]
 
     def _is_kept(self, number: int) -> bool:
-        # Links are ordered and a Status comes first, so no honest message is far ahead.
+        """A leader depends on the coins of its whole round, and giving up on the last Timeouts."""
+        # Past the rounds, links are ordered and a Status comes first, so nothing is far ahead.
         is_near = abs(number - self.iteration) <= ITERATION_MARGIN
-        return is_near or number <= self._context.thresholds.kappa
+        first = _round_start(self._committee, self.iteration)
+        return is_near or first <= number <= self._committee.last_iteration
 
     def _follow(self, sender: int, status: Status) -> None:
         context, timeouts = self._context, status.timeouts if status.iteration > 1 else ()
@@ -210,7 +217,8 @@ class BlockAgreement:
         self.iteration, self._entry = number, _Entry(left, timeouts, now.read_ms, due_ms)
 
     def _announce(self, entry: _Entry, best: RankedValue) -> None:
-        skipped = range(entry.left + 1, min(self.iteration, self._context.thresholds.kappa + 1))
+        first = max(entry.left + 1, _round_start(self._committee, self.iteration))
+        skipped = range(first, min(self.iteration, self._committee.last_iteration + 1))
         for left in (entry.left, *skipped):
             if left:
                 self._at(left).time_out()
@@ -235,8 +243,8 @@ class BlockAgreement:
         return None
 
     def _giving_up(self, best: RankedValue) -> GiveUp | None:
-        thresholds = self._context.thresholds
-        timeouts = self._at(thresholds.kappa).timeouts(thresholds.async_quorum)
+        committee = self._committee
+        timeouts = self._at(committee.last_iteration).timeouts(committee.thresholds.async_quorum)
         return GiveUp(self._context.slot, best, timeouts) if timeouts else None
 
     def _finish(self, ending: Output | GiveUp) -> None:

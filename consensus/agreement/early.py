@@ -5,6 +5,7 @@ many as it can say within Δ. If there were more, it is asked to repeat itself w
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from consensus.limits import EARLY_MESSAGES_MARGIN
 from consensus.message import Message, SlotMessage
@@ -16,11 +17,16 @@ class RepeatSlot(Message, frozen=True, tag=62):
     slot: Count
 
 
+class Early(NamedTuple):
+    since_ms: float  # it did not arrive before this
+    peer: int
+    message: SlotMessage
+
+
 @dataclass(slots=True)
 class _Held:
     slot: int
-    since_ms: float  # none of them arrived before this
-    messages: list[SlotMessage] = field(default_factory=list)
+    messages: list[Early] = field(default_factory=list)
     overflowed: bool = False
 
 
@@ -32,27 +38,23 @@ class EarlyMessages:
     def hold(self, peer: int, message: SlotMessage) -> None:
         held = self._held.get(peer)
         if held is None or held.slot < message.slot:
-            held = self._held[peer] = _Held(message.slot, self._runtime.now.read_ms)
+            held = self._held[peer] = _Held(message.slot)
         if held.slot == message.slot:
             if len(held.messages) < self._runtime.thresholds.n + EARLY_MESSAGES_MARGIN:
-                held.messages.append(message)
+                held.messages.append(Early(self._runtime.now.read_ms, peer, message))
             else:
                 held.overflowed = True
 
-    def since_ms(self, slot: int) -> float:
-        """Before this time nothing arrived that is held for the slot, or is still unread."""
-        held_ms = (held.since_ms for held in self._held.values() if held.slot == slot)
-        return min(held_ms, default=self._runtime.now.read_ms)
-
-    def release(self, slot: int) -> list[tuple[int, SlotMessage]]:
-        released: list[tuple[int, SlotMessage]] = []
+    def release(self, slot: int) -> list[Early]:
+        """The oldest come first, so that an entry is dated by the first message to cause it."""
+        released: list[Early] = []
         for peer in [peer for peer, held in self._held.items() if held.slot <= slot]:
             held = self._held.pop(peer)
             if held.slot == slot:
-                released += [(peer, message) for message in held.messages]
+                released += held.messages
                 if held.overflowed:
                     self._runtime.send(peer, RepeatSlot(slot))
-        return released
+        return sorted(released, key=lambda each: each.since_ms)
 
     def forget(self, peer: int) -> None:
         """On a new connection the peer says everything again."""

@@ -1,7 +1,7 @@
 """One iteration of block agreement: the paper's Propose and graded consensus (appendix B).
 
 Times count from this validator's own entry; everything else happens as soon as it can. They hold
-through any pause of the process, by the rules in `sequencer`.
+through any pause of the process, by the rules in `sequencer`. In round r, Δ stands for 2**r Δ.
 
 1. Broadcast Status, with the highest-ranked value held.
 2. With n-t_s Statuses, Propose one of the highest rank. Everyone proposes.
@@ -151,6 +151,7 @@ class Iteration:
         self._context = context
         self._values = values
         self.number = number
+        self._stretch = 2 ** context.runtime.committee.round_of(number)
         self.coin = Toss(context.runtime, leader_coin_name(context.slot, number))
         self.clean: dict[int, bytes] = {}  # manifest hashes, by proposer
         self._statuses: list[tuple[SignedStatus, RankedValue]] = []
@@ -171,7 +172,8 @@ class Iteration:
     def enter(self, value: RankedValue, timeouts: Signatures, caused_ms: float) -> None:
         """Step 1. The cause of this entry did not arrive before `caused_ms`."""
         context = self._context
-        self._notify_before_ms = caused_ms + NOTIFY_DELTAS * context.runtime.committee.delta_ms
+        delta_ms = self._stretch * context.runtime.committee.delta_ms
+        self._notify_before_ms = caused_ms + NOTIFY_DELTAS * delta_ms
         context.say(Status(context.slot, self.number, value, timeouts))
         context.once_sent(self._start_timeout)
 
@@ -296,10 +298,10 @@ class Iteration:
         self._unforwarded.clear()
 
     def _start_wait(self, proposer: int) -> None:
-        self._waits_ms[proposer] = self._context.runtime.after(CLEAN_DELTAS)
+        self._waits_ms[proposer] = self._context.runtime.after(self._stretch * CLEAN_DELTAS)
 
     def _start_timeout(self) -> None:
-        self._timeout_ms = self._context.runtime.after(TIMEOUT_DELTAS)
+        self._timeout_ms = self._context.runtime.after(self._stretch * TIMEOUT_DELTAS)
 
     def _has_equivocated(self, proposer: int) -> bool:
         return len(self._headers[proposer]) > 1

@@ -30,8 +30,10 @@ from consensus.chain.store import (
     EVIDENCE,
     FIRST_HEIGHT_MARK,
     HEADERS,
+    KEPT_MARK,
     MARKS,
     SETTLED_HEIGHT_MARK,
+    SPLIT_MARK,
     Store,
     Write,
     delete,
@@ -147,6 +149,16 @@ class Archive:
         """For a store that passes to a replica, or with None from one."""
         mark = SETTLED_HEIGHT_MARK
         return [delete(MARKS, mark) if height is None else put(MARKS, mark, height)]
+
+    def keep_own_results(self, first_wrong: int | None) -> list[Write]:
+        """End a split, and drop the certificates from the first that is for another result on."""
+        writes = [delete(MARKS, SPLIT_MARK), put(MARKS, KEPT_MARK, self.lineage.latest.epoch)]
+        if first_wrong is not None:
+            stored = self._store.scan(HEADERS, height_key(first_wrong))
+            writes += [delete(HEADERS, key) for key, _ in stored]
+            if (settled := self.settled_height) is not None:
+                writes += self.mark_settled(min(settled, first_wrong - 1))
+        return writes
 
     def append_block(self, block: CommittedBlock) -> list[Write]:
         check_block(self.committee_at(block.height), self.decision(self.complete_height), block)

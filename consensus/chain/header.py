@@ -17,6 +17,7 @@ from consensus.validators.committee import (
     Signature,
     Signatures,
     Statement,
+    digest_of,
 )
 from consensus.validators.quorum import is_quorum
 
@@ -44,6 +45,11 @@ class Header(Record, frozen=True):
     @property
     def statement(self) -> Statement:
         return ("header", *msgspec.structs.astuple(self))
+
+    @property
+    def id(self) -> str:
+        """A short name by which operators tell two headers of one height apart."""
+        return digest_of("header", self).hex()[:16]
 
 
 class CertifiedHeader(Record, frozen=True):

@@ -47,8 +47,11 @@ FIRST_HEIGHT_MARK = b"first_height"
 SETTLED_HEIGHT_MARK = b"settled_height"
 STANDING_MARK = b"standing"
 FORK_MARK = b"fork"
+SPLIT_MARK = b"split"  # two certified headers of one height
+KEPT_MARK = b"kept"  # the last epoch in which the operator chose between two results
 PROOF_MARK = b"proof/"  # and the epoch
 APPROVAL_MARK = b"approval/"  # and the digest of the terms
+WITHDRAWAL_MARK = b"withdrawal/"  # and the signer and the digest of its deal
 PLAN_MARK = b"plan/"  # and the id of the change
 REBATCHED_MARK = b"rebatched/"  # and the key of an own batch that lost its number in a recovery
 

@@ -12,7 +12,7 @@ from typing import Annotated
 import msgspec
 from nacl.bindings import crypto_core_ed25519_is_valid_point
 
-from consensus.limits import MAX_DELTA_MS, MAX_SEATS
+from consensus.limits import MAX_DELTA_MS
 from consensus.validators.committee import (
     PER_VALIDATOR,
     Card,
@@ -77,7 +77,7 @@ class Charter(Record, frozen=True, dict=True):
 
     terms: Terms
     coin_keys: Digests  # in the order of the members
-    deals: Digests  # of the deals whose sum is the coin's polynomial
+    deals: Digests  # of what the members' shares of the coin are taken from
 
     @cached_property
     def id(self) -> bytes:
@@ -174,7 +174,7 @@ def _assign_seats(committee: Committee, cards: Iterable[Card]) -> tuple[Member, 
         for seat, holder in enumerate(holders)
         if holder.left_height is not None and seat not in returning
     )
-    free = iter([*range(len(holders), MAX_SEATS), *(seat for _, seat in vacant)])
+    free = iter([*range(len(holders), committee.max_seats), *(seat for _, seat in vacant)])
     members = [
         Member(seats[card.verify_key] if card.verify_key in seats else next(free), card)
         for card in ordered

@@ -16,11 +16,12 @@ from consensus.epochs.messages import (
     Accusation,
     Answer,
     Approval,
+    SignedWithdrawal,
     Withdrawal,
     accusation_statement,
     approval_statement,
 )
-from consensus.limits import MAX_OPEN_APPROVALS
+from consensus.limits import MAX_OPEN_APPROVALS, MAX_WITHDRAWALS
 from consensus.message import MisbehaviourError, require
 
 
@@ -57,6 +58,8 @@ class Approvals:
             raise TermsError("the terms have expired; propose them again")
         if len(self._own) >= MAX_OPEN_APPROVALS:
             raise TermsError(f"{MAX_OPEN_APPROVALS} approvals are open already; withdraw one first")
+        if len(self._own) + self._context.withdrawals.count(runtime.me) >= MAX_WITHDRAWALS:
+            raise TermsError("this validator has withdrawn too often; wait for those terms to end")
         own = self._deal(terms, entropy)
         runtime.store.stage(put(MARKS, APPROVAL_MARK + terms.digest, (terms, entropy)))
         runtime.store.when_synced(lambda: self._publish(own))
@@ -64,14 +67,26 @@ class Approvals:
     def withdraw(self, terms_digest: bytes) -> None:
         if terms_digest not in self._own:
             raise TermsError("this validator has no open approval of these terms")
+        approval = self._own[terms_digest].approval
         self._erase(terms_digest)
-        self._context.broadcast(Withdrawal(terms_digest))
+        self.forget(self._runtime.me, terms_digest)
+        self._context.withdrawals.withdraw(approval)
+        if self._runtime.committee.versions.protocol == 1:
+            self._runtime.broadcast(Withdrawal(terms_digest))
+
+    def receive_withdrawal(self, withdrawal: SignedWithdrawal) -> None:
+        withdrawals, signer = self._context.withdrawals, withdrawal.signer
+        withdrawals.receive(withdrawal)
+        for digest, approvals in list(self.held.items()):
+            if signer in approvals and withdrawals.covers(signer, approvals[signer].deal.digest):
+                self.forget(signer, digest)
 
     def receive(self, signer: int, approval: Approval) -> None:
         runtime, terms = self._runtime, approval.terms
         if (
             not self._context.is_open(terms)
             or self.held.get(terms.digest, {}).get(signer) == approval
+            or self._context.withdrawals.covers(signer, approval.deal.digest)
         ):
             return
         statement = approval_statement(terms.digest, approval.deal.digest)

@@ -29,6 +29,7 @@ from consensus.epochs.messages import (
     NeedPlan,
     Plan,
     Readiness,
+    SignedWithdrawal,
     Withdrawal,
     tip_of,
 )
@@ -128,6 +129,8 @@ class Changes:
                 self._coin_share.receive(key, message)
             case Readiness():
                 self._receive_readiness(key, message)
+            case SignedWithdrawal():
+                self._approvals.receive_withdrawal(message)
             case Accusation():
                 self._receive_accusation(key, message)
             case _ if seat is not None:
@@ -142,6 +145,7 @@ class Changes:
 
     def repeat(self, key: bytes) -> None:
         self._coin_share.ask(key)
+        self._context.withdrawals.repeat(key)
         self._approvals.repeat(key)
         for collector in self._collectors.values():
             collector.repeat(key)
@@ -155,6 +159,7 @@ class Changes:
 
     def drop_ended(self) -> None:
         """Call after each decision."""
+        self._context.withdrawals.drop_ended()
         if self.is_busy:
             for part in (self._approvals, self._plans, self._incoming):
                 part.drop_ended()
@@ -219,6 +224,8 @@ class Changes:
         if not (runtime.may_vote and self._context.is_fresh(charter.terms)):
             return
         self._context.check_change(change)
+        if self._context.withdrawals.undo(change.plan):
+            return
         if charter.id not in self._plans.kept:
             self._plans.keep(change.plan)
         self._acknowledged.add(charter.terms.digest)

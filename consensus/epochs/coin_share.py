@@ -42,10 +42,10 @@ class CoinShare:
                 self._context.send(key, plan)
 
     def receive(self, key: bytes, plan: Plan) -> None:
-        """Take a copy of the plan in force. Copies differ in the answers that they carry."""
+        """Take a copy of the plan in force. In protocol 1, copies differ in their answers."""
         if key in self._asked and self._is_lacking:
             self._asked.remove(key)
-            if plan.has_its_deals and self._take(plan):
+            if self._context.matches_its_charter(plan) and self._take(plan):
                 self._plans.keep(plan)
 
     @property

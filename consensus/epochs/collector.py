@@ -5,10 +5,12 @@ needs no trust and keeps nothing on disk: all that a bad one can do is fail.
 
 1. Pick t_s+1 deals, and send the next members the plan that they give.
 2. Pass each accusation to its dealer, and the answer back. If none comes, pick again without it.
+   In protocol 2 answers change the id, so they are gathered for a while and make a new plan.
 3. When enough are ready, send the members the change. t_s+1 acknowledgements certify it.
 """
 
 import math
+from collections.abc import Iterable
 from functools import partial
 
 from msgspec.structs import replace
@@ -33,9 +35,9 @@ from consensus.epochs.messages import (
     readiness_statement,
     tip_of,
 )
-from consensus.limits import ANSWER_DELTAS, COLLECTOR_TURN_DELTAS
+from consensus.limits import ANSWER_DELTAS, COLLECTOR_STAGGER_DELTAS
 from consensus.message import require
-from consensus.validators.committee import Signature, Signatures
+from consensus.validators.committee import Member, Signature, Signatures
 from consensus.validators.feldman import is_share_of
 
 
@@ -59,24 +61,27 @@ class Collector:
     def advance(self, approvals: dict[int, Approval]) -> float | None:
         """Go on with the approvals that stand, and return when to be called again."""
         runtime = self._runtime
-        if self._change or self._is_planning or len(approvals) < runtime.thresholds.sync_quorum:
+        if self._is_planning or len(approvals) < runtime.thresholds.sync_quorum:
             return None
-        if self._plan and self._context.are_enough_ready(self.terms, self._ready):
-            self._change = Change(self._with_answers(self._plan), _listed(self._ready))
-            for member in runtime.committee.members:
-                self.repeat(member.card.verify_key)
+        plan = self._update_approvals(approvals)
+        if plan and self._context.are_enough_ready(self.terms, self._ready):
+            self._complete(plan)
             return None
-        if self._plan and not any(self._is_passed_over(deal.dealer) for deal in self._plan.deals):
+        if plan and any(self._is_passed_over(deal.dealer) for deal in plan.deals):
+            plan = None
+        if plan and plan.answers == self._answers_for(plan):
             self._due_ms = None
             return None
         if self._due_ms is None:
-            turn = sum(seat < runtime.me for seat in approvals) * COLLECTOR_TURN_DELTAS
-            self._due_ms = runtime.after(
-                ANSWER_DELTAS * self._plans_made**2 if self._plan else turn
-            )
+            wait = sum(seat < runtime.me for seat in approvals) * COLLECTOR_STAGGER_DELTAS
+            self._due_ms = runtime.after(ANSWER_DELTAS * self._plans_made**2 or wait)
         if not runtime.has_come(self._due_ms):
             return self._due_ms
-        self._pick(approvals)
+        if self._plans_made < most_plans(self._context):
+            if plan:
+                self._offer(plan)
+            else:
+                self._pick(approvals)
         return None
 
     def repeat(self, key: bytes) -> None:
@@ -87,7 +92,7 @@ class Collector:
                 send(key, self._change)
         elif self._plan:
             if self.terms.seat_of(key) not in (None, *self._ready):
-                send(key, self._with_answers(self._plan))
+                send(key, self._plan)
             for (dealer, _), accusation in self._accusations.items():
                 if dealer == seat:
                     send(key, accusation)
@@ -109,7 +114,10 @@ class Collector:
             require(is_share_of(deal.commitments, answer.accuser, answer.share), "a bad answer")
             del self._accusations[answer.dealer, answer.accuser]
             self._answers[deal, answer.accuser] = answer
-            self.repeat(self.terms.cards[answer.accuser].verify_key)
+            plan = self._plan
+            if plan and (answered := self._with_answers(plan)).charter == plan.charter:
+                self._plan = answered
+                self.repeat(self.terms.cards[answer.accuser].verify_key)
 
     def receive_readiness(self, key: bytes, readiness: Readiness) -> None:
         seat, change_id = self.terms.seat_of(key), readiness.change_id
@@ -129,6 +137,35 @@ class Collector:
         if len(self._stored) == runtime.thresholds.one_honest:
             self._context.broadcast(ChangeCertified(Certificate(tip, _listed(self._stored))))
 
+    def _update_approvals(self, approvals: dict[int, Approval]) -> Plan | None:
+        """Return the plan, if it has enough approvals that were not withdrawn.
+
+        Those that came late are added, since a corrupt approver may have withdrawn behind this
+        collector's back. A dealer's must stay, even if it has approved anew.
+        """
+        if (plan := self._plan) is None:
+            return None
+        withdrawals, dealers = self._context.withdrawals, {deal.dealer for deal in plan.deals}
+        signed = {each.signer: each for each in plan.approvals}
+        for seat, approval in approvals.items():
+            old = signed.get(seat)
+            if not old or (seat not in dealers and withdrawals.covers(seat, old.deal_digest)):
+                signed[seat] = _signed(approval)
+        if (updated := tuple(signed.values())) != plan.approvals:
+            self._plan = plan = replace(plan, approvals=updated)
+            self._change = None
+            self._repeat_to(self.terms.members)
+        return None if withdrawals.undo(plan) else plan
+
+    def _complete(self, plan: Plan) -> None:
+        if self._change is None:
+            self._change = Change(plan, _listed(self._ready))
+            self._repeat_to(self._runtime.committee.members)
+
+    def _repeat_to(self, members: Iterable[Member]) -> None:
+        for member in members:
+            self.repeat(member.card.verify_key)
+
     def _is_passed_over(self, dealer: int) -> bool:
         return dealer in self._malformed or any(each == dealer for each, _ in self._accusations)
 
@@ -137,12 +174,10 @@ class Collector:
         size = self._runtime.thresholds.one_honest
         usable = [seat for seat in sorted(approvals) if not self._is_passed_over(seat)]
         usable.sort(key=self._accused.__contains__)
-        if len(usable) >= size and self._plans_made < most_plans(self._context):
+        if len(usable) >= size:
             self._is_planning = True
             deals = tuple(approvals[seat].deal for seat in sorted(usable[:size]))
-            signed = tuple(
-                SignedApproval(s, a.deal.digest, a.signature) for s, a in approvals.items()
-            )
+            signed = tuple(map(_signed, approvals.values()))
             self._runtime.step.lookups.append(partial(self._compute, signed, deals))
 
     def _compute(self, approvals: tuple[SignedApproval, ...], deals: tuple[Deal, ...]) -> Action:
@@ -159,14 +194,22 @@ class Collector:
 
     def _offer(self, plan: Plan) -> None:
         self._is_planning, self._due_ms = False, None
-        self._plan, self._ready = plan, {}
+        self._plan, self._change = self._with_answers(plan), None
+        self._ready, self._stored = {}, {}
         self._plans_made += 1
-        for card in self.terms.cards.values():
-            self.repeat(card.verify_key)
+        self._repeat_to(self.terms.members)
+
+    def _answers_for(self, plan: Plan) -> tuple[Answer, ...]:
+        return tuple(each for (deal, _), each in self._answers.items() if deal in plan.deals)
 
     def _with_answers(self, plan: Plan) -> Plan:
-        answers = tuple(each for (deal, _), each in self._answers.items() if deal in plan.deals)
-        return replace(plan, answers=answers)
+        plan = replace(plan, answers=self._answers_for(plan))
+        digests = plan.digests(self._context.versions_under(self.terms).protocol)
+        return replace(plan, charter=replace(plan.charter, deals=digests))
+
+
+def _signed(approval: Approval) -> SignedApproval:
+    return SignedApproval(approval.deal.dealer, approval.deal.digest, approval.signature)
 
 
 def _listed(signatures: dict[int, bytes]) -> Signatures:

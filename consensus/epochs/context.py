@@ -11,6 +11,7 @@ from consensus.epochs.messages import (
     approval_statement,
     readiness_statement,
 )
+from consensus.epochs.withdrawals import Withdrawals
 from consensus.gossip.acknowledgements import Certificates
 from consensus.message import Lane, require
 from consensus.runtime import Runtime
@@ -24,6 +25,7 @@ class ChangeContext:
     def __init__(self, runtime: Runtime, certificates: Certificates, can_run: Versions) -> None:
         self.runtime = runtime
         self.certificates = certificates
+        self.withdrawals = Withdrawals(runtime, certificates)
         self._can_run = can_run
         self.my_key = runtime.identity.verify_key
         self.own_messages: deque[ChangeMessage] = deque()
@@ -55,7 +57,13 @@ class ChangeContext:
 
     def lacks(self, terms: Terms) -> str | None:
         """Name what the next epoch would need that this node cannot run."""
-        return self._can_run.lacks(terms.versions or self.runtime.committee.versions)
+        return self._can_run.lacks(self.versions_under(terms))
+
+    def versions_under(self, terms: Terms) -> Versions:
+        return terms.versions or self.runtime.committee.versions
+
+    def matches_its_charter(self, plan: Plan) -> bool:
+        return plan.charter.deals == plan.digests(self.versions_under(plan.terms).protocol)
 
     def newcomers(self, terms: Terms) -> list[int]:
         seat_of = self.runtime.committee.seat_of
@@ -78,7 +86,8 @@ class ChangeContext:
         dealers = (deal.dealer for deal in plan.deals)
         require(are_enough(dealers, runtime.thresholds.one_honest), "a coin from too few dealers")
         is_approved = approved.issuperset((deal.dealer, deal.digest) for deal in plan.deals)
-        require(is_approved and plan.has_its_deals, "a plan with other deals than were approved")
+        require(is_approved, "a plan with other deals than were approved")
+        require(self.matches_its_charter(plan), "a plan with other deals or answers than it names")
 
     def check_change(self, change: Change) -> None:
         """An honest next member is among the ready, and has checked what the deals give."""

@@ -144,6 +144,8 @@ class Incoming:
         context, runtime, terms = self._context, self._runtime, offered.plan.terms
         if lacking := context.lacks(terms):
             return f"this node to be upgraded, since it cannot run {lacking}"
+        if context.withdrawals.undo(offered.plan):
+            return "approvals in place of those that were withdrawn"
         needed_height = max(offered.height, self._decisions.height - READY_LAG_BLOCKS)
         has_caught_up = self._certifier.settled_height >= needed_height
         if self._decisions.is_behind or not (runtime.may_sign and has_caught_up):

@@ -17,18 +17,24 @@ from consensus.epochs.deals import Deal
 from consensus.message import BulkMessage
 from consensus.validators.committee import (
     PER_VALIDATOR,
+    Count,
     Digest,
     Index,
     Record,
     SignatureBytes,
     Signatures,
     Statement,
+    digest_of,
 )
 from consensus.validators.thresholds import MAX_VALIDATORS
 
 
 def approval_statement(terms_digest: bytes, deal_digest: bytes) -> Statement:
     return ("approval", terms_digest, deal_digest)
+
+
+def withdrawal_statement(epoch: int, expiry_ms: int, deal_digest: bytes) -> Statement:
+    return ("withdrawal", epoch, expiry_ms, deal_digest)
 
 
 def accusation_statement(terms_digest: bytes, deal_digest: bytes) -> Statement:
@@ -61,7 +67,17 @@ class SignedApproval(Record, frozen=True):
 
 
 class Withdrawal(ChangeMessage, frozen=True, tag=71):
+    """For peers that do not know `SignedWithdrawal`, which only protocol 1 has."""
+
     terms_digest: Digest
+
+
+class SignedWithdrawal(ChangeMessage, frozen=True, tag=80):
+    signer: Index
+    epoch: Count  # these two are those of the terms, and say when it may be forgotten
+    expiry_ms: Count
+    deal_digest: Digest
+    signature: SignatureBytes
 
 
 class Accusation(ChangeMessage, frozen=True, tag=72):
@@ -94,9 +110,13 @@ class Plan(ChangeMessage, frozen=True, tag=74):
     def terms(self) -> Terms:
         return self.charter.terms
 
-    @property
-    def has_its_deals(self) -> bool:
-        return tuple(deal.digest for deal in self.deals) == self.charter.deals
+    def digests(self, protocol: int) -> tuple[bytes, ...]:
+        """What its charter's `deals` must be, for a next epoch of this protocol.
+
+        From protocol 2 they cover the answers, so every copy gives a ready member its share.
+        """
+        answers = [digest_of("answers", self.answers)] if self.answers and protocol >= 2 else []
+        return (*(deal.digest for deal in self.deals), *answers)
 
     def revealed_to(self, seat: int) -> dict[int, bytes]:
         """By dealer."""

@@ -1,16 +1,20 @@
-"""Asking peers for what is missing, in turn, so that one that lies or stalls costs little.
+"""Asking peers for what is missing, so that one that lies or stalls costs little.
 
 One peer is asked at a time. If it is slow the next is asked as well, and the first reply still
-counts whenever it comes. A peer that had nothing useful rests for a while.
+counts whenever it comes. A peer that had nothing useful rests for a while. The longer a peer made
+this node wait, the further back in the queue it goes, so one that drips its replies gets a small
+share of the time.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from consensus.chain.batch import Batch
 from consensus.limits import (
     FETCH_PATIENCE_DELTAS,
+    FETCH_QUEUE_FACTOR,
     FETCH_RETRY_DELTAS,
     MAX_PAGE_ITEMS,
     MAX_REPLY_PAYLOAD_BYTES,
@@ -50,10 +54,17 @@ def pause_ms(lookups: int, batches: Sequence[Batch] = ()) -> float:
     return 1 + (lookups + len(batches)) / SERVE_ITEMS_PER_MS + size / SERVE_BYTES_PER_MS
 
 
+class _Asked(NamedTuple):
+    request: BulkMessage
+    time_ms: float
+    queue_length: int
+
+
 class Fetcher:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._awaited: set[int] = set()
+        self._awaited: dict[int, _Asked] = {}
+        self._place_ms = defaultdict[int, float](lambda: -math.inf)  # in the queue
         self._resting_until_ms = defaultdict[int, float](lambda: -math.inf)
         self._patient_until_ms = -math.inf
         self._last_asked = runtime.me
@@ -71,18 +82,20 @@ class Fetcher:
             return None
         rested = [peer for peer in sources if runtime.has_come(self._resting_until_ms[peer])]
         if rested and runtime.has_come(self._patient_until_ms):
-            peer = min(rested, key=lambda i: (i <= self._last_asked, i))
+            peer = min(rested, key=lambda i: (self._place_ms[i], i <= self._last_asked, i))
             self._last_asked = peer
-            self._awaited.add(peer)
+            self._awaited[peer] = asked = _Asked(request(), runtime.now.monotonic_ms, len(sources))
             self._resting_until_ms[peer] = runtime.after(FETCH_RETRY_DELTAS)
             self._patient_until_ms = runtime.after(FETCH_PATIENCE_DELTAS)
-            runtime.send(peer, request())
+            self._requeue(peer, self._patient_until_ms)
+            runtime.send(peer, asked.request)
         return max(self._patient_until_ms, min(self._resting_until_ms[peer] for peer in sources))
 
     def receive(self, peer: int, reply: Reply, use: Callable[[], bool]) -> None:
         """Pass a reply that was asked for to `use`, which says whether it helped."""
         if peer in self._awaited:
             self._runtime.peers[peer].first_height = reply.first_height
+            self._requeue(peer, self._runtime.now.monotonic_ms)
             self.reset(peer)
             self._resting_until_ms[peer] = self._runtime.after(FETCH_PATIENCE_DELTAS)
             if use():
@@ -90,12 +103,21 @@ class Fetcher:
                 self._unsynced_replies += 1
                 self._runtime.store.when_synced(self._count_synced)
 
+    def request_to(self, peer: int) -> BulkMessage | None:
+        """The request that this peer has yet to answer."""
+        return self._awaited[peer].request if peer in self._awaited else None
+
+    def _requeue(self, peer: int, answered_ms: float) -> None:
+        asked = self._awaited[peer]
+        setback_ms = FETCH_QUEUE_FACTOR * asked.queue_length * (answered_ms - asked.time_ms)
+        self._place_ms[peer] = asked.time_ms + setback_ms
+
     def _count_synced(self) -> None:
         self._unsynced_replies -= 1
 
     def reset(self, peer: int) -> None:
         """Expect nothing more from this peer: it has answered, or its link broke."""
-        self._awaited.discard(peer)
+        self._awaited.pop(peer, None)
         self._resting_until_ms[peer] = -math.inf
         if peer == self._last_asked:
             self._patient_until_ms = -math.inf

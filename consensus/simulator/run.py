@@ -27,7 +27,7 @@ from consensus.simulator.scenario import DELTA_MS, Hazard, Scenario, Wishes, dra
 from consensus.simulator.stage import Stage
 from consensus.step import Step
 
-# In units of the longest delay. Forty iterations in a row fail with probability under 2**-40.
+# In units of the longest delay, stretched like the last round. It covers forty iterations.
 PATIENCE = 600
 UNPROMISED_PATIENCE = 40  # where no progress is promised, waiting longer shows nothing
 MAX_EVENTS_AT_ONE_TIME = 1_000_000
@@ -131,7 +131,8 @@ class Run:
                 if undone is None and self._operators:
                     undone = self._operators.undone()
                 quiet_ms = network.now_ms - max(stage.calm_from_ms, self._decided_at_ms)
-                if undone is None or quiet_ms > patience * self._weather.bound_ms:
+                stretch = 2 ** (stage.committee.rounds - 1)
+                if undone is None or quiet_ms > patience * stretch * self._weather.bound_ms:
                     return undone
 
     def _count_event(self) -> bool:

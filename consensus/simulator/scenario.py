@@ -12,9 +12,10 @@ from functools import cached_property, partial
 from random import Random
 from typing import TypeVar
 
+from consensus.limits import LATEST_PROTOCOL, MAX_SEATS
 from consensus.replica import Settings
 from consensus.simulator.lineups import DELTA_MS as DELTA_MS
-from consensus.simulator.lineups import Lineup, draw_lineups
+from consensus.simulator.lineups import Lineup, draw_delta_ms, draw_lineups
 from consensus.simulator.world.network import Network
 from consensus.simulator.world.stand_in import StandInCrypto
 from consensus.validators.crypto import Ed25519Crypto
@@ -98,6 +99,7 @@ class Wishes:
     fast_path: bool | None = None
     real_signatures: bool | None = None
     changes: int | None = None  # of validators; not drawn if `n` is given
+    protocol: int | None = None  # of the first epoch
 
 
 @dataclass(frozen=True)
@@ -123,11 +125,14 @@ class Scenario:
     fast_path: bool = True
     real_signatures: bool = False
     changes: tuple[Lineup, ...] = ()
+    protocol: int = LATEST_PROTOCOL  # of the founders, as is their Δ
+    delta_ms: int = DELTA_MS
 
     @cached_property
     def lineups(self) -> tuple[Lineup, ...]:
         """By epoch."""
-        return Lineup(tuple(range(self.thresholds.n)), self.thresholds), *self.changes
+        founders = tuple(range(self.thresholds.n))
+        return Lineup(founders, self.thresholds, self.delta_ms, self.protocol), *self.changes
 
     @cached_property
     def size(self) -> int:
@@ -180,7 +185,9 @@ class Scenario:
         network = Network(
             self.thresholds,
             seed=self.seed,
-            delta_ms=DELTA_MS,
+            delta_ms=self.delta_ms,
+            protocol=self.protocol,
+            max_seats=self.size if self.changes else MAX_SEATS,
             settings=Settings(fast_path=self.fast_path),
             crypto=Ed25519Crypto if self.real_signatures else partial(StandInCrypto, {}),
         )
@@ -192,6 +199,7 @@ class Scenario:
         thresholds = self.thresholds
         described = {
             "validators": f"{thresholds.n} (t_s={thresholds.t_s}, t_a={thresholds.t_a})",
+            "protocol": str(self.protocol),
             "changes": "; ".join(each.describe() for each in self.changes),
             "network": ", ".join((self.timing, *self.hazards)),
             "corrupt": _listed(self.corrupt),
@@ -229,6 +237,7 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
         slots=_either(wishes.slots, random.randint(1, most_slots)),
         fast_path=_either(wishes.fast_path, random.random() < 0.8),
         real_signatures=_either(wishes.real_signatures, seed % REAL_SIGNATURES_EVERY == 0),
+        protocol=_either(wishes.protocol, 1 if random.random() < 0.4 else LATEST_PROTOCOL),
     )
     return _with_changes(Random(f"changes {seed}"), scenario, wishes)
 
@@ -241,7 +250,8 @@ def _with_changes(random: Random, founded: Scenario, wishes: Wishes) -> Scenario
     elif count is None and wishes.n is None and founded.thresholds.n <= 5:
         [count] = random.choices(list(CHANGES_WEIGHTS), list(CHANGES_WEIGHTS.values()))
     for _ in range(ATTEMPTS if count and founded.promises.no_fork else 0):
-        scenario = replace(founded, changes=draw_lineups(random, founded.thresholds, count or 0))
+        lineups = draw_lineups(random, founded.thresholds, founded.protocol, count or 0)
+        scenario = replace(founded, changes=lineups, delta_ms=draw_delta_ms(random))
         roles = {
             role: getattr(founded, role) for role in ("corrupt", "crashed", "wiped", "restarted")
         }

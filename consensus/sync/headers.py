@@ -1,21 +1,26 @@
-"""Certifying headers: t_s+1 validators sign what executing a block gave them.
+"""Certifying headers: a quorum of validators sign the result that executing a block gave them.
 
 A validator broadcasts its signature after executing, and fetches what it missed. If its own header
-differs from a certified one, its application is not deterministic, and it halts.
+differs from a certified one, its application is wrong, and it halts. If no header is certified and
+t_s+1 validators have signed others than its own, some honest validator runs other code. Then it
+*stalls*: it executes no more until operators have brought a quorum to one result.
 
 Only certificates are stored. The *settled* height is the one up to which all are, and after a
 restart the driver supplies the later headers again. So signing a header costs no sync, and a
-corrected header after a replay contradicts nothing.
+validator can sign the right one after its application is fixed. But that could certify a second
+result. So before it signs a height that it may have signed already, it asks enough peers to make a
+quorum whether they hold a certificate.
 
 A header is signed by the committee of its own height, and only once the epoch before is settled on
 disk. So the first certificate of an epoch tells those who have left that their signatures are not
 needed.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 import msgspec
 
@@ -28,11 +33,11 @@ from consensus.limits import (
     MAX_REPLY_ITEMS,
     MAX_UNCERTIFIED_HEADERS,
 )
-from consensus.message import BulkMessage, Message, require
+from consensus.message import BulkMessage, Message
 from consensus.runtime import Runtime
 from consensus.step import earliest
+from consensus.sync.splits import Splits, require_certified
 from consensus.validators.committee import Committee, Count, Signature, SignatureBytes
-from consensus.validators.quorum import is_quorum
 
 STORE_DELTAS = 1  # for which a certificate may wait for another write's sync
 SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
@@ -56,12 +61,22 @@ class Headers(Reply, frozen=True, tag=57):
     signed: Annotated[tuple[HeaderVote, ...], msgspec.Meta(max_length=MAX_REPLY_ITEMS)]
 
 
+class Dispute(NamedTuple):
+    """A height with no certificate, for which validators have signed differing headers."""
+
+    own: Header
+    signers: dict[Header, list[int]]  # seats
+    stalls: bool  # t_s+1 are against this node's own header
+
+
 @dataclass(slots=True)
 class _Uncertified:
     header: Header
     fetch_from_ms: float
     give_up_from_ms: float
+    is_revised: bool  # a replay gave another header than before
     signed: HeaderVote | None = None
+    lacking: set[int] = field(default_factory=set)  # the seats that were asked for a certificate
 
 
 class Certifier:
@@ -74,6 +89,9 @@ class Certifier:
         settled, base = runtime.archive.settled_height, runtime.archive.first_height - 1
         self.executed_height = (base or -1) if settled is None else settled
         self._signing_epoch = runtime.lineage.at(self.executed_height + 1).epoch
+        self._may_have_signed: float = math.inf  # up to this height, before this run
+        self._disputes: dict[int, Dispute] = {}  # by height
+        self.splits = Splits(runtime, self.executed_height)
         if settled is None:
             self._mark_settled()
 
@@ -85,13 +103,17 @@ class Certifier:
             self._unverified.pop(height, None)
             if self._matches(header, certified):
                 self._mark_settled()
-        elif height in self._own or not is_replay:
+        elif not is_replay or (height in self._own and self._own[height].header != header):
             waits_ms = runtime.after(SIGNATURE_DELTAS), runtime.after(HEADER_PATIENCE_DELTAS)
-            self._own[height] = _Uncertified(header, *waits_ms)
+            self._own[height] = _Uncertified(header, *waits_ms, is_revised=is_replay)
             self._sign(height)
 
     def begin_signing(self) -> None:
-        """Sign all that may be signed by now."""
+        """Call when the validator may sign at last, after a start or a recovery."""
+        self._may_have_signed = self._runtime.archive.decided_height
+        self._sign_what_is_due()
+
+    def _sign_what_is_due(self) -> None:
         for height in list(self._own):
             if height in self._own and not self._own[height].signed:
                 self._sign(height)
@@ -110,9 +132,12 @@ class Certifier:
         if is_open and height <= settled + HEADER_WINDOW:
             self._unverified.setdefault(height, {})[peer] = signed
             self._try_to_certify(height)
+        elif not is_open:
+            self.splits.compare(peer, signed.header)
 
     def receive(self, peer: int, reply: Headers) -> None:
-        self.fetcher.receive(peer, reply, lambda: self._use(peer, reply))
+        if isinstance(request := self.fetcher.request_to(peer), FetchHeaders):
+            self.fetcher.receive(peer, reply, lambda: self._use(peer, request, reply))
 
     def poll_store(self, *, is_slot_awake: bool) -> float | None:
         """While a slot is under way, a certificate can share the sync of its batches or block."""
@@ -128,7 +153,7 @@ class Certifier:
         if not self._own:
             return None
         height, oldest = next(iter(self._own.items()))
-        if not self._runtime.has_come(oldest.fetch_from_ms):
+        if not (self._must_ask(oldest) or self._runtime.has_come(oldest.fetch_from_ms)):
             return oldest.fetch_from_ms
         sources = self.fetcher.sources(height + 1)
         return earliest(
@@ -137,7 +162,15 @@ class Certifier:
         )
 
     @property
+    def dispute(self) -> Dispute | None:
+        """The first that stalls this node, or else the first of all."""
+        disputes = self._disputes.values()
+        return min(disputes, key=lambda each: (not each.stalls, each.own.height), default=None)
+
+    @property
     def last_executable_height(self) -> int:
+        if self._disputes and (dispute := self.dispute) and dispute.stalls:
+            return dispute.own.height
         return self.settled_height + MAX_UNCERTIFIED_HEADERS
 
     @property
@@ -158,19 +191,26 @@ class Certifier:
 
     def _begin_signing_in(self, epoch: int) -> None:
         self._signing_epoch = epoch
-        self.begin_signing()
+        self._sign_what_is_due()
 
     def _sign(self, height: int) -> None:
         runtime, own = self._runtime, self._own[height]
         committee = runtime.lineage.at(height)
         is_member = committee.seat_of(runtime.identity.verify_key) is not None
-        if runtime.may_sign and is_member and committee.epoch <= self._signing_epoch:
+        is_due = is_member and committee.epoch <= self._signing_epoch
+        if runtime.may_sign and is_due and not self._must_ask(own):
             own.signed = HeaderVote(own.header, runtime.crypto.sign(own.header.statement))
             runtime.broadcast(own.signed)
         self._try_to_certify(height)
 
+    def _must_ask(self, own: _Uncertified) -> bool:
+        height = own.header.height
+        if not (own.is_revised or height <= self._may_have_signed):
+            return False
+        return len(own.lacking) < self._runtime.lineage.at(height).header_quorum - 1
+
     def _try_to_certify(self, height: int) -> None:
-        """Verify only the signatures that would complete a certificate."""
+        """Verify only the signatures that would complete a certificate, or that differ."""
         if height not in self._own:
             return
         runtime, own = self._runtime, self._own[height].signed
@@ -184,35 +224,64 @@ class Certifier:
                 by_header.setdefault(signed.header, []).append(Signature(seat, signed.signature))
         size = committee.header_quorum
         for header, signatures in by_header.items():
-            if len(signatures) >= size:
+            if len(signatures) >= size and self._may_accept(header):
                 genuine = (each for each in signatures if self._is_genuine(committee, header, each))
                 if len(quorum := tuple(islice(genuine, size))) == size:
                     self._keep(CertifiedHeader(header, quorum))
                     return
+        self._note_dispute(committee, self._own[height].header, by_header)
+
+    def _note_dispute(
+        self, committee: Committee, own: Header, by_header: dict[Header, list[Signature]]
+    ) -> None:
+        self._disputes.pop(own.height, None)
+        if by_header.keys() <= {own}:
+            return
+        signers: dict[Header, list[int]] = {}
+        for header, signatures in by_header.items():
+            for each in signatures:
+                if self._is_genuine(committee, header, each):
+                    signers.setdefault(header, []).append(each.signer)
+        if against := sum(len(seats) for header, seats in signers.items() if header != own):
+            stalls = against >= committee.thresholds.one_honest
+            self._disputes[own.height] = Dispute(own, signers, stalls)
+
+    def _may_accept(self, header: Header) -> bool:
+        is_own = header == self._own[header.height].header
+        return is_own or not self.splits.is_resolved(header.height)
 
     def _is_genuine(self, committee: Committee, header: Header, each: Signature) -> bool:
         runtime, key = self._runtime, committee.key_of(each.signer)
         if runtime.crypto.is_signed_by(key, header.statement, each.signature):
             return True
-        if (peer := runtime.peer_of(key)) is not None:
+        if (peer := runtime.peer_of(key)) in self._unverified[header.height]:
             del self._unverified[header.height][peer]
             runtime.blame(peer, "a header with a bad signature")
         return False
 
-    def _use(self, peer: int, reply: Headers) -> bool:
+    def _use(self, peer: int, request: FetchHeaders, reply: Headers) -> bool:
         runtime, settled = self._runtime, self.settled_height
         most = heights_per_reply(runtime)
         for each in reply.certified[:most]:
-            if each.header.height in self._own:
-                committee, statement = runtime.lineage.at(each.header.height), each.header.statement
-                verify, size = runtime.verifier(committee), committee.header_quorum
-                is_certified = is_quorum(verify, statement, each.signatures, size)
-                require(is_certified, "an uncertified header")
+            if each.header.height in self._own and self._may_accept(each.header):
+                require_certified(runtime, each)
                 self._keep(each)
         for signed in reply.signed[:most]:
             if not runtime.is_muted(peer):
                 self.receive_signature(peer, signed)
-        return self.settled_height > settled
+        asked = range(max(request.from_height, reply.first_height - 1), request.from_height + most)
+        answers = [self._note_lacking(peer, height) for height in asked if height in self._own]
+        return any(answers) or self.settled_height > settled
+
+    def _note_lacking(self, peer: int, height: int) -> bool:
+        """Count a peer that has no certificate of this height, and say whether that was awaited."""
+        runtime, own = self._runtime, self._own[height]
+        seat = runtime.lineage.at(height).seat_of(runtime.peers[peer].verify_key)
+        if seat is None or seat in own.lacking or not self._must_ask(own):
+            return False
+        own.lacking.add(seat)
+        self._sign(height)
+        return True
 
     def _keep(self, certified: CertifiedHeader) -> None:
         runtime, height = self._runtime, certified.header.height
@@ -222,6 +291,9 @@ class Certifier:
             put(HEADERS, height_key(height), certified), partial(self._note_stored, height)
         )
         if self._matches(self._own[height].header, certified):
+            self.splits.note(certified)
+            for peer, signed in self._unverified.get(height, {}).items():
+                self.splits.compare(peer, signed.header)
             self._close(height)
 
     def _note_stored(self, height: int) -> None:
@@ -230,6 +302,7 @@ class Certifier:
 
     def _close(self, height: int) -> None:
         del self._own[height]
+        self._disputes.pop(height, None)
         self._unverified.pop(height, None)
         self._mark_settled()
 

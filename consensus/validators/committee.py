@@ -18,6 +18,7 @@ from consensus.limits import MAX_RULES, MAX_SEATS
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 SIGNATURE_BYTES = 64
+ROUNDS = 4  # of block agreement in protocol 2, each with twice the times of the one before
 NO_SEAT = 255  # of a node that has never been a member
 _DOMAIN = b"ledger/consensus/1"
 
@@ -108,6 +109,7 @@ class Committee:
     change_id: bytes | None = None
     versions: Versions = field(default_factory=Versions)
     history_hash: bytes | None = None  # covers the last block of every earlier epoch
+    max_seats: int = MAX_SEATS  # the simulator has fewer, so that its runs get to reuse one
 
     def __post_init__(self) -> None:
         if not self.holders:
@@ -128,6 +130,24 @@ class Committee:
         """
         thresholds = self.thresholds
         return thresholds.sync_quorum if self.versions.protocol >= 2 else thresholds.one_honest
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds of κ iterations block agreement tries before it gives up.
+
+        Giving up lowers the faults tolerated from t_s to t_a, so protocol 2 puts it off.
+        """
+        has_more_to_lose = self.thresholds.t_s > self.thresholds.t_a
+        return ROUNDS if self.versions.protocol >= 2 and has_more_to_lose else 1
+
+    @property
+    def last_iteration(self) -> int:
+        """The iteration of block agreement whose Timeouts let validators give up."""
+        return self.rounds * self.thresholds.kappa
+
+    def round_of(self, iteration: int) -> int:
+        """Rounds count from 0, and the last goes on for as long as nobody gives up."""
+        return (min(iteration, self.last_iteration) - 1) // self.thresholds.kappa
 
     @cached_property
     def seats(self) -> tuple[int, ...]:

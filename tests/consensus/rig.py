@@ -14,6 +14,7 @@ from consensus.chain.batch import NO_DIGEST, Batch, Certificate
 from consensus.chain.manifest import Buffer, build_manifest, genesis_manifest
 from consensus.epochs.contacts import contacts
 from consensus.gossip.acknowledgements import Certificates
+from consensus.limits import LATEST_PROTOCOL
 from consensus.message import Lane
 from consensus.runtime import Runtime
 from consensus.simulator.world.keys import GENESIS_TIME_MS, make_committee
@@ -31,16 +32,18 @@ def at(time_ms):
 class Cast:
     """A committee whose every key the test holds."""
 
-    def __init__(self, n, t_s, t_a, seed=0):
+    def __init__(self, n, t_s, t_a, seed=0, protocol=LATEST_PROTOCOL):
         self.thresholds = Thresholds(n, t_s, t_a)
-        self.committee, self.identities = make_committee(self.thresholds, Random(seed), 100)
+        self.committee, self.identities = make_committee(
+            self.thresholds, Random(seed), 100, protocol
+        )
         self.crypto = [Ed25519Crypto(self.committee, each) for each in self.identities]
         self.genesis = genesis_manifest(self.committee)
 
     def runtime(self, me):
         stores = MemoryStore(), MemoryStore()
         runtime = Runtime(self.committee, self.identities[me], self.crypto[me], *stores, at(0))
-        runtime.set_contacts(contacts(runtime, (), GENESIS_TIME_MS))
+        runtime.set_contacts(contacts(runtime, (), ()))
         runtime.may_sign = True
         for peer in runtime.peers.values():
             peer.lanes.update(Lane)
@@ -99,8 +102,8 @@ class Cast:
 class Rig(Cast):
     """The last validator runs slot 1, which validator 0 leads."""
 
-    def __init__(self, n, t_s, t_a):
-        super().__init__(n, t_s, t_a)
+    def __init__(self, n, t_s, t_a, protocol=LATEST_PROTOCOL):
+        super().__init__(n, t_s, t_a, protocol=protocol)
         self.me = n - 1
         self.host = self.runtime(self.me)
         self.journal = Journal(self.host.journal)

@@ -5,6 +5,7 @@ from hashlib import sha256
 
 from consensus.chain.header import is_certified
 from consensus.chain.store import height_of
+from consensus.limits import LATEST_PROTOCOL
 from consensus.message import SlotMessage
 from consensus.replica import Settings
 from consensus.simulator.world.network import Network
@@ -14,9 +15,11 @@ DELTA_MS = 100
 PATIENCE_MS = 10_000 * DELTA_MS
 
 
-def network_of(n, t_s, t_a, *, seed=0, dead=(), **settings):
+def network_of(n, t_s, t_a, *, seed=0, dead=(), protocol=LATEST_PROTOCOL, **settings):
     """A network whose live nodes have greeted each other."""
-    network = Network(Thresholds(n, t_s, t_a), seed=seed, settings=Settings(**settings))
+    network = Network(
+        Thresholds(n, t_s, t_a), seed=seed, protocol=protocol, settings=Settings(**settings)
+    )
     network.start(*(index for index in range(n) if index not in dead))
     network.run(DELTA_MS)
     return network

@@ -122,19 +122,22 @@ def test_delays_far_beyond_delta_with_t_a_dead(thresholds, dead):
     assert any(each.gave_up for node in network.nodes for each in node.slots)
 
 
-def test_a_slow_spell_with_t_s_dead_ends_by_itself_and_the_journal_stays_small():
-    network = network_of(5, 2, 0, dead=(0, 1))
+@pytest.mark.parametrize("protocol, deltas, past", [(1, 3, 8), (2, 24, 17)])
+def test_a_slow_spell_with_t_s_dead_ends_by_itself_and_the_journal_stays_small(
+    protocol, deltas, past
+):
+    network = network_of(5, 2, 0, dead=(0, 1), protocol=protocol)
     timely, node = network.delay_ms, network.nodes[2]
-    network.delay_ms = lambda *_: 3 * DELTA_MS
+    network.delay_ms = lambda *_: deltas * DELTA_MS
     payloads = load(network, 3)
     sizes = {}
-    for iteration in (8, 16):
+    for iteration in (past, past + 8):
         waiting_for = f"block agreement, in iteration {iteration}"
         assert network.run_until(
             lambda text=waiting_for: node.replica.status().waiting_for == text, PATIENCE_MS
         )
         sizes[iteration] = len(node.store.tables["journal"])
-    assert sizes[16] == sizes[8]
+    assert sizes[past + 8] == sizes[past]
     network.delay_ms = timely
     assert_committed(network, payloads)
     assert not any(each.gave_up for each in node.slots)

@@ -6,7 +6,7 @@ import pytest
 from consensus.gossip.acknowledgements import Acknowledgement
 from consensus.gossip.pool import Offer
 from consensus.message import Lane, SlotMessage
-from consensus.sync.headers import HeaderVote
+from consensus.sync.headers import Headers, HeaderVote
 from tests.consensus.scenario import (
     DELTA_MS,
     PATIENCE_MS,
@@ -198,9 +198,12 @@ def test_a_header_that_peers_could_not_take_is_refused(change):
 
 
 def test_header_signatures_lost_with_a_link_are_sent_again():
-    network = network_of(4, 1, 1, dead=(1, 2, 3))
-    network.tamper = lambda _s, _r, m: [] if isinstance(m, HeaderVote) else [m]
+    network = network_of(4, 1, 1, dead=(1, 2, 3), protocol=1)
+    network.tamper = lambda _s, _r, m: (
+        [] if isinstance(m, HeaderVote) else [Headers(1, (), ()) if isinstance(m, Headers) else m]
+    )
     network.start(1)
+    network.run(DELTA_MS)
     network.disconnect(0, 1, [Lane.BULK])
     settle(network)
     assert network.nodes[0].archive.certified_header(0) is None

@@ -79,8 +79,11 @@ class Late(Behaviour):
         if self.plot.settle(topic, partial(self.stage.chance, 0.4)):
             return (message,)
         if self.plot.singles_out(receiver, ("late", occasion(message))):
+            slot, iteration = occasion(message)
+            stretch = 2 ** self.stage.lineage.at(slot).round_of(iteration) if iteration else 1
             due = self.plot.settle(
-                (topic, receiver), lambda: self.random.choice(deadlines) - self.random.random() ** 3
+                (topic, receiver),
+                lambda: stretch * self.random.choice(deadlines) - self.random.random() ** 3,
             )
             wait = (receiver, start, occasion(message))
             self._held.setdefault(wait, []).append((sender, message, due))

@@ -3,7 +3,7 @@
 They approve in their own time, sometimes also rival terms that soon expire, and may withdraw and
 approve again. They may begin the next change as soon as one is made, and switch a node off the
 moment that it has retired. A node that has slept through a change is given the proofs, as it would
-be by another's API.
+be by another's API. An honest validator that has retired may see its seat go to a new key.
 """
 
 from contextlib import suppress
@@ -16,6 +16,7 @@ from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.lineups import DELTA_MS
 from consensus.simulator.stage import Stage
 from consensus.step import Step, Time
+from consensus.validators.committee import Versions
 
 RETRY_DELTAS = 3
 API_DELTAS = 40
@@ -53,6 +54,10 @@ class Operators:
             self._scenario.changes[committee.epoch],
             self._scenario.is_due(committee.epoch),
         )
+        if is_due and lineup.reused in self._scenario.steady and not self._rekey(lineup.reused):
+            self._network.at(self._network.now_ms + RETRY_DELTAS * DELTA_MS, self._propose)
+            return
+        is_upgrade = lineup.protocol > committee.versions.protocol
         soon = self._random.randint(5, 60)
         deltas = LONG_EXPIRY_DELTAS if is_due else soon
         lifetimes = self._random.choice(([deltas], [deltas, deltas + 1], [soon // 2, deltas]))
@@ -64,6 +69,7 @@ class Operators:
                 t_s=lineup.thresholds.t_s,
                 t_a=lineup.thresholds.t_a,
                 delta_ms=lineup.delta_ms,
+                versions=Versions(lineup.protocol) if is_upgrade else None,
                 awaits_newcomers=all(
                     each in self._scenario.lasting or each in committee.seats
                     for each in lineup.members
@@ -79,6 +85,18 @@ class Operators:
                 stage.after(spread * self._random.random(), partial(self._approve, index, terms))
                 if stage.chance(0.1):
                     stage.after(self._random.uniform(0, 12), partial(self._withdraw, index, terms))
+
+    def _rekey(self, place: int) -> bool:
+        """Put a new node in the place of one that has retired. False until it has."""
+        network, old = self._network, self._network.nodes[place]
+        if old.replica and old.replica.role != "retired":
+            return False
+        network.crash(place)
+        node = network.nodes[network.add_candidate(place)]
+        node.accepted, node.clock_offset_ms = old.accepted, old.clock_offset_ms
+        self._stage.trace.note(place, "is replaced by a node with new keys")
+        network.start(place)
+        return True
 
     def _withdraw(self, index: int, terms: Terms) -> None:
         def withdraw(replica: Replica, now: Time) -> None:

@@ -36,6 +36,8 @@ class Weather:
         self._straggler = self._random.choice(scenario.honest)
         self._doubters = scenario.lasting[: scenario.thresholds.t_a + 1]
         self._slow_ms = self._random.choice(SLOW_DELTAS[-2 * self._has_straggler :]) * DELTA_MS
+        # Some delays outlast even the last round's times, or nobody would ever give up late.
+        self._slow_ms *= self._random.choice((1, 1, 2 ** (stage.committee.rounds - 1)))
         self._timely_ms = TIMELY_MS / 2 if self._has(Hazard.SLOW_MACHINES) else TIMELY_MS
         self.bound_ms = self._slow_ms if scenario.timing is Timing.ASYNCHRONOUS else self._timely_ms
         self._spell_wave = self._random.randrange(scenario.slots)

@@ -8,7 +8,7 @@ from consensus.agreement.block_agreement import GiveUp
 from consensus.agreement.fast_path import Abandon
 from consensus.agreement.iteration import Status
 from consensus.agreement.reliable_broadcast import Need
-from consensus.epochs.messages import Answer, Approval, ChangeCertified, NeedPlan, Withdrawal
+from consensus.epochs.messages import Answer, Approval, ChangeCertified, NeedPlan, SignedWithdrawal
 from consensus.message import Message
 from consensus.recovery import Nudge
 from consensus.simulator.stage import Stage
@@ -22,7 +22,9 @@ class Landmark(StrEnum):
     LOCK = "lock carried to the slow path"
     AGREEMENT = "block agreement"
     LATER_ITERATION = "later iterations"
+    LATER_ROUND = "later rounds"
     GIVING_UP = "giving up"
+    GIVING_UP_LATE = "giving up after four rounds"
     EXIT_1 = "exit 1"
     EXIT_2 = "exit 2"
     EXIT_3 = "exit 3"
@@ -38,6 +40,9 @@ class Landmark(StrEnum):
     RIVAL_CHANGES = "rival changes certified"
     SECOND_CHANGE = "second change"
     NEW_COMMITTEE = "every member replaced"
+    UPGRADE = "protocol raised"
+    LOWER_DELTA = "Δ lowered"
+    SEAT_REUSED = "seat used again"
     EXPIRY = "terms expired"
     WITHDRAWAL = "approval withdrawn"
     ACCUSATION = "accusation answered"
@@ -56,7 +61,7 @@ _BY_KIND: dict[type[Message], Landmark] = {
     FetchDecisions: Landmark.DECISIONS_FETCHED,
     FetchBatches: Landmark.BATCHES_FETCHED,
     Nudge: Landmark.RECOVERY,
-    Withdrawal: Landmark.WITHDRAWAL,
+    SignedWithdrawal: Landmark.WITHDRAWAL,
     Answer: Landmark.ACCUSATION,
     NeedPlan: Landmark.PLAN_FETCHED,
     FetchProofs: Landmark.PROOFS_FETCHED,
@@ -68,6 +73,7 @@ def reached(stage: Stage) -> tuple[Landmark, ...]:
     found: set[Landmark | None] = set()
     for node in (stage.network.nodes[index] for index in stage.scenario.honest):
         found.update(map(_shown_by, node.sent))
+        found.update(_of_rounds(stage, message) for message in node.sent)
         found.update(_EXITS.get(report.subset_exit or 0) for report in node.slots)
         signs = {
             Landmark.FAST_PATH: any(report.path == "fast" for report in node.slots),
@@ -99,8 +105,22 @@ def _of_changes(stage: Stage) -> dict[Landmark, bool]:
         Landmark.NEW_COMMITTEE: any(
             set(old.seats).isdisjoint(new.seats) for old, new in pairwise(lineage.committees)
         ),
+        Landmark.UPGRADE: lineage.latest.versions != lineage.committees[0].versions,
+        Landmark.LOWER_DELTA: any(
+            new.delta_ms < old.delta_ms for old, new in pairwise(lineage.committees)
+        ),
+        Landmark.SEAT_REUSED: any(holder.floor for holder in lineage.latest.holders),
         Landmark.EXPIRY: any(each.expiry_ms <= ends_ms[each.epoch] for each in terms),
     }
+
+
+def _of_rounds(stage: Stage, message: Message) -> Landmark | None:
+    match message:
+        case Status() if stage.lineage.at(message.slot).round_of(message.iteration):
+            return Landmark.LATER_ROUND
+        case GiveUp() if stage.lineage.at(message.slot).rounds > 1:
+            return Landmark.GIVING_UP_LATE
+    return None
 
 
 def _shown_by(message: Message) -> Landmark | None:

@@ -29,7 +29,7 @@ class Safety:
         self._first_decider: dict[int, int] = {}
         self._heights = dict.fromkeys(self._honest, 0)
         self._fast_slots: set[int] = set()
-        self._said: dict[tuple[int, Hashable], Message] = {}
+        self._said: dict[tuple[bytes, Hashable], Message] = {}
         self._wakes: dict[int, list[Wake]] = {}
         stage.network.observers.append(self._observe)
 
@@ -126,8 +126,8 @@ class Safety:
 
     def _is_new(self, index: int, topic: Hashable, message: Message) -> bool:
         """Whether this is the validator's first word on the topic. Any other must be the same."""
-        if (first := self._said.get((index, topic))) is None:
-            self._said[index, topic] = message
+        if (first := self._said.get(place := (self._key_of(index), topic))) is None:
+            self._said[place] = message
         elif first is not message and first != message:
             raise _contradiction(index, first, message)
         return first is None
@@ -152,7 +152,10 @@ class Safety:
                     raise Violation(Check.GIVING_UP, f"v{index} gave up in slot {slot}")
 
     def _earlier(self, index: int, like: SlotMessage) -> Message | None:
-        return self._said.get((index, (like.slot, like.key)))
+        return self._said.get((self._key_of(index), (like.slot, like.key)))
+
+    def _key_of(self, index: int) -> bytes:
+        return self._stage.network.nodes[index].identity.verify_key
 
 
 def _contradiction(index: int, first: Message, second: Message) -> Violation:

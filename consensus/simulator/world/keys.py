@@ -4,8 +4,9 @@ from random import Random
 
 from nacl.bindings import crypto_sign_seed_keypair
 
+from consensus.limits import LATEST_PROTOCOL, MAX_SEATS
 from consensus.validators.coin import deal
-from consensus.validators.committee import NO_SEAT, Card, Committee, Identity
+from consensus.validators.committee import NO_SEAT, Card, Committee, Identity, Versions
 from consensus.validators.thresholds import Thresholds
 
 GENESIS_TIME_MS = 1_700_000_000_000
@@ -21,12 +22,23 @@ def card_of(identity: Identity, place: int) -> Card:
 
 
 def make_committee(
-    thresholds: Thresholds, random: Random, delta_ms: int
+    thresholds: Thresholds,
+    random: Random,
+    delta_ms: int,
+    protocol: int = LATEST_PROTOCOL,
+    max_seats: int = MAX_SEATS,
 ) -> tuple[Committee, list[Identity]]:
     seeds = [random.randbytes(32) for _ in range(thresholds.n)]
     verify_keys = tuple(crypto_sign_seed_keypair(seed)[0] for seed in seeds)
     coin_keys, coin_secrets = deal(thresholds, random.randbytes)
     committee = Committee(
-        random.randbytes(32), GENESIS_TIME_MS, thresholds, verify_keys, coin_keys, delta_ms
+        random.randbytes(32),
+        GENESIS_TIME_MS,
+        thresholds,
+        verify_keys,
+        coin_keys,
+        delta_ms,
+        versions=Versions(protocol),
+        max_seats=max_seats,
     )
     return committee, [Identity(i, seed, coin_secrets[i]) for i, seed in enumerate(seeds)]

@@ -13,6 +13,7 @@ from functools import partial
 from itertools import count
 from random import Random
 
+from consensus.limits import LATEST_PROTOCOL, MAX_SEATS
 from consensus.message import Lane, Message
 from consensus.replica import Replica, Settings
 from consensus.simulator.world.keys import GENESIS_TIME_MS, card_of, make_candidate, make_committee
@@ -45,12 +46,16 @@ class Network:
         *,
         seed: int = 0,
         delta_ms: int = 100,
+        protocol: int = LATEST_PROTOCOL,
+        max_seats: int = MAX_SEATS,
         settings: Settings | None = None,
         crypto: Callable[[Committee, Identity], Crypto] = Ed25519Crypto,
     ) -> None:
         """Every node begins down."""
         self.random = Random(seed)
-        self.committee, identities = make_committee(thresholds, self.random, delta_ms)
+        self.committee, identities = make_committee(
+            thresholds, self.random, delta_ms, protocol, max_seats
+        )
         self.nodes = [
             Node(self.committee, each, settings or Settings(), crypto(self.committee, each), place)
             for place, each in enumerate(identities)
@@ -81,12 +86,17 @@ class Network:
         self.nodes.append(Node(self.committee, node.identity, node.settings, node.crypto, index))
         return len(self.nodes) - 1
 
-    def add_candidate(self) -> int:
-        """Add a node with new keys, and return its place. Twins come after all candidates."""
-        identity, place, first = make_candidate(self.random), len(self.nodes), self.nodes[0]
+    def add_candidate(self, place: int | None = None) -> int:
+        """Add a node with new keys, and return its place. Twins come after all candidates.
+
+        Given the place of a node that is down, it replaces that node.
+        """
+        place = len(self.nodes) if place is None else place
+        identity, first = make_candidate(self.random), self.nodes[0]
         crypto = first.crypto.for_epoch(self.committee, identity)
-        self.nodes.append(Node(self.committee, identity, first.settings, crypto, place))
-        self.cards.append(card_of(identity, place))
+        node = Node(self.committee, identity, first.settings, crypto, place)
+        self.nodes[place : place + 1] = [node]
+        self.cards[place : place + 1] = [card_of(identity, place)]
         self._places[identity.verify_key] = place
         return place
 

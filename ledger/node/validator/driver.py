@@ -176,7 +176,7 @@ class Driver:
             others = [group.create_task(job()) for job in self._jobs]
             others.append(group.create_task(serve_control(self._home, self._approver)))
             await self._stepped.until(lambda: self._halt)
-            for task in others if self._halt and self._halt.fork else (*others, links):
+            for task in others if self._halt and self._halt.has_proof else (*others, links):
                 task.cancel()
 
     async def _synced(self) -> None:

@@ -124,12 +124,16 @@ def test_it_times_out_at_eight_deltas_and_moves_on_with_n_minus_t_s(rig):
     assert rig.slot.agreement.iteration == 2
 
 
-def test_a_later_status_needs_its_timeouts_and_skipped_iterations_time_out_up_to_kappa(rig):
+@pytest.mark.parametrize("protocol, skipped", [(1, [1, 1, 2, 2, 3, 3]), (2, [7, 7, 8, 8])])
+def test_a_later_status_needs_its_timeouts_and_its_rounds_skipped_iterations_time_out(
+    protocol, skipped
+):
+    rig = Rig(5, 2, 0, protocol)
     later = status(rig, 9, rig.value())
     with pytest.raises(MisbehaviourError):
         rig.hear([0], replace(later, timeouts=later.timeouts[1:]))
     rig.hear([1], later)
-    assert [each.iteration for each in rig.said(Timeout | LeaderShare)] == [1, 1, 2, 2, 3, 3]
+    assert [each.iteration for each in rig.said(Timeout | LeaderShare)] == skipped
     assert [each.iteration for each in rig.said(Status)] == [9]
 
 
@@ -138,13 +142,16 @@ def test_the_first_kappa_leaders_are_distinct_contributors(rig):
     assert sorted(toss(rig, iteration) for iteration in (1, 2, 3)) == [0, 2, 3]
 
 
-def test_it_gives_up_only_with_n_minus_t_a_timeouts_of_kappa(rig):
-    rig.hear([0], status(rig, 7, rig.value()))
-    rig.hear([0, 1, 2], Timeout(1, 3))
+@pytest.mark.parametrize("protocol, last", [(1, 3), (2, 12)])
+def test_it_gives_up_only_with_n_minus_t_a_timeouts_of_the_last_iteration(protocol, last):
+    rig = Rig(5, 2, 0, protocol)
+    rig.hear([0], status(rig, last + 4, rig.value()))
+    rig.hear(OTHERS, Timeout(1, last - 1))
+    rig.hear([0, 1, 2], Timeout(1, last))
     assert not rig.said(GiveUp)
-    rig.hear([3], Timeout(1, 3))
+    rig.hear([3], Timeout(1, last))
     [give_up] = rig.said(GiveUp)
-    other = Rig(5, 2, 0)
+    other = Rig(5, 2, 0, protocol)
     with pytest.raises(MisbehaviourError):
         other.hear([0], replace(give_up, timeouts=give_up.timeouts[1:]))
     other.hear([1], give_up)
@@ -171,7 +178,9 @@ def test_a_checked_claim_is_never_passed_on_with_a_peers_bad_proof(rig):
     assert rig.said(Output)[0].value == rig.said(Input)[0].value == value
 
 
-def test_far_future_iterations_take_no_memory(rig):
-    for iteration in range(4, 200):
+@pytest.mark.parametrize("protocol, last", [(1, 3), (2, 12)])
+def test_far_future_iterations_take_no_memory(protocol, last):
+    rig = Rig(5, 2, 0, protocol)
+    for iteration in range(last + 1, 200):
         rig.hear([0], Timeout(1, iteration))
     assert not rig.slot._context._heard

@@ -18,6 +18,7 @@ from consensus.epochs.collector import Collector
 from consensus.epochs.context import ChangeContext
 from consensus.epochs.incoming import Incoming
 from consensus.epochs.plans import Kept, Plans
+from consensus.epochs.withdrawals import Withdrawals
 from consensus.gossip.acknowledgements import Certificates
 from consensus.gossip.pool import Pool
 from consensus.greetings import Greeter
@@ -63,6 +64,7 @@ def approvals_not_counted(patch):
 
     wrap(patch, Collector, "advance", advance)
     _waive(patch, context, "too few approvals")
+    patch.setattr(Withdrawals, "undo", lambda *_: False)
 
 
 def dealers_not_counted(patch):

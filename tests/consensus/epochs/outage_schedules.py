@@ -108,7 +108,7 @@ def a_newcomer_that_was_not_awaited_is_needed_at_once():
 
 def a_recovery_begins_among_those_who_have_left():
     """They know nothing of the next committee's blocks, so their greetings must not count."""
-    network = found(4, 1, 1)
+    network = found(4, 1, 1, protocol=1)  # so that they can be switched off at once
     new, node = add_candidates(network, 3), network.nodes[3]
     payloads = load(network, 1, origins=[0], gap_ms=2 * DELTA_MS)
     change(network, [3, *new])

@@ -239,8 +239,9 @@ def a_node_joins_from_a_checkpoint_and_takes_a_seat():
     assert network.nodes[new].archive.first_height == height + 1
 
 
-def delta_falls_and_t_s_rises_and_t_s_members_fail_at_once():
-    network = found(5, 1, 1, real_signatures=True)
+def delta_falls_and_t_s_rises_and_t_s_members_fail_at_once(protocol=1):
+    """In protocol 2 they are too many for the old epoch's last header, so one must return."""
+    network = found(5, 1, 1, real_signatures=True, protocol=protocol)
     approve(network, draft(network, range(5), t_s=2, t_a=0, delta_ms=DELTA_MS // 2))
     await_epoch(network, 1)
     network.crash(0, 1)
@@ -250,4 +251,7 @@ def delta_falls_and_t_s_rises_and_t_s_members_fail_at_once():
     assert node.archive.decision(2).contributors == (2, 3, 4)
     assert sent_by(node, LeaderShare | RoundShare)
     assert committee_of(network).delta_ms == DELTA_MS // 2
+    if protocol == 2:
+        assert node.archive.certified_header(1) is None
+        network.start(0)
     assert_whole(network, load(network, 1))

@@ -23,11 +23,14 @@ def report(network, index=0):
 
 
 @pytest.mark.parametrize("fast_path", [True, False])
-def test_a_dead_validator_is_replaced_without_its_help(fast_path):
-    network = network_of(4, 1, 1, dead=(1,), fast_path=fast_path)
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_dead_validator_is_replaced_without_its_help(fast_path, protocol):
+    network = network_of(4, 1, 1, dead=(1,), protocol=protocol, fast_path=fast_path)
     payloads = load(network, 3)
     [new] = add_candidates(network, 1)
     change(network, [0, 2, 3, new])
+    if protocol == 2:  # the old epoch, which has had its one fault, lasts until it is certified
+        network.run(5 * DELTA_MS)
     network.crash(0)
     payloads += load(network, 6)
     assert_whole(network, payloads)

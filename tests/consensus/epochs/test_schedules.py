@@ -32,8 +32,12 @@ def test_schedule(schedule):
     schedule()
 
 
+def test_t_s_members_fail_at_once_in_protocol_2():
+    schedules.delta_falls_and_t_s_rises_and_t_s_members_fail_at_once(protocol=2)
+
+
 def test_seats_are_used_again_when_none_is_new(monkeypatch):
-    monkeypatch.setattr("consensus.chain.terms.MAX_SEATS", 5)
+    monkeypatch.setattr("consensus.simulator.scenario.MAX_SEATS", 5)
     network = schedules.members_are_replaced_one_by_one()
     assert network.nodes[-1].replica.seat == 1
 

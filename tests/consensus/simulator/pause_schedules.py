@@ -129,7 +129,7 @@ def two_proposals_behind_large_batches():
 
 def a_large_batch_in_every_iteration():
     """The liar tries to fail κ iterations by keeping a disk busy, and helps with giving up."""
-    script = Script((3, 1, 0), corrupt=(LIAR,), fast_path=False)
+    script = Script((3, 1, 0), corrupt=(LIAR,), fast_path=False, protocol=1)
     script.network.costs = disk = SlowDisk(10)
     script.lets_through = lambda _s, _r, message: isinstance(message, Offer)
     script.network.submit(A, b"payload")

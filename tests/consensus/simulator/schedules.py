@@ -38,10 +38,10 @@ A, B, C, X, Y = range(5)
 class Script:
     """A timely network. Corrupt replicas hear all, and only what `lets_through` gets out."""
 
-    def __init__(self, thresholds, corrupt, *, first_leader=None, fast_path=True):
+    def __init__(self, thresholds, corrupt, *, first_leader=None, **options):
         for seed in count():
             scenario = Scenario(
-                seed, Thresholds(*thresholds), Timing.TIMELY, corrupt=corrupt, fast_path=fast_path
+                seed, Thresholds(*thresholds), Timing.TIMELY, corrupt=corrupt, **options
             )
             self.stage = Stage(scenario)
             self.network, self.nodes = self.stage.network, self.stage.network.nodes

@@ -36,11 +36,14 @@ LEFT_BEHIND = Wishes(4, restarted=1, hazards=(Hazard.PRUNING,), slots=3)
 SABOTAGED = Wishes(4, timing=Timing.TIMELY, corrupt=1, misdeeds=(Misdeed.BAD_DEALS,), slots=1)
 ASLEEP = Wishes(4, timing=Timing.TIMELY, restarted=1, changes=3, slots=1)
 CHANGING = Wishes(3, timing=Timing.TIMELY, corrupt=0, changes=2, slots=1)
+TOO_SLOW = Wishes(3, timing=Timing.ASYNCHRONOUS, corrupt=0, slots=1, fast_path=False, protocol=2)
 
 # Where to look for what a short search may miss.
 RARE = {
     Landmark.COIN_ROUND: STRAGGLING,
     Landmark.ACCUSATION: SABOTAGED,
+    **dict.fromkeys((Landmark.LATER_ROUND, Landmark.GIVING_UP_LATE), TOO_SLOW),
+    **dict.fromkeys((Landmark.UPGRADE, Landmark.LOWER_DELTA, Landmark.SEAT_REUSED), CHANGING),
     **dict.fromkeys((Landmark.PLAN_FETCHED, Landmark.PROOFS_FETCHED), ASLEEP),
     **dict.fromkeys((Landmark.RIVAL_CHANGES, Landmark.WITHDRAWAL, Landmark.EXPIRY), CHANGING),
     **dict.fromkeys((Landmark.SECOND_CHANGE, Landmark.NEW_COMMITTEE), CHANGING),
@@ -111,7 +114,8 @@ def test_after_giving_up_with_a_validator_that_then_crashes_the_slot_waits_for_i
     """The exception to the fourth row: t_a = 0, and the third Timeout came from the faulty one."""
 
     def play(seed):
-        run = Run(Scenario(seed, Thresholds(3, 1, 0), Timing.SPELL, crashed=(0,), fast_path=False))
+        options = {"crashed": (0,), "fast_path": False, "protocol": 1}
+        run = Run(Scenario(seed, Thresholds(3, 1, 0), Timing.SPELL, **options))
         network = run.network
 
         def crash_on_giving_up(index, step):

@@ -201,7 +201,7 @@ def test_execution_waits_when_too_many_headers_lack_certificates(monkeypatch):
 
 
 def test_a_reply_full_of_forged_headers_costs_one_check():
-    network = network_of(4, 1, 1)
+    network = network_of(4, 1, 1, protocol=1)  # in which that one would complete a certificate
     for node in network.nodes[1:]:
         node.is_executing = False
     load(network, 1, gap_ms=4 * DELTA_MS)
