@@ -65,7 +65,7 @@ def test_keys_are_rotated_and_the_old_node_retires(tmp_path):
         new = add_candidate(cluster.start(), "node2")
         cluster.start(new)
         approve(cluster, terms := propose(cluster, 0, add=[new], remove=[2]), 0)
-        wait_until(lambda: "linking to them" in cluster.log(new))
+        wait_until(lambda: "linking to the validators" in cluster.log(new))
         succeeds("validators", "withdraw", terms, "--home", cluster.homes[0].path)
         wait_until(lambda: "following its upstreams" in cluster.log(new))
         assert cluster.submit(new, b"through=a candidate")["code"] == 0
