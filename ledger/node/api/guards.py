@@ -4,7 +4,7 @@ import asyncio
 import hmac
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
@@ -64,33 +64,30 @@ def _answer_other_method(request: web.Request, served: set[str]) -> web.Response
 
 
 async def add_cors_headers(request: web.Request, response: web.StreamResponse) -> None:
-    allowed = request.app[CONFIG].api.cors_origins
-    if not allowed:
+    if not request.app[CONFIG].api.cors_origins:
         return
     origin = request.headers.get(hdrs.ORIGIN)
     response.headers.add(hdrs.VARY, "Origin")
-    if origin and {origin, _on_any_port(origin), "*"}.intersection(allowed):
+    if origin and is_allowed_origin(request, origin):
         response.headers[hdrs.ACCESS_CONTROL_ALLOW_ORIGIN] = origin
         response.headers[hdrs.ACCESS_CONTROL_EXPOSE_HEADERS] = "Retry-After"
 
 
-def _on_any_port(origin: str) -> str:
-    return re.sub(r":\d+$", "", origin) + ":*"
+def is_allowed_origin(request: web.Request, origin: str) -> bool:
+    """Say whether `api.cors_origins` lets the web pages of this origin use the node."""
+    on_any_port = re.sub(r":\d+$", "", origin) + ":*"
+    return not {origin, on_any_port, "*"}.isdisjoint(request.app[CONFIG].api.cors_origins)
 
 
 def require_token(request: web.Request) -> None:
     """Every way of submitting a transaction calls this first."""
-    if not has_token(request.app[CONFIG], request.headers):
-        raise UnauthorizedError("submitting needs this node's token: `Authorization: Bearer TOKEN`")
-
-
-def has_token(config: LiveConfig, headers: Mapping[str, str]) -> bool:
-    token = config.api.submit_token
+    token = request.app[CONFIG].api.submit_token
     if token is None:
-        return True
-    scheme, _, offered = headers.get(hdrs.AUTHORIZATION, "").partition(" ")
+        return
+    scheme, _, offered = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
     matches = hmac.compare_digest(offered.strip().encode(errors="replace"), token.encode())
-    return scheme.lower() == "bearer" and matches
+    if not (scheme.lower() == "bearer" and matches):
+        raise UnauthorizedError("submitting needs this node's token: `Authorization: Bearer TOKEN`")
 
 
 async def read_body(request: web.Request, max_bytes: int) -> bytes:

@@ -17,11 +17,9 @@ from ledger.node.api.params import LenientParams, Params
 from ledger.node.api.route import JSON, SERVICE, Route
 from ledger.node.api.routes import ROUTES, genesis_json
 from ledger.node.api.sharing import share_among_clients
-from ledger.node.api.shortcut import Shortcut
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.service import NodeService
 from ledger.node.net import descriptors
-from ledger.node.net.connections import INTERCEPTION
 from ledger.node.net.listening import listening
 
 _METRICS = web.AppKey("metrics", Metrics)
@@ -59,7 +57,6 @@ def build_api(
     api.middlewares.append(share_among_clients(api))
     api[SERVICE], api[_METRICS] = service, metrics
     api[guards.CONFIG], api[guards.FAIL] = config, fail
-    api[INTERCEPTION] = Shortcut(service, config).offer
     api.on_response_prepare.append(guards.add_cors_headers)
     for route in ALL_ROUTES:
         for method in route.methods:

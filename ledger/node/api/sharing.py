@@ -1,4 +1,4 @@
-"""Makes each request wait its client's turn, and counts the memory that it holds."""
+"""Makes each request wait for a time slice, and counts the memory that it holds."""
 
 import time
 from contextlib import AbstractContextManager, nullcontext
@@ -10,7 +10,7 @@ from ledger.models import MAX_BODY_BYTES
 from ledger.node.api import answers
 from ledger.node.net import fairness
 from ledger.node.net.connections import Connection
-from ledger.node.net.fairness import Quota, Turns
+from ledger.node.net.fairness import Quota, TimeSlicer
 
 MAX_BODY_BYTES_HELD = 128 * 1024 * 1024
 #: A body up to this size counts against no quota; the limit on connections bounds these.
@@ -25,7 +25,7 @@ def share_among_clients(api: web.Application) -> Middleware:
     api[answers.ANSWER_BYTES] = Quota(answers.MAX_ANSWER_BYTES_HELD, "bytes of unread answers")
     bodies = Quota(MAX_BODY_BYTES_HELD, "bytes of requests")
     websockets = Quota(MAX_WEBSOCKETS, "WebSockets")
-    turns = Turns()
+    slicer = TimeSlicer()
 
     def room_for(request: web.Request) -> AbstractContextManager[None]:
         if request.method != hdrs.METH_POST:
@@ -42,9 +42,9 @@ def share_among_clients(api: web.Application) -> Middleware:
     async def share(request: web.Request, handler: Handler) -> web.StreamResponse:
         connection = Connection.of(request)
         connection.idle_since_s = None
-        fairness.serve(connection.client, turns)
+        fairness.serve(connection.client, slicer)
         try:
-            await turns.take(connection.client)
+            await slicer.wait(connection.client)
             with room_for(request):
                 response = await handler(request)
             if isinstance(response, web.Response) and _is_large(response):

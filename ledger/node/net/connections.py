@@ -1,4 +1,4 @@
-"""The connections of one port, from before their TLS handshake, and who gives way when it is full.
+"""Tracks the connections of one port from before their TLS handshake, and evicts when it is full.
 
 A newcomer takes the place of an idle connection, or else of a busy one of a client that holds more
 than its own. So no client can keep another out, whatever it does with its connections.
@@ -7,17 +7,12 @@ than its own. So no client can keep another out, whatever it does with its conne
 import asyncio
 import ipaddress
 import logging
-import math
 import time
-from collections.abc import Callable
-from functools import partial
 from typing import cast
 
-from aiohttp import StreamReader, web
-from aiohttp.http import RawRequestMessage
+from aiohttp import web
 
 from ledger.node.net.intake import Intake
-from ledger.node.net.interception import InterceptedHandler
 
 IDLE_TIMEOUT_S = 75
 #: A connection has this long to begin a request before one of an equal client may take its place.
@@ -27,10 +22,6 @@ MAX_REQUEST_LINE_BYTES = 16 * 1024
 MAX_HEADERS = 64
 MAX_HEADER_BYTES = 8 * 1024
 _READ_AHEAD_BYTES = 64 * 1024
-
-#: Is offered requests before the application is. See `InterceptedHandler.intercept`.
-Interception = Callable[["Connection", RawRequestMessage, StreamReader], bool]
-INTERCEPTION = web.AppKey[Interception]("interception")
 
 # aiohttp logs a traceback for each malformed request, which is the client's problem alone.
 _quiet = logging.getLogger("ledger.http")
@@ -42,12 +33,10 @@ def client_at(host: str) -> str:
     return str(ipaddress.IPv6Network((host, 64), strict=False)) if ":" in host else host
 
 
-class Connection(InterceptedHandler):
-    """Idle except while a handler says otherwise: in a handshake, and in mid-header too."""
+class Connection(web.RequestHandler):
+    """One HTTP connection. It counts as idle unless a handler is serving a request on it."""
 
-    def __init__(
-        self, server: web.Server, table: "Connections", client: str, offer: Interception | None
-    ) -> None:
+    def __init__(self, server: web.Server, table: "Connections", client: str) -> None:
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -66,11 +55,6 @@ class Connection(InterceptedHandler):
         self._table = table
         # aiohttp forgets its transport on closing, which waits for ever if nobody reads.
         self._socket: asyncio.Transport | None = None
-        self._alarm: tuple[float, Callable[[], None]] | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_due_s = math.inf
-        if offer:
-            self.intercept(partial(offer, self))
 
     @staticmethod
     def of(request: web.Request) -> "Connection":
@@ -84,35 +68,13 @@ class Connection(InterceptedHandler):
         self._socket = self.intake = None
         self.release_place()
         super().connection_lost(exc)
-        if self._timer:
-            self._timer.cancel()
-
-    def owe_answer(self, abandon: Callable[[], None]) -> None:
-        self.idle_since_s = None
-        super().owe_answer(abandon)
-
-    def answer(self, response: bytes) -> None:
-        self.idle_since_s = time.monotonic()
-        super().answer(response)
-
-    def set_alarm(self, delay_s: float, ring: Callable[[], None]) -> None:
-        """Few alarms ring, so one timer of the loop's serves many of them in a row."""
-        due_s = time.monotonic() + delay_s
-        self._alarm = due_s, ring
-        if due_s < self._timer_due_s:
-            if self._timer:
-                self._timer.cancel()
-            self._timer, self._timer_due_s = self._loop.call_later(delay_s, self._ring), due_s
-
-    def clear_alarm(self) -> None:
-        self._alarm = None
 
     def release_place(self) -> None:
-        """From now on it counts against no limit, and is dropped for nobody."""
+        """Exempt this connection from the port's limit, and from eviction."""
         self._table.remove(self)
 
     def trust(self) -> None:
-        """From now on it has no place to lose, and what it sends waits for no turn."""
+        """Exempt this connection from eviction and from the port's pacing."""
         self.release_place()
         if self.intake:
             self.intake.step_aside()
@@ -126,15 +88,6 @@ class Connection(InterceptedHandler):
 
     def idle_for(self, duration_s: float, now_s: float) -> bool:
         return self.idle_since_s is not None and now_s - self.idle_since_s >= duration_s
-
-    def _ring(self) -> None:
-        timer_due_s, self._timer_due_s = self._timer_due_s, math.inf
-        if self._alarm:
-            due_s, ring = self._alarm
-            if due_s <= timer_due_s:
-                ring()
-            else:
-                self.set_alarm(due_s - time.monotonic(), ring)
 
 
 class Connections:

@@ -7,10 +7,9 @@ runs on its behalf calls `give_way` before each short piece of work.
 import asyncio
 import time
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 from ledger.errors import BusyError
 
@@ -21,23 +20,32 @@ PIECE_ITEMS = 256
 #: A client may hold this many times what it leaves free: alone, seven eighths of the whole.
 SHARE_FACTOR = 7
 
-Item = TypeVar("Item")
 
+class TimeSlicer:
+    """Bounds the time that one kind of work takes in each pass of the event loop.
 
-class Turns:
-    """Lets work begin while the slice lasts. Past that, clients are called in rotation."""
+    Work may begin while the pass's slice lasts. Past that it waits, and clients are served round
+    robin. Work that is reported with `charge` pays for an overrun out of the slices that follow.
+    """
 
     def __init__(self, slice_s: float = SLICE_S) -> None:
         self._slice_s = slice_s
         self._waiting: dict[str, deque[asyncio.Future[None]]] = {}
         self._slice_end_s = 0.0
+        self._charged_s = 0.0
         self._renewal_due = False
         self._called = 0
         self._served = 0
 
-    async def take(self, client: str) -> None:
-        if not (self._waiting or self._called) and self._has_time():
-            self._served += 1
+    def admit(self) -> bool:
+        """Say whether a piece of work may begin at once."""
+        is_admitted = not (self._waiting or self._called) and self._has_time()
+        self._served += is_admitted
+        return is_admitted
+
+    async def wait(self, client: str = "") -> None:
+        """Return when a piece of this client's work may begin."""
+        if self.admit():
             return
         call = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(client, deque()).append(call)
@@ -50,12 +58,15 @@ class Turns:
             self._called -= not call.cancelled()
         self._served += 1
 
+    def charge(self, cost_s: float) -> None:
+        self._charged_s += cost_s
+
     def _has_time(self) -> bool:
         now_s = time.monotonic()
         if not self._slice_end_s:
             self._slice_end_s = now_s + self._slice_s
             self._renew_soon()
-        return now_s < self._slice_end_s
+        return now_s < self._slice_end_s and self._charged_s < self._slice_s
 
     def _renew_soon(self) -> None:
         if not self._renewal_due:
@@ -66,66 +77,29 @@ class Turns:
         # Those called are served first come, first served, so call little more than a slice holds.
         wanted = 2 * self._served + 1
         self._renewal_due, self._slice_end_s, self._served = False, 0.0, 0
+        self._charged_s = max(0.0, self._charged_s - self._slice_s)
         while self._waiting and self._called < wanted:
             self._call_next()
-        if self._waiting:
+        if self._waiting or self._charged_s:
             self._renew_soon()
 
     def _call_next(self) -> None:
-        call = _next_in_rotation(self._waiting)
+        client = next(iter(self._waiting))
+        queue = self._waiting.pop(client)
+        call = queue.popleft()
+        if queue:
+            self._waiting[client] = queue
         if not call.cancelled():
             call.set_result(None)
             self._called += 1
 
 
-class Rotation:
-    """`Turns` for callbacks, which cost a fraction of a task."""
-
-    def __init__(self, slice_s: float) -> None:
-        self._slice_s = slice_s
-        self._waiting: dict[str, deque[Callable[[], object]]] = {}
-        self._slice_end_s = 0.0
-
-    def has_time(self) -> bool:
-        """Whether work may be done at once."""
-        if not self._slice_end_s:
-            self._begin_slice()
-        return not self._waiting and time.monotonic() < self._slice_end_s
-
-    def call_in_turn(self, client: str, work: Callable[[], object]) -> None:
-        self._waiting.setdefault(client, deque()).append(work)
-        if not self._slice_end_s:
-            self._begin_slice()
-
-    def _begin_slice(self) -> None:
-        self._slice_end_s = time.monotonic() + self._slice_s
-        asyncio.get_running_loop().call_soon(self._renew)
-
-    def _renew(self) -> None:
-        self._slice_end_s = 0.0
-        if self._waiting:
-            self._begin_slice()
-        while self._waiting:
-            _next_in_rotation(self._waiting)()
-            if time.monotonic() >= self._slice_end_s:
-                break
+_serving: ContextVar[tuple[str, TimeSlicer | None]] = ContextVar("serving", default=("", None))
 
 
-def _next_in_rotation(waiting: dict[str, deque[Item]]) -> Item:
-    client = next(iter(waiting))
-    queue = waiting.pop(client)
-    item = queue.popleft()
-    if queue:
-        waiting[client] = queue
-    return item
-
-
-_serving: ContextVar[tuple[str, Turns | None]] = ContextVar("serving", default=("", None))
-
-
-def serve(client: str, turns: Turns) -> None:
+def serve(client: str, slicer: TimeSlicer) -> None:
     """From here on, this task and those that it starts work for that client."""
-    _serving.set((client, turns))
+    _serving.set((client, slicer))
 
 
 def current_client() -> str:
@@ -133,9 +107,9 @@ def current_client() -> str:
 
 
 async def give_way() -> None:
-    client, turns = _serving.get()
-    if turns:
-        await turns.take(client)
+    client, slicer = _serving.get()
+    if slicer:
+        await slicer.wait(client)
 
 
 async def in_pieces(indexes: range) -> AsyncIterator[slice]:

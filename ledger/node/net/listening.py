@@ -16,23 +16,19 @@ from typing import cast
 from aiohttp import web
 
 from ledger.errors import LedgerError
-from ledger.node.net.connections import (
-    INTERCEPTION,
-    Connection,
-    Connections,
-    Interception,
-    client_at,
-)
-from ledger.node.net.fairness import Rotation
-from ledger.node.net.intake import SLICE_S, TLS_HANDSHAKE_TIMEOUT_S, Intake
+from ledger.node.net.connections import Connection, Connections, client_at
+from ledger.node.net.fairness import TimeSlicer
+from ledger.node.net.intake import SLICE_S, Intake
+from ledger.node.net.tls import TlsLayer
 from ledger.util.hostport import HostPort
 
+TLS_HANDSHAKE_TIMEOUT_S = 15
 #: A handshake takes the loop about a millisecond, so one client's are begun this far apart.
 TLS_HANDSHAKE_GAP_S = 0.005
 #: Connections past the limit that are being told so. Any more are just closed.
 MAX_REFUSALS = 256
 _REFUSAL_TIMEOUT_S = 1
-_ACCEPTS_PER_TURN = 16
+_ACCEPTS_PER_PASS = 16
 _SWEEP_INTERVAL_S = 1
 _SHUTDOWN_GRACE_S = 0.2
 _BUSY_BODY = b'{"error":{"code":"unavailable","message":"this node has too many connections"}}'
@@ -73,7 +69,7 @@ async def listening(
     await runner.setup()
     assert runner.server
     limit = min(max_connections, descriptors - max_refusals)
-    port = _Port(runner.server, application.get(INTERCEPTION), context, limit, max_refusals)
+    port = _Port(runner.server, context, limit, max_refusals)
     try:
         with ExitStack() as stack:
             for listener in await _bind(address, max_connections, setting, stack):
@@ -113,18 +109,16 @@ class _Port:
     def __init__(
         self,
         server: web.Server,
-        offer: Interception | None,
         context: ssl.SSLContext | None,
         limit: int,
         max_refusals: int,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._server = server
-        self._offer = offer
         self._context = context
         self._connections = Connections(limit)
         self._max_refusals = max_refusals
-        self._rotation = Rotation(SLICE_S)
+        self._slicer = TimeSlicer(SLICE_S)
         self._listeners: list[socket.socket] = []
         self._openings: set[asyncio.Task[None]] = set()
         self._refusals: set[asyncio.Task[None]] = set()
@@ -154,7 +148,7 @@ class _Port:
         self._sweeper = self._loop.call_later(_SWEEP_INTERVAL_S, self._sweep)
 
     def _accept(self, listener: socket.socket) -> None:
-        for _ in range(_ACCEPTS_PER_TURN):
+        for _ in range(_ACCEPTS_PER_PASS):
             try:
                 accepted, (host, *_rest) = listener.accept()
             except (BlockingIOError, ConnectionError):
@@ -167,7 +161,7 @@ class _Port:
     def _admit(self, accepted: socket.socket, client: str) -> None:
         delay_s = self._handshake_delay_s(client)
         if delay_s < TLS_HANDSHAKE_TIMEOUT_S and self._connections.make_room(client):
-            connection = Connection(self._server, self._connections, client, self._offer)
+            connection = Connection(self._server, self._connections, client)
             self._connections.add(connection)
             job, jobs = self._open(accepted, connection, delay_s), self._openings
         elif delay_s < _REFUSAL_TIMEOUT_S and len(self._refusals) < self._max_refusals:
@@ -209,11 +203,11 @@ class _Port:
     ) -> None:
         if delay_s:
             await asyncio.sleep(delay_s)
-        if self._context and not self._rotation.has_time():  # those delayed may all be due at once
-            called = asyncio.Event()
-            self._rotation.call_in_turn(client, called.set)
-            await called.wait()
-        intake = Intake(served, self._context, self._rotation, client)
+        opened, layer = self._loop.create_future(), served
+        if self._context:
+            await self._slicer.wait(client)  # those delayed may all be due at once
+            layer = TlsLayer(served, self._context, opened)
+        intake = Intake(layer, self._slicer, client)
         if isinstance(served, Connection):
             served.intake = intake
         transport = None
@@ -221,9 +215,10 @@ class _Port:
             transport, _ = await self._loop.connect_accepted_socket(
                 lambda: intake, socket.socket(fileno=accepted.detach())
             )
-            await intake.opened
+            if self._context:
+                await asyncio.wait_for(opened, TLS_HANDSHAKE_TIMEOUT_S)
         except BaseException:
-            intake.opened.cancel()
+            opened.cancel()
             if transport:
                 transport.abort()
             raise

@@ -19,7 +19,7 @@ from ledger.node.api.comet.conditions import Condition, parse_query
 from ledger.node.api.comet.events import EventFilter
 from ledger.node.api.comet.jsonrpc import Call, CallId
 from ledger.node.api.comet.shapes import Json
-from ledger.node.api.guards import CONFIG, FAIL
+from ledger.node.api.guards import FAIL, is_allowed_origin
 from ledger.node.api.route import SERVICE
 from ledger.node.net.fairness import give_way
 from storage.errors import StoreError
@@ -66,10 +66,9 @@ def _with_upgrade_restored(request: web.Request) -> web.Request:
 def _require_allowed_origin(request: web.Request) -> None:
     """Browsers do not apply CORS to WebSockets, so the node has to."""
     origin = request.headers.get(hdrs.ORIGIN)
-    allowed = request.app[CONFIG].api.cors_origins
     if origin is None or origin.partition("://")[2] == request.host:
         return
-    if origin not in allowed and "*" not in allowed:
+    if not is_allowed_origin(request, origin):
         raise RequestError(f"the origin {origin!r} is not in this node's api.cors_origins")
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from contextlib import ExitStack, suppress
-from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -12,7 +11,7 @@ from ledger.errors import BusyError
 from ledger.node.api import answers
 from ledger.node.api.sharing import share_among_clients
 from ledger.node.net import connections, fairness, listening
-from ledger.node.net.fairness import SLICE_S, Quota, Rotation, Turns
+from ledger.node.net.fairness import SLICE_S, Quota, TimeSlicer
 from ledger.util.hostport import HostPort
 from tests.support.cluster import free_base_port
 from tests.support.waiting import happens
@@ -26,9 +25,9 @@ def clock(monkeypatch):
     return clock
 
 
-def start_work(turns, clock, done, client, count, cost_s=0.4 * SLICE_S):
+def start_work(slicer, clock, done, client, count, cost_s=0.4 * SLICE_S):
     async def work():
-        await turns.take(client)
+        await slicer.wait(client)
         clock.now_s += cost_s
         done.append(client)
 
@@ -37,7 +36,7 @@ def start_work(turns, clock, done, client, count, cost_s=0.4 * SLICE_S):
 
 async def test_a_flood_never_holds_the_loop_for_much_more_than_a_slice(clock):
     done, longest_s = [], 0
-    start_work(Turns(), clock, done, "flood", 1000)
+    start_work(TimeSlicer(), clock, done, "flood", 1000)
     while len(done) < 1000:
         before_s = clock.now_s
         await asyncio.sleep(0)
@@ -46,49 +45,43 @@ async def test_a_flood_never_holds_the_loop_for_much_more_than_a_slice(clock):
 
 
 async def test_a_newcomer_does_not_wait_behind_a_flood(clock):
-    turns, done = Turns(), []
-    flood = start_work(turns, clock, done, "flood", 1000)
+    slicer, done = TimeSlicer(), []
+    flood = start_work(slicer, clock, done, "flood", 1000)
     await flood[100]
     arrived_at = len(done)
-    await asyncio.gather(*flood, *start_work(turns, clock, done, "newcomer", 1))
+    await asyncio.gather(*flood, *start_work(slicer, clock, done, "newcomer", 1))
     assert done.index("newcomer") < arrived_at + 20
 
 
-async def test_callbacks_run_in_slices_and_clients_in_rotation(clock):
-    rotation, done, longest_s = Rotation(SLICE_S), [], 0
-
-    def work(client):
-        clock.now_s += 0.4 * SLICE_S
-        done.append(client)
-
-    for client in ["flood"] * 100 + ["newcomer"]:
-        rotation.call_in_turn(client, partial(work, client))
-    assert not rotation.has_time()
-    while len(done) < 101:
-        before_s = clock.now_s
+async def test_an_overrun_is_paid_out_of_the_slices_that_follow(clock):
+    slicer, passes = TimeSlicer(), 0
+    assert slicer.admit()
+    slicer.charge(20.5 * SLICE_S)
+    assert not slicer.admit()
+    waiting = asyncio.create_task(slicer.wait())
+    while not waiting.done():
+        passes += 1
         await asyncio.sleep(0)
-        longest_s = max(longest_s, clock.now_s - before_s)
-    assert SLICE_S <= longest_s < 2 * SLICE_S
-    assert done.index("newcomer") == 1
+    assert 20 <= passes <= 23
 
 
 @pytest.mark.parametrize("rounds", range(1, 6))
 async def test_those_who_leave_the_queue_do_not_block_it(clock, rounds):
-    turns, done = Turns(), []
-    leaving = start_work(turns, clock, done, "leaving", 100)
+    slicer, done = TimeSlicer(), []
+    leaving = start_work(slicer, clock, done, "leaving", 100)
     for _ in range(rounds):
         await asyncio.sleep(0)
     for task in leaving:
         task.cancel()
-    await asyncio.wait_for(asyncio.gather(*start_work(turns, clock, done, "staying", 50)), 30)
-    assert turns._called == 0
+    await asyncio.wait_for(asyncio.gather(*start_work(slicer, clock, done, "staying", 50)), 30)
+    assert slicer._called == 0
 
 
 async def test_each_client_leaves_some_of_a_quota_for_the_next():
     quota = Quota(64, "things")
 
     def take_all(client, stack):
-        fairness.serve(client, Turns())
+        fairness.serve(client, TimeSlicer())
         taken = 0
         with suppress(BusyError):
             while taken <= 64:

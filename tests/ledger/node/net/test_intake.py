@@ -1,10 +1,10 @@
-"""Input that waits for its turns arrives whole and in order, and only as fast as it is wanted."""
+"""Input that waits for time slices arrives whole and in order, and only as fast as it is wanted."""
 
 import asyncio
 import os
 import socket
 
-from ledger.node.net.fairness import Rotation
+from ledger.node.net.fairness import TimeSlicer
 from ledger.node.net.intake import Intake
 from tests.support.cluster import PATIENCE_S
 from tests.support.waiting import happens
@@ -29,7 +29,7 @@ class Collector(asyncio.Protocol):
 
 async def sending(data, served):
     ours, theirs = socket.socketpair()
-    intake = Intake(served, None, Rotation(slice_s=0), "client")
+    intake = Intake(served, TimeSlicer(slice_s=1e-5), "client")
     await asyncio.get_running_loop().connect_accepted_socket(lambda: intake, ours)
     _, writer = await asyncio.open_connection(sock=theirs)
     writer.write(data)

@@ -34,7 +34,8 @@ BROADCASTS = ["broadcast_tx_async", "broadcast_tx_sync", "broadcast_tx_commit"]
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     directory = tmp_path_factory.mktemp("rpc")
-    env = {"LEDGER_API_SUBMIT_TOKEN": TOKEN, "LEDGER_API_CORS_ORIGINS": ALLOWED_ORIGIN}
+    origins = f"{ALLOWED_ORIGIN},http://localhost:*"
+    env = {"LEDGER_API_SUBMIT_TOKEN": TOKEN, "LEDGER_API_CORS_ORIGINS": origins}
     env["LEDGER_EMPTY_BLOCK_INTERVAL"] = "0"  # so that the latest block is the test's own
     with (
         Program(pyabci_kvstore, directory / "app") as application,
@@ -346,7 +347,7 @@ async def test_a_reader_that_falls_behind_misses_nothing(url):
 
 
 async def test_only_allowed_pages_may_open_the_websocket(url):
-    for origin in (url, ALLOWED_ORIGIN):
+    for origin in (url, ALLOWED_ORIGIN, "http://localhost:5173"):
         async with subscriber(url, origin=origin) as client:
             assert result(await client.call("health")) == {}
     with pytest.raises(aiohttp.WSServerHandshakeError):

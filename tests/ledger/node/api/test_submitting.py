@@ -1,4 +1,4 @@
-"""A submission that skips aiohttp's routing gets the answer that it would have got there."""
+"""The answers to `POST /v1/txs`, over one kept-alive connection."""
 
 import asyncio
 import json
@@ -12,14 +12,13 @@ from app.interface import TxResult
 from ledger.executor.messages import Verdicts
 from ledger.home.config import Config
 from ledger.node.api.live_config import LiveConfig
-from ledger.node.api.server import serving_api
+from ledger.node.api.server import build_api
 from ledger.node.core.mempool import Mempool
 from ledger.node.core.metrics import Metrics
+from ledger.node.net.listening import listening
 from tests.support.cluster import PATIENCE_S, free_base_port
 
 TOKEN = "Authorization: Bearer secret\r\n"
-#: A request from a web page takes the usual route.
-FROM_A_PAGE = "Origin: https://example.org\r\n"
 
 
 class Node:
@@ -27,12 +26,8 @@ class Node:
 
     def __init__(self):
         self.mempool = Mempool(self, Metrics(), 100, 2**20)
-        self.port, self.shortcuts = free_base_port(1), []
+        self.port = free_base_port(1)
         self.submit = self.mempool.submit
-
-    def admit(self, tx, client):
-        self.shortcuts.append(tx)
-        return self.mempool.admit(tx, client)
 
     async def call(self, request):
         return Verdicts(
@@ -62,9 +57,10 @@ class Node:
 @pytest.fixture
 async def node():
     node = Node()
-    api = {"listen": f"127.0.0.1:{node.port}", "submit_token": "secret"}
+    config = LiveConfig(Config(api={"listen": f"127.0.0.1:{node.port}", "submit_token": "secret"}))
+    api = build_api(node, config, Metrics(), pytest.fail)
     checking = asyncio.create_task(node.mempool.run())
-    async with serving_api(node, LiveConfig(Config(api=api)), Metrics(), pytest.fail):
+    async with listening(api, config.api.listen, None, 8, 1024, "api.listen"):
         yield node
     checking.cancel()
 
@@ -83,42 +79,35 @@ async def read_answer(reader):
     return status, headers, json.loads(body)
 
 
-async def test_an_accepted_transaction_is_answered_as_by_the_usual_route(node):
+async def test_an_accepted_transaction_is_answered_with_its_hash(node):
     async with node.connection() as link:
-        answers = []
-        for tx, headers in (b"a", TOKEN), (b"b", TOKEN + FROM_A_PAGE):
-            link.write(post(tx, headers=headers))
-            await node.accept()
-            *head, body = await link.answer()
-            assert body == {"hash": sha256(tx).hexdigest(), "status": "accepted"}
-            answers.append(head)
-    assert answers[0] == answers[1]
-    assert node.shortcuts == [b"a"]
+        link.write(post(b"a"))
+        await node.accept()
+        status, _, body = await link.answer()
+    assert status == "HTTP/1.1 200 OK"
+    assert body == {"hash": sha256(b"a").hexdigest(), "status": "accepted"}
 
 
 @pytest.mark.parametrize(
-    ("tx", "query", "token", "status", "is_short"),
+    ("tx", "query", "token", "status"),
     [
-        (b"a", "", TOKEN, 200, True),
-        (b"bad", "", TOKEN, 400, True),
-        (b"a", "?wait=committed&timeout=0.01", TOKEN, 504, True),
-        (b"a", "?wiat=committed", TOKEN, 400, False),
-        (b"a", "", "", 401, False),
-        (b"a", "", "Authorization: Bearer wrong\r\n", 401, False),
-        (b"a", "", TOKEN + "Content-Encoding: gzip\r\n", 400, False),
-        (b"", "", TOKEN, 400, False),
+        (b"a", "", TOKEN, 200),
+        (b"bad", "", TOKEN, 400),
+        (b"a", "?wait=committed&timeout=0.01", TOKEN, 504),
+        (b"a", "?wiat=committed", TOKEN, 400),
+        (b"a", "", "", 401),
+        (b"a", "", "Authorization: Bearer wrong\r\n", 401),
+        (b"a", "", TOKEN + "Content-Encoding: gzip\r\n", 400),
+        (b"", "", TOKEN, 400),
     ],
 )
-async def test_so_is_everything_else(node, tx, query, token, status, is_short):
-    node.mempool.admit(b"a", "somebody")
-    await node.accept()
+async def test_each_other_outcome_has_its_status(node, tx, query, token, status):
     async with node.connection() as link:
+        link.write(post(b"a"))
+        await node.accept()
+        await link.answer()
         link.write(post(tx, query, token))
-        short = await link.answer()
-        link.write(post(tx, query, token + FROM_A_PAGE))
-        assert short == await link.answer()
-    assert short[0].startswith(f"HTTP/1.1 {status} ")
-    assert node.shortcuts == [tx] * is_short
+        assert (await link.answer())[0].startswith(f"HTTP/1.1 {status} ")
 
 
 async def test_a_full_mempool_says_when_to_come_back(node):
@@ -127,7 +116,6 @@ async def test_a_full_mempool_says_when_to_come_back(node):
         link.write(post(b"c"))
         status, headers, _ = await link.answer()
     assert (status, headers["Retry-After"]) == ("HTTP/1.1 429 Too Many Requests", "1")
-    assert node.shortcuts == [b"c"]
 
 
 async def test_requests_sent_ahead_are_answered_in_order(node):
