@@ -163,9 +163,7 @@ def deal(home: Home, folder: Path) -> None:
     """Deal your part of the coin key."""
     proposed, path = steps.write_deal(home, folder)
     _print_draft(proposed)
-    note(
-        "Check the above, and compare the draft hash with each operator, in person or by voice."
-    )
+    note("Check the above, and compare the draft hash with each operator, in person or by voice.")
     note(f"Send {path} to everyone. With all the deals here: `ledger genesis sign`.")
 
 

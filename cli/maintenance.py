@@ -74,9 +74,14 @@ def verify(home: Home) -> None:
 
 @click.command()
 @home_option
-def replay(home: Home) -> None:
+@click.option(
+    "--keep",
+    metavar="HEADER",
+    help="Of two certified results, the one to keep: its header, as the halted node names it.",
+)
+def replay(home: Home, keep: str | None) -> None:
     """Rebuild a stopped node's application state from its own blocks and snapshots."""
     report_crashes()
     with progress_bar() as progress:
-        header = replaying.replay(home, progress)
+        header = replaying.replay(home, progress, keep and keep.strip().lower())
     click.echo(f"Replayed to height {header.height}, with app hash {header.app_hash.hex()}.")

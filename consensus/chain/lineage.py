@@ -10,7 +10,7 @@ from dataclasses import replace
 from consensus.chain.decision import Decision, InvalidBlockError
 from consensus.chain.manifest import Manifest
 from consensus.chain.terms import Charter, Terms, TermsError, check_terms
-from consensus.limits import LATEST_PROTOCOL, WINDOW
+from consensus.limits import DEPARTED_GRACE_MS, LATEST_PROTOCOL, WINDOW
 from consensus.validators.committee import Committee, Holder, Record, digest_of
 from consensus.validators.quorum import Verify
 
@@ -64,6 +64,14 @@ class Lineage:
         """The committee of this height, unless an epoch that is not known here began before it."""
         later = bisect_right(self.committees, height, lo=1, key=lambda each: each.first_height)
         return self.committees[later - 1]
+
+    def is_welcome(self, verify_key: bytes, time_ms: int) -> bool:
+        """Whether members link with this key: it has a seat, or has only just lost one."""
+        holder = next((e for e in self.latest.holders if e.card.verify_key == verify_key), None)
+        if holder is None or holder.left_height is None:
+            return holder is not None
+        last = self.proofs[self.at(holder.left_height).epoch].decision
+        return time_ms < last.time_ms + DEPARTED_GRACE_MS
 
     def extend(self, proof: EpochProof) -> None:
         follow(self.latest, proof)

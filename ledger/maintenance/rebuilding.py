@@ -1,6 +1,6 @@
 """Builds a node's state and receipts anew, from the genesis or a snapshot and the blocks after it.
 
-Nothing changes unless every certified header on the way is reproduced.
+Nothing changes unless every header on the way passes the `ResultCheck`.
 """
 
 from collections.abc import Iterator
@@ -12,9 +12,8 @@ import msgspec
 from msgspec.structs import replace
 
 from consensus.chain.archive import Archive
-from consensus.chain.header import Header, divergence
+from consensus.chain.header import Header
 from consensus.chain.store import Write
-from ledger.errors import LedgerError
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
 from ledger.executor.setup import executor_setup
@@ -23,6 +22,7 @@ from ledger.formats.feed import Checkpoint
 from ledger.home.folder import Home
 from ledger.home.replacement import begin_replacement, commit_replacement, settle_replacement
 from ledger.maintenance.progress import Progress
+from ledger.maintenance.results import ResultCheck
 from ledger.node.core.dispatcher import execute_request, stored_block
 from storage.database.tables import Tables
 from storage.errors import StoreError
@@ -37,7 +37,9 @@ class Start:
     checkpoint: Checkpoint
 
 
-def rebuild(home: Home, store: Tables, start: Start | None, progress: Progress) -> Header:
+def rebuild(
+    home: Home, store: Tables, start: Start | None, progress: Progress, keep: str | None = None
+) -> Header:
     """Return the last header. The caller holds the home's lock."""
     config, genesis = home.load_config(), home.load_genesis()
     archive = Archive(genesis.committee(), store)
@@ -59,36 +61,37 @@ def rebuild(home: Home, store: Tables, start: Start | None, progress: Progress) 
                     checkpoint = start.checkpoint
                     writes = archive.install_checkpoint(checkpoint.decision, checkpoint.header)
                 executor.restore(header, snapshot_chunks(start.directory, progress))
+            first_kept = header.height if writes else 0
+            results, last_height = ResultCheck(archive, keep), archive.complete_height
+            header = execute_blocks(executor, archive, header, last_height, progress, results)
+            executor.flush()
             dropped = [
                 height
                 for height in snapshot_heights(home.snapshots_dir)
-                if (writes and height < header.height) or _has_diverged(old, archive, height)
+                if height < first_kept or _is_outdated(old, history.log, archive, height)
                 if not start or start.directory.name != str(height)
             ]
-            header = execute_blocks(executor, archive, header, archive.complete_height, progress)
-            executor.flush()
-        commit_replacement(home, store, writes, dropped)
+        commit_replacement(home, store, writes + results.writes(), dropped)
     finally:
         settle_replacement(home, store)
     return header
 
 
 def execute_blocks(
-    executor: Executor, archive: Archive, header: Header, last_height: int, progress: Progress
+    executor: Executor,
+    archive: Archive,
+    header: Header,
+    last_height: int,
+    progress: Progress,
+    results: ResultCheck | None = None,
 ) -> Header:
-    heights = range(header.height + 1, last_height + 1)
-    _require_certified(archive, header)
+    heights, results = range(header.height + 1, last_height + 1), results or ResultCheck(archive)
+    results.check(header)
     for done, height in enumerate(heights, 1):
         header = executor.execute(execute_request(archive, stored_block(archive, height))).header
-        _require_certified(archive, header)
+        results.check(header)
         progress("Executing blocks", done, len(heights))
     return header
-
-
-def _require_certified(archive: Archive, header: Header) -> None:
-    certified = archive.certified_header(header.height)
-    if certified and certified.header != header:
-        raise LedgerError(f"nothing was changed: {divergence(header, certified.header)}")
 
 
 def snapshot_chunks(directory: Path, progress: Progress) -> Iterator[bytes]:
@@ -115,6 +118,13 @@ def _recorded_header(receipts: ReceiptLog | None, height: int) -> Header | None:
 def _has_diverged(receipts: ReceiptLog | None, archive: Archive, height: int) -> bool:
     recorded, certified = _recorded_header(receipts, height), archive.certified_header(height)
     return bool(recorded and certified and recorded != certified.header)
+
+
+def _is_outdated(old: ReceiptLog | None, new: ReceiptLog, archive: Archive, height: int) -> bool:
+    """Whether a snapshot at this height was taken from another result than the right one."""
+    if replayed := _recorded_header(new, height):
+        return _recorded_header(old, height) not in (None, replayed)
+    return _has_diverged(old, archive, height)
 
 
 def _carry_over(

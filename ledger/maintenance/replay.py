@@ -10,26 +10,35 @@ from ledger.home.folder import Home
 from ledger.home.replacement import settle_replacement
 from ledger.maintenance.progress import Progress
 from ledger.maintenance.rebuilding import Start, rebuild
+from ledger.maintenance.results import OtherResultError
 from storage.errors import DamagedStoreError, InvalidSnapshotError, MissingStoreError
 
 
-def replay(home: Home, progress: Progress) -> Header:
-    """Begin at the genesis or, if blocks were pruned, at the newest sound snapshot."""
+def replay(home: Home, progress: Progress, keep: str | None = None) -> Header:
+    """Begin at the genesis or, if blocks were pruned, at the newest sound snapshot.
+
+    On a chain that has split, `keep` is the id of a header of the result that is to stay.
+    """
     genesis = home.load_genesis()
     home.require_node_user()
     with home.lock(), open_chain_store(home.chain_dir, genesis.hash) as store:
         settle_replacement(home, store)
         archive = Archive(genesis.committee(), store)
         if archive.first_height == 1:
-            return rebuild(home, store, None, progress)
+            return rebuild(home, store, None, progress, keep)
         problems = []
         for height in reversed(snapshot_heights(home.snapshots_dir)):
             decision, header = archive.decision(height), archive.certified_header(height)
             if decision and header:
                 start = Start(home.snapshots_dir / str(height), Checkpoint(decision, header))
                 try:
-                    return rebuild(home, store, start, progress)
-                except (InvalidSnapshotError, DamagedStoreError, MissingStoreError) as error:
+                    return rebuild(home, store, start, progress, keep)
+                except (
+                    InvalidSnapshotError,
+                    DamagedStoreError,
+                    MissingStoreError,
+                    OtherResultError,
+                ) as error:
                     problems.append(f"from the snapshot at height {height}: {error}")
         advice = (
             f"nothing was changed: this node has no blocks before {archive.first_height}, and no "

@@ -23,6 +23,7 @@ from ledger.node.core.role import RoleStatus
 from ledger.node.observer.follower import Observer
 from ledger.node.validator.driver import Driver
 from ledger.node.validator.links.mesh import Listener, Mesh
+from ledger.node.validator.machine import clock
 from ledger.util.signal import Signal
 from storage.database.tables import Tables
 
@@ -80,6 +81,10 @@ class Candidate:
         return self._role.executed_height
 
     @property
+    def dispute(self) -> str | None:
+        return self._role.dispute
+
+    @property
     def halted(self) -> str | None:
         return self._role.halted
 
@@ -126,10 +131,10 @@ class Candidate:
         epoch = None
         while True:
             committee = self._archive.lineage.latest
-            is_holder = any(each.card.verify_key == self._own_key for each in committee.holders)
+            is_welcome = self._archive.lineage.is_welcome(self._own_key, clock().wall_ms)
             if self.halted:
                 await asyncio.Event().wait()
-            if probe.dialled.is_set() or is_holder:
+            if probe.dialled.is_set() or is_welcome:
                 return
             if committee.epoch != epoch:
                 epoch = committee.epoch

@@ -50,6 +50,10 @@ class Role(Protocol):
         """Why this node's answers can no longer be trusted, if so."""
 
     @property
+    def dispute(self) -> str | None:
+        """Why this node's state may be wrong, if t_s+1 validators have signed another."""
+
+    @property
     def refusal(self) -> str | None:
         """Why this node has no way to get a transaction committed, if so."""
 

@@ -38,6 +38,7 @@ class Observer:
     name = None
     index = None
     refusal = None
+    dispute = None
 
     def __init__(
         self,

@@ -118,6 +118,10 @@ class Driver:
         return self._halt.reason if self._halt else None
 
     @property
+    def dispute(self) -> str | None:
+        return self._replica.status().dispute if self._replica.is_stalled else None
+
+    @property
     def is_recovering(self) -> bool:
         return self._replica.status().recovering
 
@@ -127,10 +131,15 @@ class Driver:
 
     @property
     def is_needed(self) -> bool:
-        """Whether the members link with it: it has had a seat, or terms offer it one."""
-        named = (each.terms.seat_of(self._own_key) for each in self._replica.pending_changes())
-        holders = (each.card.verify_key for each in self._replica.lineage.latest.holders)
-        return self._own_key in holders or any(seat is not None for seat in named)
+        """Whether it has a seat or is offered one, or members still have use for its last."""
+        replica = self._replica
+        named = (each.terms.seat_of(self._own_key) for each in replica.pending_changes())
+        has_left = self._role in ("departing", "retired")
+        return (
+            replica.lineage.is_welcome(self._own_key, clock().wall_ms)
+            or (has_left and any(peer.connected for peer in self.status().peers))
+            or any(seat is not None for seat in named)
+        )
 
     @property
     def refusal(self) -> str | None:
