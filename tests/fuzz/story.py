@@ -21,7 +21,11 @@ def play(network):
     network.start(*founders)
     (newcomer,) = add_candidates(network, 1)
     network.run(DELTA_MS)
+    rival = draft(network, founders, delta_ms=2 * DELTA_MS)
+    approve(network, rival, by=[0, 1])
     approve(network, draft(network, [*founders, newcomer]), by=founders)
+    for index in (0, 1):
+        network.tell(index, lambda replica, now: replica.withdraw(now, rival.digest))
     network.run(DELTA_MS / 4)
     network.crash(ABSENT)
     load(network, 1, gap_ms=8 * DELTA_MS)

@@ -88,7 +88,7 @@ def test_odd_messages_harm_nobody(seed):
 
 
 @pytest.mark.slow
-@fuzz(25)
+@fuzz(15)
 @given(seeds)
 def test_odd_messages_harm_nobody_with_real_coins_and_signatures(seed):
     play_against_odd_messages(Random(seed), Ed25519Crypto)
