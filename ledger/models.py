@@ -51,6 +51,9 @@ Base64 = Annotated[
     WithJsonSchema({"type": "string", "contentEncoding": "base64"}),
 ]
 
+#: The HTTP header in which every answer of a node names its chain, by the genesis hash in hex.
+GENESIS_HEADER = "Ledger-Genesis"
+
 TxStatus = Literal["pending", "accepted", "committed", "refused", "rewritten", "left_out"]
 NodeRole = Literal["validator", "candidate", "departing", "retired", "observer"]
 NodeState = Literal["idle", "active", "starting", "behind", "short_of_peers", "stalled", "halted"]
@@ -182,7 +185,10 @@ class ScanItem(Model):
 class ScanPage(Model):
     items: list[ScanItem]
     height: int
-    next: Base64 | None = Field(description="Pass it as `after` for the next page; null at the end")
+    next: Base64 | None = Field(description="The last key, if more follow. Use `cursor` to page")
+    cursor: str | None = Field(
+        None, description="Pass it unchanged as `cursor` for the next page; null on the last"
+    )
     header: SignedHeader | None = Field(
         None, description="Of that height, if proofs were asked for"
     )

@@ -11,16 +11,10 @@ from ledger.errors import LedgerError
 from ledger.formats.genesis import Genesis
 from ledger.home.config import Config
 from ledger.home.folder import Home
-from ledger.testnet.making import DEV_CHAIN_PREFIX, create_testnet, listen_addresses
+from ledger.testnet.making import DEV_CHAIN_PREFIX, LOCAL_ORIGINS, create_testnet, listen_addresses
 from ledger.testnet.reuse import is_testnet, open_testnet
 from ledger.testnet.supervisor import require_free_ports
 from ledger.util.hostport import HostPort, HostPortError
-
-_LOCAL_ORIGINS = [
-    f"{scheme}://{host}:*"
-    for scheme in ("http", "https")
-    for host in ("localhost", "127.0.0.1", "[::1]")
-]
 
 
 class DevChain:
@@ -85,7 +79,7 @@ class DevChain:
         overrides = {
             "app": self.app,
             "api.listen": str(self._api),
-            "api.cors_origins": [*self.home.load_config().api.cors_origins, *_LOCAL_ORIGINS],
+            "api.cors_origins": [*self.home.load_config().api.cors_origins, *LOCAL_ORIGINS],
             "peers.listen": str(self._peers),
             "storage.keep_blocks": 0,  # a reload needs them all
             "storage.snapshot_interval": 0,

@@ -74,6 +74,7 @@ def _make_candidate(directory: Path, running: Sequence[Home]) -> Home:
         "app": first.app,
         "fast_path": first.fast_path,
         "api.listen": str(api),
+        "api.cors_origins": first.api.cors_origins,
         "observer.upstreams": [home.load_config().api_url for home in running],
         "observer.candidate": True,
     }

@@ -33,6 +33,12 @@ PORTS_PER_NODE = 10
 TESTNET_DELTA_MS = 100
 TEST_BALANCES = {"treasury": 1_000_000_000, "savings": 1_000}
 DEV_CHAIN_PREFIX = "dev-"
+#: Pages that are served from this machine may call a local network's nodes.
+LOCAL_ORIGINS = [
+    f"{scheme}://{host}:*"
+    for scheme in ("http", "https")
+    for host in ("localhost", "127.0.0.1", "[::1]")
+]
 #: Holds a digest of the application's code as it was when the testnet was made.
 CODE_DIGEST_FILE = "app-code.txt"
 
@@ -91,6 +97,7 @@ def create_testnet(
                     "app": spec,
                     "fast_path": fast_path,
                     "api.listen": str(api),
+                    "api.cors_origins": LOCAL_ORIGINS,
                     "peers.listen": str(peer),
                 }
                 | ({"app_command": command} if command else {}),

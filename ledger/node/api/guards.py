@@ -10,9 +10,9 @@ from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 
 from ledger.errors import RefusedError, RequestError, TooLargeError, UnauthorizedError
-from ledger.models import ErrorBody, ErrorDetail
+from ledger.models import GENESIS_HEADER, ErrorBody, ErrorDetail
 from ledger.node.api.live_config import LiveConfig
-from ledger.node.api.route import json_response
+from ledger.node.api.route import SERVICE, json_response
 from ledger.node.net.fairness import give_way
 from storage.errors import StoreError
 
@@ -63,6 +63,11 @@ def _answer_other_method(request: web.Request, served: set[str]) -> web.Response
     return response
 
 
+async def name_the_chain(request: web.Request, response: web.StreamResponse) -> None:
+    """Let a client tell a node that lags from one on another chain."""
+    response.headers[GENESIS_HEADER] = request.app[SERVICE].genesis.hash.hex()
+
+
 async def add_cors_headers(request: web.Request, response: web.StreamResponse) -> None:
     if not request.app[CONFIG].api.cors_origins:
         return
@@ -70,7 +75,7 @@ async def add_cors_headers(request: web.Request, response: web.StreamResponse) -
     response.headers.add(hdrs.VARY, "Origin")
     if origin and is_allowed_origin(request, origin):
         response.headers[hdrs.ACCESS_CONTROL_ALLOW_ORIGIN] = origin
-        response.headers[hdrs.ACCESS_CONTROL_EXPOSE_HEADERS] = "Retry-After"
+        response.headers[hdrs.ACCESS_CONTROL_EXPOSE_HEADERS] = f"Retry-After, {GENESIS_HEADER}"
 
 
 def is_allowed_origin(request: web.Request, origin: str) -> bool:

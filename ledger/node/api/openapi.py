@@ -76,9 +76,17 @@ def _without_null(schema: dict[str, Any]) -> dict[str, Any]:
     return {**schema.get("anyOf", [{}])[0], **kept}
 
 
+def _schema_of(media_type: str) -> dict[str, Any]:
+    """Generators of clients leave out an operation whose body has no schema."""
+    if media_type == JSON:
+        return {"type": "object", "additionalProperties": True}
+    is_text = media_type.startswith("text/")
+    return {"type": "string"} if is_text else {"type": "string", "format": "binary"}
+
+
 def _content(*bodies: type[BaseModel] | str) -> dict[str, Any]:
     models = [body for body in bodies if isinstance(body, type)]
     if not models:
-        return {str(body): {} for body in bodies}
+        return {str(body): {"schema": _schema_of(str(body))} for body in bodies}
     schemas = [{"$ref": _REFERENCE.format(model=model.__name__)} for model in models]
     return {JSON: {"schema": schemas[0] if len(schemas) == 1 else {"anyOf": schemas}}}

@@ -78,7 +78,10 @@ class QueryParams(StateParams):
 class ScanParams(StateParams):
     path: str
     prefix: str = Field("", description="Text, or any bytes percent-encoded")
-    after: str = Field("", description="The last key seen, written as `prefix` is")
+    after: str = Field("", description="A key to go on after, written as `prefix` is")
+    cursor: str = Field(
+        "", pattern=r"^([0-9a-f]{2})*$", description="The `cursor` of the page before, unchanged"
+    )
     reverse: bool = False
     limit: int = Field(100, ge=1, le=MAX_SCAN_ITEMS)
     prove: bool = False

@@ -57,7 +57,7 @@ def build_api(
     api.middlewares.append(share_among_clients(api))
     api[SERVICE], api[_METRICS] = service, metrics
     api[guards.CONFIG], api[guards.FAIL] = config, fail
-    api.on_response_prepare.append(guards.add_cors_headers)
+    api.on_response_prepare.extend([guards.name_the_chain, guards.add_cors_headers])
     for route in ALL_ROUTES:
         for method in route.methods:
             api.router.add_route(method, route.path, route.serve)

@@ -24,9 +24,13 @@ async def query(request: web.Request, given: params.QueryParams) -> QueryAnswer:
 async def scan(request: web.Request, given: params.ScanParams) -> ScanPage:
     """List the keys that queries of a path can read. No proof shows that none is left out."""
     prefix = _exact_bytes(request, "prefix", given.prefix)
-    after = _exact_bytes(request, "after", given.after) if given.after else None
+    if given.after and given.cursor:
+        raise RequestError("give `after` or `cursor`, not both")
+    after = bytes.fromhex(given.cursor) or _exact_bytes(request, "after", given.after) or None
     wanted = Scan(given.path, prefix, after, given.reverse, given.limit, given.prove)
-    return await request.app[SERVICE].scan(wanted, given.min_height)
+    page = await request.app[SERVICE].scan(wanted, given.min_height)
+    page.cursor = page.next.hex() if page.next else None
+    return page
 
 
 async def simulate_tx(request: web.Request, given: params.StateParams) -> Simulation:

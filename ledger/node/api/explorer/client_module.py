@@ -8,7 +8,12 @@ from mnemonic import Mnemonic
 _WORDS_IMPORT = 'import("@scure/bip39/wordlists/english.js")'
 
 
+def english_words() -> str:
+    """Return BIP-39's English list as the standard's own file has it, with a word on each line."""
+    return "".join(f"{word}\n" for word in Mnemonic("english").wordlist)
+
+
 def client_module() -> bytes:
     source = (files("ledger.client") / "javascript/ledger.js").read_text("utf-8")
-    words = json.dumps(" ".join(Mnemonic("english").wordlist))
-    return source.replace(_WORDS_IMPORT, f'{{ wordlist: {words}.split(" ") }}').encode()
+    words = json.dumps(english_words().strip())
+    return source.replace(_WORDS_IMPORT, f'{{ wordlist: {words}.split("\\n") }}').encode()

@@ -11,7 +11,7 @@ from pathlib import Path
 from aiohttp import hdrs, web
 
 from ledger.errors import NotFoundError
-from ledger.node.api.explorer.client_module import client_module
+from ledger.node.api.explorer.client_module import client_module, english_words
 from ledger.node.api.params import LenientParams, Params
 from ledger.node.api.route import Route
 
@@ -19,6 +19,7 @@ _MEDIA_TYPES = {
     ".html": "text/html",
     ".css": "text/css",
     ".js": "text/javascript",
+    ".txt": "text/plain",
     ".svg": "image/svg+xml",
 }
 #: With Trusted Types required and no policy allowed, no string can be parsed as markup.
@@ -74,9 +75,19 @@ def _client() -> _Asset:
     return _Asset.of(client_module(), ".js")
 
 
+@cache
+def _words() -> _Asset:
+    return _Asset.of(english_words().encode(), ".txt")
+
+
 async def get_client(request: web.Request, _: Params) -> web.Response:
     """Return the JavaScript client, an ES module that imports nothing."""
     return _client().answer(request)
+
+
+async def get_words(request: web.Request, _: Params) -> web.Response:
+    """Return the words of recovery phrases, for a JavaScript client that lacks them."""
+    return _words().answer(request)
 
 
 async def get_explorer(request: web.Request, _: Params) -> web.Response:
@@ -95,5 +106,6 @@ async def get_explorer_asset(request: web.Request, given: AssetParams) -> web.Re
 EXPLORER_ROUTES: list[Route] = [
     Route("GET", "/", get_explorer, "text/html", LenientParams),
     Route("GET", "/ledger.js", get_client, "text/javascript", LenientParams),
+    Route("GET", "/bip39-english.txt", get_words, "text/plain"),
     Route("GET", "/explorer/{name}", get_explorer_asset, "*/*", AssetParams),
 ]

@@ -32,6 +32,14 @@ def test_each_operation_is_described_and_declares_its_path_parameters():
         assert declared == set(re.findall(r"{(\w+)}", path))
 
 
+def test_every_body_has_a_schema_or_generators_would_leave_its_route_out():
+    for name, operation in OPERATIONS.items():
+        for body in (operation.get("requestBody", {}), *operation["responses"].values()):
+            assert all(each["schema"] for each in body.get("content", {}).values()), name
+    sent = OPERATIONS["POST", "/v1/txs"]["requestBody"]["content"]
+    assert sent == {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+
+
 def test_every_reference_leads_to_a_schema():
     references = set(re.findall(r'"\$ref": "([^"]+)"', json.dumps(DOCUMENT)))
     schemas = {f"#/components/schemas/{name}" for name in DOCUMENT["components"]["schemas"]}

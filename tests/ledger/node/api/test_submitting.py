@@ -28,6 +28,7 @@ class Node:
         self.mempool = Mempool(self, Metrics(), 100, 2**20)
         self.port = free_base_port(1)
         self.submit = self.mempool.submit
+        self.genesis = SimpleNamespace(hash=bytes(32))
 
     async def call(self, request):
         return Verdicts(
