@@ -33,6 +33,7 @@ from ledger.models import QueryAnswer, Receipt, Status
 from ledger.primitives.envelope import NOT_SIGNED, EnvelopeError, read_tx, without_signature
 from ledger.primitives.state_key import OTHER_PATHS_QUERY
 from ledger.primitives.typos import suggestion
+from ledger.util.text import parse_bytes
 
 _PREVIEW_CHARACTERS = 200
 
@@ -143,7 +144,7 @@ def tx(target: Target, tx_hash: str) -> None:
 def query(target: Target, path: str, data: str, raw: bool) -> None:
     """Ask the application about its state, as in `ledger query /kv KEY`."""
     with target.connect() as client:
-        answer = client.query(path, os.fsencode(data))
+        answer = client.query(path, parse_bytes(data))
         print_value(target, answer, raw)
         if answer.value is None:
             note(f"There is no value at height {answer.height}.")

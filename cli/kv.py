@@ -20,6 +20,7 @@ from ledger.errors import LedgerError, RefusedError
 from ledger.primitives.accounts import DeleteKey, SetKey
 from ledger.primitives.kvstore import delete_tx, set_tx
 from ledger.primitives.message import describe_problems
+from ledger.util.text import parse_bytes
 
 _write_options = with_options(
     click.option(
@@ -33,7 +34,7 @@ _write_options = with_options(
 
 @click.group()
 def kv() -> None:
-    """Set, get, list and delete keys."""
+    r"""Set, get, list and delete keys. In a key, \xNN stands for one byte."""
 
 
 @kv.command("set", cls=TakesNegativeNumbers)
@@ -43,7 +44,7 @@ def kv() -> None:
 @pass_target
 def set_key(target: Target, key: str, value: str, **options: Any) -> None:
     """Set KEY to VALUE. On `accounts`, a key belongs to its first writer."""
-    _write(target, os.fsencode(key), os.fsencode(value), **options)
+    _write(target, parse_bytes(key), os.fsencode(value), **options)
 
 
 @kv.command(cls=TakesNegativeNumbers)
@@ -53,10 +54,10 @@ def set_key(target: Target, key: str, value: str, **options: Any) -> None:
 def get(target: Target, key: str, raw: bool) -> None:
     """Print the value of KEY. Fails if there is none."""
     with target.connect() as client:
-        answer = client.query("/kv", os.fsencode(key))
+        answer = client.query("/kv", parse_bytes(key))
     print_value(target, answer, raw)
     if answer.value is None:
-        raise LedgerError(f"the key {key!r} is not set at height {answer.height}")
+        raise LedgerError(f"the key '{key}' is not set at height {answer.height}")
 
 
 @kv.command("list", cls=TakesNegativeNumbers)
@@ -73,7 +74,7 @@ def list_keys(target: Target, **options: Any) -> None:
 @pass_target
 def delete(target: Target, key: str, **options: Any) -> None:
     """Delete KEY."""
-    _write(target, os.fsencode(key), None, **options)
+    _write(target, parse_bytes(key), None, **options)
 
 
 def _write(

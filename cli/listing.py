@@ -1,18 +1,19 @@
 """`ledger scan`, and the options and printing that `ledger kv list` shares with it."""
 
-import os
+import shlex
 from typing import Any
 
 import click
 
 from cli.options import TakesNegativeNumbers, Target, pass_target, with_options
 from cli.output import note, print_json, readable
-from cli.receipts import as_json
 from ledger.models import MAX_SCAN_ITEMS
+from ledger.util.text import parse_bytes, spell_bytes
 
 listing_options = with_options(
     click.argument("prefix", default=""),
-    click.option("--after", metavar="KEY", help="Go on after this key."),
+    click.option("--after", metavar="KEY", help=r"Go on after this key. In a key, \xNN is a byte."),
+    click.option("--cursor", help="Go on from the `cursor` that --json printed."),
     click.option("--reverse", is_flag=True, help="Go from the last key to the first."),
     click.option("--limit", type=click.IntRange(min=1), default=100, show_default=True),
 )
@@ -28,25 +29,36 @@ def scan(target: Target, path: str, **options: Any) -> None:
 
 
 def print_listing(
-    target: Target, path: str, prefix: str, after: str | None, reverse: bool, limit: int
+    target: Target,
+    path: str,
+    prefix: str,
+    after: str | None,
+    cursor: str | None,
+    reverse: bool,
+    limit: int,
 ) -> None:
-    """A key and its value make a line, with a tab between them."""
-    last = None if after is None else os.fsencode(after)
+    """Print a line for each key: the key as a command takes it, a tab, and the value."""
+    last = None if after is None else parse_bytes(after)
     items = []
     with target.connect() as client:
         while limit:
             size = min(limit, MAX_SCAN_ITEMS)
-            page = client.scan(path, os.fsencode(prefix), after=last, reverse=reverse, limit=size)
+            page = client.scan(
+                path, parse_bytes(prefix), after=last, cursor=cursor, reverse=reverse, limit=size
+            )
             if target.as_json:
                 items += [each.model_dump(mode="json", exclude={"proof"}) for each in page.items]
             else:
                 for each in page.items:
-                    click.echo(f"{readable(each.key)}\t{readable(each.value)}")
-            limit, last = limit - len(page.items) if page.next else 0, page.next
+                    click.echo(f"{spell_bytes(each.key)}\t{readable(each.value)}")
+            limit, last, cursor = limit - len(page.items) if page.next else 0, None, page.cursor
     if target.as_json:
-        print_json({"items": items, "height": page.height, "next": as_json(page)["next"]})
+        print_json(
+            {"items": items, **page.model_dump(mode="json", include={"height", "next", "cursor"})}
+        )
     elif page.next:
-        note(f"There are more: raise --limit, or go on --after {readable(page.next)}")
+        key = shlex.quote(spell_bytes(page.next))
+        note(f"There are more: raise --limit, or go on --after {key}")
     elif not page.items:
         note(f"There are no such keys at height {page.height}.")
     if target.verifying:

@@ -13,7 +13,7 @@ from ledger.client.errors import FailedError, OutcomeUnknownError, VerificationE
 from ledger.models import Model, Receipt, Simulation
 from ledger.primitives.accounts import DeleteKey, SetKey, Transfer
 from ledger.primitives.envelope import Envelope, EnvelopeError, read_tx
-from ledger.util.text import printable
+from ledger.util.text import printable, spell_bytes
 from ledger.wallet.reading import read_accounts_message
 
 wait_option = click.option(
@@ -119,9 +119,9 @@ def describe_message(envelope: Envelope) -> str:
         case Transfer(to=to, amount=amount):
             return f"pay {amount} to {to}"
         case SetKey(key=key, value=value):
-            return f"set {readable(key)} = {readable(value)}"
+            return f"set {spell_bytes(key)} = {readable(value)}"
         case DeleteKey(key=key):
-            return f"delete {readable(key)}"
+            return f"delete {spell_bytes(key)}"
     return f"{envelope.type} {readable(envelope.body)}"
 
 

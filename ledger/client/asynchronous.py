@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 from pydantic import BaseModel
 
 from ledger.client.errors import FailedError
+from ledger.client.lookups import note_lookup
 from ledger.client.merging import Merger
 from ledger.client.nodes import Answer, Nodes, RemoteNode, Sessions, parse_url
 from ledger.client.reader import PageRequest, Reader, position
@@ -72,11 +73,11 @@ class AsyncClient:
             raise LedgerError(f"the timeout must be above zero and finite, not {timeout_s}")
         self.timeout_s = timeout_s
         self._connections = Sessions(token)
-        self._nodes = Nodes([RemoteNode(url, self._connections) for url in urls], timeout_s)
         verifier = None if genesis is None else _load_verifier(Path(genesis), epochs_dir, trust)
         self._reader = Reader(verifier)
+        remotes = [RemoteNode(url, self._connections, self._reader.chain) for url in urls]
+        self._nodes = Nodes(remotes, timeout_s)
         self._merger = Merger(self._nodes, self._reader)
-        self._chain: ChainIdentity | None = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -116,12 +117,11 @@ class AsyncClient:
         """Wait until a transaction that was sent earlier has succeeded. Raises as `submit` does."""
         submission = Submission(self._nodes, self._reader, [_hash(tx_hash)], "committed")
         (receipt,) = await submission.follow()
-        return require_success(receipt)
+        return require_success(note_lookup(receipt))
 
     async def receipt(self, tx_hash: bytes | str) -> Receipt:
         """Say where a transaction stands now. Raises NotFoundError if no node knows it."""
-        wanted = _hash(tx_hash)
-        return await self._ask(lambda node: self._reader.receipt(node, wanted, body=True))
+        return note_lookup(await peek_at_receipt(self, _hash(tx_hash)))
 
     async def query(
         self,
@@ -143,12 +143,16 @@ class AsyncClient:
         prefix: bytes | str = b"",
         *,
         after: bytes | str | None = None,
+        cursor: str | None = None,
         reverse: bool = False,
         limit: int = 100,
         min_height: int = 0,
     ) -> ScanPage:
-        """List a page of the keys that queries of `path` can read. Pass its `next` as `after`."""
-        wanted = PageRequest(path, _bytes(prefix), _bytes(after or b""), reverse, limit)
+        """List a page of the keys that queries of `path` can read.
+
+        It begins after the key `after`, or where the page that gave `cursor` ended.
+        """
+        wanted = PageRequest(path, _bytes(prefix), _start(after, cursor), reverse, limit)
         return await self._ask(lambda node: self._reader.scan(node, wanted, min_height))
 
     async def simulate(self, tx: bytes | str) -> Simulation:
@@ -161,12 +165,12 @@ class AsyncClient:
         return await self._ask(lambda node: node.fetch(AppDescription, "/v1/app"))
 
     async def search(
-        self, *terms: str, after: Receipt | None = None, descending: bool = False, limit: int = 20
+        self, *tags: str, after: Receipt | None = None, descending: bool = False, limit: int = 20
     ) -> list[Receipt]:
-        """Find transactions by any of the `type.key=value` terms. `after` ended the last page."""
+        """Find transactions by any of the `type.key=value` tags. `after` ended the last page."""
         start = position(after) if after else None
         return await self._ask(
-            lambda node: self._reader.search(node, terms, start, descending, limit)
+            lambda node: self._reader.search(node, tags, start, descending, limit)
         )
 
     async def block(self, height: int | None = None) -> Block:
@@ -195,16 +199,19 @@ class AsyncClient:
         return (await self._ask(lambda node: node.fetch(EvidenceList, "/v1/evidence"))).evidence
 
     async def chain(self) -> ChainIdentity:
-        """Name the chain: by the genesis if there is one, or else as a node first reported it."""
+        """Name the chain: by the genesis if there is one, or else as a node reports it now."""
         if verifier := self._reader.verifier:
             return ChainIdentity(verifier.genesis.chain_id, verifier.genesis.hash)
-        if self._chain is None:
-            status = await self.status()
-            self._chain = ChainIdentity(status.chain_id, status.genesis_hash)
-        return self._chain
+        status = await self.status()
+        return ChainIdentity(status.chain_id, status.genesis_hash)
 
     async def _ask(self, attempt: Callable[[RemoteNode], Awaitable[Answer]]) -> Answer:
         return await self._nodes.ask(attempt, self._nodes.deadline())
+
+
+async def peek_at_receipt(client: AsyncClient, tx_hash: bytes) -> Receipt:
+    """Look a transaction up for a wallet's own use, which does not tell its sender the outcome."""
+    return await client._ask(lambda node: client._reader.receipt(node, tx_hash, body=True))
 
 
 def require_success(receipt: Receipt) -> Receipt:
@@ -234,6 +241,16 @@ def _load_verifier(
 
 def _bytes(data: bytes | str) -> bytes:
     return data.encode(errors="surrogateescape") if isinstance(data, str) else data
+
+
+def _start(after: bytes | str | None, cursor: str | None) -> bytes:
+    if not cursor:
+        return _bytes(after or b"")
+    if after:
+        raise LedgerError("give `after` or `cursor`, not both")
+    if not re.fullmatch("([0-9a-f]{2})+", cursor):
+        raise LedgerError(f"{cursor[:80]!r} is not the cursor of a page")
+    return bytes.fromhex(cursor)
 
 
 def _hash(given: bytes | str, what: str = "a transaction's hash") -> bytes:

@@ -98,12 +98,19 @@ class Client:
         prefix: bytes | str = b"",
         *,
         after: bytes | str | None = None,
+        cursor: str | None = None,
         reverse: bool = False,
         limit: int = 100,
         min_height: int = 0,
     ) -> ScanPage:
         scanning = self._client.scan(
-            path, prefix, after=after, reverse=reverse, limit=limit, min_height=min_height
+            path,
+            prefix,
+            after=after,
+            cursor=cursor,
+            reverse=reverse,
+            limit=limit,
+            min_height=min_height,
         )
         return self._worker.run(scanning)
 
@@ -114,9 +121,9 @@ class Client:
         return self._worker.run(self._client.describe())
 
     def search(
-        self, *terms: str, after: Receipt | None = None, descending: bool = False, limit: int = 20
+        self, *tags: str, after: Receipt | None = None, descending: bool = False, limit: int = 20
     ) -> list[Receipt]:
-        searching = self._client.search(*terms, after=after, descending=descending, limit=limit)
+        searching = self._client.search(*tags, after=after, descending=descending, limit=limit)
         return self._worker.run(searching)
 
     def block(self, height: int | None = None) -> Block:

@@ -1,7 +1,7 @@
 """HTTP to one node, and failing over between several.
 
 A client stays with one node until that fails, since a node keeps the order of what it is sent.
-Each node gets a turn, an equal share of the timeout, so one that hangs cannot use it all up.
+Each node gets an equal share of the timeout, so one that hangs cannot use it all up.
 """
 
 import asyncio
@@ -19,9 +19,10 @@ from yarl import URL
 
 from ledger import errors
 from ledger.client.errors import TooOldError, VerificationError
+from ledger.client.seen import SeenChain, SeenNode
 from ledger.client.transport import Body, NodeFaultError, parse_answer, read, send
 from ledger.errors import LedgerError
-from ledger.models import Model
+from ledger.models import GENESIS_HEADER, Model
 from ledger.util.text import printable
 
 MAX_ANSWER_BYTES = 512 * 2**20
@@ -73,14 +74,14 @@ class Sessions:
 
 
 class RemoteNode:
-    def __init__(self, url: str, connections: Sessions) -> None:
+    def __init__(self, url: str, connections: Sessions, chain: SeenChain) -> None:
         self.url = url
-        #: A height that this node is known to have executed.
-        self.height = 0
+        self.seen = SeenNode()
         #: The monotonic time before which it asked to be left alone, and why.
         self.not_before = 0.0
         self.excuse = ""
         self._connections = connections
+        self._chain = chain
 
     async def fetch(
         self,
@@ -109,6 +110,11 @@ class RemoteNode:
             token=self._connections.token,
             timeout=aiohttp.ClientTimeout(sock_connect=silence_s, sock_read=silence_s),
         )
+        try:
+            self._chain.observe(self.seen, response.headers.get(GENESIS_HEADER))
+        except LedgerError:
+            response.close()
+            raise
         if response.status == 200:
             return response
         error = (await read(response, MAX_ANSWER_BYTES)).error()
@@ -129,7 +135,7 @@ class Nodes:
     def deadline(self) -> float:
         return time.monotonic() + self.timeout_s
 
-    def turn_s(self, deadline: float) -> float:
+    def share_s(self, deadline: float) -> float:
         return min(self.timeout_s / len(self.all), deadline - time.monotonic())
 
     def leave(self, node: RemoteNode) -> None:
@@ -145,7 +151,7 @@ class Nodes:
     ) -> Answer:
         """Return the first node's answer that holds up. Only those who asked for it are retried.
 
-        An attempt that is not `timed` is not cut off at the end of its turn.
+        An attempt that is not `timed` is not cut off at the end of its share.
         """
         first = self.all.index(self.current)
         queue = [*self.all[first:], *self.all[:first]]
@@ -158,7 +164,7 @@ class Nodes:
                 continue
             await sleep_until(node.not_before)
             try:
-                async with asyncio.timeout(self.turn_s(deadline) if timed else None):
+                async with asyncio.timeout(self.share_s(deadline) if timed else None):
                     return await attempt(node)
             except (errors.NotFoundError, errors.PrunedError) as error:
                 problems[node] = error

@@ -4,15 +4,18 @@ The reader remembers the highest height that it has seen, in a receipt or any ot
 that has not come that far is made to wait or passed over, so a client reads its own writes.
 """
 
-from collections.abc import Sequence
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from ledger.client.errors import VerificationError
 from ledger.client.nodes import Params, RemoteNode
+from ledger.client.seen import SeenChain
 from ledger.client.transport import NodeFaultError
-from ledger.errors import NotFoundError
+from ledger.errors import NotFoundError, RequestError
 from ledger.models import (
     Block,
     Epoch,
@@ -29,7 +32,10 @@ from ledger.models import (
 if TYPE_CHECKING:
     from ledger.client.verifier import Verifier
 
+_SLOW_READ_S = 0.5
+
 Position = tuple[int, int]
+_AtHeight = TypeVar("_AtHeight", QueryAnswer, ScanPage, Simulation)
 
 
 class PageRequest(NamedTuple):
@@ -43,7 +49,7 @@ class PageRequest(NamedTuple):
 class Reader:
     def __init__(self, verifier: "Verifier | None") -> None:
         self.verifier = verifier
-        self.height = 0
+        self.chain = SeenChain(verifier.genesis.hash.hex() if verifier else None)
 
     async def status(self, node: RemoteNode) -> Status:
         status = await node.fetch(Status, "/v1/status")
@@ -77,51 +83,56 @@ class Reader:
         self, node: RemoteNode, path: str, data: bytes, min_height: int, verify: bool
     ) -> QueryAnswer:
         verifier = self.verifier if verify else None
-        min_height = self._lowest_height(min_height, verifier)
-        params: Params = {
-            "path": path,
-            "data": data,
-            "min_height": min_height,
-            "prove": "true" if verifier else None,
-        }
-        answer = await node.fetch(QueryAnswer, "/v1/query", params)
-        self._expect(answer.height >= min_height, f"the value is from before height {min_height}")
+        params: Params = {"path": path, "data": data, "prove": "true" if verifier else None}
+        answer = await self._read_state(
+            node,
+            lambda floor: node.fetch(QueryAnswer, "/v1/query", {**params, "min_height": floor}),
+            min_height,
+            verifier,
+        )
         if verifier:
             await self._learn_epoch(node, answer.proof.header if answer.proof else None)
             if answer.height < verifier.lowest_state_height:  # its epoch has ended meanwhile
                 return await self.query(node, path, data, min_height, verify)
             verifier.check_query(answer, path, data)
         if verifier is self.verifier:  # a verifying client takes no height on trust
-            self._saw(node, answer.height)
+            self.chain.saw(node.seen, answer.height)
         return answer
 
     async def scan(self, node: RemoteNode, wanted: PageRequest, min_height: int) -> ScanPage:
-        min_height = self._lowest_height(min_height, self.verifier)
         params: Params = {
             **wanted._asdict(),
             "reverse": "true" if wanted.reverse else None,
-            "min_height": min_height,
             "prove": "true" if self.verifier else None,
         }
-        page = await node.fetch(ScanPage, "/v1/scan", params)
-        self._expect(page.height >= min_height, f"the page is from before height {min_height}")
+        page = await self._read_state(
+            node,
+            lambda floor: node.fetch(ScanPage, "/v1/scan", {**params, "min_height": floor}),
+            min_height,
+            self.verifier,
+        )
         self._expect(_is_page_of(wanted, page), "the keys are out of order, or not those asked for")
         if self.verifier:
             await self._learn_epoch(node, page.header)
             if page.height < self.verifier.lowest_state_height:
                 return await self.scan(node, wanted, min_height)
             self.verifier.check_page(page, wanted.path)
-        self._saw(node, page.height)
+        self.chain.saw(node.seen, page.height)
+        page.cursor = page.next.hex() if page.next else None  # checked, and an older node has none
         return page
 
     async def simulate(self, node: RemoteNode, tx: bytes) -> Simulation:
-        return await node.fetch(Simulation, "/v1/txs/simulate", {"min_height": self.height}, tx)
+        return await self._read_state(
+            node,
+            lambda floor: node.fetch(Simulation, "/v1/txs/simulate", {"min_height": floor}, tx),
+        )
 
     async def block(self, node: RemoteNode, height: int | None) -> Block:
         await self._require_current(node)
-        known = self.height
+        seen = self.chain.height
         path = f"/v1/blocks/{'latest' if height is None else height}"
         block = await node.fetch(Block, path, {"receipts": "true"})
+        known = min(seen, self.chain.height)  # which falls if the chain was replaced
         self._expect(height is not None or block.height >= known, "its latest block is an old one")
         return await self.checked_block(node, block, block.height if height is None else height)
 
@@ -129,7 +140,7 @@ class Reader:
         self._expect(block.height == height, f"it gave block {block.height} for height {height}")
         if self.verifier:
             self.verifier.check_block(block, await self._fetch_header(node, height))
-        self._saw(node, height)
+        self.chain.saw(node.seen, height)
         return block
 
     async def receipt(self, node: RemoteNode, tx_hash: bytes, *, body: bool = False) -> Receipt:
@@ -147,20 +158,20 @@ class Reader:
                 receipt = await self._proved(node, receipt, self.verifier)
             except NotFoundError as error:
                 raise VerificationError(f"it cannot prove its receipt: {error}") from None
-        self._saw(node, receipt.height or 0)
+        self.chain.saw(node.seen, receipt.height or 0)
         return receipt
 
     async def search(
         self,
         node: RemoteNode,
-        terms: Sequence[str],
+        tags: Sequence[str],
         after: Position | None,
         descending: bool,
         limit: int,
     ) -> list[Receipt]:
         await self._require_current(node)
         params: Params = {
-            "event": terms,
+            "event": tags,
             "after": f"{after[0]}:{after[1]}" if after else None,
             "order": "desc" if descending else "asc",
             "limit": limit,
@@ -175,13 +186,43 @@ class Reader:
         )
         receipts = [await self.checked_receipt(node, each, each.hash) for each in found]
         self._expect(
-            not self.verifier or all(has_event(each, terms) for each in receipts),
+            not (self.verifier and tags) or all(has_event(each, tags) for each in receipts),
             "a search result has no certified event that matches",
         )
         return receipts
 
-    def _lowest_height(self, min_height: int, verifier: "Verifier | None") -> int:
-        return max(min_height, self.height, verifier.lowest_state_height if verifier else 0)
+    async def _read_state(
+        self,
+        node: RemoteNode,
+        ask: Callable[[int], Coroutine[None, None, _AtHeight]],
+        min_height: int = 0,
+        verifier: "Verifier | None" = None,
+    ) -> _AtHeight:
+        """Ask for no lower a height than the caller's, the latest epoch's, or any seen before."""
+        floor = max(min_height, self.chain.height, verifier.lowest_state_height if verifier else 0)
+        asking = asyncio.create_task(ask(floor))
+        checking = asyncio.create_task(self._notice_new_chain(node))
+        try:
+            await asyncio.wait([asking, checking], return_when=asyncio.FIRST_COMPLETED)
+            if not asking.done():
+                await checking
+            answer = await asking
+        finally:
+            asking.cancel()
+            checking.cancel()
+            await asyncio.gather(asking, checking, return_exceptions=True)
+        self._expect(answer.height >= floor, f"the answer is from before height {floor}")
+        return answer
+
+    async def _notice_new_chain(self, node: RemoteNode) -> None:
+        """Fail a slow read if the node has changed chains, since its height may never come."""
+        genesis_hash = self.chain.genesis_hash
+        await asyncio.sleep(_SLOW_READ_S)
+        with suppress(RequestError, NodeFaultError):
+            await node.fetch(Status, "/v1/status")
+        if genesis_hash and node.seen.genesis_hash not in (genesis_hash, None):
+            node.rest(0, "it now serves another chain")
+            raise NodeFaultError(node.excuse)
 
     def _uncommitted(self, receipt: Receipt) -> Receipt:
         if self.verifier:
@@ -224,16 +265,12 @@ class Reader:
             await self.verifier.epochs.learn(partial(fetch_epochs, node))
 
     async def _require_current(self, node: RemoteNode) -> None:
-        needed = self.height
-        if node.height < needed:
-            node.height = (await node.fetch(Status, "/v1/status")).height
-        if node.height < needed:
-            node.rest(0, f"it is at height {node.height}, and this client has seen {needed}")
+        seen = self.chain.height
+        if node.seen.height < seen:
+            node.seen.height = (await node.fetch(Status, "/v1/status")).height
+        if (height := node.seen.height) < min(seen, self.chain.height):
+            node.rest(0, f"it is at height {height}, and this client has seen {seen}")
             raise NodeFaultError(node.excuse)
-
-    def _saw(self, node: RemoteNode, height: int) -> None:
-        node.height = max(node.height, height)
-        self.height = max(self.height, height)
 
     def _expect(self, holds: bool, otherwise: str) -> None:
         if not holds:
@@ -251,9 +288,9 @@ async def fetch_epochs(node: RemoteNode, first: int) -> EpochList:
         return EpochList(latest=0, epochs=[])
 
 
-def has_event(receipt: Receipt, terms: Sequence[str]) -> bool:
+def has_event(receipt: Receipt, tags: Sequence[str]) -> bool:
     return any(
-        f"{event.type}.{key}={value}" in terms
+        f"{event.type}.{key}={value}" in tags
         for event in receipt.events or []
         for key, value in event.attributes
     )
@@ -261,10 +298,10 @@ def has_event(receipt: Receipt, terms: Sequence[str]) -> bool:
 
 def _is_page_of(wanted: PageRequest, page: ScanPage) -> bool:
     keys = [item.key for item in page.items]
-    in_turn = pairwise([wanted.after, *keys] if wanted.after else keys)
+    neighbours = pairwise([wanted.after, *keys] if wanted.after else keys)
     return (
         len(keys) <= wanted.limit
         and page.next in (None, *keys[-1:])
         and all(key and key.startswith(wanted.prefix) for key in keys)
-        and all(a > b if wanted.reverse else a < b for a, b in in_turn)
+        and all(a > b if wanted.reverse else a < b for a, b in neighbours)
     )

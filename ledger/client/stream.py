@@ -8,7 +8,7 @@ import aiohttp
 from ledger.client.nodes import MAX_ANSWER_BYTES, RETRY_S, Nodes, RemoteNode
 from ledger.client.reader import Reader
 from ledger.client.transport import NodeFaultError, error_from, network_faults, parse_answer
-from ledger.errors import UnavailableError
+from ledger.errors import LedgerError, UnavailableError
 from ledger.models import Block, ErrorBody
 
 #: A node sends a heartbeat after 10 s of quiet, so this much silence means that it is gone.
@@ -21,6 +21,7 @@ class BlockStream:
         self._nodes = Nodes(nodes.all, nodes.timeout_s)
         self._reader = reader
         self._height = first_height
+        self._genesis_hash: str | None = None
         self._connection: _Subscription | None = None
 
     async def next_block(self) -> Block:
@@ -55,7 +56,9 @@ class BlockStream:
                 self.close()
                 response = await node.open("/v1/events", {"from": self._height}, None, SILENCE_S)
                 self._connection = _Subscription(node, response)
+                self._require_same_chain()
             name, data = await self._connection.next_event()
+            self._require_same_chain()
             if name == b"error":
                 raise error_from(parse_answer(ErrorBody, data).error)
             if name != b"block":
@@ -64,6 +67,14 @@ class BlockStream:
         except BaseException:
             self.close()
             raise
+
+    def _require_same_chain(self) -> None:
+        present = self._reader.chain.genesis_hash
+        self._genesis_hash = self._genesis_hash or present
+        if self._genesis_hash != present:
+            raise LedgerError(
+                "the node now serves another chain, so this stream of blocks cannot go on"
+            )
 
 
 class _Subscription:

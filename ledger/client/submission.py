@@ -103,17 +103,17 @@ class Submission:
             raise NodeFaultError(self._last_word)
 
     async def _post(self, node: RemoteNode, batch: TxBatch) -> list[Receipt]:
-        """A full node is waited for during its turn, as moving on could reorder transactions."""
-        turn_ends = time.monotonic() + self._nodes.turn_s(self._deadline)
+        """Wait for a full node while its time lasts, as moving on could reorder transactions."""
+        share_ends = time.monotonic() + self._nodes.share_s(self._deadline)
         while True:
-            # The node should answer just before its turn is over.
-            wait_s = min(max(0.9 * (turn_ends - time.monotonic()), 0.001), proxies.MAX_WAIT_S)
+            # The node should answer just before its share is over.
+            wait_s = min(max(0.9 * (share_ends - time.monotonic()), 0.001), proxies.MAX_WAIT_S)
             was_in_doubt, self._in_doubt = self._in_doubt, True
             try:
                 return await self._request(node, batch, f"{wait_s:.3f}")
             except (RequestError, UnreachableError) as error:
                 self._in_doubt = was_in_doubt
-                if not isinstance(error, BusyError) or node.not_before + RETRY_S >= turn_ends:
+                if not isinstance(error, BusyError) or node.not_before + RETRY_S >= share_ends:
                     raise
             await sleep_until(node.not_before)
 

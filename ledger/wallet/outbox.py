@@ -12,8 +12,9 @@ import asyncio
 import fcntl
 import os
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, suppress
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import BinaryIO
@@ -117,14 +118,23 @@ class Outbox:
 
     def mark_reported(self, entry: OutboxEntry) -> None:
         """Not awaited: a sender cancelled after this would hear nothing, and pay again."""
-        self._marker(entry).unlink(missing_ok=True)
-        sync_path(self._unreported)  # or a power cut could turn the next payment into a retry
+        _remove_marker(self._marker(entry))
+
+    def reporter(self, entry: OutboxEntry) -> Callable[[], None]:
+        """Return `mark_reported` for later, in a form that does not keep the transaction."""
+        return partial(_remove_marker, self._marker(entry))
 
     def _slot(self, entry: OutboxEntry) -> Path:
         return self._in_flight / f"{entry.nonce:020}.json"
 
     def _marker(self, entry: OutboxEntry) -> Path:
         return self._unreported / f"{_message_id(entry.tx)}-{entry.nonce:020}.json"
+
+
+def _remove_marker(marker: Path) -> None:
+    with suppress(FileNotFoundError):
+        marker.unlink()
+        sync_path(marker.parent)  # or a power cut could turn the next payment into a retry
 
 
 def _read(path: Path) -> OutboxEntry:

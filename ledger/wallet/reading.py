@@ -33,11 +33,11 @@ async def read_number(
 
 async def read_history(client: AsyncClient, address: str, limit: int) -> list[Receipt]:
     """What an account sent or was paid, newest first."""
-    terms = (f"tx.sender={address}", f"transfer.to={address}")
+    tags = (f"tx.sender={address}", f"transfer.to={address}")
     found: list[Receipt] = []
     while (size := min(limit - len(found), _PAGE)) > 0:
         last = found[-1] if found else None
-        page = await client.search(*terms, after=last, descending=True, limit=size)
+        page = await client.search(*tags, after=last, descending=True, limit=size)
         found += page
         if len(page) < size:
             break

@@ -5,13 +5,15 @@ the transaction, and submits it behind copies of those still in flight. A node s
 it has, and one that lacks them needs them first. The wait for a commit is outside the lock.
 
 A retry signs nothing new: it submits the recorded bytes, and their nonce lets them count once.
+Once the program has looked a transaction up and seen it succeed, the same message is a new one.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ledger.client.asynchronous import AsyncClient, require_success
+from ledger.client.asynchronous import AsyncClient, peek_at_receipt, require_success
 from ledger.client.errors import FailedError, OutcomeUnknownError
+from ledger.client.lookups import was_seen_to_succeed, when_seen_to_succeed
 from ledger.client.submission import Wait
 from ledger.errors import NotFoundError, RefusedError, RequestError
 from ledger.models import Receipt
@@ -37,7 +39,7 @@ class Sender:
             ahead, nonce, height = await self._in_flight()
             entry = OutboxEntry(nonce, height, sign(nonce))
             for abandoned in self._outbox.claim_abandoned(entry.tx):
-                if not again:
+                if not again and not was_seen_to_succeed(abandoned.hash):
                     entry, receipt = abandoned, await self._resubmit(abandoned, ahead)
                     break
                 self._outbox.mark_reported(abandoned)
@@ -70,7 +72,7 @@ class Sender:
     async def _has_failed(self, entry: OutboxEntry, by_height: int) -> bool:
         """A key's first transaction leaves its nonce unused if it cannot pay its fee."""
         try:
-            receipt = await self._client.receipt(entry.hash)
+            receipt = await peek_at_receipt(self._client, entry.hash)
         except NotFoundError:
             return False
         return bool(receipt.code and receipt.height and receipt.height <= by_height)
@@ -85,6 +87,7 @@ class Sender:
 
     async def _submit_new(self, entry: OutboxEntry, ahead: list[OutboxEntry]) -> Receipt:
         await self._outbox.add(entry)
+        self._report_on_lookup(entry)
         try:
             receipt = await self._submit(entry, ahead)
             if receipt.status == "refused":
@@ -101,6 +104,7 @@ class Sender:
 
     async def _resubmit(self, entry: OutboxEntry, in_flight: list[OutboxEntry]) -> Receipt:
         await self._outbox.reserve(entry)
+        self._report_on_lookup(entry)
         try:
             receipt = await self._submit(
                 entry, [each for each in in_flight if each.nonce < entry.nonce]
@@ -116,7 +120,7 @@ class Sender:
         if refusal.code != Code.NONCE_USED:
             raise RefusedError(f"it was sent before, and now a node refuses it: {refusal.log}")
         with suppress(NotFoundError):
-            if (receipt := await self._client.receipt(entry.hash)).status == "committed":
+            if (receipt := await peek_at_receipt(self._client, entry.hash)).status == "committed":
                 return receipt
         self._outbox.mark_reported(entry)
         raise WalletError(
@@ -137,6 +141,10 @@ class Sender:
             if outcome.status == "refused" and outcome.code != Code.NONCE_USED:
                 self._outbox.remove(each)  # or its nonce would hold up all later ones for ever
         return receipt
+
+    def _report_on_lookup(self, entry: OutboxEntry) -> None:
+        """Clear its mark on disk too, for the sake of the next process that uses the wallet."""
+        when_seen_to_succeed(entry.hash, self._outbox.reporter(entry))
 
     @contextmanager
     def _reporting(self, entry: OutboxEntry) -> Iterator[None]:

@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import closing
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 from pydantic import ValidationError
@@ -25,6 +25,13 @@ from ledger.wallet.sending import Sender
 from ledger.wallet.testnet import find_testnet
 
 
+class _Queues(NamedTuple):
+    """These keep the sends through one client in the order of their calls."""
+
+    for_chain: asyncio.Lock
+    for_outbox: asyncio.Lock
+
+
 class _Key:
     """Get one by `open`, `new` or `restore`. By default it is the user's own or a testnet's."""
 
@@ -33,7 +40,7 @@ class _Key:
         self.address = key_file.address
         self.path = key_file.path
         self._key = key_file.unlock(passphrase)
-        self._queues: WeakKeyDictionary[AsyncClient, asyncio.Lock] = WeakKeyDictionary()
+        self._queues: WeakKeyDictionary[AsyncClient, _Queues] = WeakKeyDictionary()
 
     @classmethod
     def open(
@@ -77,9 +84,11 @@ class _Key:
     async def _send(
         self, client: AsyncClient, message: Message | RawMessage, wait: Wait, again: bool
     ) -> Receipt:
-        chain = await client.chain()
+        queues = self._queues.setdefault(client, _Queues(asyncio.Lock(), asyncio.Lock()))
+        async with queues.for_chain:
+            chain = await client.chain()
         directory = self.path.parent / "outbox" / self.address / chain.genesis_hash.hex()[:32]
-        with closing(Outbox(directory, self._queues.setdefault(client, asyncio.Lock()))) as outbox:
+        with closing(Outbox(directory, queues.for_outbox)) as outbox:
             return await Sender(client, outbox, self.address).send(
                 lambda nonce: self.sign(message, chain_id=chain.id, nonce=nonce), wait, again
             )
@@ -105,7 +114,8 @@ class AsyncWallet(_Key):
         """Sign with the next nonce and submit. Returns and raises as `AsyncClient.submit` does.
 
         If the outcome of the same message was never reported, as after a cancellation, this
-        finishes that transaction and marks the receipt `duplicate`. `again` makes a new one.
+        finishes that transaction and marks the receipt `duplicate`. `again` makes a new one, and
+        so does a send after `receipt` or `wait_for` has shown that the first succeeded.
         """
         return await self._send(client, message, wait, again)
 

@@ -39,10 +39,10 @@ def test_dead_and_broken_nodes_are_passed_over(cluster, make_proxy, dead_url, pa
     assert len(not_a_node.requests) == 1
 
 
-def test_a_silent_node_costs_only_its_turn(cluster, proxy, monkeypatch):
+def test_a_silent_node_costs_only_its_share(cluster, proxy, monkeypatch):
     proxy.handle = lambda _: proxy.closing.wait() and None
-    turns_s = iter([0.1, PATIENCE_S])
-    monkeypatch.setattr(Nodes, "turn_s", lambda *_: next(turns_s))
+    shares_s = iter([0.1, PATIENCE_S])
+    monkeypatch.setattr(Nodes, "share_s", lambda *_: next(shares_s))
     with Client([proxy.url, cluster.urls[0]]) as client:
         assert client.status().n == 4
         assert client.node == cluster.urls[0]

@@ -188,6 +188,22 @@ def test_a_retry_reports_the_failure_of_the_first_attempt(client, proxy, alice, 
     assert raised.value.receipt.hash == lost
 
 
+def test_after_a_lookup_the_same_payment_is_a_second_one(client, proxy, alice, bob):
+    lost = time_out(proxy, lambda c: alice.transfer(c, bob.address, 5), delivered=True)
+    client.wait_for(lost)
+    assert list(alice.path.parent.glob("outbox/*/*/unreported/*")) == []  # for the next process
+    assert alice.transfer(client, bob.address, 5).hash != lost
+    assert bob.balance(client) == 10
+
+
+def test_so_it_is_after_a_restart_and_a_lookup(client, proxy, alice, bob, monkeypatch):
+    lost = time_out(proxy, lambda c: alice.transfer(c, bob.address, 5), delivered=True)
+    monkeypatch.setattr("ledger.client.lookups._awaited", {})
+    wait_until(lambda: client.receipt(lost).status == "committed")
+    assert alice.transfer(client, bob.address, 5).hash != lost
+    assert bob.balance(client) == 10
+
+
 def test_again_pays_a_second_time_on_purpose(client, proxy, alice, bob):
     time_out(proxy, lambda c: alice.transfer(c, bob.address, 5), delivered=False)
     alice.transfer(client, bob.address, 5, again=True)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import shlex
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,8 @@ def test_bad_requests_are_named(cluster, client):
         client.scan("/kvs")
     for path, body, words in (
         ("/v1/scan?path=/kv&limit=1001", None, "`limit`"),
+        ("/v1/scan?path=/kv&cursor=YQ==", None, "`cursor` of the page before"),
+        ("/v1/scan?path=/kv&cursor=61&after=a", None, "not both"),
         ("/v1/scan", None, "`path`"),
         ("/v1/txs/simulate", b"", "empty"),
     ):
@@ -87,11 +90,36 @@ def test_the_list_commands(cli, stem, cluster):
         f"{prefix}\\x1b[2J\t\\x1b[2J!",
         f"{prefix} a+b&c\t a+b&c!",
     ]
-    assert f"--after {prefix} a+b&c" in listed.stderr
+    assert f"--after '{prefix} a+b&c'" in listed.stderr
     rest = json.loads(cli("scan", "/kv", prefix, "--after", f"{prefix} a+b&c", "--json").stdout)
     assert [base64.b64decode(each["key"]) for each in rest["items"]] == [stem + k for k in KEYS[3:]]
     assert rest["next"] is None
     assert "no such keys" in cli("kv", "list", prefix + "absent").stderr
+
+
+def test_what_a_listing_prints_can_be_typed_back(cli, stem):
+    hinted, by_cursor, hint, cursor = [], [], [], []
+    for _ in KEYS:
+        listed = cli("kv", "list", stem.decode(), "--limit", 1, *hint)
+        hinted.append(listed.stdout.split("\t")[0])
+        hint = shlex.split(listed.stderr.partition("go on")[2])
+        page = json.loads(cli("scan", "/kv", stem.decode(), "--limit", 1, "--json", *cursor).stdout)
+        by_cursor.append(base64.b64decode(page["items"][0]["key"]))
+        for command in (("kv", "get"), ("query", "/kv")):
+            value = json.loads(cli(*command, hinted[-1], "--json").stdout)["value"]
+            assert base64.b64decode(value) == by_cursor[-1].removeprefix(stem) + b"!"
+        cursor = ["--cursor", page["cursor"]]
+    assert (by_cursor, hint, page["cursor"]) == ([stem + key for key in sorted(KEYS)], [], None)
+    assert cli("kv", "list", stem.decode() + r"\xFF").stdout.startswith(hinted[-1])
+
+
+def test_the_cursor_goes_back_into_a_url_as_it_came(client, stem):
+    url = f"{client.node}/v1/scan?path=/kv&prefix={stem.decode()}&limit=1&reverse=true"
+    pages = [http(url)[1]]
+    while cursor := pages[-1]["cursor"]:
+        pages.append(http(f"{url}&cursor={cursor}")[1])
+    keys = [base64.b64decode(page["items"][0]["key"]) for page in pages]
+    assert keys == [stem + key for key in sorted(KEYS, reverse=True)]
 
 
 def test_each_command_that_sends_has_a_dry_run(cli, client, proxy, alice, bob):

@@ -16,6 +16,8 @@ from unittest.mock import AsyncMock
 
 import pytest
 from aiohttp import web
+from hypothesis import given
+from hypothesis.strategies import binary, lists, sampled_from
 from pydantic_core import to_jsonable_python
 
 from ledger import AsyncClient, TooOldError, VerificationError
@@ -24,6 +26,7 @@ from ledger.formats.genesis import Genesis
 from ledger.models import EpochList
 from ledger.primitives.address import AddressError, address_of, parse_address
 from ledger.primitives.envelope import RawMessage, sign_tx
+from ledger.util.text import parse_bytes, printable, spell_bytes
 from ledger.wallet.errors import WalletError
 from ledger.wallet.phrase import key_from_phrase
 
@@ -44,6 +47,22 @@ def test_addresses():
     for case in VECTORS["bad_addresses"]:
         with pytest.raises(AddressError, match=case["error"]):
             parse_address(case["text"])
+
+
+def test_keys():
+    for case in VECTORS["keys"]:
+        assert spell_bytes(bytes.fromhex(case["hex"])) == printable(case["text"]) == case["text"]
+        assert parse_bytes(case["text"]).hex() == case["hex"]
+
+
+@given(
+    lists(
+        sampled_from([b"\\", b"x", b"4", b" ", "é".encode(), "\u200d".encode()])
+        | binary(max_size=2)
+    )
+)
+def test_any_key_reads_back_as_it_is_printed(pieces):
+    assert parse_bytes(printable(spell_bytes(key := b"".join(pieces)))) == key
 
 
 def test_transactions():
