@@ -1,7 +1,7 @@
 // Answers keep the field names of the HTTP API. Hashes are hex, and other bytes a Uint8Array.
 
 /** Text stands for its UTF-8. */
-export type Data = string | Uint8Array;
+export type Data = string | Uint8Array | ArrayBuffer;
 export type Json = null | boolean | number | bigint | string | Json[] | { [name: string]: Json };
 /** A message's fields. A Uint8Array travels as base64, and a BigInt with every digit. */
 export type Fields = object;
@@ -16,9 +16,9 @@ export interface ClientOptions {
   /** The genesis file's text or bytes. With it, the client verifies what the nodes answer. */
   genesis?: Data;
   /** An epoch's id. Only nodes whose history includes that epoch are believed. */
-  trust?: string;
+  trust?: string | null;
   /** The bearer token that the nodes ask of submissions. */
-  token?: string;
+  token?: string | null;
   /** Bounds each call, all its attempts together. 30,000 by default. */
   timeoutMs?: number;
   /** Whether to wait for a node that is busy or not ready. True by default. */
@@ -41,8 +41,10 @@ export interface QueryOptions extends Abortable {
 }
 
 export interface ScanOptions extends QueryOptions {
-  /** The `next` of the page before. */
+  /** The key to go on after, such as the `next` of the page before. */
   after?: Data | null;
+  /** In place of `after`: the `cursor` of the page before. */
+  cursor?: string | null;
   reverse?: boolean;
   /** Up to 1,000; 100 by default. */
   limit?: number;
@@ -60,6 +62,16 @@ export interface BlockOptions extends Abortable {
   limit?: number;
   /** Put each transaction, also decoded, in its receipt. */
   body?: boolean;
+}
+
+export interface WatchOptions extends Abortable {
+  /** Gets what `refresh` throws. `console.error` by default. */
+  onError?: (error: any) => void;
+}
+
+export interface PhraseOptions {
+  /** The English words of BIP-39, for where neither @scure/bip39 nor a node can supply them. */
+  wordlist?: string[];
 }
 
 export interface Header {
@@ -131,18 +143,23 @@ export interface QueryAnswer {
   log?: string;
 }
 
+/** `keyText` and `text` are null unless the bytes are UTF-8. */
+export interface ScanItem {
+  key: Uint8Array;
+  keyText: string | null;
+  value: Uint8Array;
+  text: string | null;
+  proof?: Uint8Array;
+}
+
 export interface ScanPage {
-  /** In the order of their keys. `keyText` and `text` are null unless the bytes are UTF-8. */
-  items: {
-    key: Uint8Array;
-    keyText: string | null;
-    value: Uint8Array;
-    text: string | null;
-    proof?: Uint8Array;
-  }[];
+  /** In the order of their keys. */
+  items: ScanItem[];
   height: number;
   /** Null on the last page. */
   next: Uint8Array | null;
+  /** The same as text, to keep in a URL. */
+  cursor: string | null;
   header?: Header;
 }
 
@@ -203,6 +220,8 @@ export interface Status extends Committee {
   app_hash: string;
   block_hash: string;
   block_time: string;
+  /** The chain's first block, which is above 1 on a chain that succeeds another. */
+  initial_height: number;
   first_height: number;
   network_height: number;
   clock: string;
@@ -241,13 +260,15 @@ export class Client {
   query(path: string, data?: Data, options?: QueryOptions): Promise<QueryAnswer>;
   /** A page of the keys under a path. A proof shows each item, but not that none is left out. */
   scan(path: string, prefix?: Data, options?: ScanOptions): Promise<ScanPage>;
+  /** The items of every page of a scan. Later pages may be read at later heights. */
+  items(path: string, prefix?: Data, options?: ScanOptions): AsyncGenerator<ScanItem, void>;
   /** What a transaction would do on the latest state. Nothing changes, and nothing is proved. */
   simulate(tx: Data, options?: Abortable): Promise<Simulation>;
   /** The application's messages and queries. */
   describe(options?: Abortable): Promise<Description>;
-  /** Transactions with any of the `type.key=value` terms. */
+  /** Transactions with any of the `type.key=value` tags; with none, all transactions. */
   search(
-    terms: string | string[],
+    tags: string | string[],
     options?: PageOptions & { descending?: boolean },
   ): Promise<CommittedReceipt[]>;
   /** A block with its receipts, by height or hash; the latest by default. */
@@ -255,19 +276,32 @@ export class Client {
   header(height: number, options?: Abortable): Promise<Header>;
   /** Each block once and in order, across reconnections; by default from the next. */
   events(options?: Abortable & { fromHeight?: number }): AsyncGenerator<Block, void>;
+  /**
+   * Calls `refresh` at once, after new blocks and after each reconnection, one call at a time. If
+   * that throws, it is called again a second later. This resolves when the signal ends it.
+   */
+  watch(refresh: () => unknown, options?: WatchOptions): Promise<void>;
   status(options?: Abortable): Promise<Status>;
   /** Each committee that the chain has had, the founders' first. */
   epochs(options?: Abortable): Promise<Epoch[]>;
   evidence(options?: Abortable): Promise<Equivocation[]>;
-  /** By the genesis if there is one, or else as a node first reported it. */
+  /** By the genesis if there is one, or else as a node reports it now. */
   chain(options?: Abortable): Promise<{ id: string; genesisHash: string }>;
 }
 
-/** One key, in memory. It stores nothing: keep the phrase. */
+/** One key, in memory. Only `inBrowser` stores anything: otherwise keep the phrase. */
 export class Wallet {
   private constructor();
-  static new(): Promise<{ wallet: Wallet; phrase: string }>;
-  static restore(phrase: string): Promise<Wallet>;
+  static new(options?: PhraseOptions): Promise<{ wallet: Wallet; phrase: string }>;
+  static restore(phrase: string, options?: PhraseOptions): Promise<Wallet>;
+  /**
+   * The wallet that this browser keeps for this site under a name, made on the first call. Its
+   * phrase is in IndexedDB, where any script of the site can read it.
+   */
+  static inBrowser(
+    name?: string,
+    options?: PhraseOptions,
+  ): Promise<{ wallet: Wallet; phrase: string }>;
   /** From the text or bytes of a testnet's key file, which has no passphrase. */
   static open(keyFile: Data): Promise<Wallet>;
   get address(): string;
@@ -279,7 +313,8 @@ export class Wallet {
   ): Promise<Uint8Array>;
   /**
    * Signs with the next nonce and submits. If the outcome of the same message was left unknown,
-   * this finishes that transaction, and marks the receipt `duplicate`.
+   * this finishes that transaction, and marks the receipt `duplicate`. Once `receipt` or `waitFor`
+   * has shown that it succeeded, the same message is a new transaction.
    */
   send(client: Client, type: string, fields: Fields, options?: SendOptions): Promise<Receipt>;
   /** What `send` would do. The node gets no signature, so it cannot submit the transaction. */
@@ -303,7 +338,10 @@ export function parseJson(data: Data): any;
 export function stringifyJson(value: unknown): string;
 
 export class LedgerError extends Error {
-  /** The API's error code; or `no_answer`, `outcome_unknown`, `verification` or `too_old`. */
+  /**
+   * The API's error code; or `no_answer`, `outcome_unknown`, `verification`, `too_old`,
+   * `other_chain`, or `unsupported` for what this runtime lacks.
+   */
   code: string;
 }
 /** The transaction was not admitted, or the query not answered. */

@@ -7,7 +7,7 @@
 class LedgerError extends Error {
   constructor(message, code = "bad_request") {
     super(message);
-    this.name = new.target.name;
+    this.name = ERROR_NAMES.get(new.target) ?? new.target.name;
     this.code = code;
   }
 }
@@ -66,6 +66,14 @@ class TooOldError extends VerificationError {
   }
 }
 
+/** A minifier renames classes, but not the keys of an object. */
+const ERROR_NAMES = new Map(
+  Object.entries({
+    LedgerError, RefusedError, FailedError, OutcomeUnknownError, UnavailableError, NotFoundError,
+    PrunedError, VerificationError, TooOldError,
+  }).map(([name, kind]) => [kind, name]),
+);
+
 function insist(holds, otherwise) {
   if (!holds) throw new VerificationError(otherwise);
 }
@@ -82,20 +90,59 @@ function errorFrom({ code, message, result_code: resultCode }) {
   return isFinal ? new LedgerError(message, code) : new UnavailableError(message, "internal");
 }
 
+// ---- runtime.js
+// What the client needs of the JavaScript runtime. If something is missing, no node is to blame.
+
+const unsupported = (message) => new LedgerError(message, "unsupported");
+
+/** A global such as `fetch`. It is looked up on each use, so that a polyfill may come late. */
+function builtIn(name) {
+  if (globalThis[name]) return globalThis[name];
+  throw unsupported(`this JavaScript runtime has no ${name}: add a polyfill for it`);
+}
+
+/** Older runtimes, and their polyfills, have neither `throwIfAborted` nor `reason`. */
+function throwIfAborted(signal) {
+  if (!signal?.aborted) return;
+  throw signal.reason ?? Object.assign(new Error("the call was aborted"), { name: "AbortError" });
+}
+
+/** Resolves after `ms`, or rejects when the signal aborts. */
+async function sleep(ms, signal) {
+  throwIfAborted(signal);
+  await new Promise((resolve) => {
+    const wake = () => (clearTimeout(timer), signal?.removeEventListener("abort", wake), resolve());
+    const timer = setTimeout(wake, ms);
+    signal?.addEventListener("abort", wake);
+  });
+  throwIfAborted(signal);
+}
+
 // ---- bytes.js
 // Conversions between bytes, text, hex and base64.
 
 const NO_BYTES = new Uint8Array();
 
+/** `instanceof` would miss the bytes of another realm, such as an iframe's or jsdom's. */
+const isBytes = (value) =>
+  /^\[object (Uint8Array|ArrayBuffer)\]$/.test(Object.prototype.toString.call(value));
+
+/** A plain Uint8Array of this realm, which shares the memory of any bytes that are given. */
 function toBytes(data) {
-  if (typeof data === "string") return new TextEncoder().encode(data);
-  if (data instanceof Uint8Array) return data;
-  throw new LedgerError(`expected a string or a Uint8Array, not ${data?.constructor?.name}`);
+  const bytes = typeof data === "string" ? new (builtIn("TextEncoder"))().encode(data) : data;
+  if (!isBytes(bytes)) {
+    const given = data?.constructor?.name ?? data;
+    throw new LedgerError(`expected a string, a Uint8Array or an ArrayBuffer, not ${given}`);
+  }
+  return new Uint8Array(bytes.buffer ?? bytes, bytes.byteOffset, bytes.byteLength);
 }
 
+const textDecoder = (...options) => new (builtIn("TextDecoder"))(...options);
+
 function textOrNull(bytes) {
+  const decoder = textDecoder("utf-8", { fatal: true, ignoreBOM: true });
   try {
-    return bytes && new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+    return bytes && decoder.decode(bytes);
   } catch {
     return null;
   }
@@ -103,11 +150,11 @@ function textOrNull(bytes) {
 
 function fileText(file) {
   if (typeof file === "string") return file.replace(/^\uFEFF/, "");
-  if (!(file instanceof Uint8Array)) {
+  if (!isBytes(file)) {
     throw new LedgerError("give the file's text or bytes: parsing it first can change its numbers");
   }
-  const encoding = { 0xff: "utf-16le", 0xfe: "utf-16be" }[file[0]] ?? "utf-8";
-  return new TextDecoder(encoding).decode(file);
+  const bytes = toBytes(file);
+  return textDecoder({ 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8").decode(bytes);
 }
 
 function concat(parts) {
@@ -175,7 +222,18 @@ function parseAddress(text) {
 
 function subtle() {
   if (globalThis.crypto?.subtle) return crypto.subtle;
-  throw new LedgerError("this needs WebCrypto, which browsers give only to https:// and localhost");
+  throw unsupported(
+    "this needs WebCrypto (crypto.subtle), which browsers give only to https:// and localhost",
+  );
+}
+
+async function importEd25519(format, key, extractable, usage) {
+  try {
+    return await subtle().importKey(format, key, "Ed25519", extractable, [usage]);
+  } catch (error) {
+    if (error.name !== "NotSupportedError") throw error;
+    throw unsupported("the WebCrypto of this browser or runtime has no Ed25519: use a newer one");
+  }
 }
 
 async function sha256(...parts) {
@@ -202,7 +260,7 @@ function parseNumbersWith(text, picks, revive) {
 }
 
 function parseJson(data) {
-  const text = typeof data === "string" ? data : new TextDecoder().decode(toBytes(data));
+  const text = typeof data === "string" ? data : textDecoder().decode(toBytes(data));
   const wouldRound = (token) => isIntegerText(token) && !Number.isSafeInteger(Number(token));
   const rounded = JSON.parse(text);
   return /\d{16}/.test(text) ? parseNumbersWith(text, wouldRound, BigInt) : rounded;
@@ -210,8 +268,8 @@ function parseJson(data) {
 
 function stringifyJson(value) {
   if (typeof value === "bigint") return String(value);
-  if (value instanceof Uint8Array) {
-    return `"${toBase64(value).replaceAll("+", "-").replaceAll("/", "_")}"`;
+  if (isBytes(value)) {
+    return `"${toBase64(toBytes(value)).replaceAll("+", "-").replaceAll("/", "_")}"`;
   }
   if (typeof value?.toJSON === "function") return stringifyJson(value.toJSON());
   if (Array.isArray(value)) return `[${Array.from(value, stringifyJson)}]`;
@@ -258,21 +316,15 @@ function floatText(number) {
 
 const RETRY_MS = 100;
 
-function sleep(ms, signal) {
-  return new Promise((resolve, reject) => {
-    signal?.throwIfAborted();
-    const stop = () => (clearTimeout(timer), reject(signal.reason));
-    const timer = setTimeout(() => (signal?.removeEventListener("abort", stop), resolve()), ms);
-    signal?.addEventListener("abort", stop, { once: true });
-  });
-}
-
+/** In a page, a path such as `/api` is on the page's own origin. */
 function parseUrl(text) {
   const typed = String(text).trim();
+  const isPath = /^\.{0,2}\//.test(typed);
   try {
-    const url = new URL(typed.includes("://") ? typed : `http://${typed}`);
+    const whole = isPath || typed.includes("://") ? typed : `http://${typed}`;
+    const url = isPath ? new URL(whole, globalThis.location?.href) : new URL(whole);
     const extra = url.username || url.password || url.search || url.hash;
-    if (/^https?:$/.test(url.protocol) && !extra) return url.href.replace(/\/+$/, "");
+    if (/^https?:$/.test(url.protocol) && !extra && text) return url.href.replace(/\/+$/, "");
   } catch {}
   throw new LedgerError(`"${text}" is not a node's URL, such as http://127.0.0.1:26657`);
 }
@@ -280,7 +332,7 @@ function parseUrl(text) {
 /** What is null or undefined is left out, and an array repeats its name. */
 function queryString(params) {
   const encode = (value) =>
-    Array.from(value instanceof Uint8Array ? value : toBytes(String(value)), (byte) => {
+    Array.from(toBytes(isBytes(value) ? value : String(value)), (byte) => {
       const character = String.fromCharCode(byte);
       return /[\w.~-]/.test(character) ? character : `%${toHex([byte])}`;
     }).join("");
@@ -292,7 +344,7 @@ function queryString(params) {
 
 /** One call, tried on one node. It ends by the caller's signal, by its own timer, or by `close`. */
 class Attempt {
-  #controller = new AbortController();
+  #controller = new (builtIn("AbortController"))();
   #abort = () => this.#controller.abort();
   #timer;
   #caller;
@@ -322,11 +374,11 @@ class Attempt {
 
   /** GET, or POST if there is a body. Throws what the node answers other than 200. */
   async open(path, params = {}, body = undefined) {
-    const { url, token } = this.node;
-    const options = { method: body ? "POST" : "GET", body, signal: this.signal, redirect: "error" };
+    const { url, token, chain } = this.node;
     const headers = token && body ? { Authorization: `Bearer ${token}` } : {};
-    const address = url + path + queryString(params);
-    const response = await fetch(address, { ...options, headers, cache: "no-store" });
+    const options = { method: body ? "POST" : "GET", headers, body, signal: this.signal };
+    const response = await sendRequest(url + path + queryString(params), options);
+    await chain.observe(this.node, response.headers.get("Ledger-Genesis"));
     if (response.ok) return response;
     const detail = (await response.json().catch(() => null))?.error;
     if (typeof detail?.message !== "string") {
@@ -348,9 +400,35 @@ class Attempt {
   explain(error) {
     if (error instanceof LedgerError) return error;
     if (this.signal.aborted) return fault("no answer in time");
-    const problem = fault(`no answer of a Ledger node (${error.cause?.code ?? error.message})`);
+    const cause = error.cause?.code ?? error.message;
+    const problem = fault(`no answer of a Ledger node (${cause})${corsHint(this.node.url)}`);
     return Object.assign(problem, { unsent: error.cause?.code === "ECONNREFUSED" });
   }
+}
+
+/** `fetch` rejects in the same way for a bad request as for a bad network. This tells which. */
+async function sendRequest(address, given) {
+  const [fetch, { Request }] = [builtIn("fetch"), globalThis];
+  // Some edge runtimes have no cache, and refuse the option.
+  const uncached = Request && "cache" in Request.prototype && { cache: "no-store" };
+  const options = { ...given, ...uncached, redirect: "manual" };
+  try {
+    return await fetch(address, options);
+  } catch (error) {
+    try {
+      if (Request) new Request(address, options);
+    } catch (local) {
+      throw unsupported(`the fetch of this runtime cannot make the request: ${local.message}`);
+    }
+    throw error;
+  }
+}
+
+/** A browser does not say whether the node was down or only kept this page out. */
+function corsHint(url) {
+  const origin = globalThis.location?.origin;
+  if (!origin || origin === new URL(url).origin) return "";
+  return `. If it is running, its api.cors_origins must list ${origin}`;
 }
 
 // ---- nodes.js
@@ -375,13 +453,13 @@ class Nodes {
     const problems = new Map();
     for (let queue = [...this.all]; ; ) {
       for (const node of queue) {
-        signal?.throwIfAborted();
+        throwIfAborted(signal);
         const shareMs = Math.min(this.timeoutMs / this.all.length, deadline - Date.now());
         const attempt = new Attempt(node, shareMs, signal);
         try {
           return await request(attempt);
         } catch (error) {
-          signal?.throwIfAborted();
+          throwIfAborted(signal);
           problems.set(node, this.passOver(node, attempt.explain(error)));
         } finally {
           attempt.close();
@@ -418,8 +496,48 @@ function mostTelling(problems) {
   return new UnavailableError(reasons, named.at(-1).error.code);
 }
 
+// ---- chain.js
+// What a client remembers of the chain that its nodes serve, as in ledger/client/seen.py.
+
+/**
+ * Each answer names its chain by the hash of the genesis. A client without a genesis starts afresh
+ * when a node that served its chain serves another, as after `ledger dev --reset`. Any other node
+ * on another chain is passed over.
+ */
+class SeenChain {
+  genesisHash = null;
+  /** The highest that any answer has shown. */
+  height = 0;
+  #verifier;
+
+  constructor(verifier) {
+    this.#verifier = verifier;
+  }
+
+  async observe(node, genesisHash) {
+    if (!genesisHash) return; // a release before 0.3, or an answer of a proxy's own
+    const pinned = (await this.#verifier?.chain())?.genesisHash;
+    const before = node.genesisHash;
+    if (before !== genesisHash) Object.assign(node, { genesisHash, height: 0 });
+    this.genesisHash ??= pinned ?? genesisHash;
+    if (this.genesisHash === genesisHash) return;
+    const [theirs, ours] = [genesisHash, this.genesisHash].map((hash) => hash.slice(0, 12));
+    const problem = `it is on another chain: its genesis is ${theirs}, not ${ours}`;
+    if (pinned) throw new VerificationError(problem);
+    if (before !== this.genesisHash) throw fault(problem);
+    Object.assign(this, { genesisHash, height: 0 });
+  }
+
+  saw(node, height) {
+    node.height = Math.max(node.height, height);
+    this.height = Math.max(this.height, height);
+  }
+}
+
 // ---- reader.js
 // Reads from one node: verified if there is a genesis, and never older than the last read.
+
+const SLOW_READ_MS = 500;
 
 function withBytes(object, ...names) {
   for (const name of names) {
@@ -464,14 +582,17 @@ async function* epochsFrom(attempt, first) {
   }
 }
 
+const copyOfEpoch = ({ proof, ...rest }) => ({
+  ...JSON.parse(JSON.stringify(rest)),
+  proof: proof && proof.slice(),
+});
+
 const isBefore = (a, b) => (a.height === b.height ? a.index < b.index : a.height < b.height);
 
 class Reader {
-  /** The highest that any answer has shown. */
-  height = 0;
-
   constructor(verifier) {
     this.verifier = verifier;
+    this.chain = new SeenChain(verifier);
   }
 
   async status(attempt) {
@@ -487,7 +608,7 @@ class Reader {
 
   async epochs(attempt) {
     await this.verifier?.learn((first) => epochsFrom(attempt, first));
-    const proved = this.verifier?.committees.map((each) => structuredClone(each.described));
+    const proved = this.verifier?.committees.map((each) => copyOfEpoch(each.described));
     if (proved) return proved;
     const all = [];
     for await (const epoch of epochsFrom(attempt, 0)) all.push(epoch);
@@ -522,6 +643,7 @@ class Reader {
           (!page.next || toHex(page.next) === keys.at(-1)),
         "the keys are repeated, out of order or not those asked for",
       );
+      page.cursor = page.next ? toHex(page.next) : null;
       const values = items.map(({ key, value, proof }) => [key, value, proof]);
       return [page.header && readHeader(page.header), values];
     });
@@ -531,35 +653,58 @@ class Reader {
   async #state(attempt, route, params, { minHeight = 0, verify = true }, read) {
     const verifier = verify ? this.verifier : null;
     for (;;) {
-      const floor = Math.max(minHeight, this.height, verifier?.lowestStateHeight ?? 0);
-      const terms = { min_height: floor, prove: verifier && true };
-      const answer = await attempt.fetch(route, { ...params, ...terms });
-      this.#expect(answer.height >= floor, `the answer is from before height ${floor}`);
+      const asked = { ...params, prove: verifier && true };
+      const epochStart = verifier?.lowestStateHeight;
+      const ask = (floor) => attempt.fetch(route, { ...asked, min_height: floor });
+      const answer = await this.#current(attempt, ask, Number(minHeight), epochStart);
       const [header, values] = read(answer);
       if (verifier) await this.#learnEpochOf(attempt, header);
       await verifier?.checkValues(header, answer.height, params.path, values);
       if (answer.height < verifier?.lowestStateHeight) continue; // its epoch has ended meanwhile
       // A verifying client takes no height on trust.
-      if (verifier === this.verifier) this.#saw(attempt, answer.height);
+      if (verifier === this.verifier) this.chain.saw(attempt.node, answer.height);
       return answer;
     }
   }
 
   async simulate(attempt, tx) {
-    const params = { min_height: this.height };
-    return withBytes(await attempt.fetch("/v1/txs/simulate", params, tx), "data");
+    const ask = (floor) => attempt.fetch("/v1/txs/simulate", { min_height: floor }, tx);
+    return withBytes(await this.#current(attempt, ask, 0), "data");
+  }
+
+  /** Asks for no lower a height than the caller's, the latest epoch's, or any seen before. */
+  async #current(attempt, ask, minHeight, epochStart = 0) {
+    const floor = Math.max(minHeight, epochStart, this.chain.height);
+    const asking = ask(floor);
+    const answer = await Promise.race([asking, this.#noticeNewChain(attempt).then(() => asking)]);
+    this.#expect(answer.height >= floor, `the answer is from before height ${floor}`);
+    return answer;
+  }
+
+  /** Fails a slow read if the node now serves another chain, where its height may never come. */
+  async #noticeNewChain(attempt) {
+    const { genesisHash } = this.chain;
+    try {
+      await sleep(SLOW_READ_MS, attempt.signal);
+      await attempt.fetch("/v1/status");
+    } catch (error) {
+      if (error instanceof VerificationError) throw error;
+    }
+    if (!genesisHash || genesisHash === (attempt.node.genesisHash ?? genesisHash)) return;
+    throw Object.assign(fault("it now serves another chain"), { retryMs: RETRY_MS });
   }
 
   async block(attempt, which, { offset = 0, limit, body } = {}) {
     await this.#requireCurrent(attempt);
-    const known = this.height;
+    const seen = this.chain.height;
     const part = this.verifier ? {} : { offset, limit }; // only a whole block can be checked
     const given = await attempt.fetch(`/v1/blocks/${which}`, { receipts: true, body, ...part });
+    const known = Math.min(seen, this.chain.height); // which falls if the chain was replaced
     const isAsked = { [given.height]: true, [given.hash]: true, latest: given.height >= known };
     this.#expect(isAsked[which] === true, `it gave block ${given.height} for ${which}`);
     const block = await this.checkedBlock(attempt, given);
     if (!this.verifier) return block;
-    const wanted = (list) => list.slice(offset).slice(0, limit);
+    const wanted = (list) => list.slice(Number(offset)).slice(0, Number(limit ?? Infinity));
     return { ...block, txs: wanted(block.txs), receipts: wanted(block.receipts) };
   }
 
@@ -567,7 +712,7 @@ class Reader {
     const [txs, receipts] = [given.txs.map(fromBase64), given.receipts.map(readReceipt)];
     const block = { ...given, txs, receipts };
     await this.verifier?.checkBlock(block, await this.#header(attempt, block.height));
-    this.#saw(attempt, block.height);
+    this.chain.saw(attempt.node, block.height);
     return block;
   }
 
@@ -588,15 +733,15 @@ class Reader {
         throw error;
       });
     }
-    this.#saw(attempt, receipt.height);
+    this.chain.saw(attempt.node, receipt.height);
     return receipt;
   }
 
-  async search(attempt, terms, { after, descending = false, limit = 20 }) {
+  async search(attempt, tags, { after, descending = false, limit = 20 }) {
     await this.#requireCurrent(attempt);
     const start = after && `${after.height}:${after.index}`;
     const order = descending ? "desc" : "asc";
-    const params = { event: terms, after: start, order, limit, body: true };
+    const params = { event: tags, after: start, order, limit, body: true };
     const { results } = await attempt.fetch("/v1/txs", params);
     const follows = (each, last) => (descending ? isBefore(each, last) : isBefore(last, each));
     const isNext = (each, at, all) => !(at || after) || follows(each, all[at - 1] ?? after);
@@ -607,9 +752,9 @@ class Reader {
     const receipts = [];
     for (const each of results) receipts.push(await this.checkedReceipt(attempt, each, each.hash));
     const matches = ({ type, attributes }) =>
-      attributes.some(([key, value]) => terms.includes(`${type}.${key}=${value}`));
+      attributes.some(([key, value]) => tags.includes(`${type}.${key}=${value}`));
     this.#expect(
-      !this.verifier || receipts.every((each) => each.events?.some(matches)),
+      !this.verifier || !tags.length || receipts.every((each) => each.events?.some(matches)),
       "a search result has no certified event that matches",
     );
     return receipts;
@@ -655,16 +800,12 @@ class Reader {
   }
 
   async #requireCurrent(attempt) {
-    const [{ node }, needed] = [attempt, this.height];
-    if (node.height < needed) node.height = (await attempt.fetch("/v1/status")).height;
+    const [{ node }, seen] = [attempt, this.chain.height];
+    if (node.height < seen) node.height = (await attempt.fetch("/v1/status")).height;
+    const needed = Math.min(seen, this.chain.height);
     if (node.height >= needed) return;
     const behind = fault(`it is at height ${node.height}, and this client has seen ${needed}`);
     throw Object.assign(behind, { retryMs: RETRY_MS });
-  }
-
-  #saw({ node }, height) {
-    node.height = Math.max(node.height, height);
-    this.height = Math.max(this.height, height);
   }
 
   #expect(holds, otherwise) {
@@ -673,28 +814,86 @@ class Reader {
 }
 
 // ---- stream.js
-// Follows the chain by server-sent events.
+// Follows the chain by server-sent events: each block once, in order, across reconnections.
 
 /** A node sends a heartbeat after 10 s of quiet, so this much silence means that it is gone. */
 const SILENCE_MS = 25_000;
 
-/** Each event's fields, and none for a heartbeat. The attempt's timer runs only while it waits. */
+async function* followBlocks(clientNodes, reader, first, signal) {
+  // With a current node of its own, so that the stream's moves do not reorder submissions.
+  const nodes = new Nodes(clientNodes.all, clientNodes.timeoutMs);
+  const problems = new Map();
+  let [height, genesisHash] = [first, null];
+  const requireSameChain = () => {
+    if ((genesisHash ??= reader.chain.genesisHash) === reader.chain.genesisHash) return;
+    const problem = "the node now serves another chain, so this stream of blocks cannot go on";
+    throw new LedgerError(problem, "other_chain");
+  };
+  for (let giveUpAt = null; ; ) {
+    throwIfAborted(signal);
+    const attempt = new Attempt(nodes.all[0], SILENCE_MS, signal);
+    try {
+      const response = await attempt.open("/v1/events", { from: height });
+      requireSameChain();
+      for await (const { event, data } of serverSentEvents(attempt, response)) {
+        requireSameChain();
+        if (event === "error") throw errorFrom(parseJson(data).error);
+        const block = event === "block" && (await nextBlock(attempt, reader, data, height));
+        giveUpAt = null;
+        problems.clear();
+        if (block) height += 1;
+        if (block) yield block;
+        // An idle chain and a node that is cut off look alike, so listen to another.
+        else if (nodes.all.length > 1) break;
+      }
+    } catch (error) {
+      throwIfAborted(signal);
+      problems.set(attempt.node, nodes.passOver(attempt.node, attempt.explain(error)));
+      giveUpAt ??= nodes.deadline();
+    } finally {
+      attempt.close();
+    }
+    nodes.leave(attempt.node);
+    if (problems.size < nodes.all.length) continue;
+    const mayPass = [...problems.values()].some((each) => each instanceof UnavailableError);
+    if (!mayPass || Date.now() >= giveUpAt) {
+      const error = mostTelling(problems);
+      throw Object.assign(error, { message: `${error.message}. Resume from height ${height}` });
+    }
+    await sleep(problems.get(attempt.node)?.retryMs ?? 5 * RETRY_MS, signal);
+  }
+}
+
+async function nextBlock(attempt, reader, json, height) {
+  const given = parseJson(json);
+  if (given.height !== height) throw fault(`it gave block ${given.height} for height ${height}`);
+  attempt.allow(SILENCE_MS);
+  const block = await reader.checkedBlock(attempt, given);
+  attempt.allow(Infinity);
+  return block;
+}
+
+/**
+ * Yields each event's fields, and no fields for a heartbeat, leaving out the one that opens every
+ * stream. The attempt's timer runs only while this waits for the node.
+ */
 async function* serverSentEvents(attempt, response) {
-  const chunks = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let [unended, fields] = ["", {}]; ; ) {
+  if (!response.body?.getReader) throw unsupported("the fetch of this runtime cannot stream");
+  const [chunks, decoder] = [response.body.getReader(), textDecoder()];
+  for (let [unended, fields, isFirst] = ["", {}, true]; ; ) {
     attempt.allow(SILENCE_MS);
     const { value, done } = await chunks.read();
     attempt.allow(Infinity);
     if (done) throw fault("the event stream ended");
-    const lines = value.split("\n");
+    const lines = decoder.decode(value, { stream: true }).split("\n");
     lines[0] = unended + lines[0];
     unended = lines.pop();
     for (const line of lines.map((each) => each.trimEnd())) {
       const colon = line.indexOf(":");
       if (colon > 0) fields[line.slice(0, colon)] = line.slice(colon + 1).trimStart();
       if (line) continue;
-      yield fields;
-      fields = {};
+      if (fields.event || !isFirst) yield fields;
+      [fields, isFirst] = [{}, false];
     }
   }
 }
@@ -822,6 +1021,41 @@ function requireSuccess(receipt) {
   return receipt;
 }
 
+// ---- unreported.js
+// Transactions whose senders were told that the outcome is unknown. Sending the same message
+// finishes such a transaction, until a lookup has shown the program that it succeeded.
+
+const MAX_UNREPORTED = 1000;
+/** An option for the wallet's own lookups, whose answers the program never sees. */
+const UNSEEN = Symbol("unseen");
+
+/** By hash, across all wallets, since any client may be used for the lookup. */
+const awaitingLookup = new Map();
+
+/** One outbox's, by message. The oldest are forgotten. */
+class Unreported {
+  #entries = new Map();
+
+  add(message, entry) {
+    this.take(message);
+    this.#entries.set(message, entry);
+    awaitingLookup.set(entry.hash, () => this.take(message));
+    if (this.#entries.size > MAX_UNREPORTED) this.take(this.#entries.keys().next().value);
+  }
+
+  take(message) {
+    const entry = this.#entries.get(message);
+    this.#entries.delete(message);
+    awaitingLookup.delete(entry?.hash);
+    return entry;
+  }
+}
+
+function noteLookup(receipt) {
+  if (receipt.status === "committed" && !receipt.code) awaitingLookup.get(receipt.hash)?.();
+  return receipt;
+}
+
 // ---- msgpack.js
 // The part of MessagePack in which validators write what they sign.
 
@@ -840,7 +1074,7 @@ function pack(value) {
     const opening = length < 16 ? [[144 + length]] : head(length, [[220, 2], [221, 4]]);
     return concat([...opening, ...value.map(pack)]);
   }
-  if (value instanceof Uint8Array) {
+  if (isBytes(value)) {
     return concat([...head(value.length, [[196, 1], [197, 2], [198, 4]]), value]);
   }
   if (typeof value !== "string") throw new TypeError(`cannot pack ${value}`);
@@ -904,7 +1138,7 @@ class Committee {
       Array.from({ length }, (_, seat) => items[validators.findIndex((v) => v.seat === seat)]);
     const keys = validators.map((each) => fromHex(each.verify_key));
     const columns = [keys, coinKeys].map((items) => bySeat(items).map((key) => key ?? NO_BYTES));
-    const asKey = (key) => subtle().importKey("raw", key, "Ed25519", false, ["verify"]);
+    const asKey = (key) => importEd25519("raw", key, false, "verify");
     return Object.assign(new Committee(), epoch, {
       described: epoch,
       genesisHash,
@@ -1077,7 +1311,7 @@ class Verifier {
     const all = this.committees.length ? [...this.committees] : [await this.#found()];
     for await (const { proof, protocol } of askEpochs(all.length)) {
       const reject = (error) => {
-        if (error instanceof TooOldError) throw error;
+        if (error instanceof TooOldError || error.code === "unsupported") throw error;
         // A later protocol may write its proofs in a form that cannot be read here.
         requireKnownProtocol(protocol, `the node says that epoch ${all.length}`);
         throw new VerificationError(`epoch ${all.length}: ${error.message}`);
@@ -1113,6 +1347,7 @@ class Verifier {
       return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
     return (this.#founders ??= found(this.#genesis).catch((error) => {
+      if (error instanceof LedgerError) throw error;
       throw new LedgerError(`cannot use the genesis: ${error.message}`);
     }));
   }
@@ -1241,6 +1476,112 @@ function isOfHeader(header, hash, appHash, time) {
   return hashesAgree && Date.parse(time) === header.time_ms;
 }
 
+// ---- watch.js
+// Keeps a view of the chain's state up to date, for as long as a page is open.
+
+const WATCH_RETRY_MS = 1000;
+
+/**
+ * The event stream only says when to look again, so nothing in it is trusted and no block has to be
+ * resumed from. While it cannot be opened, this comes down to trying `refresh` once a second.
+ */
+async function watchChain(nodes, refresh, onError, signal) {
+  let wake;
+  const nextChange = () => new Promise((resolve) => (wake = resolve));
+  let changed = nextChange();
+  const ended = listen(nodes, () => wake(), signal).catch(() => wake());
+  while (!signal?.aborted) {
+    await changed;
+    if (signal?.aborted) break;
+    changed = nextChange(); // blocks that come during a refresh cause one more
+    try {
+      await refresh();
+    } catch (error) {
+      if (!signal?.aborted) onError(error);
+      await sleep(WATCH_RETRY_MS, signal).catch(() => {});
+      wake();
+    }
+  }
+  await ended;
+}
+
+/** Calls `onChange` for each block, and whenever blocks may have been missed or run again. */
+async function listen(nodes, onChange, signal) {
+  for (; ; await sleep(WATCH_RETRY_MS, signal)) {
+    // A browser opens six connections to a host, so streams in hidden tabs would block all calls.
+    if (globalThis.document?.hidden) continue;
+    const attempt = new Attempt(nodes.all[0], SILENCE_MS, signal);
+    const closeIfHidden = () => document.hidden && attempt.close();
+    globalThis.document?.addEventListener("visibilitychange", closeIfHidden);
+    try {
+      const response = await attempt.open("/v1/events", { limit: 0 });
+      onChange();
+      for await (const { event } of serverSentEvents(attempt, response)) {
+        if (event === "block") onChange();
+        // An idle chain and a node that is cut off look alike, so listen to another.
+        else if (!event && nodes.all.length > 1) nodes.leave(attempt.node);
+        if (attempt.node !== nodes.all[0]) break; // `refresh` must read where the blocks come from
+      }
+    } catch {
+      nodes.leave(attempt.node);
+      onChange();
+    } finally {
+      globalThis.document?.removeEventListener("visibilitychange", closeIfHidden);
+      attempt.close();
+    }
+  }
+}
+
+// ---- words.js
+// The English words of BIP-39, in which recovery phrases are written.
+
+const WORDS_SHA256 = "2f5eed53a4727b4bf8880d8f3f199efc90e58503646d9ff8eff3a2ed3b24dbda";
+
+let knownWords;
+let nodesWithWords;
+
+/** The nodes to ask if the list is neither in this file nor installed beside it. */
+function takeWordsFrom(nodes) {
+  nodesWithWords = nodes;
+}
+
+/** The list from the caller, or else from wherever it can be had. Any other list is refused. */
+async function englishWords(given) {
+  if (!given) return (knownWords ??= await findWords());
+  if (Array.isArray(given) && (await areEnglish(given))) return given;
+  throw new LedgerError("wordlist must be an array of the 2,048 English words of BIP-39");
+}
+
+async function findWords() {
+  try {
+    // A node that serves this file puts the list in place of the import.
+    return (await import("@scure/bip39/wordlists/english.js")).wordlist;
+  } catch {
+    return servedWords();
+  }
+}
+
+async function servedWords() {
+  const lacking = (cause) =>
+    unsupported(
+      `recovery phrases need the BIP-39 word list, and ${cause}. Install @scure/bip39, use the ` +
+        "ledger.js that a node serves, or give the option `wordlist`",
+    );
+  if (!nodesWithWords) throw lacking("no Client has been made whose node could supply it");
+  const read = async (attempt) => {
+    const words = (await (await attempt.open("/bip39-english.txt")).text()).trim().split("\n");
+    insist(await areEnglish(words), "it gave another list");
+    return words;
+  };
+  return nodesWithWords.ask(read).catch((error) => {
+    if (error.code === "unsupported") throw error;
+    throw lacking(`no node supplied it (${error.message})`);
+  });
+}
+
+const areEnglish = async (words) =>
+  (await hashOf(toBytes(`${words.join("\n")}\n`))) === WORDS_SHA256;
+
 // ---- client.js
 // The client. Each method hands one attempt to `Nodes`, which finds a node that can serve it.
 
@@ -1255,16 +1596,36 @@ function parseHeight(height) {
   throw new LedgerError(`${height} is not a height`);
 }
 
+/** Checked before any node is asked, or the node would get the blame for the error. */
+function requireCounts(options, ...names) {
+  for (const name of names) {
+    if ((options[name] ?? null) === null || /^\d{1,18}$/.test(String(options[name]))) continue;
+    throw new LedgerError(`${name} must be a whole number, not ${options[name]}`);
+  }
+}
+
+function requireStateRead(path, options) {
+  if (typeof path !== "string") throw new LedgerError(`a path is a string, not ${path}`);
+  requireCounts(options, "minHeight", "limit");
+}
+
+/** The key after which a page begins. */
+function parseStart({ after, cursor }) {
+  if (!cursor) return toBytes(after ?? "");
+  if (after) throw new LedgerError("give `after` or `cursor`, not both");
+  if (/^([0-9a-f]{2})+$/.test(cursor)) return fromHex(cursor);
+  throw new LedgerError(`"${cursor}" is not the cursor of a page`);
+}
+
 class Client {
   #nodes;
   #reader;
-  #chain;
 
   constructor(nodes = "http://127.0.0.1:26657", options = {}) {
     const { genesis, trust, token, timeoutMs = 30_000, retries = true, ...unknown } = options;
     // A misspelt `genesis` must not quietly turn verifying off.
     for (const name of Object.keys(unknown)) throw new LedgerError(`there is no option ${name}`);
-    const trustedId = trust === undefined ? null : parseHash(trust);
+    const trustedId = (trust ?? null) === null ? null : parseHash(trust);
     if (trustedId && !genesis) throw new LedgerError("trusting an epoch needs the genesis too");
     const urls = [...new Set([nodes].flat().map(parseUrl))];
     if (!urls.length) throw new LedgerError("a client needs the URL of at least one node");
@@ -1272,9 +1633,11 @@ class Client {
     if (!/^[!-~]*$/.test(token?.trim() ?? "")) {
       throw new LedgerError("the token holds characters other than printable ASCII");
     }
-    const all = urls.map((url) => ({ url, token: token?.trim(), height: 0 }));
-    this.#nodes = new Nodes(all, timeoutMs, retries);
     this.#reader = new Reader(genesis === undefined ? null : new Verifier(genesis, trustedId));
+    const { chain } = this.#reader;
+    const all = urls.map((url) => ({ url, token: token?.trim(), height: 0, chain }));
+    this.#nodes = new Nodes(all, timeoutMs, retries);
+    takeWordsFrom(this.#nodes);
   }
 
   get node() {
@@ -1295,24 +1658,37 @@ class Client {
   async waitFor(hash, { signal } = {}) {
     const hashes = [parseHash(hash)];
     const submission = new Submission(this.#nodes, this.#reader, hashes, "committed", signal);
-    return requireSuccess((await submission.follow())[0]);
+    return requireSuccess(noteLookup((await submission.follow())[0]));
   }
 
-  async receipt(hash, { signal } = {}) {
+  async receipt(hash, options = {}) {
     const wanted = parseHash(hash);
-    return this.#nodes.ask((attempt) => this.#reader.receipt(attempt, wanted, true), signal);
+    const read = (attempt) => this.#reader.receipt(attempt, wanted, true);
+    const receipt = await this.#nodes.ask(read, options.signal);
+    return options[UNSEEN] ? receipt : noteLookup(receipt);
   }
 
   async query(path, data = "", options = {}) {
+    requireStateRead(path, options);
     const key = toBytes(data);
     const read = (attempt) => this.#reader.query(attempt, path, key, options);
     return this.#nodes.ask(read, options.signal);
   }
 
   async scan(path, prefix = "", options = {}) {
-    const [start, after] = [toBytes(prefix), toBytes(options.after ?? "")];
+    requireStateRead(path, options);
+    const [start, after] = [toBytes(prefix), parseStart(options)];
     const read = (attempt) => this.#reader.scan(attempt, path, start, after, options);
     return this.#nodes.ask(read, options.signal);
+  }
+
+  async *items(path, prefix = "", options = {}) {
+    for (let start = {}; ; ) {
+      const { items, cursor } = await this.scan(path, prefix, { ...options, ...start });
+      yield* items;
+      if (!cursor) return;
+      start = { cursor, after: null };
+    }
   }
 
   async simulate(tx, { signal } = {}) {
@@ -1324,12 +1700,16 @@ class Client {
     return this.#nodes.ask((attempt) => attempt.fetch("/v1/app"), signal);
   }
 
-  async search(terms, options = {}) {
-    const all = [terms].flat();
+  async search(tags, options = {}) {
+    const [all, { after }] = [[tags].flat(), options];
+    if (after && ![after.height, after.index].every(Number.isInteger)) {
+      throw new LedgerError("`after` must be the last receipt of the page before");
+    }
     return this.#nodes.ask((attempt) => this.#reader.search(attempt, all, options), options.signal);
   }
 
   async block(which = "latest", options = {}) {
+    requireCounts(options, "offset", "limit");
     const isHash = String(which).length >= 64;
     const name = which === "latest" ? which : isHash ? parseHash(which) : parseHeight(which);
     return this.#nodes.ask((attempt) => this.#reader.block(attempt, name, options), options.signal);
@@ -1342,56 +1722,11 @@ class Client {
 
   async *events({ fromHeight, signal } = {}) {
     const first = fromHeight ?? (await this.status({ signal })).height + 1;
-    let height = Math.max(Number(parseHeight(first)), 1);
-    // With a current node of its own, so that the stream's moves do not reorder submissions.
-    const nodes = new Nodes(this.#nodes.all, this.#nodes.timeoutMs);
-    const problems = new Map();
-    for (let giveUpAt = null; ; ) {
-      signal?.throwIfAborted();
-      const attempt = new Attempt(nodes.all[0], SILENCE_MS, signal);
-      try {
-        for await (const block of this.#blocks(attempt, height)) {
-          giveUpAt = null;
-          problems.clear();
-          if (block) height += 1;
-          if (block) yield block;
-          // An idle chain and a node that is cut off look alike, so listen to another.
-          else if (nodes.all.length > 1) break;
-        }
-      } catch (error) {
-        signal?.throwIfAborted();
-        problems.set(attempt.node, nodes.passOver(attempt.node, attempt.explain(error)));
-        giveUpAt ??= nodes.deadline();
-      } finally {
-        attempt.close();
-      }
-      nodes.leave(attempt.node);
-      if (problems.size < nodes.all.length) continue;
-      const mayPass = [...problems.values()].some((each) => each instanceof UnavailableError);
-      if (!mayPass || Date.now() >= giveUpAt) {
-        const error = mostTelling(problems);
-        throw Object.assign(error, { message: `${error.message}. Resume from height ${height}` });
-      }
-      await sleep(problems.get(attempt.node)?.retryMs ?? 5 * RETRY_MS, signal);
-    }
+    yield* followBlocks(this.#nodes, this.#reader, Math.max(Number(parseHeight(first)), 1), signal);
   }
 
-  /** Each block from a height on, and null for a heartbeat. */
-  async *#blocks(attempt, first) {
-    const response = await attempt.open("/v1/events", { from: first });
-    let [height, opened] = [first, false];
-    for await (const { event, data } of serverSentEvents(attempt, response)) {
-      if (event === "error") throw errorFrom(parseJson(data).error);
-      if (event === "block") {
-        const block = parseJson(data);
-        if (block.height !== height++) throw fault(`it gave block ${block.height} out of order`);
-        attempt.allow(SILENCE_MS);
-        const checked = await this.#reader.checkedBlock(attempt, block);
-        attempt.allow(Infinity);
-        yield checked;
-      } else if (opened) yield null;
-      opened = true;
-    }
+  async watch(refresh, { onError = console.error, signal } = {}) {
+    return watchChain(this.#nodes, refresh, onError, signal);
   }
 
   async status({ signal } = {}) {
@@ -1412,8 +1747,8 @@ class Client {
 
   async chain({ signal } = {}) {
     if (this.#reader.verifier) return this.#reader.verifier.chain();
-    const named = (status) => ({ id: status.chain_id, genesisHash: status.genesis_hash });
-    return (this.#chain ??= named(await this.status({ signal })));
+    const status = await this.status({ signal });
+    return { id: status.chain_id, genesisHash: status.genesis_hash };
   }
 }
 
@@ -1423,11 +1758,6 @@ class Client {
 const KEY_PATH = [0x4c444752, 0];
 const PKCS8_OF_ED25519 = fromHex("302e020100300506032b657004220420");
 
-async function englishWords() {
-  // A node that serves this file puts the list in place of the import.
-  return (await import("@scure/bip39/wordlists/english.js")).wordlist;
-}
-
 const toBits = (number, width) => number.toString(2).padStart(width, "0");
 
 async function wordNumbers(entropy) {
@@ -1436,14 +1766,21 @@ async function wordNumbers(entropy) {
   return cut(withChecksum, 11).map((each) => parseInt(each, 2));
 }
 
+async function newPhrase(wordlist) {
+  const english = await englishWords(wordlist);
+  const numbers = await wordNumbers(builtIn("crypto").getRandomValues(new Uint8Array(32)));
+  return numbers.map((number) => english[number]).join(" ");
+}
+
 /** No message here repeats a word of the phrase, since errors end up in logs. */
-async function cleanPhrase(text) {
+async function cleanPhrase(text, wordlist) {
+  if (typeof text !== "string") throw new LedgerError("a recovery phrase must be a string");
   const words = text.normalize("NFKC").toLowerCase().match(/\p{L}+/gu) ?? [];
   if (![12, 15, 18, 21, 24].includes(words.length)) {
     const rule = "a recovery phrase has 12, 15, 18, 21 or 24 words";
     throw new LedgerError(`${rule}, and this one has ${words.length}`);
   }
-  const english = await englishWords();
+  const english = await englishWords(wordlist);
   const numbers = words.map((word) => english.indexOf(word));
   if (numbers.includes(-1)) {
     const position = numbers.indexOf(-1) + 1;
@@ -1476,10 +1813,70 @@ async function secretOf(phrase) {
 
 async function keyPairOf(secret) {
   const encoded = concat([PKCS8_OF_ED25519, secret]);
-  const load = (open) => subtle().importKey("pkcs8", encoded, "Ed25519", open, ["sign"]);
+  const load = (open) => importEd25519("pkcs8", encoded, open, "sign");
   const publicKey = fromBase64((await subtle().exportKey("jwk", await load(true))).x);
   const address = addressOf((await sha256(publicKey)).slice(0, 20));
   return { privateKey: await load(false), publicKey, address };
+}
+
+// ---- tabs.js
+// What the tabs of one site share: a stored recovery phrase, and the right to take a key's nonces.
+
+const MAX_LOCK_WAIT_MS = 30_000;
+
+/** A lock among tabs, which any number of sends in this tab hold together. */
+class TabLock {
+  #name;
+  #holders = 0;
+  #granted;
+  #unlock;
+
+  constructor(name) {
+    this.#name = name;
+  }
+
+  /** Outside a browser there are no tabs, and so there is no lock. */
+  static named(name) {
+    return globalThis.isSecureContext && globalThis.navigator?.locks ? new TabLock(name) : null;
+  }
+
+  /** If the lock cannot be had in time, this goes on without it: at worst a nonce is refused. */
+  acquire() {
+    if (this.#holders++ > 0) return this.#granted;
+    const unlocked = new Promise((resolve) => (this.#unlock = resolve));
+    return (this.#granted = new Promise((resolve) => {
+      const options = { signal: AbortSignal.timeout(MAX_LOCK_WAIT_MS) };
+      navigator.locks.request(this.#name, options, () => (resolve(), unlocked)).catch(resolve);
+    }));
+  }
+
+  release() {
+    if (--this.#holders === 0) this.#unlock();
+  }
+}
+
+/**
+ * The phrase that this site keeps under a name, or else `fresh`, once it is stored. Unlike
+ * localStorage, IndexedDB has transactions, so tabs that race all get the first one's phrase.
+ */
+function storedPhrase(name, fresh) {
+  return new Promise((resolve, reject) => {
+    const fail = ({ target }) => reject(unsupported(`cannot store a wallet: ${target.error}`));
+    const opening = builtIn("indexedDB").open("ledger-client", 1);
+    opening.onerror = fail;
+    opening.onupgradeneeded = () => opening.result.createObjectStore("phrases");
+    opening.onsuccess = () => {
+      const transaction = opening.result.transaction("phrases", "readwrite", {
+        durability: "strict",
+      });
+      const phrases = transaction.objectStore("phrases");
+      const found = phrases.get(name);
+      found.onsuccess = () => found.result ?? phrases.add(fresh, name);
+      transaction.oncomplete = () => resolve(found.result ?? fresh);
+      transaction.onabort = fail;
+      opening.result.close(); // once the transaction has ended
+    };
+  });
 }
 
 // ---- outbox.js
@@ -1488,12 +1885,21 @@ async function keyPairOf(secret) {
 const [NONCE_USED, NONCE_AHEAD] = [12, 13];
 /** Past these, a send first waits for those ahead to commit. They keep it to one small request. */
 const [MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES] = [100, 2 ** 18];
-const MAX_UNREPORTED = 1000;
 
 async function readNumber(client, path, address, options) {
   const { value, text, height } = await client.query(path, address, options);
   if (value === null || /^\d+$/.test(text)) return { number: BigInt(text ?? 0), height };
   throw new LedgerError(`this chain's application does not answer ${path} with a number`);
+}
+
+/** Runs asynchronous work one piece at a time, in the order in which it was given. */
+function serially() {
+  let last = Promise.resolve();
+  return (work) => {
+    const done = last.then(work);
+    last = done.catch(() => {});
+    return done;
+  };
 }
 
 /**
@@ -1502,18 +1908,31 @@ async function readNumber(client, path, address, options) {
  */
 class Outbox {
   #inFlight = new Map();
-  /** By message: transactions whose outcome the sender has not heard. */
-  #unreported = new Map();
+  #unreported = new Unreported();
   #height = 0;
-  #lock = Promise.resolve();
+  #locked = serially();
+  #tabLock;
 
-  constructor(address) {
+  constructor(address, genesisHash) {
     this.address = address;
+    this.#tabLock = TabLock.named(`ledger-client ${genesisHash} ${address}`);
   }
 
-  async send(client, message, sign, { wait = "committed", again = false, signal }) {
-    const earlier = again ? undefined : this.#unreported.get(message);
-    this.#unreported.delete(message);
+  /** Other tabs cannot see what this one has in flight, so they wait until it has committed. */
+  async send(client, message, sign, options) {
+    if (!this.#tabLock) return this.#send(client, message, sign, options);
+    await this.#tabLock.acquire();
+    const sending = this.#send(client, message, sign, options);
+    sending
+      .then(({ status, hash }) => status === "accepted" && client.waitFor(hash))
+      .catch(() => {})
+      .then(() => this.#tabLock.release());
+    return sending;
+  }
+
+  async #send(client, message, sign, { wait = "committed", again = false, signal }) {
+    const unreported = this.#unreported.take(message);
+    const earlier = again ? undefined : unreported;
     let entry = earlier;
     try {
       let receipt = await this.#locked(async () => {
@@ -1530,20 +1949,12 @@ class Outbox {
     } catch (error) {
       const early = error instanceof FailedError && error.resultCode === NONCE_AHEAD;
       if (!entry || entry.withdrawn || (error instanceof RefusedError && !early)) throw error;
-      this.#unreported.set(message, entry);
-      const [oldest] = this.#unreported.keys();
-      if (this.#unreported.size > MAX_UNREPORTED) this.#unreported.delete(oldest);
+      this.#unreported.add(message, entry);
       const hashes = [entry.hash];
       if (error instanceof OutcomeUnknownError) throw Object.assign(error, { hashes });
       const isKnown = error instanceof LedgerError && !(error instanceof VerificationError);
       throw isKnown ? new OutcomeUnknownError(hashes, error.message) : error;
     }
-  }
-
-  #locked(work) {
-    const done = this.#lock.then(work);
-    this.#lock = done.catch(() => {});
-    return done;
   }
 
   /** The unbroken run in flight, and the nonce after it. */
@@ -1610,7 +2021,7 @@ class Outbox {
 }
 
 function receiptIfAny(client, hash, signal) {
-  return client.receipt(hash, { signal }).catch((error) => {
+  return client.receipt(hash, { signal, [UNSEEN]: true }).catch((error) => {
     if (!(error instanceof NotFoundError)) throw error;
   });
 }
@@ -1635,27 +2046,33 @@ function shortName(what, text) {
 class Wallet {
   #keys;
   #outboxes = new Map();
+  /** Keeps sends in the order of their calls while each asks which chain it is for. */
+  #inOrder = serially();
 
   constructor(keys) {
     if (!keys?.privateKey) throw new LedgerError("get a wallet by Wallet.new, restore or open");
     this.#keys = keys;
   }
 
-  static async new() {
-    const english = await englishWords();
-    const numbers = await wordNumbers(crypto.getRandomValues(new Uint8Array(32)));
-    const phrase = numbers.map((number) => english[number]).join(" ");
-    return { wallet: await Wallet.restore(phrase), phrase };
+  static async new(options = {}) {
+    const phrase = await newPhrase(options.wordlist);
+    return { wallet: await Wallet.restore(phrase, options), phrase };
   }
 
-  static async restore(phrase) {
-    return new Wallet(await keyPairOf(await secretOf(await cleanPhrase(phrase))));
+  static async restore(phrase, { wordlist } = {}) {
+    return new Wallet(await keyPairOf(await secretOf(await cleanPhrase(phrase, wordlist))));
+  }
+
+  static async inBrowser(name = "default", options = {}) {
+    const phrase = await storedPhrase(String(name), await newPhrase(options.wordlist));
+    return { wallet: await Wallet.restore(phrase, options), phrase };
   }
 
   static async open(keyFile) {
     let content, keys;
     try {
       content = JSON.parse(fileText(keyFile));
+      if (content.version > 1) throw new TooOldError(`the key file has version ${content.version}`);
       keys = content.encryption ? null : await keyPairOf(fromBase64(content.key));
     } catch (error) {
       // JSON.parse quotes the text, which may hold the key.
@@ -1686,8 +2103,10 @@ class Wallet {
   async send(client, type, fields, options = {}) {
     const json = stringifyJson(fields);
     requireWait(options.wait ?? "committed");
-    const { id: chainId, genesisHash } = await client.chain(options);
-    if (!this.#outboxes.has(genesisHash)) this.#outboxes.set(genesisHash, new Outbox(this.address));
+    const { id: chainId, genesisHash } = await this.#inOrder(() => client.chain(options));
+    if (!this.#outboxes.has(genesisHash)) {
+      this.#outboxes.set(genesisHash, new Outbox(this.address, genesisHash));
+    }
     const sign = (nonce) => this.#signJson(type, json, { chainId, nonce });
     return this.#outboxes.get(genesisHash).send(client, `${type} ${json}`, sign, options);
   }
@@ -1709,8 +2128,8 @@ class Wallet {
   }
 
   async history(client, options) {
-    const terms = [`tx.sender=${this.address}`, `transfer.to=${this.address}`];
-    return client.search(terms, { ...options, descending: true });
+    const tags = [`tx.sender=${this.address}`, `transfer.to=${this.address}`];
+    return client.search(tags, { ...options, descending: true });
   }
 }
 

@@ -1,18 +1,30 @@
 // Conversions between bytes, text, hex and base64.
 
 import { LedgerError } from "./errors.js";
+import { builtIn } from "./runtime.js";
 
 export const NO_BYTES = new Uint8Array();
 
+/** `instanceof` would miss the bytes of another realm, such as an iframe's or jsdom's. */
+export const isBytes = (value) =>
+  /^\[object (Uint8Array|ArrayBuffer)\]$/.test(Object.prototype.toString.call(value));
+
+/** A plain Uint8Array of this realm, which shares the memory of any bytes that are given. */
 export function toBytes(data) {
-  if (typeof data === "string") return new TextEncoder().encode(data);
-  if (data instanceof Uint8Array) return data;
-  throw new LedgerError(`expected a string or a Uint8Array, not ${data?.constructor?.name}`);
+  const bytes = typeof data === "string" ? new (builtIn("TextEncoder"))().encode(data) : data;
+  if (!isBytes(bytes)) {
+    const given = data?.constructor?.name ?? data;
+    throw new LedgerError(`expected a string, a Uint8Array or an ArrayBuffer, not ${given}`);
+  }
+  return new Uint8Array(bytes.buffer ?? bytes, bytes.byteOffset, bytes.byteLength);
 }
 
+export const textDecoder = (...options) => new (builtIn("TextDecoder"))(...options);
+
 export function textOrNull(bytes) {
+  const decoder = textDecoder("utf-8", { fatal: true, ignoreBOM: true });
   try {
-    return bytes && new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+    return bytes && decoder.decode(bytes);
   } catch {
     return null;
   }
@@ -20,11 +32,11 @@ export function textOrNull(bytes) {
 
 export function fileText(file) {
   if (typeof file === "string") return file.replace(/^\uFEFF/, "");
-  if (!(file instanceof Uint8Array)) {
+  if (!isBytes(file)) {
     throw new LedgerError("give the file's text or bytes: parsing it first can change its numbers");
   }
-  const encoding = { 0xff: "utf-16le", 0xfe: "utf-16be" }[file[0]] ?? "utf-8";
-  return new TextDecoder(encoding).decode(file);
+  const bytes = toBytes(file);
+  return textDecoder({ 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8").decode(bytes);
 }
 
 export function concat(parts) {

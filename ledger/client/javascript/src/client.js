@@ -1,15 +1,17 @@
 // The client. Each method hands one attempt to `Nodes`, which finds a node that can serve it.
 
-import { toBytes } from "./bytes.js";
+import { fromHex, toBytes } from "./bytes.js";
 import { hashOf } from "./crypto.js";
-import { LedgerError, UnavailableError, errorFrom, fault } from "./errors.js";
-import { Attempt, RETRY_MS, parseUrl, sleep } from "./http.js";
-import { parseJson } from "./json.js";
-import { Nodes, mostTelling } from "./nodes.js";
+import { LedgerError } from "./errors.js";
+import { parseUrl } from "./http.js";
+import { Nodes } from "./nodes.js";
 import { Reader, withBytes } from "./reader.js";
-import { SILENCE_MS, serverSentEvents } from "./stream.js";
+import { followBlocks } from "./stream.js";
 import { Submission, requireSuccess } from "./submission.js";
+import { UNSEEN, noteLookup } from "./unreported.js";
 import { Verifier } from "./verifier.js";
+import { watchChain } from "./watch.js";
+import { takeWordsFrom } from "./words.js";
 
 function parseHash(text) {
   const [, hash] = /^(?:0x)?([0-9a-f]{64})$/.exec(String(text).trim().toLowerCase()) ?? [];
@@ -22,16 +24,36 @@ function parseHeight(height) {
   throw new LedgerError(`${height} is not a height`);
 }
 
+/** Checked before any node is asked, or the node would get the blame for the error. */
+function requireCounts(options, ...names) {
+  for (const name of names) {
+    if ((options[name] ?? null) === null || /^\d{1,18}$/.test(String(options[name]))) continue;
+    throw new LedgerError(`${name} must be a whole number, not ${options[name]}`);
+  }
+}
+
+function requireStateRead(path, options) {
+  if (typeof path !== "string") throw new LedgerError(`a path is a string, not ${path}`);
+  requireCounts(options, "minHeight", "limit");
+}
+
+/** The key after which a page begins. */
+function parseStart({ after, cursor }) {
+  if (!cursor) return toBytes(after ?? "");
+  if (after) throw new LedgerError("give `after` or `cursor`, not both");
+  if (/^([0-9a-f]{2})+$/.test(cursor)) return fromHex(cursor);
+  throw new LedgerError(`"${cursor}" is not the cursor of a page`);
+}
+
 export class Client {
   #nodes;
   #reader;
-  #chain;
 
   constructor(nodes = "http://127.0.0.1:26657", options = {}) {
     const { genesis, trust, token, timeoutMs = 30_000, retries = true, ...unknown } = options;
     // A misspelt `genesis` must not quietly turn verifying off.
     for (const name of Object.keys(unknown)) throw new LedgerError(`there is no option ${name}`);
-    const trustedId = trust === undefined ? null : parseHash(trust);
+    const trustedId = (trust ?? null) === null ? null : parseHash(trust);
     if (trustedId && !genesis) throw new LedgerError("trusting an epoch needs the genesis too");
     const urls = [...new Set([nodes].flat().map(parseUrl))];
     if (!urls.length) throw new LedgerError("a client needs the URL of at least one node");
@@ -39,9 +61,11 @@ export class Client {
     if (!/^[!-~]*$/.test(token?.trim() ?? "")) {
       throw new LedgerError("the token holds characters other than printable ASCII");
     }
-    const all = urls.map((url) => ({ url, token: token?.trim(), height: 0 }));
-    this.#nodes = new Nodes(all, timeoutMs, retries);
     this.#reader = new Reader(genesis === undefined ? null : new Verifier(genesis, trustedId));
+    const { chain } = this.#reader;
+    const all = urls.map((url) => ({ url, token: token?.trim(), height: 0, chain }));
+    this.#nodes = new Nodes(all, timeoutMs, retries);
+    takeWordsFrom(this.#nodes);
   }
 
   get node() {
@@ -62,24 +86,37 @@ export class Client {
   async waitFor(hash, { signal } = {}) {
     const hashes = [parseHash(hash)];
     const submission = new Submission(this.#nodes, this.#reader, hashes, "committed", signal);
-    return requireSuccess((await submission.follow())[0]);
+    return requireSuccess(noteLookup((await submission.follow())[0]));
   }
 
-  async receipt(hash, { signal } = {}) {
+  async receipt(hash, options = {}) {
     const wanted = parseHash(hash);
-    return this.#nodes.ask((attempt) => this.#reader.receipt(attempt, wanted, true), signal);
+    const read = (attempt) => this.#reader.receipt(attempt, wanted, true);
+    const receipt = await this.#nodes.ask(read, options.signal);
+    return options[UNSEEN] ? receipt : noteLookup(receipt);
   }
 
   async query(path, data = "", options = {}) {
+    requireStateRead(path, options);
     const key = toBytes(data);
     const read = (attempt) => this.#reader.query(attempt, path, key, options);
     return this.#nodes.ask(read, options.signal);
   }
 
   async scan(path, prefix = "", options = {}) {
-    const [start, after] = [toBytes(prefix), toBytes(options.after ?? "")];
+    requireStateRead(path, options);
+    const [start, after] = [toBytes(prefix), parseStart(options)];
     const read = (attempt) => this.#reader.scan(attempt, path, start, after, options);
     return this.#nodes.ask(read, options.signal);
+  }
+
+  async *items(path, prefix = "", options = {}) {
+    for (let start = {}; ; ) {
+      const { items, cursor } = await this.scan(path, prefix, { ...options, ...start });
+      yield* items;
+      if (!cursor) return;
+      start = { cursor, after: null };
+    }
   }
 
   async simulate(tx, { signal } = {}) {
@@ -91,12 +128,16 @@ export class Client {
     return this.#nodes.ask((attempt) => attempt.fetch("/v1/app"), signal);
   }
 
-  async search(terms, options = {}) {
-    const all = [terms].flat();
+  async search(tags, options = {}) {
+    const [all, { after }] = [[tags].flat(), options];
+    if (after && ![after.height, after.index].every(Number.isInteger)) {
+      throw new LedgerError("`after` must be the last receipt of the page before");
+    }
     return this.#nodes.ask((attempt) => this.#reader.search(attempt, all, options), options.signal);
   }
 
   async block(which = "latest", options = {}) {
+    requireCounts(options, "offset", "limit");
     const isHash = String(which).length >= 64;
     const name = which === "latest" ? which : isHash ? parseHash(which) : parseHeight(which);
     return this.#nodes.ask((attempt) => this.#reader.block(attempt, name, options), options.signal);
@@ -109,56 +150,11 @@ export class Client {
 
   async *events({ fromHeight, signal } = {}) {
     const first = fromHeight ?? (await this.status({ signal })).height + 1;
-    let height = Math.max(Number(parseHeight(first)), 1);
-    // With a current node of its own, so that the stream's moves do not reorder submissions.
-    const nodes = new Nodes(this.#nodes.all, this.#nodes.timeoutMs);
-    const problems = new Map();
-    for (let giveUpAt = null; ; ) {
-      signal?.throwIfAborted();
-      const attempt = new Attempt(nodes.all[0], SILENCE_MS, signal);
-      try {
-        for await (const block of this.#blocks(attempt, height)) {
-          giveUpAt = null;
-          problems.clear();
-          if (block) height += 1;
-          if (block) yield block;
-          // An idle chain and a node that is cut off look alike, so listen to another.
-          else if (nodes.all.length > 1) break;
-        }
-      } catch (error) {
-        signal?.throwIfAborted();
-        problems.set(attempt.node, nodes.passOver(attempt.node, attempt.explain(error)));
-        giveUpAt ??= nodes.deadline();
-      } finally {
-        attempt.close();
-      }
-      nodes.leave(attempt.node);
-      if (problems.size < nodes.all.length) continue;
-      const mayPass = [...problems.values()].some((each) => each instanceof UnavailableError);
-      if (!mayPass || Date.now() >= giveUpAt) {
-        const error = mostTelling(problems);
-        throw Object.assign(error, { message: `${error.message}. Resume from height ${height}` });
-      }
-      await sleep(problems.get(attempt.node)?.retryMs ?? 5 * RETRY_MS, signal);
-    }
+    yield* followBlocks(this.#nodes, this.#reader, Math.max(Number(parseHeight(first)), 1), signal);
   }
 
-  /** Each block from a height on, and null for a heartbeat. */
-  async *#blocks(attempt, first) {
-    const response = await attempt.open("/v1/events", { from: first });
-    let [height, opened] = [first, false];
-    for await (const { event, data } of serverSentEvents(attempt, response)) {
-      if (event === "error") throw errorFrom(parseJson(data).error);
-      if (event === "block") {
-        const block = parseJson(data);
-        if (block.height !== height++) throw fault(`it gave block ${block.height} out of order`);
-        attempt.allow(SILENCE_MS);
-        const checked = await this.#reader.checkedBlock(attempt, block);
-        attempt.allow(Infinity);
-        yield checked;
-      } else if (opened) yield null;
-      opened = true;
-    }
+  async watch(refresh, { onError = console.error, signal } = {}) {
+    return watchChain(this.#nodes, refresh, onError, signal);
   }
 
   async status({ signal } = {}) {
@@ -179,7 +175,7 @@ export class Client {
 
   async chain({ signal } = {}) {
     if (this.#reader.verifier) return this.#reader.verifier.chain();
-    const named = (status) => ({ id: status.chain_id, genesisHash: status.genesis_hash });
-    return (this.#chain ??= named(await this.status({ signal })));
+    const status = await this.status({ signal });
+    return { id: status.chain_id, genesisHash: status.genesis_hash };
   }
 }

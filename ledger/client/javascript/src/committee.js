@@ -2,7 +2,7 @@
 // consensus/chain/lineage.py.
 
 import { NO_BYTES, concat, fromHex, toBytes, toHex } from "./bytes.js";
-import { hashOf, subtle } from "./crypto.js";
+import { hashOf, importEd25519, subtle } from "./crypto.js";
 import { TooOldError, insist } from "./errors.js";
 import { pack, unpack } from "./msgpack.js";
 
@@ -29,7 +29,7 @@ export class Committee {
       Array.from({ length }, (_, seat) => items[validators.findIndex((v) => v.seat === seat)]);
     const keys = validators.map((each) => fromHex(each.verify_key));
     const columns = [keys, coinKeys].map((items) => bySeat(items).map((key) => key ?? NO_BYTES));
-    const asKey = (key) => subtle().importKey("raw", key, "Ed25519", false, ["verify"]);
+    const asKey = (key) => importEd25519("raw", key, false, "verify");
     return Object.assign(new Committee(), epoch, {
       described: epoch,
       genesisHash,

@@ -3,7 +3,7 @@
 export class LedgerError extends Error {
   constructor(message, code = "bad_request") {
     super(message);
-    this.name = new.target.name;
+    this.name = ERROR_NAMES.get(new.target) ?? new.target.name;
     this.code = code;
   }
 }
@@ -61,6 +61,14 @@ export class TooOldError extends VerificationError {
     this.code = "too_old";
   }
 }
+
+/** A minifier renames classes, but not the keys of an object. */
+const ERROR_NAMES = new Map(
+  Object.entries({
+    LedgerError, RefusedError, FailedError, OutcomeUnknownError, UnavailableError, NotFoundError,
+    PrunedError, VerificationError, TooOldError,
+  }).map(([name, kind]) => [kind, name]),
+);
 
 export function insist(holds, otherwise) {
   if (!holds) throw new VerificationError(otherwise);

@@ -1,26 +1,21 @@
 // HTTP requests to one node.
 
-import { toBytes, toHex } from "./bytes.js";
+import { isBytes, toBytes, toHex } from "./bytes.js";
 import { LedgerError, errorFrom, fault } from "./errors.js";
 import { parseJson } from "./json.js";
+import { builtIn, unsupported } from "./runtime.js";
 
 export const RETRY_MS = 100;
 
-export function sleep(ms, signal) {
-  return new Promise((resolve, reject) => {
-    signal?.throwIfAborted();
-    const stop = () => (clearTimeout(timer), reject(signal.reason));
-    const timer = setTimeout(() => (signal?.removeEventListener("abort", stop), resolve()), ms);
-    signal?.addEventListener("abort", stop, { once: true });
-  });
-}
-
+/** In a page, a path such as `/api` is on the page's own origin. */
 export function parseUrl(text) {
   const typed = String(text).trim();
+  const isPath = /^\.{0,2}\//.test(typed);
   try {
-    const url = new URL(typed.includes("://") ? typed : `http://${typed}`);
+    const whole = isPath || typed.includes("://") ? typed : `http://${typed}`;
+    const url = isPath ? new URL(whole, globalThis.location?.href) : new URL(whole);
     const extra = url.username || url.password || url.search || url.hash;
-    if (/^https?:$/.test(url.protocol) && !extra) return url.href.replace(/\/+$/, "");
+    if (/^https?:$/.test(url.protocol) && !extra && text) return url.href.replace(/\/+$/, "");
   } catch {}
   throw new LedgerError(`"${text}" is not a node's URL, such as http://127.0.0.1:26657`);
 }
@@ -28,7 +23,7 @@ export function parseUrl(text) {
 /** What is null or undefined is left out, and an array repeats its name. */
 function queryString(params) {
   const encode = (value) =>
-    Array.from(value instanceof Uint8Array ? value : toBytes(String(value)), (byte) => {
+    Array.from(toBytes(isBytes(value) ? value : String(value)), (byte) => {
       const character = String.fromCharCode(byte);
       return /[\w.~-]/.test(character) ? character : `%${toHex([byte])}`;
     }).join("");
@@ -40,7 +35,7 @@ function queryString(params) {
 
 /** One call, tried on one node. It ends by the caller's signal, by its own timer, or by `close`. */
 export class Attempt {
-  #controller = new AbortController();
+  #controller = new (builtIn("AbortController"))();
   #abort = () => this.#controller.abort();
   #timer;
   #caller;
@@ -70,11 +65,11 @@ export class Attempt {
 
   /** GET, or POST if there is a body. Throws what the node answers other than 200. */
   async open(path, params = {}, body = undefined) {
-    const { url, token } = this.node;
-    const options = { method: body ? "POST" : "GET", body, signal: this.signal, redirect: "error" };
+    const { url, token, chain } = this.node;
     const headers = token && body ? { Authorization: `Bearer ${token}` } : {};
-    const address = url + path + queryString(params);
-    const response = await fetch(address, { ...options, headers, cache: "no-store" });
+    const options = { method: body ? "POST" : "GET", headers, body, signal: this.signal };
+    const response = await sendRequest(url + path + queryString(params), options);
+    await chain.observe(this.node, response.headers.get("Ledger-Genesis"));
     if (response.ok) return response;
     const detail = (await response.json().catch(() => null))?.error;
     if (typeof detail?.message !== "string") {
@@ -96,7 +91,33 @@ export class Attempt {
   explain(error) {
     if (error instanceof LedgerError) return error;
     if (this.signal.aborted) return fault("no answer in time");
-    const problem = fault(`no answer of a Ledger node (${error.cause?.code ?? error.message})`);
+    const cause = error.cause?.code ?? error.message;
+    const problem = fault(`no answer of a Ledger node (${cause})${corsHint(this.node.url)}`);
     return Object.assign(problem, { unsent: error.cause?.code === "ECONNREFUSED" });
   }
+}
+
+/** `fetch` rejects in the same way for a bad request as for a bad network. This tells which. */
+async function sendRequest(address, given) {
+  const [fetch, { Request }] = [builtIn("fetch"), globalThis];
+  // Some edge runtimes have no cache, and refuse the option.
+  const uncached = Request && "cache" in Request.prototype && { cache: "no-store" };
+  const options = { ...given, ...uncached, redirect: "manual" };
+  try {
+    return await fetch(address, options);
+  } catch (error) {
+    try {
+      if (Request) new Request(address, options);
+    } catch (local) {
+      throw unsupported(`the fetch of this runtime cannot make the request: ${local.message}`);
+    }
+    throw error;
+  }
+}
+
+/** A browser does not say whether the node was down or only kept this page out. */
+function corsHint(url) {
+  const origin = globalThis.location?.origin;
+  if (!origin || origin === new URL(url).origin) return "";
+  return `. If it is running, its api.cors_origins must list ${origin}`;
 }

@@ -1,6 +1,6 @@
 // JSON that keeps every digit of a large integer.
 
-import { toBase64, toBytes, toHex } from "./bytes.js";
+import { isBytes, textDecoder, toBase64, toBytes, toHex } from "./bytes.js";
 import { LedgerError } from "./errors.js";
 
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?/g;
@@ -18,7 +18,7 @@ function parseNumbersWith(text, picks, revive) {
 }
 
 export function parseJson(data) {
-  const text = typeof data === "string" ? data : new TextDecoder().decode(toBytes(data));
+  const text = typeof data === "string" ? data : textDecoder().decode(toBytes(data));
   const wouldRound = (token) => isIntegerText(token) && !Number.isSafeInteger(Number(token));
   const rounded = JSON.parse(text);
   return /\d{16}/.test(text) ? parseNumbersWith(text, wouldRound, BigInt) : rounded;
@@ -26,8 +26,8 @@ export function parseJson(data) {
 
 export function stringifyJson(value) {
   if (typeof value === "bigint") return String(value);
-  if (value instanceof Uint8Array) {
-    return `"${toBase64(value).replaceAll("+", "-").replaceAll("/", "_")}"`;
+  if (isBytes(value)) {
+    return `"${toBase64(toBytes(value)).replaceAll("+", "-").replaceAll("/", "_")}"`;
   }
   if (typeof value?.toJSON === "function") return stringifyJson(value.toJSON());
   if (Array.isArray(value)) return `[${Array.from(value, stringifyJson)}]`;

@@ -2,33 +2,37 @@
 
 import { addressOf } from "./address.js";
 import { bigEndian, concat, cut, fromBase64, fromHex, toBytes } from "./bytes.js";
-import { sha256, subtle } from "./crypto.js";
+import { importEd25519, sha256, subtle } from "./crypto.js";
 import { LedgerError } from "./errors.js";
+import { builtIn } from "./runtime.js";
+import { englishWords } from "./words.js";
 
 const KEY_PATH = [0x4c444752, 0];
 const PKCS8_OF_ED25519 = fromHex("302e020100300506032b657004220420");
 
-export async function englishWords() {
-  // A node that serves this file puts the list in place of the import.
-  return (await import("@scure/bip39/wordlists/english.js")).wordlist;
-}
-
 const toBits = (number, width) => number.toString(2).padStart(width, "0");
 
-export async function wordNumbers(entropy) {
+async function wordNumbers(entropy) {
   const bits = Array.from([...entropy, (await sha256(entropy))[0]], (byte) => toBits(byte, 8));
   const withChecksum = bits.join("").slice(0, 8.25 * entropy.length);
   return cut(withChecksum, 11).map((each) => parseInt(each, 2));
 }
 
+export async function newPhrase(wordlist) {
+  const english = await englishWords(wordlist);
+  const numbers = await wordNumbers(builtIn("crypto").getRandomValues(new Uint8Array(32)));
+  return numbers.map((number) => english[number]).join(" ");
+}
+
 /** No message here repeats a word of the phrase, since errors end up in logs. */
-export async function cleanPhrase(text) {
+export async function cleanPhrase(text, wordlist) {
+  if (typeof text !== "string") throw new LedgerError("a recovery phrase must be a string");
   const words = text.normalize("NFKC").toLowerCase().match(/\p{L}+/gu) ?? [];
   if (![12, 15, 18, 21, 24].includes(words.length)) {
     const rule = "a recovery phrase has 12, 15, 18, 21 or 24 words";
     throw new LedgerError(`${rule}, and this one has ${words.length}`);
   }
-  const english = await englishWords();
+  const english = await englishWords(wordlist);
   const numbers = words.map((word) => english.indexOf(word));
   if (numbers.includes(-1)) {
     const position = numbers.indexOf(-1) + 1;
@@ -61,7 +65,7 @@ export async function secretOf(phrase) {
 
 export async function keyPairOf(secret) {
   const encoded = concat([PKCS8_OF_ED25519, secret]);
-  const load = (open) => subtle().importKey("pkcs8", encoded, "Ed25519", open, ["sign"]);
+  const load = (open) => importEd25519("pkcs8", encoded, open, "sign");
   const publicKey = fromBase64((await subtle().exportKey("jwk", await load(true))).x);
   const address = addressOf((await sha256(publicKey)).slice(0, 20));
   return { privateKey: await load(false), publicKey, address };

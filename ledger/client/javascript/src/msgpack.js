@@ -1,6 +1,6 @@
 // The part of MessagePack in which validators write what they sign.
 
-import { bigEndian, concat, textOrNull, toBytes, toHex } from "./bytes.js";
+import { bigEndian, concat, isBytes, textOrNull, toBytes, toHex } from "./bytes.js";
 
 /** MessagePack of booleans, whole numbers, text, bytes and arrays: all that validators sign. */
 export function pack(value) {
@@ -17,7 +17,7 @@ export function pack(value) {
     const opening = length < 16 ? [[144 + length]] : head(length, [[220, 2], [221, 4]]);
     return concat([...opening, ...value.map(pack)]);
   }
-  if (value instanceof Uint8Array) {
+  if (isBytes(value)) {
     return concat([...head(value.length, [[196, 1], [197, 2], [198, 4]]), value]);
   }
   if (typeof value !== "string") throw new TypeError(`cannot pack ${value}`);

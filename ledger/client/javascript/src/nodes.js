@@ -3,7 +3,8 @@
 import {
   NotFoundError, PrunedError, TooOldError, UnavailableError, VerificationError,
 } from "./errors.js";
-import { Attempt, sleep } from "./http.js";
+import { Attempt } from "./http.js";
+import { sleep, throwIfAborted } from "./runtime.js";
 
 /** It stays with one node until that fails, since a node keeps the order of what it is sent. */
 export class Nodes {
@@ -24,13 +25,13 @@ export class Nodes {
     const problems = new Map();
     for (let queue = [...this.all]; ; ) {
       for (const node of queue) {
-        signal?.throwIfAborted();
+        throwIfAborted(signal);
         const shareMs = Math.min(this.timeoutMs / this.all.length, deadline - Date.now());
         const attempt = new Attempt(node, shareMs, signal);
         try {
           return await request(attempt);
         } catch (error) {
-          signal?.throwIfAborted();
+          throwIfAborted(signal);
           problems.set(node, this.passOver(node, attempt.explain(error)));
         } finally {
           attempt.close();

@@ -7,16 +7,27 @@ import {
   VerificationError, fault,
 } from "./errors.js";
 import { requireSuccess } from "./submission.js";
+import { TabLock } from "./tabs.js";
+import { UNSEEN, Unreported } from "./unreported.js";
 
 const [NONCE_USED, NONCE_AHEAD] = [12, 13];
 /** Past these, a send first waits for those ahead to commit. They keep it to one small request. */
 const [MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES] = [100, 2 ** 18];
-const MAX_UNREPORTED = 1000;
 
 export async function readNumber(client, path, address, options) {
   const { value, text, height } = await client.query(path, address, options);
   if (value === null || /^\d+$/.test(text)) return { number: BigInt(text ?? 0), height };
   throw new LedgerError(`this chain's application does not answer ${path} with a number`);
+}
+
+/** Runs asynchronous work one piece at a time, in the order in which it was given. */
+export function serially() {
+  let last = Promise.resolve();
+  return (work) => {
+    const done = last.then(work);
+    last = done.catch(() => {});
+    return done;
+  };
 }
 
 /**
@@ -25,18 +36,31 @@ export async function readNumber(client, path, address, options) {
  */
 export class Outbox {
   #inFlight = new Map();
-  /** By message: transactions whose outcome the sender has not heard. */
-  #unreported = new Map();
+  #unreported = new Unreported();
   #height = 0;
-  #lock = Promise.resolve();
+  #locked = serially();
+  #tabLock;
 
-  constructor(address) {
+  constructor(address, genesisHash) {
     this.address = address;
+    this.#tabLock = TabLock.named(`ledger-client ${genesisHash} ${address}`);
   }
 
-  async send(client, message, sign, { wait = "committed", again = false, signal }) {
-    const earlier = again ? undefined : this.#unreported.get(message);
-    this.#unreported.delete(message);
+  /** Other tabs cannot see what this one has in flight, so they wait until it has committed. */
+  async send(client, message, sign, options) {
+    if (!this.#tabLock) return this.#send(client, message, sign, options);
+    await this.#tabLock.acquire();
+    const sending = this.#send(client, message, sign, options);
+    sending
+      .then(({ status, hash }) => status === "accepted" && client.waitFor(hash))
+      .catch(() => {})
+      .then(() => this.#tabLock.release());
+    return sending;
+  }
+
+  async #send(client, message, sign, { wait = "committed", again = false, signal }) {
+    const unreported = this.#unreported.take(message);
+    const earlier = again ? undefined : unreported;
     let entry = earlier;
     try {
       let receipt = await this.#locked(async () => {
@@ -53,20 +77,12 @@ export class Outbox {
     } catch (error) {
       const early = error instanceof FailedError && error.resultCode === NONCE_AHEAD;
       if (!entry || entry.withdrawn || (error instanceof RefusedError && !early)) throw error;
-      this.#unreported.set(message, entry);
-      const [oldest] = this.#unreported.keys();
-      if (this.#unreported.size > MAX_UNREPORTED) this.#unreported.delete(oldest);
+      this.#unreported.add(message, entry);
       const hashes = [entry.hash];
       if (error instanceof OutcomeUnknownError) throw Object.assign(error, { hashes });
       const isKnown = error instanceof LedgerError && !(error instanceof VerificationError);
       throw isKnown ? new OutcomeUnknownError(hashes, error.message) : error;
     }
-  }
-
-  #locked(work) {
-    const done = this.#lock.then(work);
-    this.#lock = done.catch(() => {});
-    return done;
   }
 
   /** The unbroken run in flight, and the nonce after it. */
@@ -133,7 +149,7 @@ export class Outbox {
 }
 
 function receiptIfAny(client, hash, signal) {
-  return client.receipt(hash, { signal }).catch((error) => {
+  return client.receipt(hash, { signal, [UNSEEN]: true }).catch((error) => {
     if (!(error instanceof NotFoundError)) throw error;
   });
 }

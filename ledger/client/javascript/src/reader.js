@@ -1,8 +1,12 @@
 // Reads from one node: verified if there is a genesis, and never older than the last read.
 
 import { fromBase64, textOrNull, toHex } from "./bytes.js";
+import { SeenChain } from "./chain.js";
 import { NotFoundError, VerificationError, fault, insist } from "./errors.js";
 import { RETRY_MS } from "./http.js";
+import { sleep } from "./runtime.js";
+
+const SLOW_READ_MS = 500;
 
 export function withBytes(object, ...names) {
   for (const name of names) {
@@ -47,14 +51,17 @@ async function* epochsFrom(attempt, first) {
   }
 }
 
+const copyOfEpoch = ({ proof, ...rest }) => ({
+  ...JSON.parse(JSON.stringify(rest)),
+  proof: proof && proof.slice(),
+});
+
 const isBefore = (a, b) => (a.height === b.height ? a.index < b.index : a.height < b.height);
 
 export class Reader {
-  /** The highest that any answer has shown. */
-  height = 0;
-
   constructor(verifier) {
     this.verifier = verifier;
+    this.chain = new SeenChain(verifier);
   }
 
   async status(attempt) {
@@ -70,7 +77,7 @@ export class Reader {
 
   async epochs(attempt) {
     await this.verifier?.learn((first) => epochsFrom(attempt, first));
-    const proved = this.verifier?.committees.map((each) => structuredClone(each.described));
+    const proved = this.verifier?.committees.map((each) => copyOfEpoch(each.described));
     if (proved) return proved;
     const all = [];
     for await (const epoch of epochsFrom(attempt, 0)) all.push(epoch);
@@ -105,6 +112,7 @@ export class Reader {
           (!page.next || toHex(page.next) === keys.at(-1)),
         "the keys are repeated, out of order or not those asked for",
       );
+      page.cursor = page.next ? toHex(page.next) : null;
       const values = items.map(({ key, value, proof }) => [key, value, proof]);
       return [page.header && readHeader(page.header), values];
     });
@@ -114,35 +122,58 @@ export class Reader {
   async #state(attempt, route, params, { minHeight = 0, verify = true }, read) {
     const verifier = verify ? this.verifier : null;
     for (;;) {
-      const floor = Math.max(minHeight, this.height, verifier?.lowestStateHeight ?? 0);
-      const terms = { min_height: floor, prove: verifier && true };
-      const answer = await attempt.fetch(route, { ...params, ...terms });
-      this.#expect(answer.height >= floor, `the answer is from before height ${floor}`);
+      const asked = { ...params, prove: verifier && true };
+      const epochStart = verifier?.lowestStateHeight;
+      const ask = (floor) => attempt.fetch(route, { ...asked, min_height: floor });
+      const answer = await this.#current(attempt, ask, Number(minHeight), epochStart);
       const [header, values] = read(answer);
       if (verifier) await this.#learnEpochOf(attempt, header);
       await verifier?.checkValues(header, answer.height, params.path, values);
       if (answer.height < verifier?.lowestStateHeight) continue; // its epoch has ended meanwhile
       // A verifying client takes no height on trust.
-      if (verifier === this.verifier) this.#saw(attempt, answer.height);
+      if (verifier === this.verifier) this.chain.saw(attempt.node, answer.height);
       return answer;
     }
   }
 
   async simulate(attempt, tx) {
-    const params = { min_height: this.height };
-    return withBytes(await attempt.fetch("/v1/txs/simulate", params, tx), "data");
+    const ask = (floor) => attempt.fetch("/v1/txs/simulate", { min_height: floor }, tx);
+    return withBytes(await this.#current(attempt, ask, 0), "data");
+  }
+
+  /** Asks for no lower a height than the caller's, the latest epoch's, or any seen before. */
+  async #current(attempt, ask, minHeight, epochStart = 0) {
+    const floor = Math.max(minHeight, epochStart, this.chain.height);
+    const asking = ask(floor);
+    const answer = await Promise.race([asking, this.#noticeNewChain(attempt).then(() => asking)]);
+    this.#expect(answer.height >= floor, `the answer is from before height ${floor}`);
+    return answer;
+  }
+
+  /** Fails a slow read if the node now serves another chain, where its height may never come. */
+  async #noticeNewChain(attempt) {
+    const { genesisHash } = this.chain;
+    try {
+      await sleep(SLOW_READ_MS, attempt.signal);
+      await attempt.fetch("/v1/status");
+    } catch (error) {
+      if (error instanceof VerificationError) throw error;
+    }
+    if (!genesisHash || genesisHash === (attempt.node.genesisHash ?? genesisHash)) return;
+    throw Object.assign(fault("it now serves another chain"), { retryMs: RETRY_MS });
   }
 
   async block(attempt, which, { offset = 0, limit, body } = {}) {
     await this.#requireCurrent(attempt);
-    const known = this.height;
+    const seen = this.chain.height;
     const part = this.verifier ? {} : { offset, limit }; // only a whole block can be checked
     const given = await attempt.fetch(`/v1/blocks/${which}`, { receipts: true, body, ...part });
+    const known = Math.min(seen, this.chain.height); // which falls if the chain was replaced
     const isAsked = { [given.height]: true, [given.hash]: true, latest: given.height >= known };
     this.#expect(isAsked[which] === true, `it gave block ${given.height} for ${which}`);
     const block = await this.checkedBlock(attempt, given);
     if (!this.verifier) return block;
-    const wanted = (list) => list.slice(offset).slice(0, limit);
+    const wanted = (list) => list.slice(Number(offset)).slice(0, Number(limit ?? Infinity));
     return { ...block, txs: wanted(block.txs), receipts: wanted(block.receipts) };
   }
 
@@ -150,7 +181,7 @@ export class Reader {
     const [txs, receipts] = [given.txs.map(fromBase64), given.receipts.map(readReceipt)];
     const block = { ...given, txs, receipts };
     await this.verifier?.checkBlock(block, await this.#header(attempt, block.height));
-    this.#saw(attempt, block.height);
+    this.chain.saw(attempt.node, block.height);
     return block;
   }
 
@@ -171,15 +202,15 @@ export class Reader {
         throw error;
       });
     }
-    this.#saw(attempt, receipt.height);
+    this.chain.saw(attempt.node, receipt.height);
     return receipt;
   }
 
-  async search(attempt, terms, { after, descending = false, limit = 20 }) {
+  async search(attempt, tags, { after, descending = false, limit = 20 }) {
     await this.#requireCurrent(attempt);
     const start = after && `${after.height}:${after.index}`;
     const order = descending ? "desc" : "asc";
-    const params = { event: terms, after: start, order, limit, body: true };
+    const params = { event: tags, after: start, order, limit, body: true };
     const { results } = await attempt.fetch("/v1/txs", params);
     const follows = (each, last) => (descending ? isBefore(each, last) : isBefore(last, each));
     const isNext = (each, at, all) => !(at || after) || follows(each, all[at - 1] ?? after);
@@ -190,9 +221,9 @@ export class Reader {
     const receipts = [];
     for (const each of results) receipts.push(await this.checkedReceipt(attempt, each, each.hash));
     const matches = ({ type, attributes }) =>
-      attributes.some(([key, value]) => terms.includes(`${type}.${key}=${value}`));
+      attributes.some(([key, value]) => tags.includes(`${type}.${key}=${value}`));
     this.#expect(
-      !this.verifier || receipts.every((each) => each.events?.some(matches)),
+      !this.verifier || !tags.length || receipts.every((each) => each.events?.some(matches)),
       "a search result has no certified event that matches",
     );
     return receipts;
@@ -238,16 +269,12 @@ export class Reader {
   }
 
   async #requireCurrent(attempt) {
-    const [{ node }, needed] = [attempt, this.height];
-    if (node.height < needed) node.height = (await attempt.fetch("/v1/status")).height;
+    const [{ node }, seen] = [attempt, this.chain.height];
+    if (node.height < seen) node.height = (await attempt.fetch("/v1/status")).height;
+    const needed = Math.min(seen, this.chain.height);
     if (node.height >= needed) return;
     const behind = fault(`it is at height ${node.height}, and this client has seen ${needed}`);
     throw Object.assign(behind, { retryMs: RETRY_MS });
-  }
-
-  #saw({ node }, height) {
-    node.height = Math.max(node.height, height);
-    this.height = Math.max(this.height, height);
   }
 
   #expect(holds, otherwise) {

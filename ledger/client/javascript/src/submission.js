@@ -5,7 +5,8 @@ import {
   FailedError, LedgerError, NotFoundError, OutcomeUnknownError, RefusedError, UnavailableError,
   VerificationError, fault,
 } from "./errors.js";
-import { RETRY_MS, sleep } from "./http.js";
+import { RETRY_MS } from "./http.js";
+import { sleep } from "./runtime.js";
 
 /** What a proxy that nobody has configured lets through: 60 s, and 1 MiB with room for base64. */
 const [MAX_WAIT_MS, MAX_ENCODED_TX_BYTES] = [50_000, 780_000];

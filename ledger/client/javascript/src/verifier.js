@@ -52,7 +52,7 @@ export class Verifier {
     const all = this.committees.length ? [...this.committees] : [await this.#found()];
     for await (const { proof, protocol } of askEpochs(all.length)) {
       const reject = (error) => {
-        if (error instanceof TooOldError) throw error;
+        if (error instanceof TooOldError || error.code === "unsupported") throw error;
         // A later protocol may write its proofs in a form that cannot be read here.
         requireKnownProtocol(protocol, `the node says that epoch ${all.length}`);
         throw new VerificationError(`epoch ${all.length}: ${error.message}`);
@@ -88,6 +88,7 @@ export class Verifier {
       return Committee.of(id, epoch, given.map((each) => fromHex(each.coin_key)));
     };
     return (this.#founders ??= found(this.#genesis).catch((error) => {
+      if (error instanceof LedgerError) throw error;
       throw new LedgerError(`cannot use the genesis: ${error.message}`);
     }));
   }

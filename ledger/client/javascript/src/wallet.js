@@ -3,11 +3,12 @@
 import { parseAddress } from "./address.js";
 import { bigEndian, concat, fileText, fromBase64, toBytes } from "./bytes.js";
 import { subtle } from "./crypto.js";
-import { LedgerError } from "./errors.js";
+import { LedgerError, TooOldError } from "./errors.js";
 import { stringifyJson } from "./json.js";
-import { cleanPhrase, englishWords, keyPairOf, secretOf, wordNumbers } from "./keys.js";
-import { Outbox, readNumber } from "./outbox.js";
+import { cleanPhrase, keyPairOf, newPhrase, secretOf } from "./keys.js";
+import { Outbox, readNumber, serially } from "./outbox.js";
 import { requireWait } from "./submission.js";
+import { storedPhrase } from "./tabs.js";
 
 const SIGNATURE_BYTES = 64;
 const MAX_UINT64 = 2n ** 64n - 1n;
@@ -26,27 +27,33 @@ function shortName(what, text) {
 export class Wallet {
   #keys;
   #outboxes = new Map();
+  /** Keeps sends in the order of their calls while each asks which chain it is for. */
+  #inOrder = serially();
 
   constructor(keys) {
     if (!keys?.privateKey) throw new LedgerError("get a wallet by Wallet.new, restore or open");
     this.#keys = keys;
   }
 
-  static async new() {
-    const english = await englishWords();
-    const numbers = await wordNumbers(crypto.getRandomValues(new Uint8Array(32)));
-    const phrase = numbers.map((number) => english[number]).join(" ");
-    return { wallet: await Wallet.restore(phrase), phrase };
+  static async new(options = {}) {
+    const phrase = await newPhrase(options.wordlist);
+    return { wallet: await Wallet.restore(phrase, options), phrase };
   }
 
-  static async restore(phrase) {
-    return new Wallet(await keyPairOf(await secretOf(await cleanPhrase(phrase))));
+  static async restore(phrase, { wordlist } = {}) {
+    return new Wallet(await keyPairOf(await secretOf(await cleanPhrase(phrase, wordlist))));
+  }
+
+  static async inBrowser(name = "default", options = {}) {
+    const phrase = await storedPhrase(String(name), await newPhrase(options.wordlist));
+    return { wallet: await Wallet.restore(phrase, options), phrase };
   }
 
   static async open(keyFile) {
     let content, keys;
     try {
       content = JSON.parse(fileText(keyFile));
+      if (content.version > 1) throw new TooOldError(`the key file has version ${content.version}`);
       keys = content.encryption ? null : await keyPairOf(fromBase64(content.key));
     } catch (error) {
       // JSON.parse quotes the text, which may hold the key.
@@ -77,8 +84,10 @@ export class Wallet {
   async send(client, type, fields, options = {}) {
     const json = stringifyJson(fields);
     requireWait(options.wait ?? "committed");
-    const { id: chainId, genesisHash } = await client.chain(options);
-    if (!this.#outboxes.has(genesisHash)) this.#outboxes.set(genesisHash, new Outbox(this.address));
+    const { id: chainId, genesisHash } = await this.#inOrder(() => client.chain(options));
+    if (!this.#outboxes.has(genesisHash)) {
+      this.#outboxes.set(genesisHash, new Outbox(this.address, genesisHash));
+    }
     const sign = (nonce) => this.#signJson(type, json, { chainId, nonce });
     return this.#outboxes.get(genesisHash).send(client, `${type} ${json}`, sign, options);
   }
@@ -100,7 +109,7 @@ export class Wallet {
   }
 
   async history(client, options) {
-    const terms = [`tx.sender=${this.address}`, `transfer.to=${this.address}`];
-    return client.search(terms, { ...options, descending: true });
+    const tags = [`tx.sender=${this.address}`, `transfer.to=${this.address}`];
+    return client.search(tags, { ...options, descending: true });
   }
 }

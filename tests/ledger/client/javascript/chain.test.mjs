@@ -76,6 +76,10 @@ test("keys are listed page by page, both ways and verified", async () => {
   const last = await client.scan("/kv", prefix, { after: first.next });
   assert.deepEqual([...first.items, ...last.items].map((each) => each.text), ["a", "b", "é"]);
   assert.deepEqual([last.items[0].keyText, last.next], [`${prefix}é`, null]);
+  assert.deepEqual((await client.scan("/kv", prefix, { cursor: first.cursor })).items, last.items);
+  const all = [];
+  for await (const { text } of client.items("/kv", prefix, { limit: 1 })) all.push(text);
+  assert.deepEqual(all, ["a", "b", "é"]);
   const back = await client.scan("/kv", prefix, { reverse: true, after: `${prefix}é` });
   assert.deepEqual(back.items.map((each) => each.text), ["b", "a"]);
 });
@@ -108,6 +112,26 @@ test("after a lost answer the same send pays once, and `again` twice", async (t)
   await payer.transfer(client, payee.address, 1, { again: true });
   assert.equal(await payee.balance(client), 2n);
 });
+
+for (const lookup of ["receipt", "waitFor"]) {
+  test(`once ${lookup} has shown a success, the same send is a second payment`, async (t) => {
+    const [payer, payee] = [await funded(10), await funded()];
+    const stop = new AbortController();
+    const network = intercept(t, async (url, options) => {
+      if (!options.body) return realFetch(url, options);
+      const [{ hash }] = (await (await realFetch(url, options)).json()).results;
+      stop.abort(hash);
+      throw hash;
+    });
+    const { signal } = stop;
+    const hash = await payer.transfer(client, payee.address, 1, { signal }).catch((why) => why);
+    network.restore();
+    const other = new Client(client.node);
+    while ((await other[lookup](hash)).status !== "committed");
+    assert.notEqual((await payer.transfer(client, payee.address, 1)).hash, hash);
+    assert.equal(await payee.balance(client), 2n);
+  });
+}
 
 test("a dead, a busy and a lying node are passed over", async (t) => {
   await assert.rejects(new Client(DEAD_URL).submit("tx"), UnavailableError);

@@ -52,6 +52,10 @@ def test_the_vectors(served):
     run_tests(served, "vectors.test.mjs")
 
 
+def test_other_runtimes(served):
+    run_tests(served, "runtimes.test.mjs")
+
+
 @pytest.mark.slow
 def test_against_a_chain(served, cluster, dead_url):
     places = {"NODES": ",".join(cluster.urls), "TESTNET": str(cluster.directory)}
@@ -92,3 +96,31 @@ def test_npm_installs_it_from_the_checkout_with_its_types(tmp_path):
     run_tests(project, "vectors.test.mjs")
     shutil.copy(HERE / "usage.mts", project)
     run(project, "npx", "tsc", "--noEmit", "--strict", "--module", "nodenext", "usage.mts")
+
+    # The one file would hide a module's missing import. Complaints about types do not count here.
+    check = [
+        "npx",
+        "tsc",
+        "--noEmit",
+        "--allowJs",
+        "--checkJs",
+        "--noUnusedLocals",
+        "--module",
+        "nodenext",
+    ]
+    done = subprocess.run([*check, checkout / "src/index.js"], cwd=project, capture_output=True)
+    assert re.findall(rb".*TS(?:1\d{3}|2304|2305|2459|2552|6133|6192):.*", done.stdout) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["--install-links", "--no-install-links"])
+def test_npm_installs_it_with_no_scripts(how, cluster, tmp_path):
+    """A copy brings the word list along. A link cannot, and takes it from the node."""
+    checkout = shutil.copytree(PACKAGE, tmp_path / "checkout", ignore=lambda *_: ["node_modules"])
+    (project := tmp_path / "project").mkdir()
+    (project / "package.json").write_text("{}")
+    run(project, "npm", "install", "--no-audit", "--ignore-scripts", how, checkout)
+    connect = "" if how == "--install-links" else f"new Client('{cluster.urls[0]}');"
+    program = f"""import {{ Client, Wallet }} from "ledger-client"; {connect}
+        console.log((await Wallet.new()).phrase);"""
+    assert len(run(project, "node", "--input-type=module", "-e", program).split()) == 24

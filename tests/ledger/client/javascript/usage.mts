@@ -15,6 +15,8 @@ const { next } = await client.scan("/tally", "lunch/", { limit: 10 });
 (await client.scan("/tally", "lunch/", { after: next })).items.map(({ key }) => key.length);
 (await wallet.simulate(client, "Vote", {})).code.toFixed();
 new Client("node", { genesis: "{}", trust: (await client.epochs())[0].id });
+for await (const { key } of client.items("/tally")) key.byteLength.toFixed();
+client.watch(async () => (await Wallet.inBrowser()).wallet.address, { onError: console.log });
 
 // @ts-expect-error: a value may be absent
 parseJson((await client.query("/kv", "key")).value);
