@@ -23,6 +23,8 @@ class Poll(SignedApplication):
     def ask(self, sender: str, ask: Ask) -> None:
         if f"poll/{ask.topic}" in self.state:
             raise Refused(f"there is already a poll on {ask.topic}")
+        if len(set(ask.choices)) < len(ask.choices):
+            raise Refused("the choices must all differ")
         closes_ms = self.time_ms + ask.minutes * 60_000
         self.state.set_json(f"poll/{ask.topic}", {"choices": ask.choices, "closes_ms": closes_ms})
 
