@@ -49,16 +49,16 @@ def status(target: Target) -> None:
     if target.as_json:
         print_json(as_json(found))
         return
-    waits = found.ready or found.state == "stalled"
+    is_pruned = found.first_height > found.initial_height
     behind = f" of {found.network_height}" if found.network_height > found.height else ""
     print_fields(
         {
             "state": found.state.replace("_", " "),
-            "waiting for" if waits else "reason": found.waiting_for,
+            "waiting for" if found.ready else "reason": found.waiting_for,
             "node": f"{_who(found)} at {client.node}, version {found.version}",
             "chain": found.chain_id,
             "height": f"{found.height}{behind}, at {moment(found.block_time)}",
-            "pruned": f"below {found.first_height}" if found.first_height > 1 else None,
+            "pruned": f"below {found.first_height}" if is_pruned else None,
             "app hash": found.app_hash.hex(),
             "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
             "epoch": f"{found.epoch}; see `ledger validators list`" if found.epoch else None,

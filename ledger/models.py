@@ -304,6 +304,7 @@ class Status(ChainVersions):
     app_hash: Hex
     block_hash: Hex
     block_time: datetime
+    initial_height: int = Field(1, description="The height of the chain's first block")
     first_height: int = Field(description="The lowest block that this node still holds")
     network_height: int = Field(description="A height that the network is known to have decided")
     clock: datetime

@@ -45,5 +45,17 @@ def require_standard_parsing() -> None:
 
 def describe_message(message: Message) -> dict[str, Any]:
     """A message as JSON for people, who would rather see a bytes field as text than as base64."""
-    texts = {name: readable(value) for name, value in message if isinstance(value, bytes)}
-    return message.model_dump(mode="json") | texts
+    return dict(_with_readable_bytes(message.model_dump(), message.model_dump(mode="json")))
+
+
+def _with_readable_bytes(value: object, as_json: Any) -> Any:
+    """Walk a value beside its JSON form, and put text wherever the value has bytes."""
+    match value, as_json:
+        case bytes(data), _:
+            return readable(data)
+        case dict(fields), dict() if len(fields) == len(as_json):
+            pairs = zip(fields.items(), as_json.items(), strict=True)
+            return dict(_with_readable_bytes(pair, [*json_pair]) for pair, json_pair in pairs)
+        case list(items) | tuple(items), list() if len(items) == len(as_json):
+            return list(map(_with_readable_bytes, items, as_json))
+    return as_json

@@ -42,7 +42,9 @@ class ReceiptParams(BodyParams):
 
 class SearchParams(BodyParams):
     event: list[Annotated[str, Field(pattern="=")]] = Field(
-        max_length=MAX_SEARCH_TAGS, description="`type.key=value`; repeat it to match any of them"
+        default=[],
+        max_length=MAX_SEARCH_TAGS,
+        description="`type.key=value`; repeat it to match any of them, or leave it out for all",
     )
     after: str | None = Field(
         None, pattern=r"^[0-9]{1,15}:[0-9]{1,8}$", description="`HEIGHT:INDEX` of the last one seen"

@@ -83,7 +83,7 @@ async def get_receipt(request: web.Request, given: params.ReceiptParams) -> Rece
 async def search_txs(
     request: web.Request, given: params.SearchParams
 ) -> Receipts | web.StreamResponse:
-    """Find committed transactions by the events that they emitted."""
+    """List committed transactions: all of them, or those that emitted certain events."""
     height, _, index = (given.after or "").partition(":")
     service = request.app[SERVICE]
     results = await service.search(

@@ -44,6 +44,7 @@ from ledger.models import (
 )
 from ledger.node.core.blocks import BlockReader, describe, with_bodies
 from ledger.node.core.dispatcher import Dispatcher
+from ledger.node.core.listing import list_receipts
 from ledger.node.core.mempool import Mempool, Wait
 from ledger.node.core.pending import Pending, RequestReceipts
 from ledger.node.core.reading import Reading
@@ -149,10 +150,16 @@ class NodeService:
         descending: bool = False,
         limit: int,
     ) -> list[Receipt]:
-        """Find transactions with any of the `type.key=value` tags, past a (height, index)."""
+        """Find transactions with any of the `type.key=value` tags, or all if there are none."""
         self._require_receipts()
         # Receipts are pruned a moment after their blocks.
         first = self._archive.first_height
+        if not tags:
+            source = self._archive, self._reading.look_up, self.open_block
+            heights = range(first, self.height + 1)
+            return await list_receipts(
+                *source, heights, after=after, descending=descending, limit=limit
+            )
         if not descending:
             after = max(after or (0, 0), (first - 1, _PAST_LAST_INDEX))
         hits: list[messages.TxRecord] = []
@@ -354,6 +361,7 @@ class NodeService:
             app_hash=header.app_hash,
             block_hash=header.manifest_hash,
             block_time=as_datetime(header.time_ms),
+            initial_height=self.genesis.initial_height,
             first_height=self._archive.first_height,
             network_height=max(self._role.network_height, header.height),
             clock=as_datetime(time.time_ns() // 1_000_000),
@@ -422,13 +430,16 @@ class NodeService:
             raise UnavailableError(f"this node has halted: {self._role.halted}")
 
     def _require_kept(self, height: int) -> None:
-        first = self._archive.first_height
+        first, initial = self._archive.first_height, self.genesis.initial_height
+        if height < initial and initial > 1:
+            raise PrunedError(f"there is no block {height}; this chain begins at {initial}")
         if height < first:
             raise PrunedError(f"block {height} was pruned; this node holds blocks from {first} on")
 
     def _unknown(self, tx_hash: bytes) -> Receipt:
         first = self._archive.first_height
-        scope = f" (blocks before {first} were pruned)" if first > 1 else ""
+        is_pruned = first > self.genesis.initial_height
+        scope = f" (blocks before {first} were pruned)" if is_pruned else ""
         raise NotFoundError(f"this node knows no transaction {tx_hash.hex()}{scope}")
 
     async def _summary(self, height: int) -> messages.Outcome | None:

@@ -65,6 +65,8 @@ class Watch:
             state = "behind"
         elif time.monotonic() - self._moved_s > max(STALL_AFTER_S, 50 * committee.delta_ms / 1000):
             state = "stalled"
+        if state not in ("idle", "active") and waiting_for == replica.waiting_for:
+            waiting_for = f"waiting for {waiting_for}"  # every other cause is a clause too
         origins = self._replica.slowed_origins(clock())
         slowed = [committee.holders[each].card.name for each in origins]
         role, changes = _ROLES[self._replica.role], self._approver.pending()

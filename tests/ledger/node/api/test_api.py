@@ -8,7 +8,7 @@ import pytest
 
 from app.interface import MAX_TX_BYTES
 from ledger.models import MAX_BODY_BYTES
-from tests.support.cluster import Cluster, http, opener
+from tests.support.cluster import Cluster, http, opener, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -136,3 +136,17 @@ def test_the_event_stream_resumes_from_a_height_and_then_goes_live(cluster):
         ("block", [old]),
         ("block", [new]),
     ]
+
+
+def test_all_transactions_are_listed_either_way_across_empty_blocks(tmp_path):
+    with Cluster(tmp_path, nodes=1, env={"LEDGER_EMPTY_BLOCK_INTERVAL": "5ms"}) as cluster:
+        cluster.start()
+        sent = []
+        for size, gap in ((3, 9), (1, 0), (2, 1), (1, 4)):
+            sent += cluster.submit_many(0, [b"%d=1" % (len(sent) + n) for n in range(size)])
+            wait_until(lambda top=sent[-1]["height"] + gap: cluster.height(0) >= top)
+        for order, receipts in (("asc", sent), ("desc", sent[::-1])):
+            places = ["", *(f"&after={each['height']}:{each['index']}" for each in receipts)]
+            for seen, after in enumerate(places):
+                found = cluster.get(0, f"/v1/txs?order={order}&limit=2{after}")["results"]
+                assert found == receipts[seen : seen + 2]

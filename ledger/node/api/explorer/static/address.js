@@ -18,13 +18,13 @@ export async function addressPage({ node, reader, params, subject }) {
     if (error.resultCode !== MALFORMED) throw error;
     return message("Not an address", sentence(error.message));
   }
-  const terms = [`tx.sender=${address}`, `transfer.to=${address}`];
-  const to = (after) => href(`address/${address}`, { after });
+  const tags = [`tx.sender=${address}`, `transfer.to=${address}`];
+  const to = (place) => href(`address/${address}`, place);
   const nothing = "No transactions from or to this address.";
   return [
     heading("Account"),
     h("section.card.account", h("p", identifier(address)), holdings),
-    card("History", null, await history({ node, reader, params }, terms, to, nothing, address)),
+    card("History", null, await history({ node, reader, params }, tags, to, nothing, address)),
   ];
 }
 

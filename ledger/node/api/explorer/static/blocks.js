@@ -66,7 +66,7 @@ export async function blocksPage({ node, reader, params }) {
     h(
       "section.card",
       h("ol.rows.blocks", blocks.map((block) => blockRow(block, node))),
-      node.height === 0 && note("There are no blocks yet."),
+      node.height < node.initial_height && note("There are no blocks yet."),
       !hasOlder && prunedNote(node, "Blocks"),
     ),
   ];
@@ -79,13 +79,13 @@ function blockRow(block, node) {
     h("strong", blockLink(block.height)),
     pathBadge(block),
     h("span.wide-only.mono.muted", shortened(block.hash)),
-    h("span.right", count(block.tx_count, "tx")),
+    h("span.right.tx-count", count(block.tx_count, "tx")),
     h("span.right.muted", age(block.time, node)),
   );
 }
 
 export async function blockPage({ node, reader, params, subject }) {
-  if (subject === "0") return genesisMessage(node);
+  if (Number(subject) < node.initial_height) return genesisMessage(node);
   const page = positive(params.get("page")) ?? 1;
   const range = { offset: (page - 1) * TXS_PER_PAGE, limit: TXS_PER_PAGE, body: true };
   const block = await reader.get("block", [subject], range, {
@@ -94,7 +94,7 @@ export async function blockPage({ node, reader, params, subject }) {
   const { height } = block;
   const neighbours = pager(
     "Neighbouring blocks",
-    ["← Previous", height > 1 && href(`block/${height - 1}`)],
+    ["← Previous", height > node.initial_height && href(`block/${height - 1}`)],
     ["Next →", height < node.height && href(`block/${height + 1}`)],
   );
   const epochs = await reader.epochs(height > node.height);
@@ -108,9 +108,11 @@ export async function blockPage({ node, reader, params, subject }) {
 }
 
 function genesisMessage(node) {
+  const height = integer(node.initial_height - 1);
+  const state = `Height ${height} is the state before the first block.`;
   const link = h("a", { href: "v1/genesis" }, "The genesis file");
   const hash = [link, " has the hash ", identifier(node.genesis_hash), "."];
-  return message("Genesis", "Height 0 is the state before the first block.", hash);
+  return message("Genesis", state, hash);
 }
 
 async function signers(height, committee, reader) {
@@ -118,27 +120,37 @@ async function signers(height, committee, reader) {
     const header = await reader.get("header", [height], {}, {
       timeoutMs: CERTIFICATE_TIMEOUT_MS,
     });
-    return names(header.signatures.map((each) => each.signer), committee);
+    const seats = header.signatures.map((each) => each.signer);
+    return [names(seats, committee), h("p.muted.aside", quorumSentence(committee))];
   } catch (error) {
     if (!(error instanceof LedgerError)) throw error;
     return h("span.muted", "The node has given no certificate yet.");
   }
 }
 
+function quorumSentence({ protocol, t_s: ts, validators: { length: n } }) {
+  const t = ["t", h("sub", "s")];
+  const [needed, formula] = protocol < 2 ? [ts + 1, [t, " + 1"]] : [n - ts, ["n − ", t]];
+  const opening = `In protocol ${protocol}, a result is certified by `;
+  return [opening, formula, ` = ${needed} of ${count(n, "validator")}.`];
+}
+
+function contributors(seats, committee) {
+  const words = "That is enough, so the rest were not waited for.";
+  const isPartial = seats.length < committee.validators.length;
+  return [names(seats, committee), isPartial && h("p.muted.aside", words)];
+}
+
 function names(seats, { validators }) {
   const named = validators.filter(({ seat }) => seats.includes(seat));
-  const words = "That is enough, so the rest were not waited for.";
-  return [
-    h("span.chips", named.map(({ name }) => h("span.chip", text(name)))),
-    named.length < validators.length && h("p.muted.aside", words),
-  ];
+  return h("span.chips", named.map(({ name }) => h("span.chip", text(name))));
 }
 
 function blockFacts(block, node, committee, signedBy) {
   return facts(
     ["Time", when(block.time, node)],
     ["How it was decided", PATHS[block.path].story(committee)],
-    ["Contributors", names(block.contributors, committee)],
+    ["Contributors", contributors(block.contributors, committee)],
     ["Result signed by", signedBy],
     node.epoch > 0 && ["Epoch", h("a", { href: href("validators") }, integer(committee.epoch))],
     ["Hash", identifier(block.hash)],
@@ -153,8 +165,8 @@ function transactionsCard({ height, receipts, tx_count: total, time }, page, nod
   const links = pager(
     "Pages",
     ["First", page > 1 && to(1)],
-    ["Back", page > 1 && to(Math.min(page - 1, last))],
-    ["More", page < last && to(page + 1)],
+    ["← Back", page > 1 && to(Math.min(page - 1, last))],
+    ["More →", page < last && to(page + 1)],
     ["Last", page < last && to(last)],
   );
   const paged = last > 1 || page > 1;

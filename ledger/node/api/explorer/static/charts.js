@@ -35,14 +35,12 @@ export async function charts(node, reader) {
 
 function throughput(steps, start) {
   const spanMs = steps.at(-1).sinceMs;
-  const length = Math.min(THROUGHPUT_BARS, steps.length);
-  const widthMs = spanMs / length;
-  // A block's transactions are spread over the time since the block before it.
-  const share = ({ sinceMs, gapMs }, at) =>
-    Math.max(Math.min(sinceMs, (at + 1) * widthMs) - Math.max(sinceMs - gapMs, at * widthMs), 0) /
-    gapMs;
-  const bars = Array.from({ length }, (_, at) => {
-    const value = (1000 * sum(steps.map((each) => each.tx_count * share(each, at)))) / widthMs;
+  const widthMs = spanMs / THROUGHPUT_BARS;
+  // A block's transactions count at its own time. The pause before it may have been idle.
+  const barOf = ({ sinceMs }) => Math.max(Math.ceil((sinceMs * THROUGHPUT_BARS) / spanMs) - 1, 0);
+  const bars = Array.from({ length: THROUGHPUT_BARS }, (_, at) => {
+    const within = steps.filter((each) => barOf(each) === at);
+    const value = (1000 * sum(within.map((each) => each.tx_count))) / widthMs;
     return { value, label: `${timestamp(Date.parse(start) + at * widthMs)}: ${rate(value)}` };
   });
   const mean = (1000 * sum(steps.map((each) => each.tx_count))) / spanMs;

@@ -5,6 +5,8 @@ import { age, bytes, integer, text } from "./format.js";
 import { badge, blockLink, copyable, facts, href, shortLink } from "./parts.js";
 
 const ADDRESS = /^ldg1[0-9a-f]{48}$/;
+// Text that would pass for another kind of value, for nothing, or for quoted text.
+const AMBIGUOUS = /^(?:-?\d[\d.eE+-]*|true|false|null|\[\]|\{\}|".*|)$/s;
 const MAX_SUMMARY_FIELDS = 3;
 const MAX_SUMMARY_CHARACTERS = 48;
 const MAX_NAME_CHARACTERS = 32;
@@ -69,14 +71,14 @@ function amount({ decoded, code }, account) {
 function brief(value) {
   if (isAddress(value)) return shortLink("address", value);
   if (isContainer(value)) return h("span.muted", Array.isArray(value) ? "[…]" : "{…}");
-  return text(String(value), MAX_SUMMARY_CHARACTERS);
+  return scalar(value, MAX_SUMMARY_CHARACTERS);
 }
 
-/** A value in full, as nested lists, up to a number of values and a depth. */
+/** A value as nested lists, up to a number of values and a depth. */
 export function tree(value, budget = { values: MAX_TREE_VALUES }, depth = 0) {
   if (!isContainer(value)) return leaf(value);
   const entries = Object.entries(value);
-  if (entries.length === 0) return h("span.muted", "empty");
+  if (entries.length === 0) return h("span.mono", Array.isArray(value) ? "[]" : "{}");
   if (depth === MAX_TREE_DEPTH) return brief(value);
   const rows = [];
   for (const [name, item] of entries) {
@@ -88,11 +90,20 @@ export function tree(value, budget = { values: MAX_TREE_VALUES }, depth = 0) {
 }
 
 function leaf(value) {
+  return isAddress(value) ? words(value) : h("span.mono", scalar(value));
+}
+
+/** Show what can only be text, and so needs no quotes. An address becomes a link. */
+export function words(value) {
   if (isAddress(value)) {
     return copyable(h("a.mono", { href: href(`address/${value}`) }, value), value);
   }
-  if (value === null || value === "") return h("span.muted", value === null ? "none" : "empty");
-  return h("span.mono", text(String(value)));
+  return value === "" ? h("span.muted", "empty") : h("span.mono", text(value));
+}
+
+function scalar(value, maxCharacters) {
+  const shown = text(String(value), maxCharacters);
+  return typeof value === "string" && AMBIGUOUS.test(value) ? ['"', shown, '"'] : shown;
 }
 
 function isAddress(value) {

@@ -1,43 +1,31 @@
 // Turns values into what a person reads. Text from outside this page always goes through `text`.
 
+import { spellBytes, spellText } from "./bytes.js";
 import { h } from "./dom.js";
 
-const MAX_TEXT_CHARACTERS = 4096;
-// What Python's `str.isprintable` refuses, so that the page and the terminal show the same.
-const UNPRINTABLE = /((?! )[\p{C}\p{Z}])/u;
-const NAMED_ESCAPES = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
+export const MAX_TEXT_CHARACTERS = 4096;
+const MAX_UTF8_BYTES = 4;
 const AGE_UNITS = [["d", 86_400], ["h", 3600], ["min", 60], ["s", 1]];
 
 /** Show control and direction characters as marked escapes, and keep the rest from spilling. */
 export function text(value, maxCharacters = MAX_TEXT_CHARACTERS) {
-  const characters = [...value.slice(0, 2 * maxCharacters + 1)];
-  const pieces = characters.slice(0, maxCharacters).join("").split(UNPRINTABLE);
-  return h(
-    "bdi",
-    pieces.map((piece, index) => (index % 2 ? h("span.escape", escape(piece)) : piece || null)),
-    characters.length > maxCharacters && h("span.muted", { title: "Cut short" }, "…"),
-  );
+  return marked(spellText(value.slice(0, 2 * (maxCharacters + 2))), maxCharacters);
 }
 
-function escape(character) {
-  const code = character.codePointAt(0);
-  const [letter, width] = code < 0x100 ? ["x", 2] : code < 0x10000 ? ["u", 4] : ["U", 8];
-  return NAMED_ESCAPES[character] ?? `\\${letter}${code.toString(16).padStart(width, "0")}`;
-}
-
-/** As text if it is UTF-8, and as hex if not. */
 export function bytes(data, maxCharacters = MAX_TEXT_CHARACTERS) {
-  const head = data.subarray(0, 4 * (maxCharacters + 2));
-  const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
-  try {
-    return text(decoder.decode(head, { stream: head.length < data.length }), maxCharacters);
-  } catch {
-    return [h("span.muted", "hex "), text(hex(head), maxCharacters)];
-  }
+  return marked(spellBytes(data.subarray(0, MAX_UTF8_BYTES * (maxCharacters + 2))), maxCharacters);
 }
 
-export function hex(data) {
-  return Array.from(data, (byte) => byte.toString(16).padStart(2, "0")).join("");
+/** Show the pieces of a spelling, up to a length. An escaped byte counts as one character. */
+function marked(pieces, maxCharacters) {
+  let room = maxCharacters;
+  const shown = pieces.map((piece, at) => {
+    const characters = at % 2 ? piece.match(/..../g) : [...piece];
+    const kept = characters.slice(0, Math.max(room, 0)).join("");
+    room -= characters.length;
+    return kept ? (at % 2 ? h("span.escape", kept) : kept) : null;
+  });
+  return h("bdi", shown, room < 0 && h("span.muted", { title: "Cut short" }, "…"));
 }
 
 /** A number or a BigInt, with every digit. */

@@ -4,11 +4,13 @@
 // its subscribers' places, and has nothing to make up for after a lost connection.
 
 import { LedgerError } from "../ledger.js";
+import { nameOf } from "./condition.js";
 import { h, show } from "./dom.js";
 import { text } from "./format.js";
 import { href, message } from "./parts.js";
 import { Reader, connect, within } from "./reader.js";
 import { buildPage, currentRoute } from "./router.js";
+import { enterEntry, leaveEntry } from "./scrolling.js";
 
 const POLL_INTERVAL_MS = 750;
 const STATUS_TIMEOUT_MS = 5000;
@@ -17,8 +19,8 @@ const LINK_LABELS = { live: "Live", paused: "Paused", lost: "Offline" };
 
 const element = (id) => document.getElementById(id);
 
-/** What is on the screen: the node's status, the answers that went into it, and the page's path. */
-let drawn = { node: null, answers: new Map(), path: null };
+/** What is on the screen: the node's status, and the answers that went into the page. */
+let drawn = { node: null, answers: new Map(), hasPage: false };
 let client = connect();
 let following = new AbortController();
 let paused = false;
@@ -75,9 +77,11 @@ async function draw(node, signal) {
   signal.throwIfAborted();
   if (content instanceof URL) return location.replace(content);
   showPage(route.path, content);
-  drawn = { ...drawn, node, answers: reader.answers };
-  const role = node.name === null ? "an observer" : text(node.name);
-  show(element("source"), "As told by ", role, ", Ledger ", text(node.version), ".");
+  // Whoever has just sent a form may go on typing in it.
+  const isTyping = document.activeElement.matches("main input");
+  if (enterEntry() && drawn.hasPage && !isTyping) element("page").focus({ preventScroll: true });
+  drawn = { node, answers: reader.answers, hasPage: true };
+  show(element("source"), "As told by ", nameOf(node), ", Ledger ", text(node.version), ".");
 }
 
 function showPage(path, content) {
@@ -85,15 +89,9 @@ function showPage(path, content) {
   show(page, h("div.stack", { "data-key": path }, content));
   page.removeAttribute("aria-busy");
   document.title = `${page.querySelector("h1").textContent} · Ledger`;
-  if (path === drawn.path) return;
   for (const link of document.querySelectorAll(".top nav a")) {
     link.ariaCurrent = link.hash === href(path) ? "page" : null;
   }
-  if (drawn.path !== null) {
-    page.focus({ preventScroll: true });
-    scrollTo(0, 0);
-  }
-  drawn = { ...drawn, path };
 }
 
 function showFailure(error) {
@@ -132,6 +130,7 @@ async function copy(value) {
 }
 
 function navigated() {
+  leaveEntry();
   paused = false;
   element("page").setAttribute("aria-busy", "true");
   follow();

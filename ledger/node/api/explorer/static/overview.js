@@ -2,40 +2,31 @@
 
 import { blockTile } from "./blocks.js";
 import { charts } from "./charts.js";
+import { isUpgrade } from "./committee.js";
+import { condition } from "./condition.js";
 import { txList } from "./decoded.js";
 import { h } from "./dom.js";
 import { age, integer, text } from "./format.js";
-import { badge, card, figures, href, note, orExcuse, sentence } from "./parts.js";
+import { card, figures, href, note, orExcuse } from "./parts.js";
 import { toleranceCard, validatorsCard } from "./validators.js";
 
 const RECENT_BLOCKS = 8;
 const RECENT_TXS = 8;
 
-// A tone, a label and a reason. Where there is no reason here, the node gives it.
-const STATES = {
-  idle: ["good", "Idle", "Nothing is waiting. The next block comes with the next transaction."],
-  active: ["good", "Committing", "The validators are deciding the next block."],
-  following: ["good", "Following", "An observer cannot tell an idle network from a stalled one."],
-  lost: ["plain", "Unknown", "The node does not answer."],
-  starting: ["warn", "Starting"],
-  behind: ["warn", "Catching up"],
-  short_of_peers: ["bad", "Short of peers"],
-  stalled: ["bad", "Stalled"],
-  halted: ["bad", "Halted"],
-};
-
 export async function overviewPage({ node, reader }) {
   const blocks = reader.blocksDownFrom(node.height, RECENT_BLOCKS);
   const [chain, transactions, trends] = await Promise.all([
     orExcuse(blocks.then((each) => chainOf(each, node))),
-    orExcuse(blocks.then((each) => recentTransactions(each, node, reader))),
+    orExcuse(recentTransactions(node, reader)),
     orExcuse(charts(node, reader)),
   ]);
   const all = (path, what) => h("a", { href: href(path) }, `All ${what} →`);
   const details = h("a", { href: href("validators") }, "See what it waits for →");
+  const onlyUpgrades = node.changes.every((change) => isUpgrade(node, change));
+  const pending = onlyUpgrades ? "An upgrade" : "A change of validators";
   return [
     hero(node),
-    node.changes.length > 0 && h("div.card", note("A change of validators is pending. ", details)),
+    node.changes.length > 0 && h("div.card", note(`${pending} is pending. `, details)),
     h(
       "section.latest",
       h("div.card-head", h("h2", "Latest blocks"), all("blocks", "blocks")),
@@ -51,22 +42,16 @@ export async function overviewPage({ node, reader }) {
 }
 
 function hero(node) {
-  const [tone, label, reason = sentence(node.waiting_for)] = STATES[stateOf(node)];
   return h(
     "section.hero",
-    h("div", h("h1", text(node.chain_id)), h("p.state", badge(tone, label), h("span", reason))),
+    h("div", h("h1", text(node.chain_id)), condition(node)),
     figures(
       ["Height", integer(node.height)],
       node.state === "behind" && ["Network height", integer(node.network_height)],
-      ["Last block", node.height ? age(node.block_time, node) : "none"],
+      ["Last block", node.height >= node.initial_height ? age(node.block_time, node) : "none"],
       ["In the mempool", integer(node.mempool_txs)],
     ),
   );
-}
-
-function stateOf(node) {
-  if (node.lost) return "lost";
-  return node.name === null && node.state === "idle" ? "following" : node.state;
 }
 
 function chainOf(blocks, node) {
@@ -76,7 +61,7 @@ function chainOf(blocks, node) {
   return h("ol.chain", blocks.map((block) => blockTile(block, node)));
 }
 
-async function recentTransactions(blocks, node, reader) {
-  const receipts = await reader.lastReceipts(blocks, RECENT_TXS);
-  return receipts.length ? txList(receipts, node) : note("None in the latest blocks.");
+async function recentTransactions(node, reader) {
+  const receipts = await reader.getCurrent("search", [[]], { descending: true, limit: RECENT_TXS });
+  return receipts.length ? txList(receipts, node) : note("This node holds none.");
 }

@@ -1,7 +1,10 @@
 // The pieces that pages are made of. A `tone` is one of good, warn, bad, accent and plain.
 
+import { spellBytes } from "./bytes.js";
 import { h, svg } from "./dom.js";
-import { age, integer, shortened, text, timestamp } from "./format.js";
+import {
+  MAX_TEXT_CHARACTERS, age, bytes, count, integer, shortened, text, timestamp,
+} from "./format.js";
 import { isExplained } from "./reader.js";
 
 const PROBLEM_TITLES = { not_found: "Not found", pruned: "Pruned" };
@@ -9,20 +12,16 @@ const PRUNING =
   "To bound its disk, this node keeps only recent blocks. The state that older ones led to is " +
   "intact, and a node that keeps every block can still show them.";
 
+const spellings = new WeakMap();
+
 /** Parameters that are null or undefined are left out. */
 export function href(path, params = {}) {
   const given = Object.entries(params).filter(([, value]) => (value ?? null) !== null);
   return given.length ? `#/${path}?${new URLSearchParams(given)}` : `#/${path}`;
 }
 
-/** `HEIGHT:INDEX`, or null. */
-export function parsePlace(given) {
-  const [, height, index] = /^(\d{1,14}):(\d{1,8})$/.exec(given) ?? [];
-  return height ? { height: Number(height), index: Number(index) } : null;
-}
-
 export function blockLink(height) {
-  return h("a", { href: href(`block/${height}`) }, integer(height));
+  return h("a.number", { href: href(`block/${height}`) }, integer(height));
 }
 
 /** A link to a transaction or an address, by the two ends of its identifier. */
@@ -58,6 +57,18 @@ export function field(name, label, value, placeholder, options = []) {
   const input = h("input", { name, value, placeholder, list, "data-key": value, ...plain });
   const offered = options.map((each) => h("option", { value: each }));
   return h("label", h("span", label), input, list && h("datalist", { id: list }, offered));
+}
+
+/** Bytes exactly as they are. Long ones are cut short, with a link to `wholeHref` for the rest. */
+export function raw(data, isWhole, wholeHref) {
+  if (data.length <= MAX_TEXT_CHARACTERS) return h("pre", bytes(data));
+  if (!isWhole) {
+    const link = h("a", { href: wholeHref }, `Show all ${count(data.length, "byte")}`);
+    return [h("pre", bytes(data)), note(link)];
+  }
+  // A megabyte is spelled once and not at each drawing, and its escapes are too many to mark.
+  if (!spellings.has(data)) spellings.set(data, spellBytes(data).join(""));
+  return h("pre.whole", h("bdi", spellings.get(data)));
 }
 
 export function when(time, node) {
@@ -107,7 +118,8 @@ export function message(title, ...paragraphs) {
 
 export function prunedNote(node, what) {
   const first = integer(node.first_height);
-  return node.first_height > 1 && note(`${what} before block ${first} were pruned. ${PRUNING}`);
+  const isPruned = node.first_height > node.initial_height;
+  return isPruned && note(`${what} before block ${first} were pruned. ${PRUNING}`);
 }
 
 /** A whole page for an error that the node answered. */

@@ -89,20 +89,6 @@ export class Reader {
     return (await Promise.all(reads)).filter(Boolean);
   }
 
-  /** The last `count` receipts of these blocks, newest first. Of the first, those before `end`. */
-  async lastReceipts(blocks, count, end = Infinity) {
-    let wanted = count;
-    const reads = blocks.map(({ height, tx_count: total }, depth) => {
-      const stop = depth ? total : Math.min(total, end);
-      const part = { offset: Math.max(stop - count, 0), limit: Math.min(stop, count), body: true };
-      if (wanted <= 0 || stop === 0) return null;
-      wanted -= stop;
-      return unless("pruned", this.get("block", [height], part));
-    });
-    const newestFirst = (block) => block?.receipts.toReversed() ?? [];
-    return (await Promise.all(reads)).flatMap(newestFirst).slice(0, count);
-  }
-
   #remembered(key, holds, timeoutMs, request) {
     const read = async () => {
       const { height, lost } = this.#node;

@@ -1,16 +1,20 @@
 // The application's state: its paths, the keys under one, or the answer that it computes.
 
 import { parseJson } from "../ledger.js";
+import { decode, fromHex, hex, parseBytes, spellBytes } from "./bytes.js";
 import { tree } from "./decoded.js";
 import { h } from "./dom.js";
-import { bytes, hex, integer, text } from "./format.js";
-import { badge, card, field, form, heading, href, note, orExcuse, pager } from "./parts.js";
+import { bytes, count, integer, text } from "./format.js";
+import { readPage } from "./paging.js";
+import {
+  badge, card, copyable, field, form, heading, href, note, orExcuse, raw,
+} from "./parts.js";
 import { unless } from "./reader.js";
 
-const KEYS_PER_PAGE = 25;
-// In a list, that is. A key's own page shows as much as any text.
+// A key's own page shows the rest.
 const MAX_LISTED_CHARACTERS = 200;
 const MAX_LISTED_VALUES = 8;
+const HINT = "Text, with \\xNN for any byte";
 
 export async function statePage({ node, reader, params }) {
   const [path, prefix] = [params.get("path")?.trim() || null, params.get("prefix") ?? ""];
@@ -18,13 +22,13 @@ export async function statePage({ node, reader, params }) {
   const isStored = queries && !queries[path]?.computed;
   const fields = [
     field("path", "Path", path, "/kv", Object.keys(queries ?? {})),
-    field("prefix", isStored ? "Keys that start with" : "The query's data", prefix, ""),
+    field("prefix", isStored ? "Keys that start with" : "The query's data", prefix, HINT),
   ];
   const show = () => {
     if (!path) return paths(queries);
-    if (params.has("key")) return answer(reader, path, fromHex(params.get("key")));
-    if (!isStored) return answer(reader, path, prefix);
-    return keys(reader, path, prefix, fromHex(params.get("after")));
+    if (params.has("key")) return answer(reader, params, path, fromHex(params.get("key")));
+    if (!isStored) return answer(reader, params, path, parseBytes(prefix));
+    return keys(reader, params, path, prefix);
   };
   const title = path ? h("span.mono", text(path)) : "Paths";
   const height = h("span.muted", `at block ${integer(node.height)}`);
@@ -49,47 +53,60 @@ function paths(queries) {
   return h("ol.rows.state-rows", Object.entries(queries).map(row));
 }
 
-async function keys(reader, path, prefix, after) {
-  const page = { after, limit: KEYS_PER_PAGE };
-  const [{ items, next }, own] = await Promise.all([
-    reader.getCurrent("scan", [path, prefix], page),
-    !prefix && !after.length && unless("refused", reader.getCurrent("query", [path, ""])),
-  ]);
-  const row = ({ key, value }) => {
-    const link = h("a.mono", { href: href("state", { path, key: hex(key) }) }, listed(key));
-    return h("li", { "data-key": hex(key) }, link, h("div", shown(value, true)));
+async function keys(reader, params, path, prefix) {
+  const { items, hasPrevious, links } = await readPage(params, {
+    read: async (from, reverse, limit) => {
+      const page = { after: fromHex(from), reverse, limit };
+      return (await reader.getCurrent("scan", [path, parseBytes(prefix)], page)).items;
+    },
+    nameOf: ({ key }) => hex(key),
+    to: (place) => href("state", { path, prefix: prefix || null, ...place }),
+    labels: ["First", "Previous", "Next"],
+  });
+  const own =
+    !prefix && !hasPrevious && (await unless("refused", reader.getCurrent("query", [path, ""])));
+  const row = (key, name, value) => {
+    const link = h("a", { href: href("state", { path, key: hex(key) }) }, name);
+    return h("li", { "data-key": hex(key) }, link, h("div", listed(value)));
   };
-  const ownRow = own?.value && h("li", h("span.muted", "The path itself"), shown(own.value, true));
-  const to = (key) => href("state", { path, prefix: prefix || null, after: key && hex(key) });
+  const ownRow = own?.value && row([], "The path itself", own.value);
+  const rows = items.map(({ key, value }) => row(key, brief(key), value));
   return [
-    h("ol.rows.state-rows", ownRow, items.map(row)),
+    h("ol.rows.state-rows", ownRow, rows),
     !ownRow && !items.length && note("Nothing is stored here."),
-    (after.length > 0 || next) &&
-      pager("Pages", ["← First", after.length > 0 && to(null)], ["Next →", next && to(next)]),
+    links,
   ];
 }
 
-async function answer(reader, path, data) {
+async function answer(reader, params, path, data) {
   const { value } = await reader.getCurrent("query", [path, data]);
-  const key = data instanceof Uint8Array && note("Key ", h("span.mono", bytes(data)));
-  return [key, value ? h("div.tree", shown(value, false)) : note("There is no value.")];
+  const spelled = copyable(h("span.mono", bytes(data)), spellBytes(data).join(""));
+  const key = params.get("key") && note("Key ", spelled);
+  if (!value) return [key, note("There is no value.")];
+  const parsed = structure(value);
+  const wholeHref = href("state", { ...Object.fromEntries(params), whole: 1 });
+  return [
+    key,
+    parsed && h("div.tree", tree(parsed)),
+    note(`The value, byte for byte: ${count(value.length, "byte")}`),
+    raw(value, params.has("whole"), wholeHref),
+  ];
 }
 
-const listed = (data) => bytes(data, MAX_LISTED_CHARACTERS);
+const brief = (data) => h("span.mono", bytes(data, MAX_LISTED_CHARACTERS));
 
-/** Objects and arrays as trees. Anything else is shown as it is stored, quotes and all. */
-function shown(value, isListed) {
-  const stored = h("span.mono", isListed ? listed(value) : bytes(value));
+function listed(value) {
+  const parsed = structure(value);
+  return parsed ? tree(parsed, { values: MAX_LISTED_VALUES }) : brief(value);
+}
+
+/** The address, object or array that a value holds, or null. */
+function structure(value) {
+  const decoded = decode(value) ?? "";
+  if (/^ldg1\w{48}$/.test(decoded)) return decoded;
   try {
-    const decoded = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(value);
-    if (/^ldg1\w{48}$/.test(decoded)) return tree(decoded);
-    if (!/^[[{]/.test(decoded)) return stored;
-    return tree(parseJson(decoded), isListed ? { values: MAX_LISTED_VALUES } : undefined);
+    return /^[[{]/.test(decoded) ? parseJson(decoded) : null;
   } catch {
-    return stored;
+    return null;
   }
-}
-
-function fromHex(digits) {
-  return Uint8Array.from(digits?.match(/[0-9a-f]{2}/g) ?? [], (pair) => parseInt(pair, 16));
 }

@@ -1,10 +1,11 @@
 // One transaction: where it stands, what it says, and what it did.
 
-import { outcomeBadge, tree } from "./decoded.js";
+import { hex } from "./bytes.js";
+import { outcomeBadge, tree, words } from "./decoded.js";
 import { h } from "./dom.js";
-import { bytes, count, hex, integer, text } from "./format.js";
+import { bytes, count, integer, text } from "./format.js";
 import {
-  blockLink, card, copyButton, facts, heading, href, identifier, shortLink, when,
+  blockLink, card, copyButton, facts, heading, href, identifier, raw, shortLink, when,
 } from "./parts.js";
 
 const MAX_ATTRIBUTES = 200;
@@ -18,7 +19,7 @@ const NOT_IN_A_BLOCK = {
   left_out: "The application left it out of its batch.",
 };
 
-export async function transactionPage({ node, reader, subject }) {
+export async function transactionPage({ node, reader, params, subject }) {
   // Only a success is final: the same bytes can fail first and succeed in a later block.
   const holds = ({ status, code }, sameHeight) => status === "committed" && (!code || sameHeight);
   const receipt = await reader.get("receipt", [subject], {}, { holds });
@@ -28,12 +29,13 @@ export async function transactionPage({ node, reader, subject }) {
     h("a", { href: `v1/txs/${receipt.hash}?body=true` }, "In full, as JSON"),
     tx?.length <= MAX_COPIED_BYTES && copyButton(hex(tx), "Copy as hex"),
   );
+  const rawTx = () => raw(tx, params.has("whole"), href(`tx/${subject}`, { whole: 1 }));
   return [
     heading("Transaction", outcomeBadge(receipt)),
     h("section.card", receiptFacts(receipt, node)),
     decoded !== null && card("Decoded by the application", null, h("div.tree", tree(decoded))),
     events && card("Events", null, eventFacts(events)),
-    tx !== undefined && card(count(tx.length, "raw byte"), whole, h("pre", bytes(tx))),
+    tx !== undefined && card(count(tx.length, "raw byte"), whole, rawTx()),
   ];
 }
 
@@ -64,7 +66,7 @@ function eventFacts(events) {
   );
   const row = ([name, value]) => {
     const link = h("a", { href: href("txs", { event: `${name}=${value}` }) }, "Find all");
-    return [text(name), value !== undefined && h("div.spread", tree(value), link)];
+    return [text(name), value !== undefined && h("div.spread", words(value), link)];
   };
   const omitted = rows.length - MAX_ATTRIBUTES;
   const rest = omitted > 0 && ["…", h("span.muted", `${integer(omitted)} more`)];

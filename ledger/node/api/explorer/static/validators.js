@@ -1,12 +1,13 @@
 // The validators as this node sees them, and the faults that the network has to spare.
 
 import { history, pendingCards } from "./committee.js";
+import { roleSentence } from "./condition.js";
 import { h, svg } from "./dom.js";
-import { blindness, spareFaults, standings } from "./faults.js";
+import { blindness, spareFaults, withHealth } from "./faults.js";
 import { count, integer, milliseconds, text } from "./format.js";
 import { badge, card, facts, heading, identifier, note, orExcuse } from "./parts.js";
 
-const STANDINGS = {
+const HEALTH = {
   self: ["accent", "This node"],
   up: ["good", "Up"],
   thin: ["warn", "Thin margin"],
@@ -14,6 +15,7 @@ const STANDINGS = {
   down: ["bad", "Unreachable"],
   behind: ["warn", "Catching up"],
   caught: ["bad", "Equivocated"],
+  no_coin: ["bad", "No coin share"],
   unknown: ["plain", "Unknown"],
 };
 const BLIND_BECAUSE = {
@@ -30,8 +32,14 @@ export async function validatorsPage({ node, reader }) {
   ];
   const epochs = await orExcuse(reader.epochs().then((all) => history(all, node)));
   const unseen = node.role !== "validator" && note("Ask a validator for the pending changes.");
+  const role = roleSentence(node);
   return [
-    heading("Validators", badge("plain", `Epoch ${integer(node.epoch)}`)),
+    heading(
+      "Validators",
+      badge("plain", `Epoch ${integer(node.epoch)}`),
+      h("span.muted", `Protocol ${node.protocol}`),
+    ),
+    role && h("div.card", note(role)),
     pendingCards(node),
     h("div.columns", validatorsCard(node), toleranceCard(node)),
     card("History", null, epochs, unseen),
@@ -88,12 +96,12 @@ function verdictOn(node, spare) {
 
 export function validatorsCard(node) {
   const scale = h("span.muted", `delay against Δ = ${integer(node.delta_ms)} ms`);
-  const rows = standings(node).map((each) => validatorRow(each, node.delta_ms));
+  const rows = withHealth(node).map((each) => validatorRow(each, node.delta_ms));
   return card(count(node.n, "validator"), scale, h("ol.rows.validators", rows));
 }
 
-function validatorRow({ name, standing, delayMs }, deltaMs) {
-  const [tone, label] = STANDINGS[standing];
+function validatorRow({ name, health, delayMs }, deltaMs) {
+  const [tone, label] = HEALTH[health];
   const measured = delayMs !== null;
   const share = Math.min(Math.max(delayMs / deltaMs, 0.03), 1);
   const bar = measured && svg("rect", { width: `${100 * share}%`, height: "100%", rx: 3 });
@@ -112,7 +120,7 @@ function evidence(node) {
   }
   const row = ({ name, kind, slot }) => [
     text(name),
-    ["Signed conflicting messages: ", text(kind), `, at ${integer(slot)}`],
+    ["It signed two conflicting messages of the kind ", text(kind), `, at ${integer(slot)}.`],
   ];
   const link = h("a", { href: "v1/evidence" }, "The signed messages, as JSON");
   return [facts(...node.evidence.map(row)), note(link)];

@@ -11,6 +11,13 @@ from ledger.primitives.envelope import sign_tx
 from tests.support.cluster import Cluster
 
 SUPPLY = 2**127 + 1
+PHONE = {"width": 360, "height": 640}
+#: For `evaluate_all`: the number of lines over which each element's text runs.
+LINE_COUNTS = """(all) => all.map((each) => {
+    const range = new Range();
+    range.selectNodeContents(each);
+    return new Set([...range.getClientRects()].map((box) => box.top)).size;
+})"""
 
 
 def new_address():

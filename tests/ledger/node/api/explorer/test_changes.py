@@ -18,7 +18,7 @@ def test_a_change_is_shown_while_it_waits_and_afterwards(page, tmp_path):
         page.get_by_role("link", name="See what it waits for").click()
         pending = page.locator(".card", has_text="Pending change")
         expect(pending).to_contain_text("1 approval, of 3 needed")
-        expect(pending).to_contain_text("2 more approvals")
+        expect(pending).to_contain_text("It is waiting for 2 more approvals")
         expect(pending.locator(".chip")).to_have_text(["+ erin", "\u2212 node0"])
         expect(pending.locator(".members li > *")).to_have_text(
             [
@@ -57,3 +57,7 @@ def test_a_change_is_shown_while_it_waits_and_afterwards(page, tmp_path):
 
         page.goto(f"{cluster.urls[0]}/#/validators")
         expect(badges).to_have_text(["Unknown"] * 4)
+        cluster.kill(3)  # the chain is now stalled, which a retired node cannot see
+        page.get_by_role("link", name="Overview").click()
+        expect(page.locator(".state")).to_contain_text("This node is retired from the validators.")
+        expect(page.locator(".state")).not_to_contain_text("Nothing is waiting")

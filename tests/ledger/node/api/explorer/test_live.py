@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from ledger.primitives.kvstore import set_tx
-from tests.ledger.node.api.explorer.chain import FundedCluster, new_address
+from tests.ledger.node.api.explorer.chain import PHONE, FundedCluster, new_address
 from tests.support.cluster import Cluster, wait_until
 from tests.support.nginx import nginx
 
@@ -61,7 +61,9 @@ def test_an_observer_shows_the_chain_but_does_not_claim_to_know_who_is_up(page, 
         observer = cluster.add_observer(cluster.urls[:1])
         page.goto(cluster.start(observer).urls[observer])
         expect(page.locator(".txs")).to_contain_text("seen")
-        expect(page.locator(".state")).to_contain_text("cannot tell an idle network from a stalled")
+        expect(page.locator(".state")).to_contain_text(
+            "an observer. It cannot tell an idle network"
+        )
         expect(page.locator(".validators .badge")).to_have_text(["Unknown"] * 4)
         expect(page.locator(".spare p")).to_have_text(["1 at most", "1 at most"])
 
@@ -85,7 +87,7 @@ def test_pruned_blocks_are_explained(page, tmp_path):
             expect(shown).to_contain_text("were pruned")
 
 
-def test_it_works_under_a_proxys_prefix_and_pages_past_empty_blocks(page, tmp_path):
+def test_it_works_under_a_proxys_prefix_and_looks_past_empty_blocks(page, tmp_path):
     env = {"LEDGER_EMPTY_BLOCK_INTERVAL": "10ms"}
     with (
         Cluster(tmp_path, nodes=1, env=env) as cluster,
@@ -93,10 +95,11 @@ def test_it_works_under_a_proxys_prefix_and_pages_past_empty_blocks(page, tmp_pa
     ):
         top = cluster.start().submit(0, b"long=ago")["height"] + 60
         wait_until(lambda: cluster.height(0) >= top)
-        page.goto(f"{proxy.url}/#/txs?after={top}:0")
-        expect(page.locator("main")).to_contain_text(f"Blocks {top - 49} to {top} have no more")
-        page.get_by_role("link", name="Older").click()
-        expect(page.locator(".txs")).to_contain_text("long")
+        cluster.submit(0, b"just=now")
+        for path in ("", "txs"):
+            page.goto(f"{proxy.url}/#/{path}")
+            rows = page.locator(f'main > [data-key="{path}"] .summary')
+            expect(rows).to_contain_text(["just", "long"])
 
 
 def test_a_lost_connection_is_shown_and_resumed(page, tmp_path):
@@ -105,8 +108,12 @@ def test_a_lost_connection_is_shown_and_resumed(page, tmp_path):
         page.goto(cluster.urls[0])
         expect(page.locator(".txs")).to_contain_text("before")
 
+        page.set_viewport_size(PHONE)
         cluster.kill(0)
         expect(page.get_by_role("alert")).to_contain_text("connection to the node is lost")
+        for offset in (0, 400, 9000):
+            page.evaluate("(offset) => scrollTo(0, offset)", offset)
+            expect(page.get_by_role("alert")).to_be_in_viewport(ratio=0.95)
         expect(page.locator(".state .badge")).to_have_text("Unknown")
         expect(page.locator(".txs")).to_contain_text("before")
 

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from ledger.node.api.server import ALL_ROUTES
-from tests.ledger.node.api.explorer.chain import SUPPLY, FundedCluster, new_address
+from tests.ledger.node.api.explorer.chain import PHONE, SUPPLY, FundedCluster, new_address
 
 pytestmark = pytest.mark.slow
 
@@ -109,6 +109,34 @@ def test_a_large_block_and_a_long_history_are_paged(page, cluster):
     expect(amounts).to_have_text([f"+{n}" for n in range(60, 35, -1)])
     page.get_by_role("link", name="Older").click()
     expect(amounts).to_have_text([f"+{n}" for n in range(35, 10, -1)])
+    for link, top in (("Older", 10), ("Newer", 35), ("Newer", 60)):
+        page.get_by_role("link", name=link).click()
+        expect(amounts).to_have_text([f"+{n}" for n in range(top, 0, -1)[:25]])
+    expect(page.get_by_role("link", name="Newer")).to_have_count(0)
+
+
+def test_a_new_page_opens_at_its_top_and_an_old_one_where_it_was_left(page, cluster):
+    cluster.submit_many(0, [cluster.transfer_tx(cluster.payer, n) for n in range(1, 61)])
+    amounts = page.locator(".txs .amount")
+
+    def arrives(first_amount, offset):
+        expect(amounts.first).to_have_text(first_amount)
+        assert page.evaluate("scrollY") == offset
+
+    page.set_viewport_size(PHONE)
+    page.goto(f"{cluster.urls[0]}/#/txs")
+    (older := page.get_by_role("link", name="Older")).scroll_into_view_if_needed()
+    bottom = page.evaluate("scrollY")
+    assert bottom > 1000
+    older.click()
+    arrives("35", 0)
+    page.evaluate("scrollTo(0, 700)")
+    page.reload()
+    arrives("35", 700)
+    page.go_back()
+    arrives("60", bottom)
+    page.go_forward()
+    arrives("35", 700)
 
 
 def test_transactions_are_paged_across_blocks_and_found_by_event(page, cluster, search):

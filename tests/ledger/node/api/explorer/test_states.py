@@ -1,11 +1,13 @@
 """States that are hard to bring about on cue. A real node serves the page; answers are altered."""
 
+from typing import get_args
 from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import expect
 
-from ledger.models import Status
+from ledger.models import NodeRole, Status
+from tests.ledger.node.api.explorer.chain import LINE_COUNTS, PHONE
 from tests.support.cluster import Cluster
 
 pytestmark = pytest.mark.slow
@@ -71,7 +73,7 @@ def test_a_validator_that_equivocated_counts_once_and_a_lagging_node_counts_itse
     badges = ["Catching up", "Equivocated", "Thin margin", *["Up"] * 5]
     expect(page.locator(".validators .badge")).to_have_text(badges)
     expect(page.locator(".spare p").first).to_have_text("1 more")
-    expect(page.locator("main")).to_contain_text("Signed conflicting messages: vote, at 9")
+    expect(page.locator("main")).to_contain_text("two conflicting messages of the kind vote, at 9.")
 
 
 def test_no_safety_is_claimed_beyond_both_limits(page, visit):
@@ -103,22 +105,69 @@ def test_the_charts_show_what_the_blocks_say(page, cluster, visit):
     page.route("**/v1/blocks/*", answer)
     visit(height=5)
     expect(page.locator(".charts strong")).to_have_text(["5 tx/s", "1.5 s"])
-    rates = [": 13 tx/s", ": 2.5 tx/s", ": 2.5 tx/s", ": 2.5 tx/s"]
+    # Each bar is 0.625 s wide, and nothing was committed between the fourth second and the last.
+    busy = {1: 16, 4: 32, 6: 48, 31: 64}
+    rates = [f": {busy.get(bar, 0)} tx/s" for bar in range(32)]
     gaps = ["after 1 s", "after 2 s", "after 1 s", "Block 5: 40 txs after 16 s"]
     expect(page.locator(".chart title")).to_contain_text([*rates, *gaps])
     expect(page.locator(".chart .over")).to_have_count(1)
 
 
 def test_a_stalled_node_says_what_it_waits_for(page, visit):
-    visit(state="stalled", waiting_for="buffers from <node2>")
-    expect(page.locator(".state > *")).to_have_text(["Stalled", "Buffers from <node2>."])
+    visit(state="stalled", waiting_for="waiting for buffers from <node2>")
+    sentence = "This node is making no progress: waiting for buffers from <node2>."
+    expect(page.locator(".state > *")).to_have_text(["Stalled", sentence])
+
+
+@pytest.mark.parametrize("role", sorted(set(get_args(NodeRole)) - {"validator"}))
+def test_only_a_validator_says_that_nothing_is_waiting(page, visit, role):
+    visit(role=role, state="idle")
+    expect(page.locator(".state")).to_contain_text("cannot tell an idle network from a stalled one")
+
+
+def test_a_chain_that_begins_high_has_pruned_nothing(page, visit):
+    visit("blocks", initial_height=501, first_height=501, height=500)
+    expect(page.locator(".note")).to_have_text(["There are no blocks yet."])
+    page.get_by_role("searchbox").fill("500")
+    page.keyboard.press("Enter")
+    expect(page.locator(".message")).to_contain_text("Height 500 is the state before the first")
+
+
+@pytest.mark.parametrize(("protocol", "needed"), [(1, "ts + 1 = 4"), (2, "n \u2212 ts = 5")])
+def test_the_signatures_that_a_result_needs_follow_the_protocol(
+    page, cluster, visit, protocol, needed
+):
+    epochs = cluster.get(0, "/v1/epochs")
+    epochs["epochs"][0] |= {"protocol": protocol, "t_s": 3, "validators": seated("abcdefgh")}
+    page.route("**/v1/epochs*", lambda route: route.fulfill(json=epochs))
+    visit("block/1")
+    expect(page.locator(".facts")).to_contain_text(f"certified by {needed} of 8 validators.")
+
+
+def test_no_height_is_broken_across_lines_on_a_phone(page, cluster, visit):
+    block = cluster.get(0, "/v1/blocks/1?receipts=true&limit=0")
+
+    def answer(route):
+        height = int(urlsplit(route.request.url).path.rpartition("/")[2])
+        route.fulfill(json=block | {"height": height, "tx_count": 12_345, "path": "subset"})
+
+    page.route("**/v1/blocks/*", answer)
+    page.set_viewport_size(PHONE)
+    for path in ("", "blocks"):
+        visit(path, height=123_456_789_012)
+        heights = page.locator(f'main > [data-key="{path}"]').get_by_text("123,456,789,012")
+        expect(heights.first).to_be_visible()
+        assert max(heights.evaluate_all(LINE_COUNTS)) == 1
+        assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
 
 
 def test_a_halted_node_that_reads_no_blocks_still_says_why(page, visit):
     refusal = {"error": {"code": "unavailable", "message": "this node has halted"}}
     page.route("**/v1/blocks/*", lambda route: route.fulfill(status=503, json=refusal))
     visit(state="halted", waiting_for="header 3 differs")
-    expect(page.locator(".state > *")).to_have_text(["Halted", "Header 3 differs."])
+    expect(page.locator(".state > *")).to_have_text(
+        ["Halted", "This node has halted: header 3 differs."]
+    )
     expect(page.locator(".latest")).to_contain_text("This node has halted.")
 
 

@@ -3,7 +3,6 @@
 import pytest
 from playwright.sync_api import expect
 
-from ledger.util.text import printable
 from tests.support.cluster import Cluster
 
 pytestmark = pytest.mark.slow
@@ -16,24 +15,26 @@ def cluster(browser, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "value",
+    ("value", "shown"),
     [
-        "<img src=x onerror=alert(1)>",
-        "</bdi><script>alert(1)</script>&lt;",
-        "pay \u202e0001\u202c to \u2066b\u200bob",
-        "a\r\nb\t\x00\x1b[2J\x7f\x85\u2028\xa0\U000e0041",
-        '\\":12345678901234567890,"\\',
-        "שלום 世界 🙂",
+        (b"<img src=x onerror=alert(1)>", None),
+        (b"</bdi><script>alert(1)</script>&lt;", None),
+        (b'\\":12345678901234567890,"\\', None),
+        ("שלום 世界 🙂".encode(), None),
+        ("👩\u200d👩\u200d👧 \u0645\u06cc\u200c\u0631\u0648\u0645".encode(), None),
+        ("pay \u202e01 b\u200dob".encode(), r"pay \xe2\x80\xae01 b\xe2\x80\x8dob"),
+        (b"a\r\n\x00\x1b[2J\xff\xc2\xa0 ", r"a\x0d\x0a\x00\x1b[2J\xff\xc2\xa0\x20"),
     ],
 )
-def test_a_value_is_shown_as_the_terminal_shows_it(page, cluster, value):
-    receipt = cluster.submit(0, f"key={value}".encode())
+def test_a_value_is_text_and_has_one_spelling(page, cluster, value, shown):
+    shown = shown or value.decode()
+    receipt = cluster.submit(0, b"key=" + value)
     page.goto(cluster.urls[0])
-    expect(page.locator(".txs .summary").first).to_contain_text(printable(value))
+    expect(page.locator(".txs .summary").first).to_contain_text(shown)
     page.locator(".txs .kind").first.click()
     expect(page.locator("main")).to_contain_text(receipt["hash"])
-    assert page.locator(".tree dd").last.text_content() == printable(value)
-    assert page.locator("pre").text_content() == f"key={printable(value)}"
+    assert page.locator(".tree dd").last.text_content() == shown
+    assert page.locator("pre").text_content() == f"key={shown}"
     assert page.locator("main img, main script").count() == 0
 
 
@@ -41,5 +42,5 @@ def test_a_huge_binary_value_is_cut_short(page, cluster):
     receipt = cluster.submit(0, b"key=" + b"\xff" * 1_000_000)
     page.goto(f"{cluster.urls[0]}/#/tx/{receipt['hash']}")
     expect(page.locator("h2").last).to_have_text("1,000,004 raw bytes")
-    expect(page.locator("pre")).to_contain_text("hex 6b65793dffff")
-    assert len(page.locator("main").text_content()) < 10_000
+    expect(page.locator("pre")).to_contain_text(r"key=\xff\xff")
+    assert len(page.locator("main").text_content()) < 25_000
