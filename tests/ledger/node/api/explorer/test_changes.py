@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.changing import add_candidate, approve, await_status, propose
+from tests.support.changing import add_candidate, approve, await_status, propose, upgrade
 from tests.support.cluster import Cluster
 
 pytestmark = pytest.mark.slow
@@ -61,3 +61,28 @@ def test_a_change_is_shown_while_it_waits_and_afterwards(page, tmp_path):
         page.get_by_role("link", name="Overview").click()
         expect(page.locator(".state")).to_contain_text("This node is retired from the validators.")
         expect(page.locator(".state")).not_to_contain_text("Nothing is waiting")
+
+
+def test_an_upgrade_is_shown_while_it_waits_and_afterwards(page, tmp_path):
+    with Cluster(tmp_path, nodes=1, protocol=1, rules=()) as cluster:
+        status = cluster.start().get(0, "/v1/status")
+        terms = {"protocol": 2, "rules": ["a-rule"], "digest": "00", "expires": status["clock"]}
+        progress = {"approved": [], "ready": [], "approvals_needed": 1, "waiting_for": "approval"}
+        peer = {"index": 1, "name": "old", "connected": True, "delay_ms": 1, "latest_protocol": 1}
+        # One validator's approval takes effect at once, so its waiting is staged.
+        waiting = status | {"changes": [status | terms | progress], "peers": [peer]}
+        page.route("**/v1/status", lambda route: route.fulfill(json=waiting))
+        page.goto(cluster.urls[0])
+        expect(page.locator("main")).to_contain_text("An upgrade is pending.")
+        page.get_by_role("link", name="See what it waits for").click()
+        pending = page.locator(".card", has_text="Pending upgrade")
+        expect(pending.locator(".versions")).to_have_text("Protocol 1 → 2. Rules: + a-rule.")
+        expect(pending).to_contain_text("Cannot run protocol 2old")
+
+        page.unroute("**/v1/status")
+        upgrade(cluster, [0])
+        rules = ", ".join(f"+ {rule}" for rule in cluster.get(0, "/v1/status")["rules"])
+        expect(page.locator(".epochs .versions")).to_have_text(
+            [f"Protocol 1 → 2. Rules: {rules}.", "Protocol 1. No optional rules."]
+        )
+        expect(pending).to_have_count(0)
