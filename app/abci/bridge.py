@@ -10,6 +10,7 @@ limits, so that it replays as it ran.
 
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from hashlib import sha256
 from itertools import accumulate
 from pathlib import Path
@@ -19,10 +20,18 @@ from msgspec.structs import asdict, replace
 
 from app.abci import conventions, translation
 from app.abci.connection import AbciConnection, AbciFailure, Endpoint, NoServerError
-from app.abci.messages import CHECK_AGAIN, CHECK_NEW, PROPOSAL_ACCEPTED, PROPOSAL_REJECTED, Message
+from app.abci.messages import (
+    CHECK_AGAIN,
+    CHECK_NEW,
+    PROPOSAL_ACCEPTED,
+    PROPOSAL_REJECTED,
+    Message,
+    text_of,
+)
 from app.abci.records import (
     AbciAnswer,
     AbciChainState,
+    AbciIdentity,
     AbciQuery,
     BlockReport,
     ValidatorPower,
@@ -30,7 +39,7 @@ from app.abci.records import (
     updated,
 )
 from app.abci.unfinished import UnfinishedBlock, listener_of
-from app.abci.unsupported import UnsupportedFeatures
+from app.abci.unsupported import UnsupportedFeatures, suspecting
 from app.errors import ApplicationError, ApplicationUnavailableError
 from app.interface import (
     Block,
@@ -106,9 +115,15 @@ class AbciApplication(RawApplication):
         self._height = response.last_block_height
         return Info(response.last_block_height, response.last_block_app_hash)
 
+    def identify(self) -> AbciIdentity:
+        response = self._call("query", "info", _INFO_REQUEST)
+        return AbciIdentity(text_of(response.data), text_of(response.version), response.app_version)
+
     def init_chain(self, chain: ChainInfo) -> bytes:
         request = translation.init_chain_request(chain)
-        response = self._call("consensus", "init_chain", request)
+        # CometBFT 1.x moved a validator's key to another field, and panics at the empty one.
+        with suspecting("is built on CometBFT 1.x"):
+            response = self._call("consensus", "init_chain", request)
         self._unsupported.check_init_chain(response, chain)
         if chain.abci:
             validators = translation.validators_of(response.validators) or tuple(
@@ -198,15 +213,9 @@ class AbciApplication(RawApplication):
         request = self._proposal(block.height, block.time_ms, block.txs) | {"hash": block.hash}
         if self._chain.abci:
             self._unfinished.note(block.height, self._listener)
-        try:
+        # Nothing before the first of these requests tells 0.37 from 0.38.
+        with nullcontext() if self._has_finalized else suspecting("speaks ABCI 0.37"):
             response = self._call("consensus", "finalize_block", request)
-        except ApplicationError as error:
-            if self._has_finalized:
-                raise
-            # Nothing before this request tells 0.37 from 0.38.
-            raise type(error)(
-                f"{error}. If it speaks ABCI 0.37, that is the cause: FinalizeBlock needs 0.38"
-            ) from error
         self._has_finalized = True
         if len(response.tx_results) != len(block.txs):
             raise ApplicationError(
@@ -246,7 +255,8 @@ class AbciApplication(RawApplication):
 
     def _connect(self) -> None:
         query = self._connections["query"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
-        query.greet()
+        with suspecting("speaks ABCI 0.34 or older"):
+            query.greet()
         self._listener = listener_of(self._endpoint, query.socket)
         self._connections["mempool"] = AbciConnection(self._endpoint, SILENCE_LIMIT_S)
         self._connections["consensus"] = AbciConnection(self._endpoint, None)

@@ -68,7 +68,11 @@ class Endpoint:
 
 
 class NoServerError(ApplicationUnavailableError):
-    """The application's process is not there, as against slow or cut off."""
+    """The application's process is not running, rather than slow or cut off."""
+
+
+class WrongProtocolError(ApplicationError):
+    """The server has shown that it does not speak ABCI 0.38 over a plain socket."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,7 @@ def take_frames(buffer: bytearray) -> Iterator[bytes]:
 
 
 class AbciConnection:
-    """After any error it is out of step with the server, and good only for closing."""
+    """A connection to the server. After any error it is out of step, and can only be closed."""
 
     def __init__(self, endpoint: Endpoint, silence_limit_s: float | None) -> None:
         self._name = f"the ABCI application at {endpoint.url}"
@@ -151,7 +155,7 @@ class AbciConnection:
             while len(answers) <= count:
                 unsent = self._transfer(unsent)
                 if not count and self._received.startswith(_FLUSHED_OF_0_34):
-                    raise ApplicationError(
+                    raise WrongProtocolError(
                         f"{self._name} speaks ABCI 0.34 or older; this node needs ABCI 0.38"
                     )
                 for data in take_frames(self._received):
@@ -163,7 +167,7 @@ class AbciConnection:
             cause = failures[-1] if failures else error.strerror or error
             raise _unavailable(f"lost {self._name} during {method}: {cause}", error) from error
         except ValueError as error:
-            raise ApplicationError(
+            raise WrongProtocolError(
                 f"{self._name} answered {method} with {error}. It must speak ABCI 0.38 over a "
                 "plain socket, not another version and not gRPC"
             ) from error

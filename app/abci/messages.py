@@ -70,7 +70,13 @@ _SCHEMA: dict[str, _Fields] = {
         "p2p_version": (3, "uint64"),
         "abci_version": (4, "bytes"),
     },
-    "InfoResponse": {"last_block_height": (4, "int64"), "last_block_app_hash": (5, "bytes")},
+    "InfoResponse": {
+        "data": (1, "bytes"),
+        "version": (2, "bytes"),
+        "app_version": (3, "uint64"),
+        "last_block_height": (4, "int64"),
+        "last_block_app_hash": (5, "bytes"),
+    },
     "InitChainRequest": {
         "time": (1, "Time"),
         "chain_id": (2, "bytes"),
@@ -137,7 +143,8 @@ _SCHEMA: dict[str, _Fields] = {
     },
     "Event": {"type": (1, "bytes"), "attributes": (2, ["Attribute"])},
     "Attribute": {"key": (1, "bytes"), "value": (2, "bytes")},
-    "Validator": {"pub_key": (1, "PublicKey"), "power": (2, "int64")},
+    # The last field is CometBFT 1.x's, and is read only to recognise that version.
+    "Validator": {"pub_key": (1, "PublicKey"), "power": (2, "int64"), "key_of_v1": (3, "bytes")},
     "PublicKey": {"ed25519": (1, "bytes"), "secp256k1": (2, "bytes")},
     "CommitInfo": {"votes": (2, ["Vote"])},
     "Vote": {"validator": (1, "Voter"), "block_id_flag": (3, "int32")},

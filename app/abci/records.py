@@ -70,6 +70,14 @@ class BlockReport(Struct, frozen=True, array_like=True):
     chain_state: AbciChainState | None = None
 
 
+class AbciIdentity(Struct, frozen=True):
+    """What an application says of itself in answer to Info."""
+
+    data: str
+    version: str
+    app_version: int
+
+
 class AbciQuery(Struct, frozen=True):
     """Height 0 is the latest."""
 

@@ -5,8 +5,11 @@ no effect: halting there would let whoever can send the transaction stop the cha
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from app.abci import conventions
+from app.abci.connection import WrongProtocolError
 from app.abci.messages import Message
 from app.errors import ApplicationError
 from app.interface import ChainInfo
@@ -16,13 +19,29 @@ _TOO_OLD = "This chain's genesis has no `abci` section"
 logger = logging.getLogger(__name__)
 
 
+@contextmanager
+def suspecting(other_version: str) -> Iterator[None]:
+    """Add a likely cause to a failure at the point where that version of ABCI would fail."""
+    try:
+        yield
+    except ApplicationError as error:
+        if isinstance(error, WrongProtocolError):
+            raise
+        advice = f"If it {other_version}, that is the cause: this node needs ABCI 0.38"
+        raise type(error)(f"{error}. {advice}") from error
+
+
 class UnsupportedFeatures:
-    """Looks through responses. What would recur in every block is logged only the first time."""
+    """Checks responses for such requests. One that would recur in every block is logged once."""
 
     def __init__(self) -> None:
         self._logged: set[str] = set()
 
     def check_init_chain(self, response: Message, chain: ChainInfo) -> None:
+        if any(validator.key_of_v1 for validator in response.validators):
+            raise WrongProtocolError(
+                "the ABCI application is built on CometBFT 1.x; this node needs ABCI 0.38"
+            )
         if response.consensus_params.abci.vote_extensions_enable_height:
             raise ApplicationError(
                 "the ABCI application's InitChain enables vote extensions, which are not supported"

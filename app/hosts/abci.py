@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from app.abci.bridge import AbciApplication
-from app.abci.records import AbciAnswer, AbciQuery, BlockReport
+from app.abci.records import AbciAnswer, AbciIdentity, AbciQuery, BlockReport
 from app.hosts.base import Guard, Host, Versions
 from app.interface import Block, TxResult
 
@@ -33,6 +33,9 @@ class AbciHost(Host):
 
     def recheck_txs(self, txs: Sequence[bytes]) -> Sequence[TxResult]:
         return self.application.recheck_txs(txs)
+
+    def identify_abci(self) -> AbciIdentity:
+        return self.application.identify()
 
     def ask_abci(self, query: AbciQuery) -> AbciAnswer:
         return self.application.ask(query)

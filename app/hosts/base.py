@@ -10,7 +10,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, Protocol
 
-from app.abci.records import AbciAnswer, AbciQuery, BlockReport
+from app.abci.records import AbciAnswer, AbciIdentity, AbciQuery, BlockReport
 from app.interface import OK, Block, ChainInfo, Query, RawApplication, TxResult
 from app.kit.dry_run import DryRun
 from app.kit.invoker import Writes
@@ -109,6 +109,10 @@ class Host:
 
     def describe(self) -> dict[str, Any]:
         raise _unsupported("describe itself")
+
+    def identify_abci(self) -> AbciIdentity | None:
+        """Return what an ABCI application says of itself, or None for any other application."""
+        return None
 
     def ask_abci(self, query: AbciQuery) -> AbciAnswer | None:
         """Answer a query in ABCI's own terms, or return None if the application has none."""

@@ -4,7 +4,7 @@ from typing import Generic, Literal, TypeVar
 
 import msgspec
 
-from app.abci.records import AbciAnswer, AbciQuery, BlockReport
+from app.abci.records import AbciAnswer, AbciIdentity, AbciQuery, BlockReport
 from app.interface import ChainInfo, Query, QueryResult, TxResult
 from app.kit.dry_run import DryRun
 from app.kit.listing import Page, Scan
@@ -150,7 +150,7 @@ class CheckTxs(Request[Verdicts]):
 
 
 class CheckTx(Request[TxResult]):
-    """Check one transaction of a `CheckTxs` that overran, so that it can fail alone."""
+    """Check one transaction: for a client, or because its `CheckTxs` overran."""
 
     tx: bytes
 
@@ -210,6 +210,10 @@ class AskAbci(Request[AbciAnswer | None]):
     """The reply is None if the application is not an ABCI one."""
 
     query: AbciQuery
+
+
+class IdentifyAbci(Request[AbciIdentity | None]):
+    """The reply is None if the application is not an ABCI one."""
 
 
 class Describe(Request[list[bytes]]):
@@ -283,6 +287,6 @@ class ReadChunk(Request[bytes | None]):
 
 
 #: The reads during which an application may read from its node: see `Host.calls_back`.
-AnyQuery = RunQuery | AskAbci
+AnyQuery = RunQuery | AskAbci | IdentifyAbci | CheckTx
 #: The reads that can run an application's code. A reader takes no others.
 ApplicationRead = CheckTx | RunQuery | Describe | ScanKeys | Simulate | DescribeApplication

@@ -25,7 +25,11 @@ class KeyValueStore(SimpleApp):
 
     async def info(self, request):
         return types.ResponseInfo(
-            last_block_height=self.state["height"], last_block_app_hash=app_hash_of(self.state)
+            data="kvstore",
+            version="1.0",
+            app_version=1,
+            last_block_height=self.state["height"],
+            last_block_app_hash=app_hash_of(self.state),
         )
 
     async def init_chain(self, request):

@@ -14,8 +14,8 @@ from typing import TypeVar
 
 import msgspec
 
-from app.abci.records import AbciAnswer, AbciQuery, BlockReport
-from app.interface import Query
+from app.abci.records import AbciAnswer, AbciIdentity, AbciQuery, BlockReport
+from app.interface import Query, TxResult
 from app.kit.listing import Scan
 from consensus.chain.archive import Archive
 from consensus.validators.committee import Committee
@@ -260,6 +260,17 @@ class NodeService:
         self._require_state()
         await self._mempool.until_rechecked()  # the SDK simulates on its CheckTx state
         return await self._read(messages.AskAbci(query))
+
+    async def identify_abci(self) -> AbciIdentity | None:
+        """Ask an ABCI application for its name and versions. Return None for any other."""
+        self._require_state()
+        return await self._read(messages.IdentifyAbci())
+
+    async def check(self, tx: bytes) -> TxResult:
+        """Have the application check a transaction, without queueing it."""
+        self._require_state()
+        await self._mempool.until_rechecked()
+        return await self._read(messages.CheckTx(tx))
 
     async def scan(self, scan: Scan, min_height: int = 0) -> ScanPage:
         found = await self._read_state(messages.ScanKeys(scan), min_height)

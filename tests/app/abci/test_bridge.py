@@ -224,6 +224,25 @@ def test_abci_0_34_is_named(tmp_path):
     assert not isinstance(raised.value, ApplicationUnavailableError)
 
 
+def test_abci_0_34_is_suspected_of_a_server_that_quits_at_the_first_message(tmp_path):
+    with (
+        Listener(lambda link: link.recv(1024)) as old,
+        pytest.raises(ApplicationUnavailableError, match=r"If it speaks ABCI 0\.34"),
+    ):
+        AbciApplication(old.address).open(tmp_path, CHAIN)
+
+
+# A response with one validator: power 1, and its key in field 3.
+INIT_CHAIN_OF_V1 = b"\x32\x26\x12\x24\x10\x01\x1a\x20" + KEYS[1]
+
+
+@pytest.mark.parametrize("answer", [HANG_UP, INIT_CHAIN_OF_V1], ids=["panics", "answers"])
+def test_cometbft_1_is_named(server, application, answer):
+    server.answers["init_chain"] = answer
+    with pytest.raises(ApplicationError, match=r"is built on CometBFT 1\.x"):
+        application.init_chain(CHAIN)
+
+
 def test_abci_0_37_is_named(server, application):
     server.answers["finalize_block"] = types.ResponseException("Unknown request")
     with pytest.raises(ApplicationError, match=r"Unknown request.*ABCI 0\.37"):

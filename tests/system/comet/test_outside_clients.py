@@ -14,12 +14,6 @@ from tests.support.outside import Program, binary_from, get, pyabci_kvstore, res
 pytestmark = pytest.mark.slow
 
 COSMJS = "@cosmjs/tendermint-rpc@0.39.0"
-#: Fields of CometBFT's answers that ours lack, as docs/cometbft.md says.
-ABSENT = (
-    "abci_info.response.data",
-    "abci_info.response.version",
-    "abci_info.response.app_version",
-)
 
 
 def test_cosmjs(tmp_path):
@@ -97,6 +91,7 @@ async def answers_of(url):
         "consensus_params": {"height": height},
         "genesis_chunked": {"chunk": 0},
         "net_info": {},
+        "check_tx": {"tx": '"g=h"'},
         "block_results": {"height": height},
         "blockchain": {"minHeight": height, "maxHeight": height},
         "broadcast_tx_sync": {"tx": '"c=d"'},
@@ -119,8 +114,6 @@ async def test_answers_have_the_fields_and_types_of_a_real_cometbft_node(tmp_pat
         Cluster(tmp_path, nodes=1, app=application.address) as cluster,
     ):
         ours = await answers_of(cluster.start().urls[0])
-    assert {path: kind for path, kind in theirs.items() if ours.get(path) != kind}.keys() == set(
-        ABSENT
-    )
+    assert {path: kind for path, kind in theirs.items() if ours.get(path) != kind} == {}
     # In a Tx event CometBFT leaves out what is zero or empty.
     assert [path for path in ours if path not in theirs and not path.startswith("Tx.data")] == []

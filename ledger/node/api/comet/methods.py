@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from app.abci import conventions
-from app.abci.records import AbciAnswer, AbciQuery
+from app.abci.records import AbciAnswer, AbciIdentity, AbciQuery
+from app.interface import MAX_TX_BYTES
 from ledger.errors import (
     NotFoundError,
     PrunedError,
     RefusedError,
     RequestError,
+    UnavailableError,
     WaitTimeoutError,
 )
 from ledger.models import Receipt
@@ -46,9 +48,13 @@ async def status(service: NodeService, given: params.NoParams) -> Json:
 
 
 async def abci_info(service: NodeService, given: params.NoParams) -> Json:
-    """Say how far the application has come."""
+    """Say what the application is, and how far it has come."""
     now = service.status()
-    return {"response": {"last_block_height": str(now.height), "last_block_app_hash": now.app_hash}}
+    response: Json = {"last_block_height": str(now.height), "last_block_app_hash": now.app_hash}
+    with suppress(UnavailableError):  # the application is down, and its height is still known
+        own = AbciIdentity(service.genesis.app or "", now.version, now.app_version)
+        response |= shapes.identity(await service.identify_abci() or own)
+    return {"response": response}
 
 
 async def abci_query(service: NodeService, given: params.AbciQueryParams) -> Json:
@@ -79,6 +85,13 @@ async def broadcast_tx_commit(service: NodeService, given: params.Broadcast) -> 
         "hash": upper_hex(receipt.hash),
         "height": str(receipt.height or 0),
     }
+
+
+async def check_tx(service: NodeService, given: params.Broadcast) -> Json:
+    """Have the application check a transaction, without submitting it."""
+    if not 0 < len(given.tx) <= MAX_TX_BYTES:
+        raise RequestError(f"a transaction must have 1 to {MAX_TX_BYTES} bytes")
+    return shapes.check_result(await service.check(given.tx))
 
 
 async def tx(service: NodeService, given: params.Tx) -> Json:
@@ -338,6 +351,7 @@ METHODS = {
         Method(broadcast_tx_async, params.Broadcast),
         Method(broadcast_tx_sync, params.Broadcast),
         Method(broadcast_tx_commit, params.Broadcast),
+        Method(check_tx, params.Broadcast),
         Method(tx, params.Tx),
         Method(tx_search, params.TxSearchParams),
         Method(block, params.AtHeight),

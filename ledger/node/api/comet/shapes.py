@@ -9,10 +9,14 @@ from datetime import datetime
 from hashlib import sha256
 from typing import Any, TypeAlias
 
+from msgspec.structs import asdict
+
 from app.abci import conventions
-from app.abci.records import AbciAnswer, BlockReport, ValidatorPower
+from app.abci.records import AbciAnswer, AbciIdentity, BlockReport, ValidatorPower
+from app.interface import TxResult
 from consensus.validators.committee import Committee
 from ledger.models import Block, Receipt, SignedHeader, Status, ValidatorInfo, as_datetime
+from ledger.node.core.views import refused_receipt
 from ledger.util.hostport import HostPort
 
 Json: TypeAlias = dict[str, Any]
@@ -50,6 +54,16 @@ def tx_result(receipt: Receipt | None = None) -> Json:
         "events": [event(each.type, each.attributes) for each in receipt.events or ()],
         "codespace": receipt.codespace or "",
     }
+
+
+def check_result(result: TxResult) -> Json:
+    events = [event(each.type, each.attributes) for each in result.events]
+    return tx_result(refused_receipt(b"", result)) | {"data": result.data or None, "events": events}
+
+
+def identity(given: AbciIdentity) -> Json:
+    """As in CometBFT, what is empty or zero is left out."""
+    return {name: str(value) for name, value in asdict(given).items() if value}
 
 
 def block_events(report: BlockReport) -> list[Json]:

@@ -150,3 +150,10 @@ def test_all_transactions_are_listed_either_way_across_empty_blocks(tmp_path):
             for seen, after in enumerate(places):
                 found = cluster.get(0, f"/v1/txs?order={order}&limit=2{after}")["results"]
                 assert found == receipts[seen : seen + 2]
+
+
+def test_comets_check_and_info_work_on_an_application_that_is_not_abci(cluster):
+    refused = cluster.get(0, "/check_tx?tx=0x61")["result"]
+    assert refused["code"] != 0 and "key=value" in refused["log"]
+    assert cluster.get(0, "/check_tx?tx=0x613d62")["result"]["code"] == 0
+    assert cluster.get(0, "/abci_info")["result"]["response"]["data"] == "kvstore"

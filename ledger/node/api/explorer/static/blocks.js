@@ -58,7 +58,7 @@ export async function blocksPage({ node, reader, params }) {
   const hasOlder = older >= node.first_height;
   const links = pager(
     "Pages",
-    ["← Newer", top < node.height && href("blocks", { from: newer < node.height ? newer : null })],
+    ["← Newer", top < node.height && href("blocks", newer < node.height ? { from: newer } : {})],
     ["Older →", hasOlder && href("blocks", { from: older })],
   );
   return [

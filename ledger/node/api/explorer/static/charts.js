@@ -5,7 +5,7 @@ import { count, duration, integer, timestamp } from "./format.js";
 import { card, href, note } from "./parts.js";
 
 const CHARTED_BLOCKS = 33;
-const THROUGHPUT_BARS = 32;
+const [MIN_THROUGHPUT_BARS, MAX_THROUGHPUT_BARS] = [4, 32];
 // An idle chain makes no blocks, and one such pause would flatten every other bar.
 const MAX_BAR_IN_MEDIANS = 5;
 // On a chain that outruns the page, each drawing would otherwise read all the blocks anew.
@@ -35,10 +35,13 @@ export async function charts(node, reader) {
 
 function throughput(steps, start) {
   const spanMs = steps.at(-1).sinceMs;
-  const widthMs = spanMs / THROUGHPUT_BARS;
+  // A bar that was narrower than the usual gap would show steady load as spikes.
+  const fitting = Math.floor(spanMs / (2 * sortedGaps(steps)[(steps.length - 1) >> 1]));
+  const length = Math.min(Math.max(fitting, MIN_THROUGHPUT_BARS), MAX_THROUGHPUT_BARS);
+  const widthMs = spanMs / length;
   // A block's transactions count at its own time. The pause before it may have been idle.
-  const barOf = ({ sinceMs }) => Math.max(Math.ceil((sinceMs * THROUGHPUT_BARS) / spanMs) - 1, 0);
-  const bars = Array.from({ length: THROUGHPUT_BARS }, (_, at) => {
+  const barOf = ({ sinceMs }) => Math.max(Math.ceil((sinceMs * length) / spanMs) - 1, 0);
+  const bars = Array.from({ length }, (_, at) => {
     const within = steps.filter((each) => barOf(each) === at);
     const value = (1000 * sum(within.map((each) => each.tx_count))) / widthMs;
     return { value, label: `${timestamp(Date.parse(start) + at * widthMs)}: ${rate(value)}` };
@@ -50,7 +53,7 @@ function throughput(steps, start) {
 }
 
 function blockTime(steps) {
-  const gaps = steps.map((each) => each.gapMs).sort((a, b) => a - b);
+  const gaps = sortedGaps(steps);
   const median = (gaps[(gaps.length - 1) >> 1] + gaps[gaps.length >> 1]) / 2;
   const bars = steps.map(({ height, gapMs, tx_count: txCount }) => ({
     value: gapMs,
@@ -88,6 +91,10 @@ function chart(title, figure, bars, top, format, ends) {
 function rate(perSecond) {
   const digits = perSecond < 100 ? { maximumSignificantDigits: 2 } : { maximumFractionDigits: 0 };
   return `${perSecond.toLocaleString("en-US", digits)} tx/s`;
+}
+
+function sortedGaps(steps) {
+  return steps.map((each) => each.gapMs).sort((a, b) => a - b);
 }
 
 function sum(numbers) {

@@ -76,7 +76,7 @@ function brief(value) {
 
 /** A value as nested lists, up to a number of values and a depth. */
 export function tree(value, budget = { values: MAX_TREE_VALUES }, depth = 0) {
-  if (!isContainer(value)) return leaf(value);
+  if (!isContainer(value)) return leaf(value, budget.characters);
   const entries = Object.entries(value);
   if (entries.length === 0) return h("span.mono", Array.isArray(value) ? "[]" : "{}");
   if (depth === MAX_TREE_DEPTH) return brief(value);
@@ -89,8 +89,8 @@ export function tree(value, budget = { values: MAX_TREE_VALUES }, depth = 0) {
   return facts(...rows, omitted > 0 && ["…", h("span.muted", `${integer(omitted)} more`)]);
 }
 
-function leaf(value) {
-  return isAddress(value) ? words(value) : h("span.mono", scalar(value));
+function leaf(value, maxCharacters) {
+  return isAddress(value) ? words(value) : h("span.mono", scalar(value, maxCharacters));
 }
 
 /** Show what can only be text, and so needs no quotes. An address becomes a link. */

@@ -14,7 +14,7 @@ import { unless } from "./reader.js";
 // A key's own page shows the rest.
 const MAX_LISTED_CHARACTERS = 200;
 const MAX_LISTED_VALUES = 8;
-const HINT = "Text, with \\xNN for any byte";
+const HINT = "Text, or \\xNN bytes";
 
 export async function statePage({ node, reader, params }) {
   const [path, prefix] = [params.get("path")?.trim() || null, params.get("prefix") ?? ""];
@@ -97,7 +97,8 @@ const brief = (data) => h("span.mono", bytes(data, MAX_LISTED_CHARACTERS));
 
 function listed(value) {
   const parsed = structure(value);
-  return parsed ? tree(parsed, { values: MAX_LISTED_VALUES }) : brief(value);
+  const budget = { values: MAX_LISTED_VALUES, characters: MAX_LISTED_CHARACTERS };
+  return parsed ? tree(parsed, budget) : brief(value);
 }
 
 /** The address, object or array that a value holds, or null. */

@@ -84,6 +84,20 @@ def test_the_consensus_parameters_follow_the_applications_updates(url):
     assert "height must be from 1 to" in complaint(get(url, "consensus_params", height=0))
 
 
+def test_abci_info_passes_on_what_the_application_says_of_itself(server, url):
+    server.answers["info"] = types.ResponseInfo("shop", "v1.2", 7, last_block_height=1)
+    info = result(get(url, "abci_info"))["response"]
+    del server.answers["info"]
+    assert (info["data"], info["version"], info["app_version"]) == ("shop", "v1.2", "7")
+
+
+def test_check_tx_gives_the_verdict_and_submits_nothing(url):
+    verdicts = [result(get(url, "check_tx", tx=tx)) for tx in ('"good"', '"bad"')]
+    assert [(each["code"], each["codespace"]) for each in verdicts] == [(0, "auth"), (4, "auth")]
+    result(get(url, "broadcast_tx_commit", tx='"sent after it"'))
+    assert "not found" in complaint(get(url, "tx", hash="0x" + hash_of(b"good")))
+
+
 def test_a_query_passes_its_height_in_and_the_proof_out(server, url):
     server.answers["query"] = lambda request: types.ResponseQuery(
         height=request.height,

@@ -105,9 +105,9 @@ def test_the_charts_show_what_the_blocks_say(page, cluster, visit):
     page.route("**/v1/blocks/*", answer)
     visit(height=5)
     expect(page.locator(".charts strong")).to_have_text(["5 tx/s", "1.5 s"])
-    # Each bar is 0.625 s wide, and nothing was committed between the fourth second and the last.
-    busy = {1: 16, 4: 32, 6: 48, 31: 64}
-    rates = [f": {busy.get(bar, 0)} tx/s" for bar in range(32)]
+    # Each bar is 2 s wide, and nothing was committed between the fourth second and the last.
+    busy = {0: 5, 1: 25, 9: 20}
+    rates = [f": {busy.get(bar, 0)} tx/s" for bar in range(10)]
     gaps = ["after 1 s", "after 2 s", "after 1 s", "Block 5: 40 txs after 16 s"]
     expect(page.locator(".chart title")).to_contain_text([*rates, *gaps])
     expect(page.locator(".chart .over")).to_have_count(1)
