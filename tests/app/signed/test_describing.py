@@ -1,12 +1,10 @@
 """A message as the API shows it to people."""
 
-from pydantic import BaseModel
-
 from app.signed.messages import describe_message
 from ledger import Message
 
 
-class Part(BaseModel):
+class Part(Message):
     tag: bytes
 
 
