@@ -3,9 +3,9 @@
 import asyncio
 import time
 from binascii import hexlify
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from enum import IntEnum
-from functools import partial
 from typing import overload
 
 import msgspec
@@ -25,10 +25,6 @@ class TxStage(IntEnum):
     SETTLED = 4
 
 
-#: Most submissions get this receipt, and a template is much faster than the pydantic model.
-ACCEPTED_JSON = b'{"hash":"%b","status":"accepted"}'
-
-
 class Share:
     """What one client has in the mempool."""
 
@@ -45,29 +41,16 @@ class Pending(msgspec.Struct, eq=False, gc=False):
     share: Share
     stage: TxStage = TxStage.QUEUED
     submitted_s: float = msgspec.field(default_factory=time.monotonic)
-    waiters: list[tuple[TxStage, Callable[[], None]]] | None = None
+    waiters: list[tuple[TxStage, asyncio.Future[None]]] | None = None
     #: Most clients have their answer before this is set, so a receipt is made only on request.
     outcome: Receipt | TxRecord | None = None
 
     def advance(self, stage: TxStage) -> None:
         if stage > self.stage:
             self.stage = stage
-            if self.waiters:
-                for awaited, wake in tuple(self.waiters):
-                    if awaited <= stage:
-                        wake()
-
-    def watch(self, stage: TxStage, wake: Callable[[], None]) -> None:
-        """Call `wake` at this stage, which may be at once, and at each later one."""
-        if self.waiters is None:
-            self.waiters = []
-        self.waiters.append((stage, wake))
-        if self.stage >= stage:
-            wake()
-
-    def unwatch(self, stage: TxStage, wake: Callable[[], None]) -> None:
-        if self.waiters and (stage, wake) in self.waiters:
-            self.waiters.remove((stage, wake))
+            for awaited, waiter in self.waiters or ():
+                if awaited <= stage and not waiter.done():
+                    waiter.set_result(None)
 
     def receipt(self, duplicate: bool = False) -> Receipt:
         if self.outcome is None:
@@ -79,12 +62,10 @@ class Pending(msgspec.Struct, eq=False, gc=False):
             receipt = self.outcome
         return receipt.model_copy(update={"duplicate": True}) if duplicate else receipt
 
-    def accepted_json(self) -> bytes:
-        return ACCEPTED_JSON % hexlify(self.hash)
-
     def receipt_json(self, duplicate: bool) -> bytes:
         if self.stage is TxStage.ACCEPTED and not duplicate:
-            return self.accepted_json()
+            # Most submissions get this receipt, and a template is much faster than the model.
+            return b'{"hash":"%b","status":"accepted"}' % hexlify(self.hash)
         return self.receipt(duplicate).model_dump_json(exclude_unset=True).encode()
 
 
@@ -117,25 +98,15 @@ class RequestReceipts(Sequence[Receipt]):
 
 async def reached(entries: Sequence[Pending], stage: TxStage, timeout_s: float) -> None:
     """Return when every entry is at the stage or past it, or when the time runs out."""
-    loop = asyncio.get_running_loop()
-    deadline = loop.time() + timeout_s
-    # Entries advance in order, so once the last is there the others seldom need a wait.
-    for entry in reversed(entries):
-        if entry.stage >= stage:
-            continue
-        woken = loop.create_future()
-        wake = partial(_wake, woken)
-        timer = loop.call_at(deadline, wake)
-        entry.watch(stage, wake)
-        try:
-            await woken
-        finally:
-            timer.cancel()
-            entry.unwatch(stage, wake)
-        if entry.stage < stage:
-            return
-
-
-def _wake(wake: asyncio.Future[None]) -> None:
-    if not wake.done():
-        wake.set_result(None)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            # Entries advance in order, so once the last is there the others seldom need a wait.
+            for entry in reversed(entries):
+                if entry.stage < stage:
+                    waiter = (stage, asyncio.get_running_loop().create_future())
+                    entry.waiters = entry.waiters or []
+                    entry.waiters.append(waiter)
+                    try:
+                        await waiter[1]
+                    finally:
+                        entry.waiters.remove(waiter)
