@@ -2,7 +2,8 @@
 
 A node calls `open`, then `info`, then `init_chain` if the application is at height 0. After that
 come `finalize_block` and `commit` for each block in order, with `check_tx` and `query` between
-blocks. All calls come from one thread. Whatever a method raises halts the node.
+blocks. All calls come from one thread. Whatever a method raises halts the node, except that a check
+or a query fails alone unless it raises `ApplicationError`.
 """
 
 from abc import ABC, abstractmethod

@@ -170,12 +170,16 @@ class ReceiptLog:
         """Where each transaction first succeeded."""
         tokens = [tx_hash[:_HASH_TOKEN_BYTES] for tx_hash in tx_hashes]
         present = self._successes.present(tokens)
-        return [
-            self._confirmed(self._successes, tx_hash, descending=False)
+        kept = self._kept_locations()
+        candidates = sorted(  # by block, so that each block's hashes are read once
+            (next(self._successes.find(token, *kept, descending=False), (0, 0)), at)
+            for at, token in enumerate(tokens)
             if token in present
-            else None
-            for tx_hash, token in zip(tx_hashes, tokens, strict=True)
-        ]
+        )
+        found: list[Location | None] = [None] * len(tokens)
+        for _, at in candidates:
+            found[at] = self._confirmed(self._successes, tx_hashes[at], descending=False)
+        return found
 
     def search(
         self, tags: Sequence[str], *, after: Location | None, descending: bool, limit: int

@@ -12,6 +12,7 @@ class AbciHost(Host):
     application: AbciApplication
 
     calls_back = True  # the Cosmos SDK does, to look up a block or a receipt
+    must_finish_block = True  # or the application must be restarted: see `app.abci.unfinished`
     check_guard = read_guard = Guard.NONE  # the bridge has a time limit of its own
 
     def resume(self, time_ms: int, report: BlockReport | None) -> None:

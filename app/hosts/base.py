@@ -48,6 +48,8 @@ class Interruption(KeyboardInterrupt):
 class Host:
     #: Whether the application may read from its node while it answers a query.
     calls_back = False
+    #: Whether a block that has begun must be finished even if the node is killed.
+    must_finish_block = False
     # A raw application's store may not survive a fork or an interruption.
     check_guard = Guard.RESTART
     read_guard = Guard.RESTART
@@ -122,7 +124,7 @@ class Host:
         """Take hold of the state in a new fork. The parent writes nothing until this returns."""
 
     def recover(self) -> None:
-        """Forget what a check had done when it was interrupted."""
+        """Forget what a check had done when it was interrupted or crashed."""
 
     # Tests
 

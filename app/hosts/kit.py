@@ -64,7 +64,7 @@ class KitHost(Host):
         self._invoker.store.reopen_in_fork()
 
     def recover(self) -> None:
-        self._invoker.changes.forgive(Interruption)
+        self._invoker.changes.forgive((Interruption, MemoryError))
         self._invoker.forget_effects()
 
     def watch(

@@ -159,9 +159,9 @@ class UndoableState(State):
         """Forget the writes since `settle`, or all if it was not called."""
         self._writes = dict(self._settled or {})
 
-    def forgive(self, interruption: type[BaseException]) -> None:
-        """An interruption that was caught inside the store is no failure of the store."""
-        if isinstance(self._store_failure, interruption):
+    def forgive(self, harmless: tuple[type[BaseException], ...]) -> None:
+        """Forget an exception that was raised inside the store but is no failure of the store."""
+        if isinstance(self._store_failure, harmless):
             self._store_failure = None
 
     def take(self) -> dict[bytes, bytes | None]:

@@ -1,9 +1,10 @@
 """The node's end of one socket to the application process, or to a reader that it has forked."""
 
 import asyncio
+import logging
 import socket
 from collections import deque
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Self, get_args
 
 import msgspec
@@ -16,6 +17,9 @@ from ledger.executor.messages import Failure, Reply, Request
 
 _READ_BUFFER_BYTES = 4 * 1024 * 1024
 _decode_results = msgspec.msgpack.Decoder(list[TxResult]).decode
+_CRASHES_REMEMBERED = 1024
+
+log = logging.getLogger(__name__)
 
 
 class DeferredError(Exception):
@@ -27,6 +31,10 @@ class DeferredError(Exception):
 
 class OverrunError(Exception):
     """The application's code was stopped, because it had taken too long."""
+
+
+class CrashError(Exception):
+    """A check or a read ran out of memory, killed its process, or raised what the kit passes on."""
 
 
 class Channel:
@@ -103,7 +111,15 @@ def _survivable(failure: Failure) -> Exception:
             return RefusedError(failure.message, failure.code)
         case "overrun":
             return OverrunError()
+        case "crashed":
+            _log_once(failure.message, failure.place)
+            return CrashError(f"the application raised {failure.message}")
     raise ApplicationError(failure.message)
+
+
+@lru_cache(_CRASHES_REMEMBERED)
+def _log_once(exception: str, place: str) -> None:
+    log.error("a check or read raised %s (%s); repeats will not be logged", exception, place)
 
 
 @cache

@@ -11,30 +11,24 @@ import socket
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any, cast
+from typing import Any
 
 from app.errors import ApplicationError, ApplicationUnavailableError
-from app.interface import OK, TxResult
-from ledger.executor.channel import Channel, DeferredError, OverrunError
+from ledger.executor.channel import Channel, CrashError, OverrunError
 from ledger.executor.messages import (
     AnyQuery,
     ApplicationRead,
-    CheckTx,
     CheckTxs,
-    FindSucceeded,
     Fork,
     Forked,
     Reply,
     Request,
     Setup,
-    Verdicts,
 )
-from ledger.executor.readers import ReaderLostError, Readers
-from ledger.primitives.codes import Code
+from ledger.executor.readers import Readers
 
 #: How long the application gets to write out its state when the node stops.
 STOP_TIMEOUT_S = 30
-_RETRY_S = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +40,9 @@ class ExecutorClient:
     #: Carries nothing but the sockets for new readers.
     _sockets: socket.socket
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, lock: int | None) -> None:
         self._setup = setup
+        self._shared_lock = [] if lock is None else [lock]
         #: As `Opened` reports it. No query is sent before the application is open.
         self.calls_back = False
         self.readers = Readers(self._fork, setup.time_limit_s)
@@ -62,11 +57,7 @@ class ExecutorClient:
 
     async def call(self, request: Request[Reply]) -> Reply:
         """Send one of the node's own requests, which go ahead of clients' reads."""
-        try:
-            return await self._blocks.ask(request)
-        except OverrunError:
-            assert isinstance(request, CheckTxs)
-            return cast(Reply, await self._check_apart(request))
+        return await self._blocks.ask(request)
 
     def read(self, request: Request[Reply]) -> asyncio.Future[Reply]:
         """Send a client's read. If it raises `DeferredError`, send it again to `readers`."""
@@ -83,21 +74,19 @@ class ExecutorClient:
         """Pass replies to their requests. Raises if the process fails, which ends the node."""
         while True:
             status = await self._until_exit()
-            if status != -signal.SIGALRM:
-                cause = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
-                raise ApplicationError(f"the application process {cause}")
-            await self._restart()
+            await self._restart(status)
 
     async def start(self) -> None:
         """Start the process, which ends when its sockets close."""
         ours, theirs = zip(*(socket.socketpair() for _ in range(3)), strict=True)
         descriptors = [link.detach() for link in theirs]
+        passed = descriptors + self._shared_lock
         try:
             # -P keeps the working folder, which may hold a user's own `app.py`, off the path.
             self._process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "ledger.executor.process", *map(str, descriptors)),
+                *(sys.executable, "-P", "-m", "ledger.executor.process", *map(str, passed)),
                 stdin=asyncio.subprocess.DEVNULL,
-                pass_fds=descriptors,
+                pass_fds=passed,
             )
         finally:
             for descriptor in descriptors:
@@ -138,15 +127,25 @@ class ExecutorClient:
             await asyncio.gather(ended, return_exceptions=True)
         return await self._process.wait()
 
-    async def _restart(self) -> None:
-        """Replace a process that its time limit has ended, and fail the request that overran."""
-        cause = f"a check or query could not be stopped after {self.time_limit_s:g} s"
-        log.error("%s; starting the application again", cause)
+    async def _restart(self, status: int) -> None:
+        """Replace a process that a check or a read has ended, and fail that request."""
         blocks, reads = self._blocks, self._reads
-        if isinstance(blocks.oldest, CheckTxs):
-            blocks.fail_oldest(OverrunError())
-        elif isinstance(reads.oldest, ApplicationRead):
-            reads.fail_oldest(OverrunError())
+        suspects = [
+            each for each in (blocks, reads) if isinstance(each.oldest, CheckTxs | ApplicationRead)
+        ]
+        error: Exception
+        if status == -signal.SIGALRM:
+            cause = f"a check or query could not be stopped after {self.time_limit_s:g} s"
+            error = OverrunError()
+        elif status == -signal.SIGKILL and suspects:
+            cause = "the application process was killed in a check or query, perhaps for its memory"
+            error = CrashError(cause)
+        else:
+            cause = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
+            raise ApplicationError(f"the application process {cause}")
+        log.error("%s; starting the application again", cause)
+        if suspects:
+            suspects[0].fail_oldest(error)
         self._hang_up()
         await self.start()
         for channel in (blocks, reads):
@@ -160,39 +159,13 @@ class ExecutorClient:
             raise ApplicationUnavailableError(f"cannot start a reader: {error}") from None
         return await self._reads.ask(Fork())
 
-    async def _check_apart(self, request: CheckTxs) -> Verdicts:
-        """Check the transactions one at a time, so that a slow one fails alone."""
-        succeeded = await self._read_with_retries(FindSucceeded(request.hashes))
-        refused = {}
-        for position, tx in enumerate(request.txs):
-            try:
-                result = OK if position in succeeded else await self._read_with_retries(CheckTx(tx))
-            except OverrunError:
-                cause = f"its check took more than this node's limit of {self.time_limit_s:g} s"
-                result = TxResult(Code.OVER_LIMIT.value, cause)
-            except ReaderLostError as error:
-                result = TxResult(Code.CRASHED.value, str(error))
-            if result.code:
-                refused[position] = result
-        return Verdicts(refused, succeeded)
-
-    async def _read_with_retries(self, request: Request[Reply]) -> Reply:
-        """Retry through a restart here. The mempool's own retry would overrun all over again."""
-        while True:
-            try:
-                try:
-                    return await self.read(request)
-                except DeferredError as deferred:
-                    return await self.readers.ask(request, deferred.height)
-            except ApplicationUnavailableError:
-                await asyncio.sleep(_RETRY_S)
-
 
 @asynccontextmanager
 async def start_executor(
-    setup: Setup, stop_timeout_s: float = STOP_TIMEOUT_S
+    setup: Setup, stop_timeout_s: float = STOP_TIMEOUT_S, lock: int | None = None
 ) -> AsyncIterator[ExecutorClient]:
-    executor = ExecutorClient(setup)
+    """Give the descriptor of the home's `lock` if the process is to write to the home's stores."""
+    executor = ExecutorClient(setup, lock)
     await executor.start()
     try:
         yield executor

@@ -9,14 +9,17 @@ from typing import Any, get_args
 import msgspec
 from msgspec.structs import replace
 
-from app.errors import ApplicationUnavailableError
+from app.errors import ApplicationError, ApplicationUnavailableError
 from app.hosts.base import Guard, Host
+from app.user_code import place_of
 from ledger.executor import messages
 from ledger.executor.executor import Executor
 from ledger.executor.history import History
+from ledger.executor.lifetime import die_with_node
 from ledger.executor.messages import AnyQuery, ApplicationRead, CheckTxs, Failure, Request, Setup
 from ledger.executor.time_limits import Interrupter, or_die
 from ledger.primitives.codes import Refused
+from storage.errors import StoreError
 
 #: The CPU time for which checks may hold up blocks: this much, and so much more for each.
 CHECKS_CPU_S = 0.02
@@ -45,7 +48,7 @@ class Handlers:
             if isinstance(request, AnyQuery) and self._executor.host.calls_back:
                 return self._serve_reads_during(run)
             if isinstance(request, CheckTxs | ApplicationRead):
-                return self._run_guarded(request, run)
+                return self._survive(partial(self._run_guarded, request, run))
             return run()
         except ApplicationUnavailableError as error:
             self._executor.drop(error)
@@ -53,6 +56,14 @@ class Handlers:
 
     def answer_in_reader(self, request: ApplicationRead) -> object:
         return or_die(self._time_limit_s, partial(self._by_type[type(request)], request))
+
+    def _survive(self, run: Callable[[], object]) -> object:
+        try:
+            return run()
+        except BaseException as error:
+            failure = crash_of(error)
+        self._executor.host.recover()
+        return failure
 
     def _run_guarded(
         self, request: CheckTxs | ApplicationRead, run: Callable[[], object]
@@ -74,6 +85,13 @@ class Handlers:
                 return Failure("overrun")
 
 
+def crash_of(error: BaseException) -> Failure:
+    """Let an exception outside a block fail only its request, unless the node cannot go on."""
+    if isinstance(error, ApplicationError | StoreError):
+        raise error
+    return Failure("crashed", type(error).__name__, place=place_of(error) or "in Ledger's own code")
+
+
 def _guard_of(host: Host, request: CheckTxs | ApplicationRead) -> Guard:
     match request:
         case CheckTxs():
@@ -83,6 +101,12 @@ def _guard_of(host: Host, request: CheckTxs | ApplicationRead) -> Guard:
         case messages.Describe(txs):
             return host.describe_guard(txs)
     return host.read_guard
+
+
+def _open(executor: Executor, request: messages.Open) -> messages.Opened:
+    opened = executor.open(request.epochs)
+    die_with_node(not executor.host.must_finish_block)
+    return opened
 
 
 def _read(executor: Executor, request: ApplicationRead) -> object:
@@ -117,7 +141,7 @@ def _describe_tx(host: Host, tx: bytes) -> bytes:
 def _by_type(executor: Executor, history: History) -> dict[type, Callable[[Any], object]]:
     return {
         **dict.fromkeys(get_args(ApplicationRead), partial(_read, executor)),
-        messages.Open: lambda request: executor.open(request.epochs),
+        messages.Open: partial(_open, executor),
         messages.CheckTxs: executor.check,
         messages.FindSucceeded: lambda request: history.succeeded(request.hashes),
         messages.Prepare: executor.prepare,

@@ -91,7 +91,9 @@ class History:
 
     def succeeded(self, hashes: Sequence[bytes]) -> dict[int, TxRecord]:
         places = self.log.succeeded(hashes)
-        return {position: self._record_at(*place) for position, place in enumerate(places) if place}
+        # In the chain's order, so that each block is decoded once however they were shuffled.
+        found = sorted((place, position) for position, place in enumerate(places) if place)
+        return {position: self._record_at(*place) for place, position in found}
 
     def locate(self, request: GetTx) -> TxRecord | None:
         place = self.log.locate(request.hash)

@@ -40,10 +40,12 @@ class Setup(msgspec.Struct):
 class Failure(msgspec.Struct):
     """Sent in place of a reply. A fatal one ends the node; the others become exceptions."""
 
-    kind: Literal["fatal", "unavailable", "deferred", "overrun", "refused"]
+    kind: Literal["fatal", "unavailable", "deferred", "overrun", "crashed", "refused"]
     message: str = ""
     height: int = 0
     code: int = 0
+    #: The file and line of a crash, which only the node's log may show.
+    place: str = ""
 
 
 class Forked(msgspec.Struct):
@@ -156,6 +158,8 @@ class CheckTx(Request[TxResult]):
 
 
 class FindSucceeded(Request[dict[int, TxRecord]]):
+    """Find which of these transactions have already succeeded, by position."""
+
     hashes: list[bytes]
 
 

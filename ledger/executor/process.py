@@ -6,7 +6,7 @@ The node's own requests go first. Its clients' reads get a short time slice betw
 import gc
 import logging
 import operator
-import select
+import selectors
 import signal
 import socket
 import sys
@@ -25,8 +25,9 @@ from app.thread import on_application_thread
 from ledger.executor.executor import Executor
 from ledger.executor.forks import Forks
 from ledger.executor.framing import receive, send
-from ledger.executor.handlers import Handlers
+from ledger.executor.handlers import Handlers, crash_of
 from ledger.executor.history import History
+from ledger.executor.lifetime import die_with_node, hold_lock
 from ledger.executor.messages import Failure, Forked, Request, Setup
 from ledger.executor.time_limits import Interrupter
 from ledger.util.logs import configure_logging
@@ -49,7 +50,10 @@ def main() -> None:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     report_crashes()
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    server = _Server(*(socket.socket(fileno=int(each)) for each in sys.argv[1:]))
+    blocks, reads, sockets, *lock = map(int, sys.argv[1:])
+    if lock:
+        hold_lock(*lock)
+    server = _Server(*(socket.socket(fileno=each) for each in (blocks, reads, sockets)))
     try:
         server.run(Interrupter())
     except Exception as error:
@@ -69,6 +73,7 @@ class _Server:
 
     @on_application_thread
     def run(self, interrupter: Interrupter) -> None:
+        die_with_node(True)
         if (setup := receive(self.blocks, Decoder(Setup))) is None:
             return
         configure_logging(setup.log_level, setup.log_format)
@@ -84,14 +89,13 @@ class _Server:
             self._executor.flush()
 
     def _serve_both(self) -> None:
-        both = [self.blocks, self._reads]
+        both = _watching(self.blocks, self._reads)
         slice_ends_s = 0.0
         while True:
-            ready, _, _ = select.select(both, [], [])
+            ready = _readable(both)
             self._forks.reap()
-            if len(ready) > 1:
-                ready = [self._reads if time.monotonic() < slice_ends_s else self.blocks]
-            (link,) = ready
+            is_for_reads = self.blocks not in ready or time.monotonic() < slice_ends_s
+            link = self._reads if self._reads in ready and is_for_reads else self.blocks
             if not self._serve(link):
                 return
             if link is self.blocks:
@@ -108,7 +112,8 @@ class _Server:
         with ended, ThreadPoolExecutor(1) as thread:
             answer = thread.submit(query)
             answer.add_done_callback(lambda _: running.close())
-            while ended not in select.select([ended, self._reads], [], [])[0]:
+            both = _watching(ended, self._reads)
+            while ended not in _readable(both):
                 if not self._serve(self._reads):
                     break
         return answer.result()
@@ -131,8 +136,22 @@ class _Server:
         try:
             while (request := receive(link, _REQUESTS)) is not None:
                 send(link, self._handlers.answer_in_reader(request))
-        except Exception as error:
+        except (ApplicationError, StoreError) as error:
             _report(link, error)
+        except BaseException as error:
+            send(link, crash_of(error))
+
+
+def _watching(*links: socket.socket) -> selectors.BaseSelector:
+    """Use poll, since select cannot take the high descriptors that a busy node passes on."""
+    selector = selectors.PollSelector()
+    for link in links:
+        selector.register(link, selectors.EVENT_READ)
+    return selector
+
+
+def _readable(selector: selectors.BaseSelector) -> list[object]:
+    return [key.fileobj for key, _ in selector.select()]
 
 
 def _report(link: socket.socket, error: Exception) -> None:

@@ -12,17 +12,13 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from app.errors import ApplicationError, ApplicationUnavailableError
-from ledger.executor.channel import Channel, OverrunError
+from ledger.executor.channel import Channel, CrashError, OverrunError
 from ledger.executor.messages import Forked, Reply, Request
 
 #: A reader keeps the store from reusing pages, so an idle one is not kept for long.
 MAX_IDLE_S = 1
 #: Blocks wait during a fork, which takes longer as the heap grows. Forks get this share of time.
 FORKING_SHARE = 0.1
-
-
-class ReaderLostError(Exception):
-    """A reader died without answering, as when the application's code crashes the interpreter."""
 
 
 @dataclass(eq=False)
@@ -61,6 +57,9 @@ class Readers:
             if not is_answered:
                 reply.cancel()
                 self._end(reader)
+        if is_answered and isinstance(crash := reply.exception(), CrashError):
+            self._end(reader)
+            raise crash
         if is_answered:
             reader.expiry = asyncio.get_running_loop().call_later(MAX_IDLE_S, self._end, reader)
             self._idle.append(reader)
@@ -69,7 +68,7 @@ class Readers:
             raise ApplicationUnavailableError("the application has stopped")
         if time.monotonic() - started_s >= self._time_limit_s:
             raise OverrunError
-        raise ReaderLostError("the process that ran the application's code for it has died")
+        raise CrashError("the process that ran the application's code for it has died")
 
     def close(self) -> None:
         for reader in list(self._all):

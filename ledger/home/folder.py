@@ -119,8 +119,8 @@ class Home:
         return Identity(index, keys.signing_seed, share.secret)
 
     @contextmanager
-    def lock(self) -> Iterator[None]:
-        """Keep other processes out. The system lets go when this one ends, however it ends."""
+    def lock(self) -> Iterator[int]:
+        """Keep other processes out, until all that have the yielded descriptor close it or end."""
         self.require_exists()
         with self._lock_path.open("a") as file:
             try:
@@ -129,7 +129,7 @@ class Home:
                 raise LedgerError(
                     f"{self.path} is in use by another process; is its node already running?"
                 ) from None
-            yield
+            yield file.fileno()
 
     def is_in_use(self) -> bool:
         """Whether a process holds the lock. This works across containers, and writes nothing."""

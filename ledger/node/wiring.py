@@ -68,7 +68,7 @@ async def run_node(
     config, genesis = live.at_start, home.load_genesis()
     must_be_whole = not (recover or config.is_observer)
     with ExitStack() as stack:
-        stack.enter_context(home.lock())
+        lock = stack.enter_context(home.lock())
         store = stack.enter_context(_open_store(home, genesis, must_be_whole=must_be_whole))
         journal = None
         if not config.is_observer:
@@ -85,7 +85,7 @@ async def run_node(
         # The application ends last, so that it still commits the block that it is executing.
         async with (
             aclosing(application),
-            start_executor(executor_setup(home, config, genesis), stop_timeout_s) as executor,
+            start_executor(executor_setup(home, config, genesis), stop_timeout_s, lock) as executor,
         ):
             try:
                 await _run_parts(

@@ -22,7 +22,7 @@ from ledger.node.api import answers, bodies, events, guards, params, sharing
 from ledger.node.api.comet import block_search, methods, routes, search, tally, websocket
 from ledger.node.api.comet import params as comet_params
 from ledger.node.api.comet.genesis import GENESIS_CHUNK_BYTES
-from ledger.node.core import mempool, reading, rechecking, service
+from ledger.node.core import mempool, reading, rechecking, service, slow_checks
 from ledger.node.net import connections, listening
 from ledger.node.validator.links import link, mesh
 from ledger.primitives import card
@@ -68,6 +68,8 @@ LIMITS = {
     "One client's readers": reading.MAX_READERS_PER_CLIENT,
     "Time for a query": Config().app_time_limit_ms / 1000,
     "Time for an ABCI": bridge.SILENCE_LIMIT_S,
+    "Slow checks at once": slow_checks.MAX_SLOW_CHECKS,
+    "Checks in one client's queue": slow_checks.MAX_FAILED_CHECKS,
     "Time for a new reader": forks.START_TIMEOUT_S,
     "Clients' reads of stored": reading.LOOKUP_THREADS,
     "Receipts of": mempool.MAX_DROPPED_RECEIPTS,

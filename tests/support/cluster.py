@@ -134,11 +134,13 @@ class Cluster:
             os.killpg(self.processes[index].pid, number)
 
     def kill(self, *indexes):
-        for index in indexes:
-            if self.processes[index].returncode is None:
-                self.signal(index, signal.SIGKILL)
+        running = [index for index in indexes if self.processes[index].poll() is None]
+        for index in running:
+            self.signal(index, signal.SIGKILL)
         for index in indexes:
             self.exit_status(index)
+        # The application's process holds the lock too, and can take a moment longer to end.
+        wait_until(lambda: not any(self.homes[index].is_in_use() for index in running))
 
     def stop(self, index):
         self.processes[index].terminate()

@@ -5,14 +5,14 @@ Only this module changes a transaction's stage:
 | stage    | reached when                                                        | by           |
 |----------|---------------------------------------------------------------------|--------------|
 | QUEUED   | a client submits it                                                 | `submit`     |
-| CHECKED  | the application admits it (CheckTx)                                 | `_check`     |
+| CHECKED  | the application admits it (CheckTx)                                 | `_judge`     |
 | BATCHED  | it is put into one of this validator's batches                      | `take_batch` |
 | ACCEPTED | that batch is certified, or an observer's upstream has accepted it  | `accept`     |
 | SETTLED  | it is executed or dropped, which can happen at any stage            | `settle`     |
 
-The only way back is `_requeue`, to CHECKED, when a batch will never be executed. Transactions keep
-their order of arrival. Each counts against the limits until it is settled, so a slow network or
-application makes the node refuse new ones.
+The only way back is `_requeue`, to CHECKED, when a batch will never be executed. Each client's
+transactions keep their order of arrival. Each counts against the limits until it is settled, so a
+slow network or application makes the node refuse new ones.
 """
 
 import asyncio
@@ -27,15 +27,25 @@ from typing import Literal, TypeVar
 from weakref import WeakValueDictionary
 
 from app.errors import ApplicationUnavailableError
-from app.interface import MAX_TX_BYTES
+from app.interface import MAX_TX_BYTES, TxResult
 from consensus.chain.decision import CommittedBlock
 from ledger.errors import BusyError, TooLargeError
+from ledger.executor.channel import CrashError, OverrunError
 from ledger.executor.client import ExecutorClient
-from ledger.executor.messages import CheckTxs, Outcome, Prepare, Reply, Request, TxRecord
+from ledger.executor.messages import (
+    CheckTxs,
+    FindSucceeded,
+    Outcome,
+    Prepare,
+    Reply,
+    Request,
+    TxRecord,
+)
 from ledger.formats.payload import MAX_BATCH_TXS, PACKING_BYTES, pack_txs, unpack_txs
 from ledger.models import Receipt
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.pending import Pending, RequestReceipts, Share, TxStage, reached
+from ledger.node.core.slow_checks import SlowChecks
 from ledger.node.core.views import receipt_of, refused_receipt
 from ledger.node.net.fairness import PIECE_ITEMS, current_client, give_way, in_pieces, is_fair_share
 from ledger.util.signal import Signal
@@ -72,6 +82,7 @@ class Mempool:
         self._dropped: OrderedDict[bytes, Receipt] = OrderedDict()
         self._shares: WeakValueDictionary[str, Share] = WeakValueDictionary()
         self._queued = Signal()
+        self._slow_checks = SlowChecks(executor, self._judge, self._check_next)
         self._max_batch_txs = MAX_BATCH_TXS
         #: Notified when transactions pass their check, and after every step of consensus.
         self.filled = Signal()
@@ -147,9 +158,12 @@ class Mempool:
 
     async def run(self) -> None:
         """Check what is queued. What arrives during one check goes into the next, all together."""
-        while True:
-            await self._queued.until(lambda: self._unchecked)
-            await self._check(_take(self._unchecked, MAX_BATCH_TXS))
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._slow_checks.run())
+            while True:
+                await self._queued.until(lambda: self._unchecked)
+                if entries := self._slow_checks.hold_back(_take(self._unchecked, MAX_BATCH_TXS)):
+                    await self._check(entries)
 
     async def until_rechecked(self) -> None:
         """Return once every pending transaction has been rechecked since the last commit."""
@@ -195,10 +209,10 @@ class Mempool:
 
     def restore(self, txs: Iterable[bytes], *, is_checked: bool) -> list[Pending]:
         """Queue what an earlier run saved, ignoring the limits. Skip what is pending already."""
-        entries = []
+        entries, share = [], Share()
         for tx in txs:
             if (tx_hash := sha256(tx).digest()) not in self._pending:
-                entries.append(self._queue(tx, tx_hash, Share()))
+                entries.append(self._queue(tx, tx_hash, share))
                 if is_checked:
                     entries[-1].advance(TxStage.CHECKED)
         return entries
@@ -267,12 +281,29 @@ class Mempool:
                 self._dropped.popitem(last=False)
 
     async def _check(self, entries: list[Pending]) -> None:
-        verdicts = await self._ask(CheckTxs([e.tx for e in entries], [e.hash for e in entries]))
-        async for position, found in _yielding(verdicts.succeeded.items()):
-            receipt = receipt_of(found)
+        hashes = [entry.hash for entry in entries]
+        try:
+            verdicts = await self._ask(CheckTxs([entry.tx for entry in entries], hashes))
+        except (OverrunError, CrashError):
+            await self._settle_duplicates(entries, await self._ask(FindSucceeded(hashes)))
+            self._slow_checks.add(entries)
+        else:
+            await self._settle_duplicates(entries, verdicts.succeeded)
+            await self._judge(entries, verdicts.refused)
+
+    def _check_next(self, entries: Sequence[Pending]) -> None:
+        self._unchecked.extendleft(reversed(entries))
+        self._queued.notify()
+
+    async def _settle_duplicates(self, entries: list[Pending], found: dict[int, TxRecord]) -> None:
+        async for position, record in _yielding(found.items()):
+            receipt = receipt_of(record)
             receipt.duplicate = True
             self.settle(entries[position], receipt)
-        async for position, result in _yielding(verdicts.refused.items()):
+
+    async def _judge(self, entries: list[Pending], refused: dict[int, TxResult]) -> None:
+        """Drop the transactions at the refused positions, and admit the others."""
+        async for position, result in _yielding(refused.items()):
             entry = entries[position]
             if entry.stage is not TxStage.CHECKED:  # a check passed before a restart still counts
                 self.drop(refused_receipt(entry.hash, result))

@@ -11,10 +11,9 @@ from weakref import WeakValueDictionary
 
 from app.errors import ApplicationUnavailableError
 from ledger.errors import RefusedError, UnavailableError
-from ledger.executor.channel import DeferredError, OverrunError
+from ledger.executor.channel import CrashError, DeferredError, OverrunError
 from ledger.executor.client import ExecutorClient
 from ledger.executor.messages import Reply, Request
-from ledger.executor.readers import ReaderLostError
 from ledger.node.net.fairness import Quota, current_client, give_way
 from ledger.primitives.codes import Code
 
@@ -82,7 +81,7 @@ class Reading:
         except OverrunError:
             limit = f"this node's limit of {self._executor.time_limit_s:g} s"
             raise RefusedError(f"the read took more than {limit}", Code.OVER_LIMIT.value) from None
-        except ReaderLostError as error:
+        except CrashError as error:
             raise RefusedError(f"the read failed: {error}", Code.CRASHED.value) from None
         await give_way()
         return reply
