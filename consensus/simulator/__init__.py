@@ -1,1 +1,1 @@
-"""Production replicas on a seeded network in virtual time. Internal."""
+"""Runs production replicas on a simulated network, from a seed and in virtual time. Internal."""

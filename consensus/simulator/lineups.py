@@ -1,4 +1,4 @@
-"""The committees that the operators of a run mean to have, one after another."""
+"""Draws the sequence of committees that the operators of a run will try to install."""
 
 from dataclasses import dataclass
 from random import Random
@@ -7,15 +7,15 @@ from consensus.limits import LATEST_PROTOCOL
 from consensus.validators.thresholds import Thresholds
 
 DELTA_MS = 100
-MOST_MEMBERS = 6  # unless the founders are more
+MOST_MEMBERS = 6  # unless the first committee is larger
 MOST_CANDIDATES = 4
 
 
 @dataclass(frozen=True)
 class Lineup:
-    members: tuple[int, ...]  # places in the network, which are their seats too
+    members: tuple[int, ...]  # indexes of the network's nodes, which are also their seats
     thresholds: Thresholds
-    delta_ms: int = DELTA_MS  # never less, since that bounds the delays of a timely network
+    delta_ms: int = DELTA_MS  # at least DELTA_MS, which bounds the delays of a timely network
     protocol: int = LATEST_PROTOCOL
     reused: int | None = None  # a seat whose last holder has left, and that goes to a new key
 
@@ -35,7 +35,7 @@ def draw_delta_ms(random: Random) -> int:
 def draw_lineups(
     random: Random, founders: Thresholds, protocol: int, count: int
 ) -> tuple[Lineup, ...]:
-    """Members leave, return and come new, also all at once. The protocol may rise."""
+    """Draw changes in which members leave, return or join, and the protocol may rise."""
     members, known, lineups = list(range(founders.n)), founders.n, []
     vacant: list[int] = []  # the longest vacant first
     for number in range(1, count + 1):

@@ -1,8 +1,8 @@
-"""One run: clients submit in waves, the adversary does its worst, and the checks watch.
+"""One run of the simulator, with its clients, its adversary and its checks.
 
-A wave is a few payloads and the disturbances that go with them; the next begins when a block is
-decided. The run ends when every honest validator that is up has executed everything, when a check
-fails, or when nothing has been decided for so long that nothing will be.
+Clients submit in *waves*. A wave is a few payloads with the disturbances planned for their slot,
+and the next wave begins when a block is decided. The run ends when every honest validator that is
+up has executed everything, when a check fails, or when nothing has been decided for a long time.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,8 @@ from consensus.simulator.scenario import DELTA_MS, Hazard, Scenario, Wishes, dra
 from consensus.simulator.stage import Stage
 from consensus.step import Step
 
-# In units of the longest delay, stretched like the last round. It covers forty iterations.
+# A run counts as stalled after so many of the longest message delay without a decision, multiplied
+# as the timeouts of the last round are. That covers forty iterations.
 PATIENCE = 600
 UNPROMISED_PATIENCE = 40  # where no progress is promised, waiting longer shows nothing
 MAX_EVENTS_AT_ONE_TIME = 1_000_000
@@ -118,7 +119,7 @@ class Run:
         return ending, waiting.detail if waiting else ""
 
     def _run_to_rest(self) -> Violation | None:
-        """Run until all is done or patience ends, and return what is still undone."""
+        """Run until all work is done or the run has stalled, and return what is still undone."""
         stage, network = self.stage, self.network
         patience = PATIENCE if self.stage.promises.progress else UNPROMISED_PATIENCE
         while True:
@@ -142,7 +143,7 @@ class Run:
         return False
 
     def _is_the_exception(self) -> bool:
-        """More than t_a are faulty, and one of them helped the others to give up in this slot."""
+        """Whether this is the documented stall: a slot gave up with more than t_a faulty."""
         has_given_up = len(self._safety.decisions) + 1 in self._safety.gave_up
         lineup = self._lineup
         has_too_few = lineup.count(self.scenario.lasting) < lineup.thresholds.async_quorum
@@ -168,7 +169,7 @@ class Run:
             self.stage.after(self.stage.random.choice((0, 0, 2)), self._begin_wave)
 
     def _begin_wave(self) -> None:
-        """One payload goes to a validator that lasts, so a block is always due."""
+        """Submit payloads. One goes to a validator that stays up, so a block must follow."""
         stage, scenario, random = self.stage, self.scenario, self.stage.random
         if self._waves == scenario.slots:
             return

@@ -1,8 +1,8 @@
-"""What one run is made of, and what the protocol promises for it.
+"""The parameters of one run, and what the protocol promises under them.
 
-A seed draws a row of the table of promises, and then a committee, faults and weather that go to
-the edge of that row. Whatever the user wishes takes the place of the draw, and may lie outside
-the table: the promises are worked out from the scenario, never from the row.
+A seed picks a row of the table of promises in docs/protocol.md. It then draws a committee, faults
+and network conditions up to the limit of that row. The user's overrides replace what is drawn, and
+may lie outside the table. So the promises are derived from the scenario, never from the row.
 """
 
 from collections.abc import Sequence
@@ -21,17 +21,18 @@ from consensus.simulator.world.stand_in import StandInCrypto
 from consensus.validators.crypto import Ed25519Crypto
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
-SIZE_WEIGHTS = {3: 26, 4: 29, 5: 11, 6: 7, 7: 3, 8: 2, 9: 1, 10: 1}  # a slot costs about n³
+# A slot costs about n³ messages.
+SIZE_WEIGHTS = {3: 26, 4: 29, 5: 11, 6: 7, 7: 3, 8: 2, 9: 1, 10: 1}
 MOST_SLOTS = {3: 3, 4: 2, 5: 2}  # otherwise one; most runs decide a slot or two more
-REAL_SIGNATURES_EVERY = 50  # seeds
-CHANGES_WEIGHTS = {0: 70, 1: 19, 2: 8, 3: 3}  # in a run of up to five founders
+REAL_SIGNATURES_EVERY = 50  # one seed in so many uses real signatures
+CHANGES_WEIGHTS = {0: 70, 1: 19, 2: 8, 3: 3}  # how many changes a run of up to five founders has
 ATTEMPTS = 200  # to draw changes under which the founders' promises still hold
 
 Item = TypeVar("Item")
 
 
 class ScenarioError(ValueError):
-    """The wishes cannot be met."""
+    """No scenario satisfies the user's overrides."""
 
 
 class Timing(StrEnum):
@@ -84,7 +85,7 @@ _EQUIVOCATIONS = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the user has fixed. None, or no misdeeds, leaves it to the seed."""
+    """The parameters that the user has fixed. The seed decides those that are None or empty."""
 
     n: int | None = None
     t_s: int | None = None
@@ -104,7 +105,7 @@ class Wishes:
 
 @dataclass(frozen=True)
 class Promises:
-    timely: bool  # the first row: then nobody gives up either, unless validators pause
+    timely: bool  # the network is timely, so nobody gives up unless validators pause
     no_fork: bool
     no_fork_after_fast_path: bool
     progress: bool
@@ -118,10 +119,10 @@ class Scenario:
     hazards: tuple[Hazard, ...] = ()
     corrupt: tuple[int, ...] = ()
     misdeeds: tuple[Misdeed, ...] = ()
-    crashed: tuple[int, ...] = ()  # for good
+    crashed: tuple[int, ...] = ()  # never restarted
     wiped: tuple[int, ...] = ()  # lose their disks, and come back in recovery mode
     restarted: tuple[int, ...] = ()
-    slots: int = 2  # at least: so many times, the clients wait for a block and submit more
+    slots: int = 2  # how many times the clients submit payloads and wait for a block
     fast_path: bool = True
     real_signatures: bool = False
     changes: tuple[Lineup, ...] = ()
@@ -130,17 +131,17 @@ class Scenario:
 
     @cached_property
     def lineups(self) -> tuple[Lineup, ...]:
-        """By epoch."""
+        """The planned committee of each epoch, the first included."""
         founders = tuple(range(self.thresholds.n))
         return Lineup(founders, self.thresholds, self.delta_ms, self.protocol), *self.changes
 
     @cached_property
     def size(self) -> int:
-        """The founders and the candidates."""
+        """The number of nodes: the founders and all that join later."""
         return 1 + max(each.members[-1] for each in self.lineups)
 
     def is_due(self, epoch: int) -> bool:
-        """Whether enough honest validators last for the change that ends this epoch."""
+        """Whether enough honest validators stay up to guarantee the change that ends this epoch."""
         before, after = self.lineups[epoch : epoch + 2]
         is_approved = before.count(self.lasting) >= before.thresholds.sync_quorum
         return is_approved and after.count(self.lasting) >= after.thresholds.async_quorum
@@ -165,11 +166,11 @@ class Scenario:
 
     @cached_property
     def untimely_promises(self) -> Promises:
-        """For a run in which honest validators have been late after all."""
+        """The promises that remain if an honest validator turns out to have been late."""
         return self._promises(is_timely=False)
 
     def _promises(self, *, is_timely: bool) -> Promises:
-        """What holds in every epoch. Outside a timely network, a restart is one more delay."""
+        """Derive what holds in every epoch. In an untimely network a restart is just a delay."""
         lineups, is_asynchronous = self.lineups, self.timing is Timing.ASYNCHRONOUS
         sizes = [(each.thresholds, each.count(self.corrupt), each) for each in lineups]
         timely = is_timely and all(each.count(self.steady) >= t.n - t.t_s for t, _, each in sizes)
@@ -243,7 +244,7 @@ def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
 
 
 def _with_changes(random: Random, founded: Scenario, wishes: Wishes) -> Scenario:
-    """Each committee has its own faults, up to the edge of the founders' row of the table."""
+    """Add changes of validators, with faults that keep the founders' promises in every epoch."""
     count = wishes.changes
     if count is None and set(wishes.misdeeds).intersection(SABOTAGE):
         count = 1
@@ -271,7 +272,10 @@ def _with_changes(random: Random, founded: Scenario, wishes: Wishes) -> Scenario
 
 
 def _can_be_played(scenario: Scenario) -> bool:
-    """Only the last change may have to expire, which false times could put off for ever."""
+    """Whether the run can end: only the last change may fail, and only if its terms can expire.
+
+    False clocks can hold the blocks' time back, and then terms never expire.
+    """
     sure = len(scenario.changes) - (Misdeed.FALSE_TIME not in scenario.misdeeds)
     return all(map(scenario.is_due, range(sure))) and all(
         each.count(scenario.lasting) and (each.thresholds.t_s or not each.count(scenario.wiped))
@@ -299,7 +303,7 @@ def _wished_faults(wishes: Wishes) -> int:
 def _count_faults(
     random: Random, thresholds: Thresholds, timing: Timing, wishes: Wishes
 ) -> tuple[int, int, int, int]:
-    """How many are corrupt, crashed, wiped and restarted."""
+    """Return how many validators are corrupt, crashed, wiped and restarted."""
     n, t_s, t_a = thresholds.n, thresholds.t_s, thresholds.t_a
     if (wishes.corrupt, wishes.crashed, wishes.restarted) != (None, None, None):
         if (wishes.corrupt or 0) + (wishes.crashed or 0) >= n or _wished_faults(wishes) > n:
@@ -323,7 +327,7 @@ def _count_faults(
 
 
 def _cast(random: Random, n: int, counts: Sequence[int]) -> list[tuple[int, ...]]:
-    """The first validators lead the first slots, so they are the faulty ones more often."""
+    """Pick the validators for each kind of fault, favouring those that lead the first slots."""
     order = iter(sorted(range(n), key=lambda index: random.random() * (1 + index)))
     return [tuple(sorted(next(order) for _ in range(count))) for count in counts]
 
@@ -333,7 +337,7 @@ def _draw_hazards(random: Random, timing: Timing, wishes: Wishes) -> tuple[Hazar
     if impossible := [each for each in wishes.hazards if each not in possible]:
         raise ScenarioError(f"a timely network has no {impossible[0]}")
     drawn = {each for each in possible if random.random() < 0.3}
-    if timing is Timing.SPELL:  # too short for that race, which replaces all other delays
+    if timing is Timing.SPELL:  # a spell is too short for that schedule, which replaces all delays
         drawn.discard(Hazard.STRAGGLER)
     return tuple(each for each in possible if each in drawn or each in wishes.hazards)
 

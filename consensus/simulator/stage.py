@@ -1,4 +1,4 @@
-"""What the parts of one run share: the scenario, the network, the trace and the known coins."""
+"""The state that all parts of one run share: the scenario, network, trace and known coins."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -25,9 +25,9 @@ class Stage:
             self.network.observers.append(self._follow_lineage)
         self.trace = Trace(self.network)
         self.coins = CoinWatcher(self.network, self.lineage, scenario.corrupt)
-        # Half of the honest validators. Twins and the weather often divide them at the same line.
+        # Twins and the network model often split the honest validators at this same line.
         self.half = self.random.sample(scenario.honest, (len(scenario.honest) + 1) // 2)
-        self.calm_from_ms = 0.0  # when the last passing disturbance will be over
+        self.calm_from_ms = 0.0  # when the last temporary disturbance ends
 
     @property
     def committee(self) -> Committee:
@@ -35,7 +35,7 @@ class Stage:
 
     @property
     def witness(self) -> int:
-        """An honest member that lasts, whose chain stands for everyone's."""
+        """An honest member that stays up, whose chain the checks take as the reference."""
         return next(each for each in self.scenario.lasting if each in self.committee.seats)
 
     def corrupt_in(self, slot: int) -> list[int]:
@@ -45,7 +45,7 @@ class Stage:
         self.promises = self.scenario.untimely_promises
 
     def after(self, deltas: float, action: Callable[[], object]) -> None:
-        """Schedule a disturbance, or its end. The run is not over before it."""
+        """Schedule an action so many Δ from now, and keep the run going until then."""
         time_ms = self.network.now_ms + deltas * DELTA_MS
         self.calm_from_ms = max(self.calm_from_ms, time_ms)
         self.network.at(time_ms, action)
@@ -54,7 +54,7 @@ class Stage:
         return self.random.random() < probability
 
     def some(self, items: Sequence[Item]) -> list[Item]:
-        """At least one of them and, if there are several, not all."""
+        """Pick a random subset that is not empty and, if there are several items, not all."""
         return self.random.sample(items, self.random.randint(1, max(1, len(items) - 1)))
 
     def _follow_lineage(self, index: int, _step: Step) -> None:

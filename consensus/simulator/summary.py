@@ -1,4 +1,4 @@
-"""Many runs added up: how they ended, what they were made of, and what they reached."""
+"""Totals over many runs: how they ended, their conditions, and the code paths they reached."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -7,14 +7,14 @@ from consensus.simulator.checks.coverage import Landmark
 from consensus.simulator.run import Ending, RunResult
 from consensus.simulator.scenario import Hazard, Misdeed, Timing
 
-MAX_KEPT = 20  # outcomes of each ending that is worth a look
+MAX_KEPT = 20  # runs kept of each ending that needs a closer look
 
 
 @dataclass
 class Summary:
     runs: int = 0
     slots: int = 0
-    real_signatures: int = 0  # runs
+    real_signatures: int = 0  # the number of runs that used them
     sizes: Counter[int] = field(default_factory=Counter)
     endings: Counter[Ending] = field(default_factory=lambda: Counter(dict.fromkeys(Ending, 0)))
     reached: Counter[Landmark] = field(default_factory=lambda: Counter(dict.fromkeys(Landmark, 0)))

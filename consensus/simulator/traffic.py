@@ -1,4 +1,4 @@
-"""Messages and bytes for one block, summed over all links, in a healthy network.
+"""Counts the messages and bytes that one block costs in a healthy network, over all links.
 
 Block 1 holds one batch. While it is being decided every validator makes another, so block 2 holds
 n. Payloads are left out: each travels once to each peer, whatever the protocol does.
@@ -30,7 +30,7 @@ class Traffic:
 
 
 def count_traffic(thresholds: Thresholds, *, fast_path: bool) -> list[Traffic]:
-    """For a block of one batch, and for a block of one batch from each validator."""
+    """Measure a block of one batch, and then a block with one batch from each validator."""
     n = thresholds.n
     network = Scenario(0, thresholds, Timing.TIMELY, fast_path=fast_path).make_network()
     network.delay_ms = lambda _sender, _receiver, _message: HOP_MS

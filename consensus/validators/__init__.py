@@ -1,1 +1,1 @@
-"""The committee: its thresholds, signatures, quorums and coin."""
+"""The validator set, with its fault thresholds, signatures, quorums and common coin."""

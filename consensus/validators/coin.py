@@ -37,7 +37,7 @@ def deal(
 
 
 def make_share(coin_secret: bytes, coin_key: bytes, name: bytes) -> bytes:
-    """The same arguments give the same share, so a restart cannot leak the secret."""
+    """Make a coin share. Its nonce is deterministic, so a restart cannot leak the secret."""
     secret, base = decode_number(coin_secret), _hash_to_point(name)
     point = times(secret, base)
     nonce = _hash_to_number(b"nonce", coin_secret, base)
@@ -61,10 +61,10 @@ def is_valid_share(coin_key: bytes, name: bytes, share: bytes) -> bool:
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:
-    """The coin's 32 bytes, from t_s+1 valid shares keyed by validator."""
+    """Return the coin's 32 bytes, given t_s+1 valid shares keyed by seat."""
     xs = [index + 1 for index in shares]
-    terms = (times(_lagrange(index + 1, xs), share[:32]) for index, share in shares.items())
-    return sha256(b"ledger/coin/1/value" + add(terms)).digest()
+    weighted = (times(_lagrange(index + 1, xs), share[:32]) for index, share in shares.items())
+    return sha256(b"ledger/coin/1/value" + add(weighted)).digest()
 
 
 def passes_self_test() -> bool:
@@ -75,13 +75,13 @@ def passes_self_test() -> bool:
         keys, secrets = deal(Thresholds(3, 1, 0), lambda _: next(seeds))
         shares = {index: make_share(secrets[index], keys[index], name) for index in (0, 2)}
         digest = sha256(b"".join(shares.values()) + combine(shares)).hexdigest()
-    except RuntimeError:  # PyNaCl's error for a refusal, and for a function that the build lacks
+    except RuntimeError:  # PyNaCl raises this for bad input, and if the build lacks a function
         return False
     return digest == _SELF_TEST_DIGEST and is_valid_share(keys[0], name, shares[0])
 
 
 def _lagrange(x: int, xs: list[int]) -> int:
-    """The weight of f(x) in f(0)."""
+    """Return the Lagrange coefficient of f(x) in f(0)."""
     numerator = denominator = 1
     for other in xs:
         if other != x:

@@ -1,8 +1,8 @@
-"""Who the validators are, and what their signatures cover.
+"""The committee (the validator set of an epoch), and the bytes that its signatures cover.
 
-A signature is over a *statement*: a tuple of a kind and that kind's fields. The signed bytes are
-always encoded here, never taken from the wire, and they begin with the genesis hash, so that a
-signature means one thing on one chain.
+A signature is over a *statement*, which is a tuple of a kind and that kind's fields. The signed
+bytes are always encoded here, never taken from the wire. They begin with the genesis hash, so that
+a signature means one thing on one chain.
 """
 
 from dataclasses import dataclass, field
@@ -18,16 +18,17 @@ from consensus.limits import MAX_RULES, MAX_SEATS
 from consensus.validators.thresholds import MAX_VALIDATORS, Thresholds
 
 SIGNATURE_BYTES = 64
-ROUNDS = 4  # of block agreement in protocol 2, each with twice the times of the one before
-NO_SEAT = 255  # of a node that has never been a member
+ROUNDS = 4  # of block agreement in protocol 2; each doubles the timeouts of the one before
+NO_SEAT = 255  # the seat number of a node that has never been a member
 _DOMAIN = b"ledger/consensus/1"
 
 Digest = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 SignatureBytes = Annotated[
     bytes, msgspec.Meta(min_length=SIGNATURE_BYTES, max_length=SIGNATURE_BYTES)
 ]
-Index = Annotated[int, msgspec.Meta(ge=0, lt=MAX_SEATS)]  # a seat
-# Far enough below 2**63 that arithmetic on a peer's number cannot overflow an encoding.
+# A seat: a validator's index as a signer and as an origin of batches.
+Index = Annotated[int, msgspec.Meta(ge=0, lt=MAX_SEATS)]
+# The bound is so far below 2**63 that arithmetic on a peer's number cannot overflow an encoding.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 RuleName = Annotated[str, msgspec.Meta(pattern=r"\A[a-z0-9_]{1,64}\Z")]
 PER_VALIDATOR = msgspec.Meta(max_length=MAX_VALIDATORS)
@@ -52,7 +53,7 @@ def digest_of(kind: str, value: object) -> bytes:
 
 
 class Card(Record, frozen=True):
-    """How a validator is known. Only its key means anything to the protocol."""
+    """A validator's public identity. Consensus uses only the key; the rest is for the links."""
 
     verify_key: Digest
     name: Annotated[str, msgspec.Meta(max_length=64)]
@@ -84,18 +85,18 @@ class Versions(Record, frozen=True):
 
 
 class Holder(NamedTuple):
-    """Whoever has a seat, or had it last."""
+    """The validator that has a seat, or that had it last if the seat is vacant."""
 
     card: Card
     since_height: int = 1
-    floor: int = 0  # its batches are numbered on from here
-    left_height: int | None = None  # the last of its last epoch
-    last_number: int | None = None  # up to which its batches may still commit, once it has left
+    floor: int = 0  # its first batch has the number after this one
+    left_height: int | None = None  # the last block at which it was a member
+    last_number: int | None = None  # the highest of its batches that may commit after it has left
 
 
 @dataclass(frozen=True)
 class Committee:
-    """The validators of one epoch. The tuples go by seat, and a vacant seat has empty keys."""
+    """The validators of one epoch. Tuples are indexed by seat, and a vacant seat has empty keys."""
 
     genesis_hash: bytes
     genesis_time_ms: int
@@ -118,13 +119,16 @@ class Committee:
 
     @property
     def id(self) -> bytes:
-        """What a client can be given to trust. Protocol 1's does not fix where epochs begin."""
+        """The hash that a client can be given as its root of trust.
+
+        From protocol 2 it also fixes the height at which each epoch so far began.
+        """
         pinned = self.history_hash if self.versions.protocol >= 2 else self.change_id
         return pinned or self.genesis_hash
 
     @property
     def header_quorum(self) -> int:
-        """The signatures that certify a header.
+        """The number of signatures that certify a header.
 
         Protocol 1 takes t_s+1, so honest validators with different code can certify two results.
         """
@@ -146,7 +150,7 @@ class Committee:
         return self.rounds * self.thresholds.kappa
 
     def round_of(self, iteration: int) -> int:
-        """Rounds count from 0, and the last goes on for as long as nobody gives up."""
+        """Return an iteration's round, counted from 0. The last round lasts until the slot ends."""
         return (min(iteration, self.last_iteration) - 1) // self.thresholds.kappa
 
     @cached_property
@@ -165,7 +169,7 @@ class Committee:
         return self._seats_by_key.get(verify_key)
 
     def key_of(self, seat: int) -> bytes:
-        """Empty unless a member has the seat."""
+        """Return the key of the member at this seat, or empty bytes if there is none."""
         return self.verify_keys[seat] if 0 <= seat < len(self.verify_keys) else b""
 
     @cached_property

@@ -1,7 +1,6 @@
-"""The one door through which the protocol signs, verifies and tosses coins.
+"""The interface through which the protocol signs, verifies and tosses the common coin.
 
-`Ed25519Crypto` is the real thing. A simulation may hand the replica anything else that fits
-`Crypto`.
+Nodes use `Ed25519Crypto`. The simulator can substitute a cheaper implementation.
 """
 
 from collections.abc import Mapping
@@ -31,7 +30,7 @@ class Crypto(Protocol):
 
 
 class Ed25519Crypto:
-    """Remembers recent good signatures, its own too, since proofs quote them again and again."""
+    """Caches recent valid signatures, its own included, since proofs quote them repeatedly."""
 
     def __init__(self, committee: Committee, identity: Identity) -> None:
         self._committee = committee

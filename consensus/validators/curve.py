@@ -24,7 +24,7 @@ def decode_number(data: bytes) -> int:
 
 
 def evaluate(coefficients: Sequence[int], n: int) -> list[int]:
-    """A polynomial's values at 1 to n: the validators' shares, in order."""
+    """Return a polynomial's values at 1 to n, which are the validators' shares in order."""
     return [
         sum(coefficient * x**power for power, coefficient in enumerate(coefficients))
         for x in range(1, n + 1)
@@ -49,9 +49,10 @@ def times_generator(number: int) -> bytes:
 
 
 def map_to_point(data: bytes) -> bytes:
-    """Elligator 2 on 32 public bytes, whose top bit is the sign of x. It is not constant-time.
+    """Map 32 public bytes to a point with Elligator 2. The top bit is the sign of x.
 
     This is `crypto_core_ed25519_from_uniform` of libsodium 1.0, which its later branch has dropped.
+    It is not constant-time.
     """
     number, p = decode_number(data), _FIELD_ORDER
     u = -_MONTGOMERY_A * pow(1 + 2 * (number % _SIGN_BIT) ** 2, -1, p) % p

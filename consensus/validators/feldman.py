@@ -33,7 +33,7 @@ class Sharing:
 def share_new_secret(
     n: int, degree: int, context: bytes, random_bytes: Callable[[int], bytes]
 ) -> Sharing:
-    """`context` names the occasion and the dealer, so that the proof is of no use elsewhere."""
+    """Deal a random secret. `context` names the occasion and the dealer, and binds the proof."""
     coefficients = [_random_scalar(random_bytes) for _ in range(degree + 1)]
     commitments = tuple(map(times_generator, coefficients))
     nonce = _random_scalar(random_bytes)
@@ -54,7 +54,7 @@ def is_share_of(commitments: Sequence[bytes], index: int, share: bytes) -> bool:
 
 
 def public_share(commitments: Sequence[bytes], index: int) -> bytes:
-    """f(index+1)*G."""
+    """Return f(index+1)*G, the public key of that validator's share."""
     return add(times((index + 1) ** power, point) for power, point in enumerate(commitments))
 
 

@@ -1,4 +1,4 @@
-"""Counting signatures: gathering a quorum, and checking one that somebody else gathered."""
+"""Gathers signatures into a quorum, and checks a quorum that a peer has gathered."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar
@@ -33,7 +33,7 @@ class Tally(Generic[Value]):
         self._by_value.setdefault(value, {})[signer] = signature
 
     def quorum(self, size: int) -> tuple[Value, Signatures] | None:
-        """A value that `size` validators signed, with exactly that many signatures."""
+        """Return a value that `size` validators signed, with exactly that many signatures."""
         for value, signatures in self._by_value.items():
             if len(signatures) >= size:
                 return value, tuple(Signature(*each) for each in signatures.items())[:size]

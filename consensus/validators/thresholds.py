@@ -27,7 +27,7 @@ class Thresholds:
 
     @classmethod
     def choose(cls, n: int, t_s: int | None = None, t_a: int | None = None) -> Self:
-        """Fill in what is missing: the largest t_s that leaves t_a >= 1, then the largest t_a."""
+        """Choose omitted values: the largest t_s that leaves t_a >= 1, then the largest t_a."""
         _check_size(n)
         fitting = [pair for pair in _legal(n) if t_s in (None, pair[0]) and t_a in (None, pair[1])]
         if not fitting:
@@ -36,22 +36,22 @@ class Thresholds:
 
     @property
     def one_honest(self) -> int:
-        """t_s + 1: any set this large holds an honest validator."""
+        """Any t_s + 1 validators include an honest one."""
         return self.t_s + 1
 
     @property
     def sync_quorum(self) -> int:
-        """n - t_s: the most that can be waited for in a timely network."""
+        """In a timely network, n - t_s validators are the most that can be waited for."""
         return self.n - self.t_s
 
     @property
     def async_quorum(self) -> int:
-        """n - t_a: two such sets share more than t_s validators."""
+        """Any two sets of n - t_a validators have more than t_s in common."""
         return self.n - self.t_a
 
     @property
     def kappa(self) -> int:
-        """The iterations of block agreement within which some leader is honest."""
+        """Among κ distinct leaders of block agreement, at least one is honest."""
         return self.t_s + 1
 
     def describe(self) -> str:

@@ -1,1 +1,1 @@
-"""All that works against the honest validators: corrupt ones, the network, and outages."""
+"""Everything that works against honest validators: corrupt ones, the network and outages."""

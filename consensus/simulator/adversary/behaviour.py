@@ -1,8 +1,8 @@
-"""What all misbehaviour has in common.
+"""The base of all Byzantine behaviours.
 
-A corrupt validator runs a production replica, which keeps it informed and gives it valid things
-to say. Behaviours stand between that replica and the honest validators: they drop, change and
-delay what it says, and add messages of their own.
+A corrupt validator runs a production replica, which follows the chain and produces valid messages.
+Behaviours filter what that replica sends to honest validators: they drop, change and delay its
+messages, and add messages of their own.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -18,7 +18,7 @@ Choice = TypeVar("Choice")
 
 
 class Plot:
-    """The corrupt validators act as one, and remember what they have settled on."""
+    """The state that the corrupt validators share, so that they act as one adversary."""
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
@@ -35,13 +35,13 @@ class Plot:
         return [index for index in self.corrupt_from_ms if self.is_corrupt(index)]
 
     def settle(self, topic: Hashable, choose: Callable[[], Choice]) -> Choice:
-        """Choose once for each topic."""
+        """Call `choose` the first time that a topic comes up, and return that choice ever after."""
         if topic not in self._choices:
             self._choices[topic] = choose()
         return cast("Choice", self._choices[topic])
 
     def singles_out(self, receiver: int, topic: Hashable) -> bool:
-        """Split the honest validators in two for each topic. A restart changes one's side."""
+        """Whether the receiver is in this topic's random group of victims. A restart flips that."""
         stage = self.stage
         camp = self.settle(("camp", topic), lambda: stage.some(stage.scenario.honest))
         return (receiver in camp) == (stage.network.nodes[receiver].lives % 2 == 1)
@@ -64,10 +64,10 @@ class Behaviour:
         self.prepare()
 
     def prepare(self) -> None:
-        """Called once, before any node starts."""
+        """Set the behaviour up. This is called once, before any node starts."""
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
-        """What an honest receiver gets in place of a corrupt replica's message."""
+        """Return what an honest receiver gets in place of a corrupt replica's message."""
         return (message,)
 
     def is_heard(self, sender: int, receiver: int) -> bool:
@@ -75,10 +75,10 @@ class Behaviour:
         return True
 
     def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
-        """What a corrupt sender tells an honest validator at the instant that it speaks."""
+        """Return what a corrupt sender replies at once when an honest validator broadcasts."""
         return ()
 
 
 def occasion(message: Message) -> tuple[int, int]:
-    """The slot and iteration that a message belongs to, or zeros."""
+    """Return the slot and iteration that a message belongs to, or zeros."""
     return (message.slot, message.key.iteration) if isinstance(message, SlotMessage) else (0, 0)

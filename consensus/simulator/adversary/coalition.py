@@ -1,4 +1,4 @@
-"""Puts a scenario's misdeeds to work. Among themselves, corrupt validators tell the truth."""
+"""Applies a scenario's Byzantine behaviours. Corrupt validators are honest with each other."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,8 @@ from consensus.simulator.scenario import Misdeed
 from consensus.simulator.stage import Stage
 from consensus.step import Step
 
-# A message passes through them in this order: first what it says, then whether and when it goes.
+# A message passes through the behaviours in this order: first those that change its content, then
+# those that drop or delay it.
 BEHAVIOURS: dict[Misdeed, type[Behaviour]] = {
     Misdeed.TURNCOAT: obstruction.Turncoat,
     Misdeed.TWINS: equivocation.Twins,

@@ -42,12 +42,12 @@ class Flatterer(Behaviour):
         return (self.forger.sign(sender, message),) if is_flattered else ()
 
     def two_faced(self, sender: int, receiver: int, message: Message) -> Message | None:
-        """The other version of a message, if this receiver is to get one."""
+        """Return the conflicting version of a message, if this receiver is to get one."""
         raise NotImplementedError
 
 
 class Leader(Flatterer):
-    """Proposes two manifests on the fast path, and never admits to a lock."""
+    """Proposes two manifests on the fast path, and names no lock when it abandons."""
 
     kinds = (Vote, Confirm)
 
@@ -139,14 +139,14 @@ class BranchingOrigin(Behaviour):
     """Keeps two branches of batches, both acknowledged by all the corrupt validators."""
 
     def prepare(self) -> None:
-        self._rivals: dict[bytes, Batch] = {}  # by the digest of the batch that it stands in for
+        self._rivals: dict[bytes, Batch] = {}  # by the digest of the batch that it competes with
         self._incarnation_shift = self.random.choice((0, 0, 1))
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
         validator = self.network.nodes[sender].validator
         if not (isinstance(message, Offer) and message.batch.origin == validator):
             return (message,)
-        # The replica batches the loser of each pair again, so that must get no rival of its own.
+        # The replica resubmits the payload that loses, and that batch must not get a rival too.
         batch = message.batch
         is_first = self.plot.settle(("first batch of", batch.payload), lambda: batch) == batch
         if not is_first or batch.payload.startswith(RIVAL_PREFIX):
@@ -173,8 +173,8 @@ class BranchingOrigin(Behaviour):
 class Twins(Behaviour):
     """Runs each corrupt validator twice, and each copy speaks to a side of its own.
 
-    Either the copies hear everything and the sides change with each slot, or each lives in a world
-    of its own. A copy that halts, having learnt of the other's signatures, is replaced by a clone
+    Either both copies hear everything and the sides change with each slot, or each copy hears only
+    its own side. A copy that halts, having learnt of the other's signatures, is replaced by a clone
     of that one.
     """
 

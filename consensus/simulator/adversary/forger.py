@@ -1,4 +1,4 @@
-"""Valid messages that no honest validator would make.
+"""Builds valid messages that no honest validator would send.
 
 The forger hears everything that any replica says, and holds the corrupt validators' keys. From
 those it builds rival manifests, pairs and proposals with proofs that pass every check.
@@ -53,7 +53,7 @@ class Forger:
         return msgspec.structs.replace(message, signature=signature)
 
     def basis(self, slot: int, *, without: int | None = None) -> tuple[Manifest, Basis] | None:
-        """Made-up corrupt buffers and a choice of honest ones, if possible without an origin."""
+        """Build a manifest from forged and honest buffers, leaving an origin out if possible."""
         heard, random = self._slots[slot], self._stage.random
         honest = random.sample(list(heard.wakes.items()), len(heard.wakes))
         honest.sort(key=lambda each: any(tip.origin == without for tip in each[1].tips))
@@ -74,7 +74,7 @@ class Forger:
         return next((each for each in attempts if each[0] != taken), None)
 
     def pair(self, slot: int, *, without: int | None = None) -> RankedValue | None:
-        """A value of rank 0 that names no lock, if enough honest validators had none."""
+        """Build a value of rank 0 that names no lock, if enough honest validators had none."""
         abandons = {i: self.sign(i, Abandon(slot, None)) for i in self._slots[slot].corrupt}
         abandons |= {i: each for i, each in self._slots[slot].abandons.items() if not each.lock}
         if len(abandons) < self._slots[slot].thresholds.sync_quorum:
@@ -92,7 +92,7 @@ class Forger:
         return None
 
     def propose(self, node: int, slot: int, iteration: int, value: RankedValue) -> Propose | None:
-        """A proposal of this value, if enough honest Statuses do not outrank it."""
+        """Build a Propose of this value, if enough honest Statuses do not outrank it."""
         statuses = {
             i: self.sign(i, Status(slot, iteration, value, ())) for i in self._slots[slot].corrupt
         }

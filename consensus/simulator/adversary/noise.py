@@ -1,4 +1,4 @@
-"""Corrupt validators that send what is invalid, out of its time, or too much."""
+"""Behaviours that send invalid, stale or premature messages, or too many."""
 
 from collections.abc import Iterable, Iterator
 from random import Random
@@ -23,7 +23,7 @@ from consensus.sync.decisions import FetchDecisions
 from consensus.sync.headers import HeaderVote
 from consensus.wire import MalformedMessageError, decode, encode
 
-FLOOD_ROUNDS = 60  # each of one message of every kind; more than any limit lets a peer leave
+FLOOD_ROUNDS = 60  # copies of each kind of message; more than any limit lets a node keep
 FAR = 10**6
 
 Value = TypeVar("Value")
@@ -88,7 +88,7 @@ class Garbage(Behaviour):
 
 
 class Flood(Behaviour):
-    """Sends two floods of different messages at once. The second must leave nothing behind."""
+    """Sends two floods of distinct messages. The second must not add to the victim's memory."""
 
     def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
         if self.stage.chance(0.1):
@@ -135,7 +135,7 @@ class Flood(Behaviour):
 
 
 def mutate(value: Value, random: Random) -> Value:
-    """The value with one part changed, however deep. The result need not be well formed."""
+    """Return the value with one part changed, however deep. The result may be malformed."""
     changed: Any
     match value:
         case msgspec.Struct() if value.__struct_fields__:

@@ -1,4 +1,4 @@
-"""Corrupt validators that say only valid things, but not to all, not in time, or not in full."""
+"""Behaviours that send only valid messages, but selectively, late or with parts left out."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -32,7 +32,7 @@ _DEADLINES_DELTAS: dict[type[Message], tuple[type[Message], tuple[int, ...]]] = 
     Commit: (Status, (NOTIFY_DELTAS, TIMEOUT_DELTAS)),
     Notify: (Status, (TIMEOUT_DELTAS, TIMEOUT_DELTAS + 1)),
 }
-#: A validator, the message with which it starts the wait, and the occasion.
+#: A wait is named by its validator, the message that starts it, and the slot and iteration.
 _Wait = tuple[int, type[Message], tuple[int, int]]
 
 
@@ -47,7 +47,7 @@ class Turncoat(Behaviour):
 
 
 class Silent(Behaviour):
-    """Says nothing to some validators: ever, or of one kind of message on one occasion."""
+    """Withholds from some validators either everything, or one kind of message in one iteration."""
 
     def prepare(self) -> None:
         self._is_for_ever = self.stage.chance(0.4)
@@ -59,7 +59,7 @@ class Silent(Behaviour):
 
 
 class Late(Behaviour):
-    """Holds back what decides a step, and releases it to a few just around their deadlines."""
+    """Holds back proposals and votes, and releases them to a few just around their deadlines."""
 
     def prepare(self) -> None:
         self._began_ms: dict[_Wait, float] = {}
@@ -98,7 +98,7 @@ class Late(Behaviour):
 
 
 class Hasty(Behaviour):
-    """Abandons, times out and shows its share at the first chance, to some."""
+    """Sends some validators its Abandon and its Timeouts as early as possible."""
 
     def answer(self, sender: int, speaker: int, message: SlotMessage) -> Iterable[Message]:
         if isinstance(message, Wake):
@@ -154,7 +154,7 @@ class Censoring(Behaviour):
 
 
 class FalseTime(Behaviour):
-    """Sets its clock to the dawn of time, a little ahead, or to the end of it."""
+    """Sets its clock to zero, a little ahead, or far into the future."""
 
     def prepare(self) -> None:
         offset_ms = self.random.choice((-GENESIS_TIME_MS, 20 * DELTA_MS, 2**61))

@@ -27,8 +27,8 @@ class Operators:
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
         self._network, self._random, self._scenario = stage.network, stage.random, stage.scenario
-        self._proposed = 0  # changes so far
-        self._terms: list[Terms] = []  # of the last one
+        self._proposed = 0  # how many changes have been proposed
+        self._terms: list[Terms] = []  # the rival terms of the latest proposal
         self._leaving = {index for index in self._scenario.honest if stage.chance(0.6)}
         self._leaving -= {each for lineup in self._scenario.changes[1:] for each in lineup.members}
         self._network.observers.append(self._observe)
@@ -87,7 +87,7 @@ class Operators:
                     stage.after(self._random.uniform(0, 12), partial(self._withdraw, index, terms))
 
     def _rekey(self, place: int) -> bool:
-        """Put a new node in the place of one that has retired. False until it has."""
+        """Replace a retired node by one with new keys. Return False if it has not retired yet."""
         network, old = self._network, self._network.nodes[place]
         if old.replica and old.replica.role != "retired":
             return False
@@ -106,7 +106,7 @@ class Operators:
         self._network.tell(index, withdraw)
 
     def _approve(self, index: int, terms: Terms) -> None:
-        """Try until it is done or pointless."""
+        """Approve the terms again and again, until their epoch ends or they expire."""
         network, entropy = self._network, self._random.randbytes(32)
 
         def approve(replica: Replica, now: Time) -> None:

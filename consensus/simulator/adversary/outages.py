@@ -1,7 +1,7 @@
-"""Honest validators that go down: for good, to restart from their disks, or to lose those too.
+"""Crashes honest validators: for good, to restart from their disks, or with their disks wiped.
 
-An outage strikes just after one of its victim's steps, when some of that step's messages have
-arrived and others never will. Some victims sleep until the validators have changed.
+A crash comes just after one of the victim's steps, when some of that step's messages have arrived
+and others never will. Some victims stay down until the validators have changed.
 """
 
 from functools import partial
@@ -12,7 +12,7 @@ from consensus.step import Step
 
 DOWN_DELTAS = (0, 0, 0.5, 2, 10, 30)
 NAP_DELTAS = 20
-MOST_NAPS = 10  # the change may be waiting for the sleeper
+MOST_NAPS = 10  # a limit, since the change may be waiting for the node that is down
 
 
 class Outages:
@@ -25,12 +25,12 @@ class Outages:
         self._network.observers.append(self._count_step)
 
     def start(self) -> None:
-        """Some of those that crash for good never even start."""
+        """Start the nodes, except for some of those that are to crash for good."""
         absent = [index for index in self._scenario.crashed if self._stage.chance(0.3)]
         self._network.start(*(i for i in range(len(self._network.nodes)) if i not in absent))
 
     def disturb(self, wave: int) -> None:
-        """Plan what befalls the slot that begins now."""
+        """Plan the crashes for the slot that begins now."""
         due = [index for index, its_wave in self._wave_of.items() if its_wave == wave]
         restarted = self._scenario.restarted
         if restarted and self._stage.chance(0.15):
@@ -47,7 +47,7 @@ class Outages:
         return bool(down)
 
     def _arm(self, index: int) -> None:
-        """A fast slot takes a validator about five steps that send, and a slow one dozens."""
+        """Crash the node after a random number of sends. A fast slot has about five such steps."""
         most = self._random.choice((4, 8, 8, 10 * self._scenario.thresholds.n))
         self._steps_left[index] = self._random.randint(1, most)
 

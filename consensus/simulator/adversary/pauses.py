@@ -1,8 +1,8 @@
 """The machines' side of the adversary: handling time, sync time, and pauses at the worst moments.
 
 On a *slow machine* a vote's handling and sync take up to half of Δ together, which leaves the wire
-the other half, while a large sync may take many Δ. *Pauses* are beyond any bound, but come to an
-end. They strike around the messages that start a wait or meet a cut-off.
+the other half, while a large sync may take many Δ. *Pauses* may last longer than Δ, but are limited
+in number. They are placed around the messages that start a timer or must meet a cut-off.
 """
 
 from functools import partial
@@ -37,7 +37,7 @@ class Pauses(Costs):
         stage.network.costs = self
 
     def disturb(self) -> None:
-        """Plan what befalls the slot that begins now."""
+        """Plan the pauses for the slot that begins now."""
         if Hazard.PAUSES in self._stage.scenario.hazards:
             self._left = self._random.randint(1, MOST_PAUSES_PER_WAVE)
             self._moments = tuple(self._random.sample(_MOMENTS, 2))

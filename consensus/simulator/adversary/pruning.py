@@ -1,6 +1,7 @@
 """Operators who keep as few blocks as they can, and join from a checkpoint when left behind.
 
-They keep what a validator that is never down still needs: joining is an outage, and so a fault.
+They keep the blocks that a validator without outages still needs, because joining takes a node down
+and so counts as a fault.
 """
 
 from functools import partial
@@ -33,7 +34,7 @@ class Pruning:
             self._stage.trace.note(index, f"prunes up to block {settled}")
 
     def _source_for(self, index: int) -> Node | None:
-        """A validator that has pruned the block which this one lacks, if none can still give it."""
+        """Return a validator to join from, if all have pruned the block that this one needs."""
         nodes = self._network.nodes
         if (replica := nodes[index].replica) is None:
             return None

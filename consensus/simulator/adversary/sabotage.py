@@ -60,7 +60,7 @@ class BadDeals(Behaviour):
 
 
 class Collector(Behaviour):
-    """Shows each step of a change to as few as it can, and some steps late or to nobody."""
+    """Sends each message of a change to only a few validators, and some late or not at all."""
 
     def rewrite(self, sender: int, receiver: int, message: Message) -> Iterable[Message]:
         kinds = Approval | Plan | Readiness | Change | ChangeStored | ChangeCertified | Succession

@@ -22,7 +22,7 @@ from consensus.simulator.stage import Stage
 SHORTEST_MS = 0.001 * DELTA_MS
 TIMELY_MS = 0.999 * DELTA_MS
 SLOW_DELTAS = (1.5, 2.5, 4, 8, 12, 20)
-SUBSET_STEP = 0.1  # of the bound, when a straggler's broadcast races the agreements
+SUBSET_STEP = 0.1  # as a share of the delay bound; used by `_race`
 
 Pattern = Callable[[int, int], float]  # a link's delay, as a share of the bound
 
@@ -53,7 +53,7 @@ class Weather:
             self._network.nodes[index].clock_offset_ms = self._random.randint(0, 3 * DELTA_MS)
 
     def disturb(self, wave: int) -> None:
-        """Plan what befalls the slot that begins now."""
+        """Plan the network's disturbances for the slot that begins now."""
         stage, timing = self._stage, self._scenario.timing
         if timing is Timing.ASYNCHRONOUS:
             self._upset(self._random.uniform(4, 25))
@@ -109,7 +109,7 @@ class Weather:
         return stage.half if stage.chance(0.4) else stage.some(range(self._scenario.size))
 
     def _steer(self, sender: int, receiver: int, message: Message) -> float | None:
-        """Keep a known leader from the laggards, and bring them the opposite of a known coin."""
+        """Delay a known leader's messages to the laggards, and rush them the opposite of a coin."""
         coins = self._stage.coins
         if isinstance(message, IterationMessage):
             if coins.leader(message.slot, message.iteration) == sender:
@@ -121,10 +121,12 @@ class Weather:
         return None
 
     def _race(self, sender: int, receiver: int, message: Message) -> float:
-        """Give each validator other buffers, fail the iterations, and then delay one broadcast.
+        """Steer a slot into a binary agreement that has to toss its coin.
 
-        It ends just before the others' agreements do, but for t_a+1 doubters just after. Each side
-        then accepts the other's input to its agreement first, which must go on to toss a coin.
+        Each validator gets different buffers, every iteration fails, and one reliable broadcast is
+        delayed. Most validators deliver it just before the other agreements end, and the t_a+1
+        *doubters* just after. So the two groups enter its agreement with different inputs, and each
+        accepts the other's input first.
         """
         thresholds, doubters = self._scenario.thresholds, self._doubters
         is_to_doubter = receiver in doubters and sender not in doubters
@@ -156,7 +158,7 @@ class Weather:
         self._stage.after(self._slow_ms / DELTA_MS, done)
 
     def _upset(self, deltas: float) -> None:
-        """Do what only an untimely network may, within so many Δ."""
+        """Plan partitions and link resets within so many Δ, as only an untimely network may."""
         for hazard in (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS):
             if self._has(hazard):
                 begin = self._random.uniform(0, deltas / 2)
@@ -165,7 +167,7 @@ class Weather:
             self._plan_resets(deltas, steady=())
 
     def _partition(self, hazard: Hazard, deltas: float) -> None:
-        """Messages across it wait until it heals, or else the connections break."""
+        """Partition the network. Messages across it either wait until it heals, or are lost."""
         stage, everyone = self._stage, range(self._scenario.size)
         camp = sorted(self._draw_camp())
         crossing = [(a, b) for a in camp for b in everyone if b not in camp]
@@ -180,7 +182,7 @@ class Weather:
                 self._break(a, b, list(Lane), deltas)
 
     def _plan_resets(self, deltas: float, steady: Sequence[int]) -> None:
-        """The consensus lane between two steady validators is spared."""
+        """Plan link resets, sparing the consensus lane between any two `steady` validators."""
         random, n = self._random, self._scenario.size
         for _ in range(random.randint(1, n) if n > 1 else 0):
             a, b = random.sample(range(n), 2)

@@ -1,1 +1,1 @@
-"""The promises and the steps of their proof, as checks on a run."""
+"""Checks that a run keeps the protocol's promises, and each step of their proof."""

@@ -1,4 +1,4 @@
-"""Which parts of the protocol a run reached. A search proves nothing about the others."""
+"""Records which parts of the protocol a run reached, since a search says nothing of the rest."""
 
 from enum import StrEnum
 from itertools import pairwise
@@ -69,7 +69,7 @@ _BY_KIND: dict[type[Message], Landmark] = {
 
 
 def reached(stage: Stage) -> tuple[Landmark, ...]:
-    """By any honest validator."""
+    """Return the landmarks that any honest validator reached."""
     found: set[Landmark | None] = set()
     for node in (stage.network.nodes[index] for index in stage.scenario.honest):
         found.update(map(_shown_by, node.sent))

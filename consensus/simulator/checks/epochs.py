@@ -15,9 +15,9 @@ class Epochs:
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
         self._scenario = stage.scenario
-        self._checked = 0  # proofs
+        self._checked = 0  # how many epochs' proofs have been checked
         self._ready: dict[bytes, set[int]] = {}  # honest nodes, by the id of the change
-        self._terms: dict[bytes, Terms] = {}  # likewise
+        self._terms: dict[bytes, Terms] = {}  # by the id of the change
         stage.network.observers.append(self._observe)
 
     def _observe(self, index: int, step: Step) -> None:
@@ -55,7 +55,7 @@ class Epochs:
         return any(each.terms == self._terms.get(change_id) for each in pending)
 
     def _lacks_header(self, index: int, height: int) -> bool:
-        """One that the others have pruned is done without."""
+        """Whether the node lacks this header's certificate, though no peer has pruned it."""
         nodes = self._stage.network.nodes
         replica, is_pruned = nodes[index].replica, any(height in each.pruned for each in nodes)
         return not (is_pruned or replica is None or replica.archive.certified_header(height))
@@ -75,7 +75,7 @@ class Epochs:
             raise Violation(Check.CHANGE, f"too few members of epoch {proof.epoch} have its coin")
 
     def _count_the_late(self, proof: EpochProof) -> None:
-        """One that was not awaited, and is still catching up, counts as crashed."""
+        """Drop the timely promises if a newcomer is not ready, since it then counts as crashed."""
         stage, ready = self._stage, self._ready.get(proof.charter.id, ())
         for index in filter(self._scenario.steady.__contains__, proof.charter.terms.cards):
             replica = stage.network.nodes[index].replica

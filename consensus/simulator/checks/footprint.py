@@ -1,4 +1,4 @@
-"""How much a replica holds in memory, counted in a way that no machine or run can change."""
+"""Measures a replica's memory in entries, which is the same on every machine."""
 
 import gc
 from collections import deque
@@ -10,7 +10,8 @@ from consensus.simulator.world.stand_in import StandInCrypto
 from consensus.validators.committee import Committee, Record
 from consensus.validators.crypto import Ed25519Crypto
 
-# Code, what nodes share, and what has a fixed limit of its own: records are bounded by the decoder.
+# These are not counted: code, objects that nodes share, and objects with a fixed limit of their
+# own. The decoder bounds the size of a record.
 _OPAQUE = (
     *(type, ModuleType, FunctionType, BuiltinFunctionType),
     *(Committee, Record, Ed25519Crypto, StandInCrypto, StagedStore),
@@ -18,7 +19,7 @@ _OPAQUE = (
 
 
 def footprint(replica: Replica) -> int:
-    """The number of entries in all the collections that the replica can reach."""
+    """Count the entries in all the collections that the replica can reach."""
     seen: set[int] = set()
     unvisited: list[object] = [replica]
     entries = 0

@@ -1,7 +1,7 @@
 """The steps of the safety argument, checked one by one.
 
-A fork takes several things going wrong at once, which a random search seldom arranges. Each of
-these fails sooner, and nearer to its cause.
+A fork takes several things going wrong at once, which a random search seldom arranges. A check of a
+single step fails sooner, and nearer to the cause.
 """
 
 from collections.abc import Hashable
@@ -60,7 +60,7 @@ class Lemmas:
         return len(self._stage.corrupt_in(slot)) <= self._stage.lineage.at(slot).thresholds.t_a
 
     def _check_lock(self, slot: int, value: bytes) -> None:
-        """The corrupt validators may hold a commit certificate that they have shown to nobody."""
+        """Check that a slot has one value if the corrupt validators could certify it in secret."""
         values = self._values.setdefault(slot, set())
         values.add(value)
         confirmers = len(self._confirmers.get(slot, ())) + len(self._stage.corrupt_in(slot))

@@ -1,4 +1,4 @@
-"""The checks on where a run ends, made with its permanent faults still in place."""
+"""The checks on a run's final state, made with its permanent faults still in place."""
 
 from collections import Counter
 from hashlib import sha256
@@ -14,12 +14,12 @@ MAX_BLOCKS_PER_PAYLOAD = 30  # rival branches and a recovery's empty batches tak
 
 
 def resting_footprint_limit(n: int) -> int:
-    """An idle replica holds a few entries for each peer, however long the chain is."""
+    """Return the most entries that an idle replica may hold, however long the chain is."""
     return 200 + 40 * n
 
 
 def undone(stage: Stage) -> Violation | None:
-    """What fails if the run ends now."""
+    """Return the violation that it would be to end the run now, if any."""
     if waiting := _unfinished(stage):
         return Violation(Check.PROGRESS, waiting)
     if lost := _uncommitted(stage):
@@ -28,7 +28,7 @@ def undone(stage: Stage) -> Violation | None:
 
 
 def _unfinished(stage: Stage) -> str | None:
-    """What an honest member that is up still waits for, if any does."""
+    """Describe what a running honest member still waits for, if any does."""
     members = filter(stage.committee.seats.__contains__, stage.scenario.honest)
     nodes = [stage.network.nodes[index] for index in members]
     replicas = [(node, node.replica) for node in nodes if node.replica]
@@ -48,11 +48,11 @@ def _unfinished(stage: Stage) -> str | None:
 
 
 def _uncommitted(stage: Stage) -> str | None:
-    """An accepted batch that is not in the chain, if there is one."""
+    """Describe an accepted batch that is not in the chain, if there is one."""
     nodes = stage.network.nodes
     committed = {sha256(each).digest() for each in nodes[stage.witness].payloads()}
     for index in stage.scenario.honest:
-        # One that has left cannot batch again what lost its number in its recovery.
+        # A validator that has left cannot resubmit a batch that lost its number in its recovery.
         is_excused = index in stage.scenario.wiped and index not in stage.committee.seats
         if not (is_excused or committed.issuperset(nodes[index].accepted)):
             return f"a batch that v{index} accepted is not in the chain"
@@ -60,7 +60,7 @@ def _uncommitted(stage: Stage) -> str | None:
 
 
 def check_chains(stage: Stage, submitted: set[bytes]) -> None:
-    """Whatever each honest validator holds, it holds once, and executed as the others did."""
+    """Check that honest validators hold each payload once, and executed the same blocks."""
     headers: dict[int, Header] = {}
     for index in stage.scenario.honest:
         node = stage.network.nodes[index]

@@ -82,7 +82,7 @@ class Safety:
             )
 
     def _check_strong_liveness(self, decision: Decision) -> None:
-        """What every honest buffer so far has named must be in the block."""
+        """Check that the block includes whatever every honest buffer for its slot has named."""
         buffers = [
             {tip.origin: tip.number for tip in wake.tips}
             for wake in self._wakes.get(decision.height, ())
@@ -118,14 +118,14 @@ class Safety:
                     self._check_in_slot(index, message)
             case Offer(batch=batch) if batch.origin == index:
                 self._is_new(index, (Offer, batch.incarnation, batch.number), message)
-            # One that has lost its disk cannot know which of a liar's batches it took.
+            # A validator that lost its disk cannot know which of two rival batches it acknowledged.
             case Acknowledgement(tip=tip) if index not in self._scenario.wiped:
                 self._is_new(index, (tip.origin, tip.incarnation, tip.number), message)
             case HeaderVote(header=header):
                 self._is_new(index, (HeaderVote, header.height), message)
 
     def _is_new(self, index: int, topic: Hashable, message: Message) -> bool:
-        """Whether this is the validator's first word on the topic. Any other must be the same."""
+        """Whether this is the validator's first message on the topic. A repeat must be equal."""
         if (first := self._said.get(place := (self._key_of(index), topic))) is None:
             self._said[place] = message
         elif first is not message and first != message:
@@ -146,7 +146,8 @@ class Safety:
                     raise _contradiction(index, confirm, message)
             case GiveUp():
                 self.gave_up.add(slot)
-                if Hazard.PAUSES in self._scenario.hazards:  # then they have been a slow spell
+                # Pauses long enough for this amount to a slow spell.
+                if Hazard.PAUSES in self._scenario.hazards:
                     self._stage.end_timeliness()
                 if self._stage.promises.timely:
                     raise Violation(Check.GIVING_UP, f"v{index} gave up in slot {slot}")

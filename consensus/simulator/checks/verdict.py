@@ -1,4 +1,4 @@
-"""The checks by name, and what a failed one raises."""
+"""The names of the checks, and the exception that a failed check raises."""
 
 from enum import StrEnum
 

@@ -1,1 +1,1 @@
-"""Virtual nodes, links, disks and keys."""
+"""The simulated nodes, links, disks and keys."""

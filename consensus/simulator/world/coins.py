@@ -1,4 +1,4 @@
-"""The coins as an adversary knows them: as soon as its own shares and those sent make t_s+1."""
+"""Gives the adversary each coin as soon as its own shares and those sent add up to t_s+1."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ class CoinWatcher:
         self._corrupt = corrupt
         self._shares: dict[Statement, dict[int, bytes]] = {}
         self._values: dict[Statement, int] = {}
-        self._contributors: dict[int, tuple[int, ...]] = {}  # to the block before, by slot
+        self._contributors: dict[int, tuple[int, ...]] = {}  # those of the previous block, by slot
         network.observers.append(self._observe)
 
     def round_coin(self, slot: int, instance: int, number: int) -> bool | None:

@@ -1,4 +1,4 @@
-"""A committee whose keys all follow from a seed. Never for a real network."""
+"""Derives a committee's keys from a seed. They must never be used on a real network."""
 
 from random import Random
 
@@ -17,7 +17,7 @@ def make_candidate(random: Random) -> Identity:
 
 
 def card_of(identity: Identity, place: int) -> Card:
-    """Names sort as places do, so candidates take their seats in that order."""
+    """Make a card whose name sorts by the node's index, so candidates get seats in that order."""
     return Card(identity.verify_key, f"v{place:03}", f"v{place}", f"v{place}")
 
 

@@ -1,7 +1,8 @@
-"""One life of a simulated node's process: a single loop, sockets, and a disk that takes time.
+"""A simulated node's process from start to crash: one event loop, its sockets and its disk.
 
-Whenever it has a choice the loop does the worst: it fires timers before it reads, and reads its
-sockets in any order. Time passes only as `Costs` says, and by default nothing costs any.
+Whenever the loop has a choice, it takes the worst for the protocol: it fires timers before it
+reads, and reads its sockets in any order. Time passes only as `Costs` says, and by default nothing
+costs any.
 """
 
 from collections import deque
@@ -20,7 +21,7 @@ from consensus.step import Step, Time
 
 
 class Costs:
-    """In milliseconds, for the node at `index`."""
+    """How many milliseconds each operation takes at the node `index`."""
 
     def handling_ms(self, index: int, message: Message) -> float:
         return 0
@@ -32,7 +33,7 @@ class Costs:
         return 0
 
     def pause_ms(self, index: int, step: Step) -> float:
-        """Asked just before the step's messages leave."""
+        """Return how long the node pauses just before this step's messages leave."""
         return 0
 
 
@@ -85,7 +86,7 @@ class SimulatedMachine:
             self._world.at(self._paused_until_ms, self._run)
 
     def lose_power(self) -> None:
-        """A sync that had begun may or may not have reached the disk."""
+        """Crash. Each sync that was in progress reaches the disk or not, at random."""
         for writes in self._syncing:
             if self._world.random.random() < 0.5:
                 self._node.store.write(writes)
@@ -162,12 +163,12 @@ class SimulatedMachine:
             return
         self._is_running = True
         try:
-            while self._is_alive and self._world.now_ms >= self._paused_until_ms and self._turn():
+            while self._is_alive and self._world.now_ms >= self._paused_until_ms and self._work():
                 pass
         finally:
             self._is_running = False
 
-    def _turn(self) -> bool:
+    def _work(self) -> bool:
         if self._ready:
             self._ready.popleft()()
         elif self._reads and all(each > self._reads[0][0] for each in self._unread_ms()):
@@ -197,5 +198,5 @@ class SimulatedMachine:
         return bool(self._sockets and self._unread_ms())
 
     def _unread_ms(self) -> list[float]:
-        """When the oldest message in each consensus socket arrived."""
+        """Return when the oldest message in each consensus socket arrived."""
         return [each[0][0] for (_, lane), each in self._sockets.items() if lane is Lane.CONSENSUS]

@@ -32,13 +32,13 @@ Route = tuple[int, int, Lane]  # sender, receiver, lane
 class _Link:
     """One direction of one connection."""
 
-    sender: int  # as its receiver numbers it
+    sender: int  # the peer number by which the receiver knows the sender
     busy_until_ms: float = 0.0
     last_burst: list[Message] = field(default_factory=list)  # empty once it has arrived
 
 
 class Network:
-    """A node goes by its place in `nodes`: the founders by seat, then candidates and twins."""
+    """A node's *place* is its index in `nodes`: founders by seat, then candidates and twins."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Network:
         settings: Settings | None = None,
         crypto: Callable[[Committee, Identity], Crypto] = Ed25519Crypto,
     ) -> None:
-        """Every node begins down."""
+        """Create the founders' nodes. None runs until `start` is called."""
         self.random = Random(seed)
         self.committee, identities = make_committee(
             thresholds, self.random, delta_ms, protocol, max_seats
@@ -60,13 +60,13 @@ class Network:
             Node(self.committee, each, settings or Settings(), crypto(self.committee, each), place)
             for place, each in enumerate(identities)
         ]
-        self.cards = [holder.card for holder in self.committee.holders]  # by place, but for twins
+        self.cards = [holder.card for holder in self.committee.holders]  # by place; twins have none
         self._places = {card.verify_key: place for place, card in enumerate(self.cards)}
         self.now_ms = 0.0
         self.delay_ms: Callable[[int, int, Message], float] = self._timely_delay_ms
         self.costs = Costs()
         self.tamper: Callable[[int, int, Message], Iterable[Message]] = lambda _s, _r, m: [m]
-        self.observers: list[Callable[[int, Step], None]] = []  # told before a step's sends leave
+        self.observers: list[Callable[[int, Step], None]] = []  # called before a step's sends leave
         self._links: dict[Route, _Link] = {}
         self._machines: dict[int, SimulatedMachine] = {}  # of the nodes that run
         self._events: list[tuple[float, int, Callable[[], object]]] = []
@@ -101,7 +101,7 @@ class Network:
         return place
 
     def place_of(self, index: int, peer: int) -> int:
-        """The node that this one knows by that number."""
+        """Return the place of the node that node `index` knows by this peer number."""
         return self._places.get(self.nodes[index].peer_keys[peer], -1)
 
     def tell(self, index: int, give: Callable[[Replica, Time], object]) -> None:
@@ -131,7 +131,7 @@ class Network:
                 self.disconnect(index, other)
 
     def connect(self, a: int, b: int, lanes: Iterable[Lane] = Lane) -> None:
-        """Unless they would not link."""
+        """Link two nodes, if each has the other as a contact and one of them dials."""
         to_b, to_a = self.nodes[a].contact(self.nodes[b]), self.nodes[b].contact(self.nodes[a])
         if not (to_b and to_a and (to_b[1].dial or to_a[1].dial)):
             return
@@ -157,7 +157,7 @@ class Network:
         heapq.heappush(self._events, (time_ms, next(self._sequence), action))
 
     def step(self) -> bool:
-        """Take the next event. False if there is none: the network is idle or stuck for good."""
+        """Run the next event. Return False if there is none, so the network is idle or stuck."""
         if not self._events:
             return False
         time_ms, _, action = heapq.heappop(self._events)
@@ -166,7 +166,7 @@ class Network:
         return True
 
     def run_until(self, is_done: Callable[[], object], within_ms: float) -> bool:
-        """Whether `is_done` came true in time."""
+        """Run until `is_done` holds, and return whether that happened in time."""
         end_ms = self.now_ms + within_ms
         while not is_done():
             if not self._events or self._events[0][0] > end_ms:
@@ -226,7 +226,7 @@ class Network:
                     (self._enqueue if each is message else self.transmit)(sender, receiver, each)
 
     def _enqueue(self, sender: int, receiver: int, message: Message) -> None:
-        """A message that catches up with the one before it arrives in the same burst."""
+        """Queue a message. If it would overtake the one before, both arrive together."""
         route = (sender, receiver, message.lane)
         if link := self._links.get(route):
             arrival_ms = self.now_ms + self.delay_ms(sender, receiver, message)

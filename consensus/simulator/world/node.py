@@ -39,13 +39,13 @@ class Node:
         self.store = MemoryStore()
         self.replica: Replica | None = None  # None while the node is down
         self.contacts: Mapping[int, Contact] = {}  # as the network last saw them
-        self.peer_keys: dict[int, bytes] = {}  # of all its contacts in this life
+        self.peer_keys: dict[int, bytes] = {}  # of all its contacts since it last started
         self.mempool: deque[bytes] = deque()
         self.is_executing = True
         self.clock_offset_ms = 0  # of its wall clock
         self.headers: dict[int, Header] = {}
-        self.pruned: dict[int, CommittedBlock] = {}  # for the checks alone
-        # What its steps have shown, over all its lives.
+        self.pruned: dict[int, CommittedBlock] = {}  # kept only for the checks
+        # These record what the node has done, across restarts.
         self.lives = 0
         self.joins = 0
         self.has_retired = False
@@ -96,7 +96,7 @@ class Node:
             self.store.write(writes)
 
     def join(self, source: "Node") -> None:
-        """Take the state from which the source's blocks begin. Only while this node is down."""
+        """Install the checkpoint at which the source's blocks begin. This node must be down."""
         height = max(source.pruned)
         header = put(HEADERS, height_key(height), source.archive.certified_header(height))
         self.store.write(
@@ -108,7 +108,7 @@ class Node:
         self.joins += 1
 
     def manifest(self, height: int) -> Manifest:
-        """Any that the node has decided, also one that is pruned or not on disk yet."""
+        """Return a manifest that the node has decided, even if it is pruned or not on disk yet."""
         if height in self.pruned:
             return self.pruned[height].decision.manifest
         return (self.replica.archive if self.replica else self.archive).manifest(height)
@@ -118,7 +118,7 @@ class Node:
         return as_parent(self.manifest(slot - 1), archive.committee_at(slot))
 
     def payloads(self) -> list[bytes]:
-        """Those of every complete block, in execution order, without the empty."""
+        """Return the non-empty payloads of every complete block, in execution order."""
         archive = self.archive
         kept = map(archive.block, range(archive.first_height, archive.complete_height + 1))
         blocks = (*self.pruned.values(), *kept)

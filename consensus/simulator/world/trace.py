@@ -43,7 +43,7 @@ class Trace:
         self._entries.append(_Entry(self._network.now_ms, ~sender, receiver, message))
 
     def fingerprint(self) -> str:
-        """Equal for two runs only if they sent the same bytes at the same times."""
+        """Return a hash of which bytes were sent at which times, to compare two runs."""
         entries = [
             (*entry[:3], entry.what if isinstance(entry.what, str) else encode(entry.what))
             for entry in self._entries
@@ -51,7 +51,7 @@ class Trace:
         return sha256(repr(entries).encode()).hexdigest()[:16]
 
     def lines(self) -> Iterator[str]:
-        """One line for each entry, or for the same message sent to several peers at once."""
+        """Yield a line for each entry. A message sent to several peers at once takes one line."""
         delta_ms = self._network.committee.delta_ms
         for (time_ms, node, what), group in groupby(self._entries, lambda e: (*e[:2], e.what)):
             peers = [self._name(entry.peer) for entry in group if entry.peer is not None]
