@@ -228,7 +228,8 @@ class BlockAgreement:
 
     def _forget_old_iterations(self) -> None:
         def is_obsolete(number: int) -> bool:
-            return number < self.iteration and not self._is_kept(number)
+            # The slot's other messages have iteration 0, and must never be forgotten.
+            return 0 < number < self.iteration and not self._is_kept(number)
 
         if obsolete := [number for number in self._iterations if is_obsolete(number)]:
             for number in obsolete:

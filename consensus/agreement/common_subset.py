@@ -64,6 +64,9 @@ class CommonSubset:
     def give_input(self, value: RankedValue) -> None:
         self._context.say(Input(self._context.slot, value))
 
+    def round_of(self, instance: int) -> int:
+        return self._agreements[instance].round
+
     def wants(self, message: SlotMessage) -> bool:
         if isinstance(message, InstanceMessage):
             require(message.instance in self._broadcasts, "an unknown instance")

@@ -71,12 +71,11 @@ class SlotContext:
         if note.key not in self._journal:
             self._journal.record(note)
 
-    def deliver(self, part: Subprotocol, sender: int, message: SlotMessage) -> None:
-        if sender in self._faulty:
-            return
+    def deliver(self, part: Subprotocol, sender: int, message: SlotMessage) -> bool:
+        """Pass a message to its subprotocol, and return whether it was new there."""
         try:
-            if part.wants(message):
-                self._hear(part, sender, message)
+            is_wanted = sender not in self._faulty and part.wants(message)
+            return is_wanted and self._hear(part, sender, message)
         except MisbehaviourError:
             self._faulty.add(sender)
             raise
@@ -102,18 +101,18 @@ class SlotContext:
             place: each for place, each in self._signed.items() if not is_obsolete(place[2])
         }
 
-    def _hear(self, part: Subprotocol, sender: int, message: SlotMessage) -> None:
+    def _hear(self, part: Subprotocol, sender: int, message: SlotMessage) -> bool:
         place, statement = (sender, message.key), message.statement
         is_first = place not in self._heard
         if not is_first and self._heard[place] in (None, statement):
-            return
+            return False
         # One conflicting repeat is verified too, for the evidence.
         self._heard[place] = statement if is_first else None
         if statement:
             self.require_signature(sender, statement, cast("_Signed", message).signature)
         if is_first:
             part.receive(sender, message)
-            self.runtime.note_useful()
+        return is_first
 
     def _verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
         """Every signature of the slot passes here, quoted ones too, so equivocation shows."""

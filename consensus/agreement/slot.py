@@ -7,6 +7,7 @@ Each part only records what it receives. `advance` then applies the rules, and f
 validator's own messages back, one at a time, until nothing more follows.
 """
 
+from consensus.agreement.binary_agreement import RoundMessage
 from consensus.agreement.block_agreement import BlockAgreement, GiveUp, Output
 from consensus.agreement.buffers import Buffers, Wake
 from consensus.agreement.common_subset import CommonSubset, Decided, Input
@@ -18,6 +19,7 @@ from consensus.agreement.ranked import Values
 from consensus.agreement.reliable_broadcast import InstanceMessage
 from consensus.chain.decision import Decision, Path
 from consensus.gossip.acknowledgements import Certificates
+from consensus.limits import ITERATION_MARGIN
 from consensus.message import SlotMessage
 from consensus.runtime import Runtime
 from consensus.step import SlotReport, earliest
@@ -43,7 +45,9 @@ class Slot:
             self.receive(runtime.me, message)
 
     def receive(self, sender: int, message: SlotMessage) -> None:
-        self._context.deliver(self._part_for(message), sender, message)
+        is_new = self._context.deliver(self._part_for(message), sender, message)
+        if is_new and sender != self._context.runtime.me and not self._is_far_ahead(message):
+            self._context.runtime.note_useful()
 
     def tick(self) -> None:
         self.fast_path.tick()
@@ -104,6 +108,12 @@ class Slot:
         self.agreement.advance()
         if self.agreement.result:
             self.subset.give_input(self.agreement.result)
+
+    def _is_far_ahead(self, message: SlotMessage) -> bool:
+        """Such messages are kept, but there are enough of them to flood a node with."""
+        if isinstance(message, RoundMessage):
+            return message.round > self.subset.round_of(message.instance) + ITERATION_MARGIN
+        return message.key.iteration > self.agreement.iteration + ITERATION_MARGIN
 
     def _part_for(self, message: SlotMessage) -> Subprotocol:
         if isinstance(message, Wake):

@@ -135,8 +135,11 @@ class Driver:
         replica = self._replica
         named = (each.terms.seat_of(self._own_key) for each in replica.pending_changes())
         has_left = self._role in ("departing", "retired")
+        # As an observer it would never come back to the headers that it still has to sign.
+        owes_signatures = replica.status().settled_height < replica.executed_height
         return (
             replica.lineage.is_welcome(self._own_key, clock().wall_ms)
+            or (self._role == "departing" and owes_signatures)
             or (has_left and any(peer.connected for peer in self.status().peers))
             or any(seat is not None for seat in named)
         )

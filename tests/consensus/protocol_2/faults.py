@@ -1,6 +1,7 @@
 """Each takes one rule out, through pytest's `monkeypatch`."""
 
 from consensus.agreement import block_agreement
+from consensus.agreement.context import SlotContext
 from consensus.agreement.early import EarlyMessages
 from consensus.agreement.iteration import Iteration
 from consensus.chain import terms
@@ -40,6 +41,13 @@ def later_rounds_draw_from_all(patch):
         return (coin_of(iteration) or 0) % len(committee.seats)
 
     wrap(patch, block_agreement, "elect_leader", elect)
+
+
+def old_rounds_take_the_fast_path_with_them(patch):
+    def forget(original, context, is_obsolete):
+        original(context, lambda number: number == 0 or is_obsolete(number))
+
+    wrap(patch, SlotContext, "forget_iterations", forget)
 
 
 def any_early_message_dates_the_entry(patch):

@@ -5,8 +5,8 @@ from functools import partial
 from msgspec.structs import replace
 
 from consensus.agreement.block_agreement import GiveUp
-from consensus.agreement.fast_path import Abandon
-from consensus.agreement.iteration import Commit, Notify, Status, Timeout
+from consensus.agreement.fast_path import Abandon, Confirm
+from consensus.agreement.iteration import Commit, Notify, Propose, Status, Timeout
 from consensus.message import SlotMessage
 from consensus.sync.decisions import Announcement, Decisions
 from tests.consensus.agreement.test_block_agreement import status, toss
@@ -47,6 +47,20 @@ def each_round_has_distinct_leaders():
         rig.hear([0], status(rig, first, rig.value()))
         leaders = [toss(rig, iteration) for iteration in range(first, first + 3)]
         assert set(leaders) == {0, 2, 3}, "a round has no honest leader"
+
+
+def a_validator_restarts_in_a_later_round():
+    """It has confirmed, and has since forgotten the first round's iterations."""
+    network = found(3, 1, 0)
+    lose(network, lambda _sender, _receiver, message: isinstance(message, Confirm | Propose))
+    network.submit(A, b"payload")
+    node = network.nodes[A]
+    wait(network, lambda: any(each.iteration == 6 for each in sent_by(node, Status)))
+    network.crash(A)
+    network.start(A)
+    network.run(3 * DELTA_MS)
+    assert sent_by(node, Confirm)
+    assert [bool(each.lock) for each in set(sent_by(node, Abandon))] == [True], "it hid its lock"
 
 
 def _is_of_slot_1(message):

@@ -2,7 +2,9 @@
 
 import pytest
 
+from consensus.agreement.binary_agreement import BVal
 from consensus.agreement.block_agreement import GiveUp
+from consensus.agreement.iteration import Timeout
 from consensus.limits import MAX_WITHDRAWALS
 from consensus.validators.committee import Versions
 from tests.consensus.epochs.operators import approve, draft, found, wait
@@ -16,6 +18,9 @@ CAUGHT = {
         faults.rounds_keep_their_times: "it gave up",
     },
     slowness.each_round_has_distinct_leaders: {faults.later_rounds_draw_from_all: "no honest"},
+    slowness.a_validator_restarts_in_a_later_round: {
+        faults.old_rounds_take_the_fast_path_with_them: "hid its lock"
+    },
     slowness.a_dummy_message_comes_long_before_its_slot: {
         faults.any_early_message_dates_the_entry: "back-dated"
     },
@@ -86,6 +91,16 @@ def test_a_network_that_is_too_slow_for_the_last_round_gives_up(protocol, deltas
     [give_up] = sent_by(network.nodes[0], GiveUp)
     signer, signature = give_up.timeouts[0].signer, give_up.timeouts[0].signature
     assert network.nodes[0].crypto.verify(signer, ("timeout", 1, iteration), signature)
+
+
+def test_messages_for_far_rounds_and_iterations_count_as_wasted():
+    network = found(3, 1, 0)
+    replica, sign = network.nodes[0].replica, network.nodes[1].crypto.sign
+    rounds = [BVal(1, 0, number, True) for number in range(1, 9)]
+    timeouts = [Timeout(1, number, sign(("timeout", 1, number))) for number in range(1, 9)]
+    for messages in (rounds, timeouts):
+        useful = [replica.receive(network.now, 1, message) for message in messages]
+        assert useful == [True] * 2 + [False] * 6
 
 
 def test_a_validator_that_is_too_old_halts_and_blames_nobody():
