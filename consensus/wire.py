@@ -98,7 +98,7 @@ def encode(message: Message) -> bytes:
 def decode(data: bytes) -> Message:
     try:
         message = _decoder.decode(data)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise MalformedMessageError(f"malformed message: {error}") from error
     if len(data) > MAX_MESSAGE_BYTES[message.lane]:
         raise MalformedMessageError(f"oversized message: {len(data)} bytes")

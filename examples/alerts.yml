@@ -70,6 +70,18 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} sends invalid messages to {{ $labels.instance }}. Tell its operator."
 
+      - alert: LedgerPeerFloods
+        expr: increase(ledger_peer_floods_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} floods {{ $labels.instance }}, which has cut it off. Tell its operator."
+
+      - alert: LedgerGaveUp
+        expr: increase(ledger_give_ups_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} gave up on block agreement, as the network was not timely."
+
       - alert: LedgerOriginSlowed
         expr: ledger_origin_slowed == 1
         labels: {severity: warning}

@@ -226,6 +226,8 @@ class PeerStatus(Model):
     connected: bool
     delay_ms: float | None = Field(description="The longest recent round trip, halved")
     latest_protocol: int | None = Field(None, description="The latest it can run; null if unlinked")
+    version: str | None = Field(None, description="The release it last named; null before 0.3")
+    flooding: bool = Field(False, description="Cut off for now, for sending useless messages")
 
 
 class ValidatorInfo(Model):

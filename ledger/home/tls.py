@@ -12,6 +12,7 @@ from ledger.errors import LedgerError
 from ledger.home.config import ApiConfig
 from ledger.home.folder import Home
 from ledger.home.key_folder import TLS_KEY_FILE
+from ledger.util.metered_tls import MeteredContext
 from ledger.util.pem import load_key_pair
 
 
@@ -44,7 +45,7 @@ def is_certificate_on(card: Card, der: bytes) -> bool:
 
 
 def _context(protocol: int, home: Home, trusted: Iterable[Card]) -> ssl.SSLContext:
-    context = ssl.SSLContext(protocol)
+    context = MeteredContext(protocol)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED

@@ -173,8 +173,8 @@ class _InboundProbe:
     def link_down(self, peer: int, lane: Lane) -> None:
         pass
 
-    def receive(self, peer: int, message: Message) -> None:
-        pass
+    def receive(self, peer: int, message: Message) -> bool:
+        return True  # with no replica, nothing tells a useful message from a useless one
 
 
 async def _run_until(end: Coroutine[None, None, None], *jobs: Coroutine[None, None, None]) -> None:

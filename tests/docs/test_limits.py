@@ -24,7 +24,7 @@ from ledger.node.api.comet import params as comet_params
 from ledger.node.api.comet.genesis import GENESIS_CHUNK_BYTES
 from ledger.node.core import mempool, reading, rechecking, service, slow_checks
 from ledger.node.net import connections, listening
-from ledger.node.validator.links import link, mesh
+from ledger.node.validator.links import allowance, link, mesh
 from ledger.primitives import card
 from ledger.primitives.state_key import MAX_KEY_BYTES
 from ledger.util import output
@@ -141,6 +141,10 @@ LIMITS = {
     "Unsent bulk": link.MAX_QUEUED_BYTES[Lane.BULK],
     "Messages waiting": link.MAX_INBOX_MESSAGES,
     "Bytes waiting": link.MAX_INBOX_BYTES,
+    "Data on a link": link.MAX_UNFRAMED_BYTES,
+    "Time that a peer may": allowance.BURST_S,
+    "Time for which a flooder": mesh.CUT_OFF_S,
+    "Waste from": mesh.READ_PATIENCE_S,
     "Recent failures": limits.TOLERATED_FAILURES,
     "Time between a slowed": limits.MAX_THROTTLE_MS / 1000,
     "Silence on a link": mesh.SILENCE_LIMIT_S,

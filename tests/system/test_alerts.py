@@ -28,6 +28,8 @@ TROUBLES = [
     ("LedgerThinSynchronyMargin", 'ledger_synchrony_margin{peer="node1"}', "0.4x20"),
     ("LedgerFastPathFailing", 'ledger_blocks_total{path="subset"}', "0+1x20"),
     ("LedgerPeerFaults", 'ledger_peer_faults_total{peer="node1"}', "0x19 1"),
+    ("LedgerPeerFloods", 'ledger_peer_floods_total{peer="node1"}', "0x19 1"),
+    ("LedgerGaveUp", "ledger_give_ups_total", "0x19 1"),
     ("LedgerOriginSlowed", 'ledger_origin_slowed{origin="node1"}', "0x19 1"),
     ("LedgerMempoolNearlyFull", "ledger_mempool_txs", "45000x20"),
     ("LedgerMempoolNearlyFull", "ledger_mempool_bytes", "60000000x20"),

@@ -34,6 +34,12 @@ class Metrics:
         self.peer_faults = Counter(
             "ledger_peer_faults", "Invalid messages, by sender", ["peer"], registry=registry
         )
+        self.peer_floods = Counter(
+            "ledger_peer_floods", "Times cut off for flooding", ["peer"], registry=registry
+        )
+        self.give_ups = Counter(
+            "ledger_give_ups", "Slots in which block agreement was given up", registry=registry
+        )
         self.execution_seconds = Histogram(
             "ledger_execution_seconds",
             "Time to execute a block",
@@ -76,6 +82,7 @@ class Metrics:
     def render(self, status: Status) -> bytes:
         for peer in status.peers:  # a series that begins at 1 hides its first increase
             self.peer_faults.labels(peer.name)
+            self.peer_floods.labels(peer.name)
         own_delay_ms = self.pauses.longest_ms + self.syncs.longest_ms
         return generate_latest(self._registry) + generate_latest(
             _StatusGauges(status, own_delay_ms)

@@ -63,9 +63,10 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
         self._served.resume_writing()
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        if data and not self.is_closing():
-            self._tls.write(data)
-            self._flush()
+        rest = memoryview(data).cast("B")
+        while rest and not self.is_closing():
+            rest = rest[self._tls.write(rest) :]
+        self._flush()
 
     def close(self) -> None:
         with suppress(ssl.SSLError):  # the peer's farewell is not awaited

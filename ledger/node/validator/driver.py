@@ -171,9 +171,13 @@ class Driver:
         self._replica.link_down(self._machine.now(), peer, lane)
         self._sequencer.step_soon()
 
-    def receive(self, peer: int, message: Message) -> None:
-        self._replica.receive(self._machine.now(), peer, message)
+    def receive(self, peer: int, message: Message) -> bool:
+        lineage = self._replica.lineage
+        was_useful = self._replica.receive(self._machine.now(), peer, message)
+        if self._replica.lineage is not lineage:
+            self._follow_members()  # now, since a read that is under way must include newcomers
         self._sequencer.step_soon()
+        return was_useful
 
     async def run(self) -> None:
         """Take part in consensus. A halt closes the links, unless there is a fork to show."""
@@ -213,7 +217,7 @@ class Driver:
             saved += len(unsaved)
 
     async def _turn_away(self) -> None:
-        """What was waiting for a batch when this node lost its seat."""
+        """Refuse the transactions that were waiting for a batch when this node lost its seat."""
         while True:
             await self._mempool.filled.until(lambda: self.refusal and self._mempool.unbatched)
             for entry in self._mempool.take():
@@ -224,6 +228,7 @@ class Driver:
         if replica.contacts is not self._contacts:
             self._contacts = replica.contacts
             self._mesh.set_peers(self._contacts)
+        self._follow_members()
         if committee is not self._committee:
             if self._committee:
                 names = ", ".join(member.card.name for member in committee.members)
@@ -242,6 +247,10 @@ class Driver:
             self._role = replica.role
             log.info("%s", _NEWS[self._role])
 
+    def _follow_members(self) -> None:
+        committee, latest = self._replica.committee, self._replica.lineage.latest
+        self._mesh.members = {*committee.verify_keys, *latest.verify_keys}
+
     def _submit(self, payload: bytes) -> None:
         self._replica.submit(self._machine.now(), payload)
         self._sequencer.step_soon()
@@ -254,6 +263,9 @@ class Driver:
         for fault in step.faults:
             if contact := known.get(fault.peer):
                 self._watch.note_fault(contact.card.name, fault.reason)
+        for report in step.slots:
+            if report.gave_up:
+                self._watch.note_give_up(report.slot)
         for evidence in step.evidence:
             name = self._replica.lineage.latest.holders[evidence.validator].card.name
             log.warning(
@@ -276,7 +288,7 @@ def _empty_block_interval_ms(config: Config, genesis: Genesis) -> int | None:
 
 
 def _results_by_batch(block: CommittedBlock, outcome: Outcome) -> Iterator[tuple[int, int, int]]:
-    """Each batch's origin, and how many of its transactions succeeded and failed."""
+    """Yield each batch's origin, and how many of its transactions succeeded and failed."""
     start = 0
     for position, (batch, size) in enumerate(zip(block.batches, outcome.batch_sizes, strict=True)):
         if position in outcome.rejected:

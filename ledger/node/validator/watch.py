@@ -77,6 +77,11 @@ class Watch:
         self._metrics.peer_faults.labels(name).inc()
         self._warn("fault", name, f"{name} sent an invalid message: {reason}")
 
+    def note_give_up(self, slot: int) -> None:
+        self._metrics.give_ups.inc()
+        text = "the network was not timely, so only t_a faults were tolerated"
+        self._warn("give-up", "", f"gave up on block agreement for block {slot}: {text}")
+
     async def run(self) -> None:
         troubled = False
         while True:
@@ -104,6 +109,8 @@ class Watch:
                 name=member.card.name,
                 connected=bool(peer and peer.is_connected),
                 delay_ms=peer.delay_ms if peer else None,
+                version=peer.release if peer else None,
+                flooding=bool(peer and peer.is_cut_off),
                 latest_protocol=latest_protocol_of(peer),
             )
             for member in others

@@ -18,7 +18,7 @@ from ledger.util.hostport import HostPort
 async def session_for(
     context: ssl.SSLContext, greeted: Callable[[Mapping[str, str]], None]
 ) -> AsyncIterator[aiohttp.ClientSession]:
-    """One for each attempt: closing it drops the socket with no farewell to wait for."""
+    """Make a session for one attempt. Closing it drops the socket without waiting for the peer."""
 
     async def read_greeting(
         request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
@@ -36,7 +36,7 @@ async def session_for(
 
 async def dial(
     session: aiohttp.ClientSession,
-    address: HostPort,
+    address: HostPort | str,
     lane: Lane,
     greeting: Mapping[str, str],
     timeout_s: float,
@@ -47,6 +47,7 @@ async def dial(
                 f"wss://{address}{PATHS[lane]}",
                 headers=greeting,
                 autoping=False,
+                autoclose=False,
                 max_msg_size=max_frame_bytes(lane),
             )
     except aiohttp.WSServerHandshakeError as error:
@@ -70,12 +71,16 @@ async def dial(
         raise LinkBrokenError("it does not answer") from None
     except (aiohttp.ClientError, OSError):
         raise LinkBrokenError("it hung up; does it know our certificate?") from None
+    except LinkBrokenError:
+        raise
+    except Exception as error:  # the address and the answer are both the peer's to choose
+        raise LinkBrokenError(f"cannot connect: {error!r}") from None
 
 
 async def _refuse_redirects(
     request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
-    """Following one would let a peer send this node to any address, and without TLS."""
+    """Following a redirect would let a peer send this node to any address, and without TLS."""
     response = await send(request)
     if 300 <= response.status < 400:
         response.close()

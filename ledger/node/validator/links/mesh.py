@@ -3,10 +3,14 @@
 Either of a pair dials while they have no link, so one of them may be unreachable. If both get
 through, both keep the link dialled by the one that comes first: founders in the genesis's order,
 then the others by key. Each shows the certificate on its card, and then they compare greetings.
+
+Each lane of a peer has its time slice. A peer that wastes more time than its allowance is flooding,
+and is cut off for a while: its links are dropped with their inboxes, and it gets no new ones.
 """
 
 import asyncio
 import logging
+import math
 import ssl
 import time
 from collections.abc import AsyncIterator, Mapping
@@ -29,12 +33,14 @@ from ledger.home.folder import Home
 from ledger.node.core.metrics import Metrics
 from ledger.node.net import descriptors
 from ledger.node.net.connections import Connection
+from ledger.node.net.fairness import TimeSlicer
 from ledger.node.net.listening import listening
 from ledger.node.validator.links import greeting
+from ledger.node.validator.links.allowance import Allowance
 from ledger.node.validator.links.dialling import dial, session_for
 from ledger.node.validator.links.link import Link, LinkBrokenError, Socket, max_frame_bytes
-from ledger.util.hostport import HostPort
 from ledger.util.signal import Signal
+from ledger.util.text import printable
 
 _STOPPING = "this node is stopping"
 
@@ -48,6 +54,12 @@ SILENCE_LIMIT_S = 15
 RELINK_INTERVAL_S = 0.25
 #: Connections that are not links yet.
 MAX_INBOUND_CONNECTIONS = 512
+#: For how long one link's messages are handled in each pass of the event loop.
+SLICES_S = {Lane.CONSENSUS: 0.005, Lane.BULK: 0.001}
+#: A timer waits for no more from a peer that has meanwhile wasted this much, or Δ/2 if longer.
+READ_PATIENCE_S = 0.05
+#: A peer that floods is cut off for this long, or for 100Δ if that is longer.
+CUT_OFF_S = 30
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +72,8 @@ class Listener(Protocol):
 
     def link_down(self, peer: int, lane: Lane) -> None: ...
 
-    def receive(self, peer: int, message: Message) -> None: ...
+    def receive(self, peer: int, message: Message) -> bool:
+        """Handle a message, and return False if the time that it took was wasted."""
 
 
 @dataclass(eq=False)
@@ -76,6 +89,17 @@ class Peer:
     features: list[str] = field(default_factory=list)
     problem: str | None = None
     differences: str = ""
+    release: str | None = None
+    # These three outlast a link, so that linking again forgives nothing.
+    slicers: dict[Lane, TimeSlicer] = field(
+        default_factory=lambda: {lane: TimeSlicer(SLICES_S[lane]) for lane in Lane}
+    )
+    allowance: Allowance = field(default_factory=Allowance)
+    cut_off_until_s: float = -math.inf
+
+    @property
+    def is_cut_off(self) -> bool:
+        return time.monotonic() < self.cut_off_until_s
 
     @property
     def is_connected(self) -> bool:
@@ -86,14 +110,15 @@ class Peer:
         link = self.links.get(Lane.CONSENSUS)
         return link.delay_ms if link else None
 
-    def has_better_link(self, lane: Lane, *, it_dialled: bool) -> bool:
-        return self.first_dialled.get(lane, False) and it_dialled != self.comes_first
+    def may_link(self, lane: Lane, *, it_dialled: bool) -> bool:
+        has_better_link = self.first_dialled.get(lane, False) and it_dialled != self.comes_first
+        return not (has_better_link or self.is_gone or self.is_cut_off)
 
     def log_problem(self, problem: str) -> None:
         """Log a problem when it is new, not at every attempt."""
-        if self.problem != problem and not self.is_gone:
+        if self.problem != problem and not (self.is_gone or self.is_cut_off):
             self.problem = problem
-            log.warning("no link to %s: %s", self.card.name, problem)
+            log.warning("no link to %s: %s", self.card.name, printable(problem))
 
 
 class Mesh:
@@ -106,14 +131,17 @@ class Mesh:
         self._founders = genesis.committee()
         self._own_rank = self._rank(home.load_keys().verify_key)
         self._sent_bytes = {lane: metrics.peer_bytes.labels(lane.name.lower()) for lane in Lane}
+        self._floods = metrics.peer_floods
         self._peers: dict[int, Peer] = {}
         self._changed = Signal()
         self._context = tls.server_context(home, [])
         self._greeting = greeting.own_greeting(genesis.hash, config.app)
         self.delta_ms = genesis.delta_ms
+        #: The keys of the validators, whose links alone count for timers.
+        self.members = set(self._founders.verify_keys)
 
     def set_peers(self, contacts: Mapping[int, tuple[Card, bool]]) -> None:
-        """By number: whom to take links from, and whether to dial them too."""
+        """Say whom to take links from, by peer number, and whether to dial each of them too."""
         for number in self._peers.keys() - contacts.keys():
             gone = self._peers.pop(number)
             gone.is_gone = True
@@ -149,10 +177,28 @@ class Mesh:
         self._sent_bytes[lane].inc(len(data) * len(links))
 
     async def read_sockets(self) -> None:
-        await Link.read_all(self._consensus_links())
+        """Handle all that has reached the members' consensus links by now.
+
+        What is read can make another peer a member, so every link is read, and theirs awaited.
+        """
+        patience_s = max(READ_PATIENCE_S, self.delta_ms / 2000)
+        reads = {
+            asyncio.create_task(link.read_arrived(patience_s)): peer.card.verify_key
+            for peer in self._peers.values()
+            if (link := peer.links.get(Lane.CONSENSUS))
+        }
+        try:
+            while due := [read for read, key in reads.items() if key in self.members]:
+                for read in due:
+                    await read
+                    del reads[read]
+        finally:
+            for read in reads:
+                read.cancel()
 
     async def flush_sockets(self) -> None:
-        await Link.flush_all(self._consensus_links())
+        links = (peer.links.get(Lane.CONSENSUS) for peer in self._peers.values())
+        await Link.flush_all(list(filter(None, links)))
 
     async def run(self) -> None:
         known: set[Peer] = set()
@@ -173,9 +219,6 @@ class Mesh:
         if fault := self._founders.seat_of(card.verify_key) is None and fault_in_card(card):
             log.warning("no link to %r: its card is bad: %s", card.name, fault)
         return not fault
-
-    def _consensus_links(self) -> list[Link]:
-        return [link for peer in self._peers.values() if (link := peer.links.get(Lane.CONSENSUS))]
 
     @asynccontextmanager
     async def _answering(self) -> AsyncIterator[None]:
@@ -217,13 +260,17 @@ class Mesh:
             raise web.HTTPConflict(headers=self._greeting)
         now_s = time.monotonic()
         waited_s = now_s - peer.answered_s.get(lane, -RELINK_INTERVAL_S)
-        if waited_s < RELINK_INTERVAL_S or peer.has_better_link(lane, it_dialled=True):
+        if waited_s < RELINK_INTERVAL_S or not peer.may_link(lane, it_dialled=True):
             raise web.HTTPTooManyRequests
         peer.answered_s[lane] = now_s
         self._read_greeting(peer, request.headers)
         connection = Connection.of(request)
         socket = web.WebSocketResponse(
-            autoping=False, compress=False, max_msg_size=max_frame_bytes(lane), timeout=1
+            autoping=False,
+            autoclose=False,
+            compress=False,
+            max_msg_size=max_frame_bytes(lane),
+            timeout=1,
         )
         socket.headers.update(self._greeting)
         with suppress(ConnectionError):
@@ -245,7 +292,7 @@ class Mesh:
         context = tls.client_context(self._home, peer.card)
         while not peer.is_gone:
             began_s = loop.time()
-            if is_due():
+            if is_due() and not peer.is_cut_off:
                 await self._try_to_link(peer, lane, context)
             await self._changed.until(is_due)
             lasted = loop.time() - began_s > LONGEST_REDIAL_S
@@ -253,7 +300,7 @@ class Mesh:
             await asyncio.sleep(pause_s + (YIELD_S if peer.comes_first else 0))
 
     async def _try_to_link(self, peer: Peer, lane: Lane, context: ssl.SSLContext) -> None:
-        address = self._config.addresses.get(peer.card.name) or HostPort.parse(peer.card.address)
+        address = self._config.addresses.get(peer.card.name) or peer.card.address
         async with session_for(context, partial(self._read_greeting, peer)) as session:
             try:
                 socket = await dial(session, address, lane, self._greeting, self._silence_limit_s)
@@ -268,18 +315,22 @@ class Mesh:
         return max(SILENCE_LIMIT_S, 20 * self.delta_ms / 1000)
 
     async def _carry(self, peer: Peer, lane: Lane, socket: Socket, *, it_dialled: bool) -> None:
-        if peer.is_gone or peer.has_better_link(lane, it_dialled=it_dialled):
+        if not peer.may_link(lane, it_dialled=it_dialled):
             return
         peer.first_dialled[lane] = it_dialled == peer.comes_first
         if earlier := peer.links.get(lane):
             earlier.end("it connected again")
             self._listener.link_down(peer.number, lane)
         deliver = partial(self._deliver, peer.number, lane)
-        link = peer.links[lane] = Link(socket, lane, self._silence_limit_s, deliver)
+        count_waste = partial(self._count_waste, peer)
+        link = Link(socket, lane, self._silence_limit_s, peer.slicers[lane], deliver, count_waste)
+        peer.links[lane] = link
         if lane is Lane.CONSENSUS and not earlier:
             peer.problem = None
             log.info("connected to %s", peer.card.name)
+        began_s = time.thread_time()
         self._listener.link_up(peer.number, lane)
+        count_waste(time.thread_time() - began_s)
         reason = await link.run()
         if peer.links.get(lane) is link:
             del peer.links[lane], peer.first_dialled[lane]
@@ -289,15 +340,29 @@ class Mesh:
             if not peer.is_gone:
                 self._listener.link_down(peer.number, lane)
 
-    def _deliver(self, number: int, lane: Lane, data: bytes) -> None:
+    def _deliver(self, number: int, lane: Lane, data: bytes) -> bool:
         message = wire.decode(data)
         if message.lane is not lane:
             raise MalformedMessageError(f"{type(message).__name__} on the wrong lane")
-        self._listener.receive(number, message)
+        return self._listener.receive(number, message)
+
+    def _count_waste(self, peer: Peer, wasted_s: float) -> None:
+        delta_s, others = self.delta_ms / 1000, max(1, len(self.members) - 1)
+        if peer.is_cut_off or peer.allowance.spend(wasted_s, others, delta_s):
+            return
+        duration_s = max(CUT_OFF_S, 100 * delta_s)
+        peer.cut_off_until_s, peer.allowance = time.monotonic() + duration_s, Allowance()
+        for link in peer.links.values():
+            link.end("it floods this node")
+        self._floods.labels(peer.card.name).inc()
+        log.warning(
+            "%s floods this node with useless messages, and is cut off for %g s",
+            *(peer.card.name, duration_s),
+        )
 
     def _read_greeting(self, peer: Peer, headers: Mapping[str, str]) -> None:
-        peer.features = greeting.features_in(headers)
-        found = differences(headers, self._greeting)
+        peer.features, peer.release = greeting.features_in(headers), greeting.release_in(headers)
+        found = printable(differences(headers, self._greeting))
         if found and found != peer.differences:
             log.warning("%s has %s. A node whose results differ halts.", peer.card.name, found)
         peer.differences = found

@@ -1,6 +1,7 @@
 """One link over a scripted socket: no frame can do more than end it, and its queue is bounded."""
 
 import asyncio
+from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -10,6 +11,8 @@ from hypothesis import strategies as st
 
 from consensus import wire
 from consensus.message import Lane
+from ledger.node.net.fairness import TimeSlicer
+from ledger.node.validator.links import link as link_module
 from ledger.node.validator.links.link import MAX_QUEUED_BYTES, Link
 
 pack = msgspec.msgpack.encode
@@ -44,19 +47,23 @@ class Socket:
         return None
 
 
+def link_over(socket, lane, silence_limit_s, deliver, count_waste=lambda _: None):
+    return Link(socket, lane, silence_limit_s, TimeSlicer(0.001), deliver, count_waste)
+
+
 @settings(derandomize=True, deadline=None, database=None, max_examples=150)
 @given(FRAMES, st.sampled_from([0, 0, 0, 1]))
 def test_any_frame_is_delivered_or_ends_the_link(data, cut):
     async def run():
         sent = WSMessage(WSMsgType.BINARY, data[: len(data) - cut], "")
         socket = Socket(sent, WSMessage(WSMsgType.CLOSE, 1000, ""))
-        return await Link(socket, Lane.CONSENSUS, 60, wire.decode).run()
+        return await link_over(socket, Lane.CONSENSUS, 60, wire.decode).run()
 
     assert asyncio.run(run()).startswith(("it sent a malformed message", "it closed"))
 
 
 async def test_a_peer_that_does_not_read_is_dropped_at_the_limit():
-    link, message = Link(Socket(), Lane.BULK, 60, print), bytes(1024 * 1024)
+    link, message = link_over(Socket(), Lane.BULK, 60, print), bytes(1024 * 1024)
     running = asyncio.create_task(link.run())
     for _ in range(MAX_QUEUED_BYTES[Lane.BULK] // len(message) + 1):
         link.send(message)
@@ -70,7 +77,7 @@ async def test_a_lingering_message_leaves_with_the_next_or_soon(monkeypatch, lin
             frames.put_nowait(data)
 
     monkeypatch.setattr("ledger.node.validator.links.link.LINGER_S", linger_s)
-    link, frames = Link(Recording(), Lane.CONSENSUS, 60, print), asyncio.Queue()
+    link, frames = link_over(Recording(), Lane.CONSENSUS, 60, print), asyncio.Queue()
     running = asyncio.create_task(link.run())
     assert await frames.get() == b""  # the first ping
     link.send(b"header", may_linger=True)
@@ -81,7 +88,7 @@ async def test_a_lingering_message_leaves_with_the_next_or_soon(monkeypatch, lin
 
 
 async def test_a_silent_peer_is_dropped():
-    link = Link(Socket(), Lane.BULK, 0.01, print)
+    link = link_over(Socket(), Lane.BULK, 0.01, print)
     assert await asyncio.wait_for(link.run(), 30) == "it was silent for 0.01 s"
 
 
@@ -92,7 +99,7 @@ async def test_a_link_that_was_replaced_delivers_nothing_more():
             return WSMessage(WSMsgType.BINARY, pack([b"stale"]), "")
 
     delivered = []
-    link = Link(Replaced(), Lane.BULK, 60, delivered.append)
+    link = link_over(Replaced(), Lane.BULK, 60, delivered.append)
     assert (await link.run(), delivered) == ("it connected again", [])
 
 
@@ -106,6 +113,52 @@ async def test_a_failed_write_does_not_hide_why_the_socket_closed():
             raise ConnectionResetError("closing transport")
 
     frames = WSMessage(WSMsgType.PING, b"", ""), WSMessage(WSMsgType.ERROR, "too large", "")
-    link = Link(Closing(*frames), Lane.BULK, 60, print)
+    link = link_over(Closing(*frames), Lane.BULK, 60, print)
     link.send(b"message")
     assert await link.run() == "too large"
+
+
+def frames_of(*messages):
+    return [WSMessage(WSMsgType.BINARY, pack([each]), "") for each in messages]
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """Deliver a message that says how many ms it takes. Those that begin with 0 are useless."""
+    clock = SimpleNamespace(worked_s=0.0, monotonic=link_module.time.monotonic)
+    clock.thread_time = lambda: clock.worked_s
+    monkeypatch.setattr(link_module, "time", clock)
+
+    def work(message):
+        clock.worked_s += int(message) / 1000
+        work.done.append(message)
+        return not message.startswith(b"0")
+
+    work.done = []
+    return work
+
+
+async def test_a_message_that_overruns_its_slice_puts_off_the_next_by_as_much(work):
+    link = link_over(Socket(*frames_of(b"40", b"1")), Lane.BULK, 60, work)
+    running, passes = asyncio.create_task(link.run()), 0
+    while len(work.done) < 2:
+        passes += len(work.done)
+        await asyncio.sleep(0)
+    assert 39 <= passes <= 43
+    running.cancel()
+
+
+async def test_only_useless_messages_and_pings_are_waste_and_none_is_much(work):
+    frames = *frames_of(b"30", b"020", b"05000"), WSMessage(WSMsgType.PING, b"", "")
+    socket, wasted = Socket(*frames, WSMessage(WSMsgType.CLOSE, 1000, "")), []
+    await link_over(socket, Lane.BULK, 60, work, wasted.append).run()
+    assert wasted == pytest.approx([0.02, 0.1, 5e-6], rel=0.01)
+
+
+@pytest.mark.parametrize(("message", "handled"), [(b"1", 3000), (b"01", 100)])
+async def test_a_read_waits_for_any_backlog_but_not_for_much_waste(work, message, handled):
+    link = link_over(Socket(*frames_of(*[message] * 3000)), Lane.CONSENSUS, 60, work)
+    running = asyncio.create_task(link.run())
+    await link.read_arrived(patience_s=0.1)
+    assert len(work.done) == pytest.approx(handled, abs=0 if handled == 3000 else 5)
+    running.cancel()

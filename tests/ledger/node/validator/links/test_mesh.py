@@ -3,23 +3,28 @@
 import asyncio
 import socket
 from contextlib import asynccontextmanager
+from importlib.metadata import version
 
+import msgspec
 import pytest
 
 from consensus.message import Lane
 from consensus.recovery import Nudge
 from ledger.node.core.metrics import Metrics
-from ledger.node.validator.links import mesh
+from ledger.node.validator.links import greeting, link, mesh
 from tests.support.cluster import PATIENCE_S, Cluster
 from tests.support.waiting import until
 
 
 class Side:
+    finds_use = True
+
     def __init__(self, cluster, index, settings=None):
         home = cluster.homes[index]
         self.ups = self.downs = self.heard = 0
+        self.metrics = Metrics()
         config, genesis = home.load_config(settings or {}), home.load_genesis()
-        self.mesh = mesh.Mesh(home, config, genesis, self, Metrics())
+        self.mesh = mesh.Mesh(home, config, genesis, self, self.metrics)
         self.other = genesis.validators[1 - index].as_card()
         self.mesh.set_peers({7: (self.other, True)})
 
@@ -31,6 +36,11 @@ class Side:
 
     def receive(self, *_):
         self.heard += 1
+        return self.finds_use
+
+    @property
+    def peer(self):
+        return self.mesh.peer(self.other.verify_key)
 
 
 @asynccontextmanager
@@ -44,7 +54,7 @@ async def running(*sides):
 
 async def linked(*sides):
     for side in sides:
-        await until(lambda s=side: s.mesh.peer(s.other.verify_key).is_connected)
+        await until(lambda s=side: s.peer.is_connected)
 
 
 async def greet(*sides):
@@ -117,3 +127,38 @@ async def test_peers_come_and_go_while_it_runs(cluster):
         while guest.mesh.peer(guest.other.verify_key).links:
             await asyncio.sleep(0.01)
         assert host.downs == host.ups
+
+
+async def test_a_peer_shows_its_release_if_it_names_one(cluster):
+    sides = Side(cluster, 0), Side(cluster, 1)
+    async with running(*sides):
+        await linked(*sides)
+    assert [side.peer.release for side in sides] == [version("ledger-node")] * 2
+    for headers in ({}, {"Ledger-Release": "\x1b[2J"}, {"Ledger-Release": "1" * 33}):
+        assert greeting.release_in(headers) is None
+
+
+async def test_no_address_on_a_card_stops_the_other_links(cluster, monkeypatch):
+    host, _ = sides = Side(cluster, 0), Side(cluster, 1)
+    monkeypatch.setattr(host.mesh, "_is_usable", lambda _: True)
+    addresses = ["[::1%a..b]:26656", "[::1", "127.0.0.1:99999", "[::1%\0]:1", ""]
+    odd = [
+        msgspec.structs.replace(host.other, address=address, verify_key=address.encode())
+        for address in addresses
+    ]
+    host.mesh.set_peers({at: (card, True) for at, card in enumerate([host.other, *odd], 7)})
+    async with running(*sides):
+        await until(lambda: all(host.mesh.peer(card.verify_key).problem for card in odd))
+        await linked(*sides)
+        await greet(*sides)
+
+
+async def test_only_the_links_of_members_are_waited_for(cluster, monkeypatch):
+    monkeypatch.setattr(link.Link, "read_arrived", lambda *_: asyncio.Event().wait())
+    host, _ = sides = Side(cluster, 0), Side(cluster, 1)
+    async with running(*sides), asyncio.timeout(PATIENCE_S):
+        await linked(*sides)
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(host.mesh.read_sockets(), 0.05)
+        host.mesh.members.remove(host.other.verify_key)
+        await host.mesh.read_sockets()
