@@ -14,7 +14,7 @@ An origin that has left the committee has no vote, but the batches that it may h
 still acknowledged and committed.
 """
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -69,7 +69,7 @@ class Pool:
         self._entries = defaultdict[int, dict[int, list[Entry]]](dict)
         self._relays: deque[tuple[float, Entry]] = deque()
         self._dropped_from: set[int] = set()
-        self._last_offers = defaultdict[int, deque[tuple[int, int]]](lambda: deque(maxlen=64))
+        self._offers = defaultdict[tuple[int, int], Counter[int]](Counter)  # by position and peer
         self.displaced: deque[Batch] = deque()  # own batches whose number went to another
         self._lost = defaultdict[int | None, list[Entry]](list)  # others' batches, likewise
         self.owed: set[int] = set()  # the peers to which something may be due
@@ -209,6 +209,7 @@ class Pool:
         for key in executed_keys:
             origin, number = position_of(key)
             self._executed[origin] = number
+            self._offers.pop((origin, number), None)
             held = self._entries[origin]
             for passed in [each for each in held if each <= number]:
                 for entry in held.pop(passed):
@@ -288,9 +289,9 @@ class Pool:
 
     def _excuse_relay(self, peer: int, batch: Batch) -> None:
         """Excuse a few offers for each number: a corrupt origin can make honest peers send them."""
-        recent, position = self._last_offers[peer], (batch.origin, batch.number)
-        if recent.count(position) < MAX_BRANCHES:
-            recent.append(position)
+        offers = self._offers[batch.origin, batch.number]
+        if offers[peer] < MAX_BRANCHES:
+            offers[peer] += 1
             self._runtime.note_useful()
 
     def _check_signature(self, tip: Tip, signature: bytes) -> None:

@@ -144,7 +144,7 @@ LIMITS = {
     "Data on a link": link.MAX_UNFRAMED_BYTES,
     "Time that a peer may": allowance.BURST_S,
     "Time for which a flooder": mesh.CUT_OFF_S,
-    "Waste from": mesh.READ_PATIENCE_S,
+    "Waste from": link.READ_PATIENCE_S,
     "Recent failures": limits.TOLERATED_FAILURES,
     "Time between a slowed": limits.MAX_THROTTLE_MS / 1000,
     "Silence on a link": mesh.SILENCE_LIMIT_S,

@@ -172,9 +172,9 @@ class Driver:
         self._sequencer.step_soon()
 
     def receive(self, peer: int, message: Message) -> bool:
-        lineage = self._replica.lineage
+        latest = self._replica.lineage.latest
         was_useful = self._replica.receive(self._machine.now(), peer, message)
-        if self._replica.lineage is not lineage:
+        if self._replica.lineage.latest is not latest:
             self._follow_members()  # now, since a read that is under way must include newcomers
         self._sequencer.step_soon()
         return was_useful

@@ -37,8 +37,11 @@ MAX_INBOX_BYTES = 4 * 1024 * 1024
 #: A message that is in no hurry waits this long for another to share its frame.
 LINGER_S = 0.01
 PING_INTERVAL_S = 1
-#: One message may have met a garbage collection, so it counts as no more waste than this.
-_LARGEST_WASTE_S = 0.1
+#: A read waits for no more from a peer that has wasted this much time since the read began.
+READ_PATIENCE_S = 0.05
+#: Any message may meet a garbage collection, so one counts for at most this much: against the
+#: peer's allowance, and against a read's patience.
+_MOST_WASTE_S, _MOST_PATIENCE_S = 0.1, READ_PATIENCE_S / 8
 #: What TLS and aiohttp spend on a ping and on a byte, before the link can time it.
 _PING_COST_S, _BYTE_COST_S = 5e-6, 1e-9
 #: A peer can make TLS records and frame fragments that never add up to a message. A record weighs
@@ -156,13 +159,13 @@ class Link:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def read_arrived(self, patience_s: float) -> None:
+    async def read_arrived(self) -> None:
         """Return when all that has reached the socket by now is handled.
 
         That data is followed through TLS, aiohttp and the inbox, however long each takes.
-        The wait ends sooner only if the link does, or if the peer wastes more than `patience_s`.
+        The wait ends sooner only if the link does, or if the peer wastes `READ_PATIENCE_S`.
         """
-        limit_s, tls, stuck_passes = self._wasted_s + patience_s, self._tls, 0
+        limit_s, tls, stuck_passes = self._wasted_s + READ_PATIENCE_S, self._tls, 0
 
         async def until(holds: Callable[[], bool]) -> bool:
             def is_over() -> bool:
@@ -271,10 +274,10 @@ class Link:
                 cost_s, began_s = ended_s - began_s, ended_s
                 self._slicer.charge(cost_s)
                 if not was_useful:
-                    self._waste(min(cost_s, _LARGEST_WASTE_S) + len(message) * _BYTE_COST_S)
+                    self._waste(min(cost_s, _MOST_WASTE_S) + len(message) * _BYTE_COST_S)
 
     def _waste(self, cost_s: float) -> None:
-        self._wasted_s += cost_s
+        self._wasted_s += min(cost_s, _MOST_PATIENCE_S)
         self._count_waste(cost_s)
 
     # Writing

@@ -56,8 +56,6 @@ RELINK_INTERVAL_S = 0.25
 MAX_INBOUND_CONNECTIONS = 512
 #: For how long one link's messages are handled in each pass of the event loop.
 SLICES_S = {Lane.CONSENSUS: 0.005, Lane.BULK: 0.001}
-#: A timer waits for no more from a peer that has meanwhile wasted this much, or Δ/2 if longer.
-READ_PATIENCE_S = 0.05
 #: A peer that floods is cut off for this long, or for 100Δ if that is longer.
 CUT_OFF_S = 30
 
@@ -181,9 +179,8 @@ class Mesh:
 
         What is read can make another peer a member, so every link is read, and theirs awaited.
         """
-        patience_s = max(READ_PATIENCE_S, self.delta_ms / 2000)
         reads = {
-            asyncio.create_task(link.read_arrived(patience_s)): peer.card.verify_key
+            asyncio.create_task(link.read_arrived()): peer.card.verify_key
             for peer in self._peers.values()
             if (link := peer.links.get(Lane.CONSENSUS))
         }

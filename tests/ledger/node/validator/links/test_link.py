@@ -155,10 +155,18 @@ async def test_only_useless_messages_and_pings_are_waste_and_none_is_much(work):
     assert wasted == pytest.approx([0.02, 0.1, 5e-6], rel=0.01)
 
 
-@pytest.mark.parametrize(("message", "handled"), [(b"1", 3000), (b"01", 100)])
+@pytest.mark.parametrize(("message", "handled"), [(b"1", 3000), (b"01", 50)])
 async def test_a_read_waits_for_any_backlog_but_not_for_much_waste(work, message, handled):
     link = link_over(Socket(*frames_of(*[message] * 3000)), Lane.CONSENSUS, 60, work)
     running = asyncio.create_task(link.run())
-    await link.read_arrived(patience_s=0.1)
+    await link.read_arrived()
     assert len(work.done) == pytest.approx(handled, abs=0 if handled == 3000 else 5)
+    running.cancel()
+
+
+async def test_a_garbage_collection_in_a_useless_message_does_not_end_a_read(work):
+    link = link_over(Socket(*frames_of(b"0200", b"1")), Lane.CONSENSUS, 60, work)
+    running = asyncio.create_task(link.run())
+    await link.read_arrived()
+    assert work.done == [b"0200", b"1"]
     running.cancel()
