@@ -96,6 +96,7 @@ class Link:
         self._deliver = deliver
         self._count_waste = count_waste
         self._wasted_s = 0.0
+        self._is_wasteful = False
         self._tls: MeteredTls | None = socket.get_extra_info("ssl_object")  # unless it has closed
         self._unframed_bytes = 0
         if self._tls:
@@ -163,15 +164,17 @@ class Link:
         """Return when all that has reached the socket by now is handled.
 
         That data is followed through TLS, aiohttp and the inbox, however long each takes.
-        The wait ends sooner only if the link does, or if the peer wastes `READ_PATIENCE_S`.
+        The wait ends sooner only if the link does, or if the peer wastes `READ_PATIENCE_S`. Such a
+        peer is not waited for again until its inbox has been empty.
         """
         limit_s, tls, stuck_passes = self._wasted_s + READ_PATIENCE_S, self._tls, 0
 
-        async def until(holds: Callable[[], bool]) -> bool:
-            def is_over() -> bool:
-                return self._ended.done() or self._wasted_s > limit_s
+        def is_over() -> bool:
+            self._is_wasteful |= self._wasted_s > limit_s and bool(self._inbox)
+            return self._is_wasteful or self._wasted_s > limit_s or self._ended.done()
 
-            await self._changed.until(lambda: holds() or is_over())
+        async def until(holds: Callable[[], bool]) -> bool:
+            await self._changed.until(lambda: is_over() or holds())
             return not is_over()
 
         arrived_bytes = tls.taken_bytes + tls.incoming.pending + self._unread_bytes() if tls else 0
@@ -258,6 +261,7 @@ class Link:
             self._frames_handled += 1
             self._inbox_messages -= len(frame.messages) or 1
             self._inbox_bytes -= frame.size_bytes
+            self._is_wasteful &= bool(self._inbox)
         self._changed.notify()
 
     def _deliver_all(self, messages: list[bytes]) -> None:

@@ -35,10 +35,15 @@ class Socket:
     """Gives these frames, then nothing. It takes nothing either."""
 
     def __init__(self, *frames):
-        self._frames = list(frames)
+        self._frames = asyncio.Queue()
+        self.give(*frames)
+
+    def give(self, *frames):
+        for frame in frames:
+            self._frames.put_nowait(frame)
 
     async def receive(self):
-        return self._frames.pop(0) if self._frames else await asyncio.Event().wait()
+        return await self._frames.get()
 
     async def send_frame(self, _data, _kind):
         await asyncio.Event().wait()
@@ -161,6 +166,21 @@ async def test_a_read_waits_for_any_backlog_but_not_for_much_waste(work, message
     running = asyncio.create_task(link.run())
     await link.read_arrived()
     assert len(work.done) == pytest.approx(handled, abs=0 if handled == 3000 else 5)
+    running.cancel()
+
+
+async def test_a_wasteful_peer_is_waited_for_again_once_its_backlog_is_gone(work):
+    socket = Socket(*frames_of(*[b"01"] * 200))
+    link = link_over(socket, Lane.CONSENSUS, 60, work)
+    running = asyncio.create_task(link.run())
+    for _ in range(3):
+        await link.read_arrived()
+    assert len(work.done) < 70
+    while len(work.done) < 200:
+        await asyncio.sleep(0)
+    socket.give(*frames_of(*[b"1"] * 100))
+    await link.read_arrived()
+    assert len(work.done) == 300
     running.cancel()
 
 
