@@ -1,4 +1,4 @@
-"""What two nodes tell each other first on a link, and again on coming up to the latest epoch."""
+"""The handshake of two replicas on a new link, repeated when one reaches the latest epoch."""
 
 from consensus.agreement.early import RepeatSlot
 from consensus.agreement.journal import Journal
@@ -34,8 +34,8 @@ class Greeter:
         self._certifier = certifier
         self._journal = journal
         self._repeated: dict[int, int] = {}  # the slot that each peer last asked for
-        self._shown_cause: set[int] = set()  # the peers, on their present connections
-        self._greeted_by: set[int] = set()  # likewise
+        self._shown_cause: set[int] = set()  # peers sent the cause of a halt on their present link
+        self._greeted_by: set[int] = set()  # peers that have greeted on their present link
 
     def greet(self, peer: int) -> None:
         runtime, seat = self._runtime, self._runtime.seat_held_by(peer)
@@ -56,10 +56,11 @@ class Greeter:
             self._recovery.greeted(peer, self._decisions.network_height)
 
     def learn(self, peer: int, decision: Decision) -> bool:
-        """Say whether the decision could be checked.
+        """Take a decision from a peer, and say whether it could be checked.
 
-        What a peer said just before a link came up can reach it ahead of the proof of its epoch.
-        So until it has greeted, it is taken to be early, and is not heard until that proof comes.
+        A message queued just before a link came up can arrive ahead of the proof of its epoch. So
+        until a peer has greeted, a bad certificate marks it as early, not faulty, and it is ignored
+        until that proof comes.
         """
         try:
             if self._decisions.learn(peer, decision):

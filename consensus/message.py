@@ -9,11 +9,11 @@ from typing import ClassVar, NamedTuple
 from consensus.validators.committee import Count, Record, Statement
 
 UNSIGNED = b""
-"""The signature of a slot message before it is said: saying it signs it."""
+"""The placeholder signature of a slot message, until `SlotContext.say` signs it."""
 
 
 class Key(NamedTuple):
-    """A validator says one slot message for each key, and only its first is heard."""
+    """A validator sends one slot message for each key, and peers ignore any second."""
 
     kind: type
     iteration: int = 0  # of block agreement
@@ -29,7 +29,7 @@ class Lane(StrEnum):
 
 class Message(Record, frozen=True):
     lane: ClassVar[Lane] = Lane.CONSENSUS
-    #: No slot waits for it, so it can wait a moment to share a frame.
+    #: Whether the message may wait briefly to share a frame, because no slot waits for it.
     may_linger: ClassVar[bool] = False
 
 
@@ -48,12 +48,12 @@ class SlotMessage(Message, frozen=True):
 
     @property
     def statement(self) -> Statement | None:
-        """What the sender signs, if anything: kind, slot, iteration or 0, and then the content."""
+        """What the sender signs, if anything: kind, slot, iteration or 0, and the content."""
         return None
 
 
 class Note(SlotMessage, frozen=True):
-    """Something that a validator must still know after a restart. It is journalled, never sent."""
+    """State that a validator needs after a restart. It goes in the journal, and is never sent."""
 
 
 class MisbehaviourError(Exception):

@@ -1,22 +1,22 @@
-"""Deciding whether this validator may sign: it must never contradict what it has forgotten.
+"""Decides whether this validator may sign. It must never contradict what it has forgotten.
 
 Peers greet each other with their last decision, and the last batch that they hold of the other's.
 A validator signs nothing until t_s peers have greeted it, fewer than it needs for any quorum. If
 a peer proves that it signed something that its own store lacks, the store is an old copy, and the
 validator halts.
 
-In *recovery*, which the operator chooses, it waits for n-t_s greetings. Say that the highest
-decision among them is h. Had it signed in slot s, then n-t_s validators had been in slot s-1, and
-one of them has greeted it with decision s-2 or later. So it has signed nothing from slot h+3 on,
-and resumes there, with that slot as the incarnation of its batches. On an idle chain it nudges its
+In *recovery*, which the operator chooses, it waits for n-t_s greetings. Let h be the highest
+decision among them. If it signed in slot s, then n-t_s validators had reached slot s-1, and one of
+them has greeted it with decision s-2 or later. So it has signed nothing from slot h+3 on, and
+resumes there, with that slot as the incarnation of its batches. On an idle chain it nudges its
 peers into making the blocks in between.
 
-Greetings count from the members of the open slot's committee. One that crosses into another epoch
-counts again, since the old members need not know how far the new ones have gone.
+Greetings count from the members of the open slot's committee. A validator that crosses into another
+epoch counts them anew, since the old members need not know how far the new ones have gone.
 
-A change that awaited its newcomers proves that each signed its readiness, so one that has no record
-of that halts too. A newcomer that was not awaited may only have been slow. It signs like a founder:
-if it had to recover, it would need blocks that the others cannot always make without it.
+A change that awaited its newcomers proves that each signed its readiness, so a newcomer with no
+record of that halts too. A newcomer that was not awaited may only have been slow. It signs like a
+founder: if it had to recover, it would need blocks that the others cannot always make without it.
 """
 
 import math
@@ -37,7 +37,7 @@ class Greeting(Message, frozen=True, tag=60):
     first_height: Count
     decision: Decision | None
     your_batch: Acknowledgement | None  # signed by the receiver
-    recovering: bool  # then it may have forgotten decisions, and greets again afterwards
+    recovering: bool  # if so, it may have forgotten decisions, and greets again afterwards
 
 
 class Nudge(Message, frozen=True, tag=61):
@@ -45,6 +45,8 @@ class Nudge(Message, frozen=True, tag=61):
 
 
 class Standing(Record, frozen=True):
+    """Whether this validator is recovering, and the incarnation that its batches carry."""
+
     incarnation: int = 0
     recovering: bool = False
 
@@ -84,7 +86,7 @@ class Recovery:
             self.resume_slot = network_height + SILENT_SLOTS + 1
 
     def permits_signing(self, open_slot: int) -> bool:
-        """Ends the recovery, if its time has come."""
+        """Say whether this validator may sign in this slot, and end its recovery if that is due."""
         if self.is_recovering and self.resume_slot is not None and open_slot >= self.resume_slot:
             self._store(Standing(max(self.resume_slot, self.standing.incarnation + 1)))
         return not (self.is_recovering or self.greetings_missing)
@@ -102,7 +104,7 @@ class Recovery:
             self._refuse(f"its batch {tip.number}")
 
     def check_readiness(self, *, is_kept: bool) -> None:
-        """For the change that began the open slot's epoch."""
+        """Halt if this newcomer signed its readiness for the epoch, and has no record of that."""
         runtime = self._runtime
         lineage, epoch = runtime.lineage, runtime.committee.epoch
         is_excused = is_kept or self.standing.incarnation > 0 or runtime.thresholds.n == 1

@@ -1,7 +1,7 @@
-"""What every part of one replica shares: who it is, the time, its peers, and the step in making.
+"""The state that all parts of a replica share: its identity, the time, its peers and its output.
 
-A peer goes by a number that it keeps while the replica runs. A founder's is its first seat. No
-other's is a seat at all, since two candidates can be offered the same one.
+A peer is known by a number that it keeps while the replica runs. A founder's number is its first
+seat. Other peers' numbers are above all seats, since two candidates can be offered the same seat.
 """
 
 import math
@@ -36,7 +36,7 @@ class Contact(NamedTuple):
 class Peer:
     verify_key: bytes
     seat: int | None  # if it is a member of the open slot's committee
-    epoch: int = 0  # the latest whose proof it has shown on this connection
+    epoch: int = 0  # the latest epoch whose proof it has shown on this connection
     lanes: set[Lane] = field(default_factory=set)  # those that are up
     height: int = 0  # the highest decision that it has shown on this connection
     first_height: int = 1  # the lowest block that it claims to keep
@@ -60,12 +60,12 @@ class Runtime:
         self.archive = Archive(founders, self.store)
         self.lineage = self.archive.lineage
         self.now = now
-        self.peers: dict[int, Peer] = {}  # all that have been contacts
+        self.peers: dict[int, Peer] = {}  # every peer that has been a contact
         self.contacts: dict[int, Contact] = {}
         self.step = Step()
         self.halted: Halt | None = None
         self.may_sign = False  # whether it is sure to remember all that it has signed
-        self.was_useful = False  # the message that is being handled
+        self.was_useful = False  # whether the message being handled brought anything new
         self._numbers: dict[bytes, int] = {}
         self._unused_numbers = count(MAX_SEATS)
         self._accusations = Counter(each.validator for each in self.archive.evidence())
@@ -102,7 +102,7 @@ class Runtime:
         return self._numbers.get(verify_key)
 
     def peer_at(self, seat: int) -> int | None:
-        """The seat's holder, member or not."""
+        """Return the peer that holds this seat, or held it last."""
         return self.peer_of(self.committee.holders[seat].card.verify_key)
 
     def seat_held_by(self, peer: int) -> int | None:
@@ -115,14 +115,17 @@ class Runtime:
         return sum(latest.seat_of(key) is not None for key in pruned) > latest.thresholds.t_s
 
     def after(self, deltas: float) -> float:
-        """The monotonic time so many Δ from now."""
+        """Return the monotonic time so many Δ from now."""
         return self.now.monotonic_ms + deltas * self.committee.delta_ms
 
     def has_come(self, time_ms: float) -> bool:
         return self.now.monotonic_ms >= time_ms
 
     def has_read_up_to(self, time_ms: float) -> bool:
-        """A wait for messages ends by this, since a pause makes time pass with nothing read."""
+        """Whether every message that arrived by this time has been handled.
+
+        A wait for messages must end by this test, since a pause makes time pass with nothing read.
+        """
         return self.now.read_ms >= time_ms
 
     def connected(self, lane: Lane) -> list[int]:
@@ -171,7 +174,7 @@ class Runtime:
     def halt(
         self, reason: str, fork: tuple[Decision, ...] = (), split: tuple[CertifiedHeader, ...] = ()
     ) -> None:
-        """Say nothing more, and drop what has not left: it may rest on what is wrong."""
+        """Stop signing and sending. Unsent messages are dropped, as they may rest on the error."""
         if self.halted is None:
             self.halted, self.may_sign = Halt(reason, fork, split), False
 

@@ -1,15 +1,9 @@
 """The order in which a validator reads, syncs, sends and lets its timers fire.
 
-A real node and the simulator both run a replica through this, so what the one shows holds for the
-other. A process may pause anywhere, and for any time, so no timer may take a pause for silence:
-
-1. A wait starts when its message has left: after the journal's sync and the write to the sockets.
-2. A wait ends only when all that had reached the sockets by its end has been handled.
-3. A cut-off counts from the earliest moment at which its cause can have arrived.
-4. Nobody commits to a leader of whom it has by then seen a second header.
-5. Votes wait for the journal alone. Batches and blocks are written and read beside them.
-
-Rules 3 and 4 stand in `agreement.iteration`. For 2 and 3 the time carries `read_ms`.
+A real node and the simulator both run a replica through this, so what the simulator shows holds for
+a node. A process may pause anywhere and for any time, so no timer may take a pause for a peer's
+silence. The five rules that ensure this are under "A validator's own pauses" in docs/protocol.md.
+This module keeps rules 1, 2 and 5, and `agreement.iteration` keeps 3 and 4.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,27 +17,27 @@ from consensus.step import Step, Time
 
 
 class Machine(Protocol):
-    """What a validator runs on. No call blocks: each calls `then` later, between two inputs."""
+    """A validator's clock, disk and sockets. No call blocks: each calls `then` between inputs."""
 
     def now(self) -> Time: ...
 
     def after_burst(self, then: Action) -> None:
-        """Let the inputs that are ready come first, so that they share a step."""
+        """Call `then` after the inputs that are ready now, so that they share a step."""
 
     def set_alarm(self, time_ms: float | None, then: Action) -> None:
-        """Replace the one alarm."""
+        """Call `then` at this time, in place of any earlier alarm. None only cancels."""
 
     def read_sockets(self, then: Action) -> None:
         """Hand over all that has reached the consensus lanes, and move `read_ms` up to now."""
 
     def write_journal(self, writes: Iterable[Write], then: Action) -> None:
-        """Atomically and durably."""
+        """Write to the journal, atomically and durably."""
 
     def write_store(self, writes: Iterable[Write], then: Action) -> None:
-        """Atomically and durably, holding up nothing else."""
+        """Write to the store, atomically and durably, without holding up anything else."""
 
     def look_up(self, read: Callable[[], Action], then: Callable[[Action], object]) -> None:
-        """Read from the store, holding up nothing else."""
+        """Run a slow read off the event loop, and pass its result to `then`."""
 
     def publish(self, step: Step) -> None:
         """Queue the step's messages on the links, and tell the rest of the node its news."""
@@ -61,7 +55,7 @@ class Sequencer:
         self._alarm_ms: float | None = None
 
     def step_soon(self) -> None:
-        """Call after every input to the replica."""
+        """Schedule a step. Call this after every input to the replica."""
         if not self._is_step_due:
             self._is_step_due = True
             self._machine.after_burst(self._step)

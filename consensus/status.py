@@ -1,4 +1,4 @@
-"""What a replica tells its operator about where it stands."""
+"""Describes a replica's state to its operator. Each `waiting_for` text follows "waiting for"."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class ReplicaStatus:
     awake: bool
     waiting_for: str
     recovering: bool
-    network_height: int  # of the highest certified decision seen
+    network_height: int  # the height of the highest certified decision seen
     pruned_away: bool  # the peers no longer hold the next block that this validator lacks
     settled_height: int  # every header up to here is certified
     dispute: str | None  # names the groups, if validators have signed differing headers
@@ -24,27 +24,27 @@ class ReplicaStatus:
 
 
 def consensus_waits_for(runtime: Runtime, decisions: DecisionLog, recovery: Recovery) -> str | None:
-    """What keeps the next slot from opening, if anything does."""
+    """Name what keeps the next slot from opening, if anything does."""
     if runtime.halted:
-        return "the operator"
+        return "its operator, since it has halted"
     if decisions.unexplained:
-        return f"the committee that follows block {decisions.height + 1}"
+        return f"a peer to send the validator set that follows block {decisions.height + 1}"
     if decisions.is_behind:
-        return f"the decisions up to block {decisions.network_height}"
+        return f"peers to send the blocks that it missed, up to block {decisions.network_height}"
     if missing := recovery.greetings_missing:
-        return f"{missing} more of its peers to connect"
+        return f"{missing} more of its peers to connect, before it may sign"
     if recovery.is_recovering:
-        return f"slot {recovery.resume_slot}, where its recovery ends"
+        return f"the chain to grow to block {recovery.resume_slot}, from which it signs again"
     return None
 
 
 def slot_waits_for(slot: Slot | None, decided: int, complete: int, executable: int) -> str:
     if not (slot and slot.buffers.awake):
         if complete < decided:
-            return f"the batches of block {complete + 1}"
+            return f"peers to send the transactions of block {complete + 1}"
         if executable < complete:
             return "other validators to sign the headers that it has executed"
-    return slot.waiting_for() if slot else "the validators' next block"
+    return slot.waiting_for() if slot else "the validators to decide the next block"
 
 
 def describe_dispute(runtime: Runtime, dispute: Dispute | None) -> str | None:

@@ -14,11 +14,11 @@ from consensus.message import Message
 class Time(NamedTuple):
     monotonic_ms: float  # for every timer
     wall_ms: int  # only for the time of blocks
-    read_ms: float  # all that had reached the consensus lanes by then has been handled
+    read_ms: float  # every message that reached a consensus lane by then has been handled
 
 
 class Send(NamedTuple):
-    peer: int | None  # None: all the others
+    peer: int | None  # None sends to every peer
     message: Message
 
 
@@ -50,13 +50,14 @@ class SlotReport(NamedTuple):
 
 @dataclass(slots=True)
 class Step:
-    """What a burst of inputs gave. `Sequencer` carries it out."""
+    """The writes, messages and news that a burst of inputs produced. `Sequencer` acts on them."""
 
     journal: list[StagedWrite] = field(default_factory=list)  # on disk before `sends` leave
     sends: list[Send] = field(default_factory=list)
     once_sent: list[Action] = field(default_factory=list)
     writes: list[StagedWrite] = field(default_factory=list)  # to the store
-    lookups: list[Callable[[], Action]] = field(default_factory=list)  # each returns what follows
+    # Run off the loop; each returns an action.
+    lookups: list[Callable[[], Action]] = field(default_factory=list)
     accepted: list[bytes] = field(default_factory=list)  # payload hashes of own certified batches
     certified: list[int] = field(default_factory=list)  # heights whose header is now on disk
     slots: list[SlotReport] = field(default_factory=list)

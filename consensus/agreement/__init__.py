@@ -1,1 +1,4 @@
-"""One slot, with a module for each figure of the paper."""
+"""Agreement on one slot, with a module for each subprotocol.
+
+"The paper" is Blum, Katz and Loss, "Network-Agnostic State Machine Replication".
+"""

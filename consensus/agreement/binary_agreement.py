@@ -10,7 +10,7 @@ In each round:
    this step, a scheduler that learns the coin early can keep the estimates apart for ever.
 4. If V = {0, 1} the next estimate is the coin. If V = {b} it is b, and if the coin is b as well,
    broadcast Term(b).
-5. On t_a+1 Term(b), broadcast Term(b) and output b. Keep running rounds until 2*t_a+1 Terms.
+5. On t_a+1 Term(b), broadcast Term(b) and output b. Keep running rounds until 2*t_a+1 have sent it.
 
 With more than t_a faults it may output anything or nothing, but it neither fails nor grows
 without bound. A round is entered by saying its first BVal, so the journal tells which is current.
@@ -78,7 +78,7 @@ class Round:
     values: frozenset[bool] | None = None  # V
 
     def union(self, sets: list[frozenset[bool]], size: int) -> frozenset[bool] | None:
-        """The union of the sets whose values are all accepted, once there are `size` of them."""
+        """Return the union of the sets whose values are all accepted, once there are `size`."""
         supported = [each for each in sets if each.issubset(self.accepted)]
         return frozenset().union(*supported) if len(supported) >= size else None
 
@@ -91,14 +91,14 @@ class BinaryAgreement:
         self.output: bool | None = None
         self.stopped = False
         self._rounds: dict[int, Round] = {}
-        self._terms: Counter[bool] = Counter()
+        self._term_counts: Counter[bool] = Counter()
 
     def restore(self, message: InstanceMessage) -> None:
         if isinstance(message, BVal):
             self.round = max(self.round, message.round)
 
     def start(self, value: bool) -> None:
-        """Only the first input counts."""
+        """Give the agreement its input. Any later input is ignored."""
         if self.round == 0 and not self.stopped:
             self._enter(1, value)
             self._advance()
@@ -131,7 +131,7 @@ class BinaryAgreement:
         self._relay_and_accept(number)
 
     def _relay_and_accept(self, number: int) -> None:
-        """Step 1."""
+        """Take step 1 of this round."""
         context, state = self._context, self._at(number)
         for value, count in state.bvals.items():
             if count > context.thresholds.t_a:
@@ -145,7 +145,7 @@ class BinaryAgreement:
             state.values = state.values or self._gather_values(state)
             if state.values is None or (coin := self._toss(state)) is None:
                 return
-            # Step 4.
+            # This is step 4.
             estimate = coin if len(state.values) == 2 else True in state.values
             if state.values == {coin}:
                 self._context.say(Term(self._context.slot, self._instance, coin))
@@ -154,7 +154,7 @@ class BinaryAgreement:
             self._enter(self.round + 1, estimate)
 
     def _gather_values(self, state: Round) -> frozenset[bool] | None:
-        """Step 2."""
+        """Take steps 2 and 3, and return V once it is known."""
         context = self._context
         if not state.accepted:
             return None
@@ -162,12 +162,11 @@ class BinaryAgreement:
         values = state.union(state.auxes, context.thresholds.async_quorum)
         if values:
             context.say(Conf(context.slot, self._instance, self.round, values))
-        # After a restart the Conf may stand on an Aux that a corrupt validator does not repeat.
+        # After a restart, our Conf may rest on an Aux that a corrupt validator does not resend.
         has_confirmed = context.has_said(Conf, self._instance, self.round)
         return self._confirmed_values(state) if has_confirmed else None
 
     def _confirmed_values(self, state: Round) -> frozenset[bool] | None:
-        """Step 3."""
         return state.union(state.confs, self._context.thresholds.async_quorum)
 
     def _toss(self, state: Round) -> bool | None:
@@ -181,11 +180,11 @@ class BinaryAgreement:
         return None if coin is None else bool(coin % 2)
 
     def _count_term(self, value: bool) -> None:
-        """Step 5."""
+        """Count a Term, and take step 5."""
         context = self._context
-        self._terms[value] += 1
-        if self._terms[value] > context.thresholds.t_a and self.output is None:
+        self._term_counts[value] += 1
+        if self._term_counts[value] > context.thresholds.t_a and self.output is None:
             self.output = value
             context.say(Term(context.slot, self._instance, value))
-        if self._terms[value] > 2 * context.thresholds.t_a:
+        if self._term_counts[value] > 2 * context.thresholds.t_a:
             self.stopped = True

@@ -1,4 +1,4 @@
-"""Block agreement (the paper's appendix B): in a timely network, one input for the common subset.
+"""Block agreement (the paper's appendix B), which in a timely network gives everyone one value.
 
 A validator keeps the highest-ranked value that it has seen, and runs iterations (see `iteration`)
 until n-t_s Notifies give an output. It enters the first when it holds a value, and each later one
@@ -52,8 +52,8 @@ class _Entry(NamedTuple):
 
     left: int  # the last iteration that was announced
     timeouts: Signatures
-    caused_ms: float  # the cause did not arrive before this
-    due_ms: float  # nor after this
+    caused_ms: float  # the message that caused the entry arrived no earlier than this
+    due_ms: float  # and no later than this
 
 
 def elect_leader(
@@ -62,7 +62,11 @@ def elect_leader(
     iteration: int,
     coin_of: Callable[[int], int | None],
 ) -> int | None:
-    """A contributor to the previous block who has not led in this round; after the last, anyone."""
+    """Return an iteration's leader, or None while a coin that it depends on is unknown.
+
+    The leader is a contributor to the previous block who has not led in this round. After the last
+    round it is any member.
+    """
     if iteration > committee.last_iteration:
         coin = coin_of(iteration)
         return None if coin is None else committee.seats[coin % len(committee.seats)]
@@ -188,7 +192,10 @@ class BlockAgreement:
         return self._iterations[number]
 
     def _is_kept(self, number: int) -> bool:
-        """A leader depends on the coins of its whole round, and giving up on the last Timeouts."""
+        """Whether to keep an iteration's messages.
+
+        A leader depends on the coins of its whole round, and giving up on the last Timeouts.
+        """
         # Past the rounds, links are ordered and a Status comes first, so nothing is far ahead.
         is_near = abs(number - self.iteration) <= ITERATION_MARGIN
         first = _round_start(self._committee, self.iteration)
@@ -213,7 +220,8 @@ class BlockAgreement:
 
     def _enter(self, number: int, timeouts: Signatures) -> None:
         now, left = self._context.runtime.now, self._entry.left if self._entry else self.iteration
-        due_ms = now.monotonic_ms if number > 1 else now.read_ms  # nothing has a rank yet
+        # Before iteration 1 no value has a rank, so there is no need to read the sockets first.
+        due_ms = now.monotonic_ms if number > 1 else now.read_ms
         self.iteration, self._entry = number, _Entry(left, timeouts, now.read_ms, due_ms)
 
     def _announce(self, entry: _Entry, best: RankedValue) -> None:
@@ -249,7 +257,7 @@ class BlockAgreement:
         return GiveUp(self._context.slot, best, timeouts) if timeouts else None
 
     def _finish(self, ending: Output | GiveUp) -> None:
-        """Hand the reason on, since this validator takes no further part in iterations."""
+        """Stop iterating, and broadcast the proof that lets every other validator stop too."""
         self.result = ending.value
         self.gave_up = isinstance(ending, GiveUp)
         self._context.say(ending)

@@ -1,8 +1,9 @@
 """The exchange of buffers that opens a slot (steps 2 and 3 of the paper's SMR protocol).
 
-A validator *wakes*, and broadcasts its buffer, when that would not be empty. It adopts the
-certificates in the buffers that it sees, so one validator that wakes with a batch wakes the rest
-with it, and an idle chain stays silent. Only the first slot of a new committee wakes by itself.
+A *buffer* lists the latest certified batch of each origin. A validator *wakes*, and broadcasts its
+buffer, when that would not be empty. It adopts the certificates in the buffers that it sees, so one
+validator that wakes with a batch wakes the rest with it, and an idle chain stays silent. Only the
+first slot of a new committee wakes by itself.
 """
 
 from itertools import pairwise
@@ -25,7 +26,7 @@ from consensus.validators.quorum import are_enough
 
 CertificateList = Annotated[tuple[Certificate, ...], PER_ORIGIN]
 
-CLOCK_SKEW_MS = 1000  # between honest validators; more can cost a slot Δ, and nothing else
+CLOCK_SKEW_MS = 1000  # assumed between honest validators; more only delays a slot by Δ
 EXCHANGE_DELTAS = 2  # one buffer wakes the others, and theirs come back
 
 
@@ -50,7 +51,7 @@ class Wake(SlotMessage, frozen=True, tag=10):
 
 
 class Basis(Record, frozen=True):
-    """What gives a manifest: exactly n-t_s buffers, and the winning tips' certificates."""
+    """The proof of a manifest: exactly n-t_s buffers, and the certificates of its new tips."""
 
     buffers: Annotated[tuple[Buffer, ...], PER_VALIDATOR]
     certificates: CertificateList
@@ -95,7 +96,7 @@ class Buffers:
         return max(0, self._context.thresholds.sync_quorum - len(self._buffers))
 
     def choose(self) -> tuple[Manifest, Basis]:
-        """Prefer the buffers nearest this clock: corrupt ones can make a block's time lag."""
+        """Build a manifest from the buffers nearest this clock, as corrupt ones may lag."""
         context = self._context
         wall_ms = context.runtime.now.wall_ms
         nearest = sorted(self._buffers, key=lambda buffer: abs(buffer.time_ms - wall_ms))
@@ -104,14 +105,14 @@ class Buffers:
         return manifest, self._basis(manifest, buffers)
 
     def may_improve(self, manifest: Manifest) -> bool:
-        """Whether its time lags, and more buffers may come. Liars can always be the first."""
+        """Whether the manifest's time lags, and buffers that could correct it may still come."""
         runtime = self._context.runtime
         tolerance_ms = CLOCK_SKEW_MS + EXCHANGE_DELTAS * runtime.committee.delta_ms
         is_lagging = runtime.now.wall_ms - manifest.time_ms > tolerance_ms
         return is_lagging and len(self._buffers) < runtime.thresholds.n
 
     def check(self, basis: Basis) -> tuple[Manifest, Basis]:
-        """The manifest that a peer's basis gives, and that basis with certificates known good."""
+        """Verify a peer's basis. Return its manifest, and the basis with verified certificates."""
         context, buffers = self._context, basis.buffers
         size = context.thresholds.sync_quorum
         is_exact = len(buffers) == size and are_enough((each.signer for each in buffers), size)

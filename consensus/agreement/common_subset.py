@@ -29,7 +29,7 @@ from consensus.validators.quorum import Tally
 
 
 class Input(SlotMessage, frozen=True, tag=30):
-    """Begins the sender's reliable broadcast."""
+    """The sender's input, which begins its reliable broadcast."""
 
     value: RankedValue
 
@@ -120,16 +120,16 @@ class CommonSubset:
             self._output(3, merge_manifests(self._context.parent, manifests))
 
     def _output(self, exit_number: int, manifest: Manifest | None) -> None:
-        """A manifest that is still missing has been asked for."""
+        """Announce the output, unless its manifest is missing. A Need has asked for it then."""
         if manifest:
             self.exit = exit_number
             self._context.say(Decided(self._context.slot, manifest))
 
     def _chosen(self) -> list[int]:
-        """The paper's S*."""
+        """Return the instances whose agreements have output 1 (the paper's S*)."""
         return [i for i, agreement in self._agreements.items() if agreement.output]
 
     def _delivered_by(self, instances: Iterable[int], size: int) -> bytes | None:
-        """The value that at least `size` of these broadcasts delivered."""
+        """Return the value that at least `size` of these broadcasts delivered."""
         counts = Counter(self._broadcasts[instance].delivered for instance in instances)
         return next((value for value, count in counts.items() if value and count >= size), None)

@@ -1,9 +1,10 @@
-"""How the subprotocols of one slot speak and listen.
+"""Sends and receives messages for the subprotocols of one slot.
 
-Saying a message signs it, journals it, sends it to all, and queues it for this validator itself.
-Saying a second message with the same key does nothing, so a rule may fire as often as it likes.
-Of each peer's messages only the first with a given key is heard, and none after an invalid one.
-That bounds memory and verification, and lets the rules count distinct senders by counting messages.
+To *say* a message is to sign it, write it to the journal, send it to all, and queue it for this
+validator itself. Saying a second message with the same key does nothing, so a rule may fire any
+number of times. Of each peer's messages only the first with a given key is *heard* (passed to its
+subprotocol), and none after an invalid one. That bounds memory and verification, and lets the rules
+count distinct senders by counting messages.
 """
 
 from collections import deque
@@ -23,17 +24,17 @@ from consensus.validators.quorum import is_quorum
 
 class Subprotocol(Protocol):
     def restore(self, message: SlotMessage) -> None:
-        """Recall something journalled before a restart. All of it comes before any input."""
+        """Restore state from a journal entry after a restart. All entries come before any input."""
 
     def wants(self, message: SlotMessage) -> bool:
-        """Whether the message can still matter. Asked before anything is verified."""
+        """Whether the message can still matter. This is asked before anything is verified."""
 
     def receive(self, sender: int, message: SlotMessage) -> None:
-        """Take a message whose own signature, if it has one, is good."""
+        """Handle a message. Its own signature, if it has one, has been verified."""
 
 
 class _Signed(Protocol):
-    """Every message that has a statement."""
+    """The shape of every message that has a statement to sign."""
 
     signature: bytes
 
@@ -64,7 +65,7 @@ class SlotContext:
         self.own_messages.append(message)
 
     def once_sent(self, action: Action) -> None:
-        """Act when all that has been said so far has left this validator."""
+        """Run the action once every message said so far has been written to the sockets."""
         self.runtime.step.once_sent.append(action)
 
     def note(self, note: Note) -> None:
@@ -115,7 +116,7 @@ class SlotContext:
         return is_first
 
     def _verify(self, signer: int, statement: Statement, signature: bytes) -> bool:
-        """Every signature of the slot passes here, quoted ones too, so equivocation shows."""
+        """Verify a signature, direct or quoted, and keep evidence if its signer equivocated."""
         if not self.runtime.crypto.verify(signer, statement, signature):
             return False
         kind, _, iteration = cast("tuple[str, int, int]", statement[:3])

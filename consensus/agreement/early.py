@@ -1,7 +1,7 @@
-"""Messages for a slot that is not open here yet.
+"""Holds the messages for a slot that is not open here yet.
 
-Only those of a peer's latest slot are held, since it has decided the earlier ones, and only as
-many as it can say within Δ. If there were more, it is asked to repeat itself when the slot opens.
+Only those of a peer's latest slot are held, since it has decided the earlier ones, and only as many
+as it can send within Δ. If there were more, it is asked to resend them when the slot opens.
 """
 
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ class RepeatSlot(Message, frozen=True, tag=62):
 
 
 class Early(NamedTuple):
-    since_ms: float  # it did not arrive before this
+    since_ms: float  # the message arrived no earlier than this
     peer: int
     message: SlotMessage
 
@@ -46,7 +46,7 @@ class EarlyMessages:
                 held.overflowed = True
 
     def release(self, slot: int) -> list[Early]:
-        """The oldest come first, so that an entry is dated by the first message to cause it."""
+        """Return a slot's messages oldest first, so that timers count from the earliest cause."""
         released: list[Early] = []
         for peer in [peer for peer, held in self._held.items() if held.slot <= slot]:
             held = self._held.pop(peer)
@@ -57,5 +57,5 @@ class EarlyMessages:
         return sorted(released, key=lambda each: each.since_ms)
 
     def forget(self, peer: int) -> None:
-        """On a new connection the peer says everything again."""
+        """Drop a peer's messages, since it sends them all again on a new connection."""
         self._held.pop(peer, None)

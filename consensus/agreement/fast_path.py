@@ -1,4 +1,4 @@
-"""The fast path: a slot at network speed while at most t_a validators are out.
+"""The fast path, which decides a slot at network speed while at most t_a validators are faulty.
 
 1. With n-t_s buffers, the leader broadcasts them as its Proposal. It signs its own last, so that
    the batches which were certified while it waited for the others are in the block too.
@@ -25,10 +25,10 @@ from consensus.step import earliest
 from consensus.validators.committee import Digest, Record, SignatureBytes, Signatures, Statement
 from consensus.validators.quorum import Tally
 
-PATIENCE_DELTAS = 3  # for each step. No back-off, which one idle voter could grow without end.
+PATIENCE_DELTAS = 3  # for each step; fixed, since one idle voter could grow a back-off without end
 STRAIN_DELTAS = 1  # from waking; a slot that has no lock by then is strained
-HOLD_DELTAS = 1  # for which a leader holds back its buffer, as it may be the only one with work
-LAG_PATIENCE_DELTAS = 1  # for which a leader waits for buffers that give a better time
+HOLD_DELTAS = 1  # the longest that a leader delays its buffer; it may be the only one with work
+LAG_PATIENCE_DELTAS = 1  # how long a leader waits for buffers that give a better block time
 
 
 def abandon_statement(slot: int, locked: bytes | None) -> Statement:
@@ -41,7 +41,7 @@ class Lock(Record, frozen=True):
 
 
 class Proposal(SlotMessage, frozen=True, tag=11):
-    """Unsigned: the link names the leader, and its Vote binds it."""
+    """The leader's choice of buffers. It is unsigned, since the link authenticates the leader."""
 
     basis: Basis
 
@@ -117,7 +117,7 @@ class FastPath:
     def receive(self, sender: int, message: SlotMessage) -> None:
         match message:
             case Proposal():
-                require(sender == self.leader, "a proposal out of turn")
+                require(sender == self.leader, "a proposal from a validator that is not the leader")
                 self._proposed, _ = self._buffers.check(message.basis)
             case Vote():
                 self._votes.add(message.manifest_hash, sender, message.signature)
@@ -130,7 +130,7 @@ class FastPath:
                 self.abandons[sender] = message
 
     def holds_back_buffer(self) -> bool:
-        """Asked while this validator's buffer is due."""
+        """Whether this validator, as the leader, should wait for other buffers before its own."""
         runtime = self._context.runtime
         is_leading = self.leader == runtime.me and not self.abandoned and self._is_staffed()
         if not is_leading or self._buffers.missing <= 1:
@@ -160,7 +160,7 @@ class FastPath:
 
     @property
     def is_strained(self) -> bool:
-        """Whether enough validators are there, and yet the lock was slow to come, or still is."""
+        """Whether the lock took over Δ, or still has not come, though enough validators are up."""
         return self._context.runtime.has_come(self._strained_at_ms)
 
     def tick(self) -> None:
@@ -174,7 +174,7 @@ class FastPath:
             self._context.say(Abandon(self._context.slot, self._lock_to_name()))
 
     def decision(self) -> Decision | None:
-        """Step 4. Confirms count after abandoning too."""
+        """Return the decision if there is one (step 4). Confirms count after abandoning too."""
         if confirmed := self._confirms.quorum(commit_quorum("fast", self._context.thresholds)):
             manifest_hash, signatures = confirmed
             for manifest in (self._proposed, self._lock.manifest if self._lock else None):

@@ -1,7 +1,8 @@
 """One iteration of block agreement: the paper's Propose and graded consensus (appendix B).
 
-Times count from this validator's own entry; everything else happens as soon as it can. They hold
-through any pause of the process, by the rules in `sequencer`. In round r, Δ stands for 2**r Δ.
+Times count from this validator's own entry, and everything else happens as soon as it can. The
+times hold through any pause of the process (see "A validator's own pauses" in docs/protocol.md). In
+round r, read 2**r Δ for Δ. A *header* here is the signed hash in a Propose, not a block's header.
 
 1. Broadcast Status, with the highest-ranked value held.
 2. With n-t_s Statuses, Propose one of the highest rank. Everyone proposes.
@@ -15,7 +16,7 @@ through any pause of the process, by the rules in `sequencer`. In round r, Δ st
 7. n-t_s Notifies are the output.
 8. At 8Δ, or on moving on sooner, broadcast Timeout and the coin share.
 
-Steps 1 to 6 are taken only while in the iteration. What is received counts early or late.
+Steps 1 to 6 are taken only while in the iteration. A received message counts whenever it arrives.
 """
 
 from functools import partial
@@ -124,7 +125,10 @@ class Commit(IterationMessage, frozen=True, tag=24):
 
 
 class Ranked(IterationMessage, frozen=True, tag=29):
-    """Binds its sender to nothing, so it needs no sync. Peers of version 0.1 are not sent it."""
+    """Relays a value of this iteration's rank. It is unsigned, so it needs no sync.
+
+    Peers of release 0.1 are not sent it.
+    """
 
     value: RankedValue
 
@@ -170,7 +174,7 @@ class Iteration:
         self._timeout_ms: float | None = None
 
     def enter(self, value: RankedValue, timeouts: Signatures, caused_ms: float) -> None:
-        """Step 1. The cause of this entry did not arrive before `caused_ms`."""
+        """Take step 1. What caused this entry arrived no earlier than `caused_ms`."""
         context = self._context
         delta_ms = self._stretch * context.runtime.committee.delta_ms
         self._notify_before_ms = caused_ms + NOTIFY_DELTAS * delta_ms
@@ -178,12 +182,12 @@ class Iteration:
         context.once_sent(self._start_timeout)
 
     def resume(self) -> None:
-        """After a restart the headers seen and the time of entry are lost: no Commit or Notify."""
+        """Resume after a restart. The headers seen are lost, so send no Commit or Notify."""
         self._interrupted = True
         self._start_timeout()
 
     def receive(self, sender: int, message: IterationMessage) -> RankedValue | None:
-        """Return the value in the message, if it has one."""
+        """Record a message, and return the ranked value in it, if it has one."""
         match message:
             case Status():
                 value = self._values.check(message.value)
@@ -208,7 +212,7 @@ class Iteration:
         return None
 
     def advance(self, best: RankedValue, leader: int | None) -> None:
-        """Steps 2 to 6, for the current iteration only."""
+        """Take whichever of steps 2 to 6 are due. Call this for the current iteration only."""
         context = self._context
         self._propose()
         self._forward()
@@ -238,13 +242,13 @@ class Iteration:
         return earliest(self._timeout_ms, *self._waits_ms.values())
 
     def time_out(self) -> None:
-        """Step 8. The share is needed even now: later leaders depend on this one."""
+        """Take step 8. The coin share is still needed, since later leaders depend on this coin."""
         self._timeout_ms = None
         self._context.say(Timeout(self._context.slot, self.number))
         self._release_share()
 
     def committed(self) -> RankedValue | None:
-        """The value of this iteration's rank, from n-t_s Commits."""
+        """Return the value of this iteration's rank, if there are n-t_s Commits for one."""
         quorum = self._commits.quorum(self._context.thresholds.sync_quorum)
         if quorum is None or (seen := self._seen.get(quorum[0])) is None:
             return None

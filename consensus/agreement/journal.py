@@ -1,8 +1,8 @@
-"""Everything that this validator has said in the open slot, on disk before it leaves.
+"""The write-ahead log of this validator's messages in the open slot.
 
-The journal holds one message for each key, so a restart cannot lead to a contradiction. Nothing
-that was *heard* is kept: peers repeat their journals on reconnecting, and every rule that needs
-honest validators to finish the slot needs nothing but what they said.
+Each message is on disk before it is sent. The journal holds one message for each key, so a restart
+cannot lead to a contradiction. Received messages are not kept: peers resend their journals on
+reconnecting, and the honest validators' messages are enough to finish the slot.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,7 +34,7 @@ class Journal:
         return (message for _, message in self._entries.values())
 
     def said(self) -> list[SlotMessage]:
-        """In the order of saying, which peers rely on."""
+        """Return the messages in the order in which they were sent, which peers rely on."""
         return [message for message in self if not isinstance(message, Note)]
 
     def record(self, message: SlotMessage) -> None:

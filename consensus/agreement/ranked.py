@@ -76,7 +76,7 @@ class Values:
         return RankedValue(manifest, 0, Pair(signed, (), basis), ())
 
     def check(self, value: RankedValue) -> RankedValue:
-        """Return the same manifest and rank with a good proof. Only that may be passed on."""
+        """Return the same manifest and rank with a verified proof. Pass on only that copy."""
         claim = (value.rank, value.hash)
         if claim not in self._checked:
             self._checked[claim] = (

@@ -20,7 +20,7 @@ from consensus.validators.committee import Digest, Index
 
 
 class InstanceMessage(SlotMessage, frozen=True):
-    """Part of the broadcast, or the binary agreement, that belongs to one validator."""
+    """A message in the reliable broadcast or the binary agreement of the validator `instance`."""
 
     instance: Index
 
@@ -55,7 +55,7 @@ class ReliableBroadcast:
     def __init__(
         self, context: SlotContext, instance: int, manifests: dict[bytes, Manifest]
     ) -> None:
-        """`manifests`, by hash, is shared by the slot's broadcasts: they often carry the same."""
+        """The slot's broadcasts share `manifests`, by hash, since they often carry the same one."""
         self._context = context
         self._instance = instance
         self._manifests = manifests

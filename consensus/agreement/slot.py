@@ -67,14 +67,14 @@ class Slot:
 
     @property
     def deadline_ms(self) -> float | None:
-        """A decided slot applies no rule, but stays open until a change that it names is known."""
+        """When the next timer is due. A decided slot that awaits its change's charter has none."""
         if self._is_decided:
             return None
         return earliest(self.fast_path.deadline_ms, self.agreement.deadline_ms)
 
     @property
     def is_closing(self) -> bool:
-        """Whether the decision is probably no further off than a new batch's certificate."""
+        """Whether the slot will probably be decided before a new batch could be certified."""
         if self.fast_path.abandoned:
             return self.agreement.result is not None
         return self._context.has_said(Vote)
@@ -89,12 +89,15 @@ class Slot:
         if not self.buffers.awake:
             return "transactions"
         if self.agreement.result:
-            return "the common subset"
+            return "validators to finish the slow path (the common subset)"
         if self.agreement.iteration:
-            return f"block agreement, in iteration {self.agreement.iteration}"
+            iteration = self.agreement.iteration
+            return f"validators to agree on the slow path (block agreement, iteration {iteration})"
         if self.fast_path.abandoned:
-            return f"{self._context.thresholds.sync_quorum} validators to join the slow path"
-        return f"the fast path, led by validator {self.fast_path.leader}"
+            needed = self._context.thresholds.sync_quorum
+            return f"{needed} validators to leave the fast path, so that the slow path can begin"
+        leader = self._context.runtime.committee.holders[self.fast_path.leader].card.name
+        return f"the proposal of {leader} and the votes for it (the fast path)"
 
     def _apply_rules(self) -> None:
         if self.buffers.is_due and not self.fast_path.holds_back_buffer():
@@ -110,7 +113,7 @@ class Slot:
             self.subset.give_input(self.agreement.result)
 
     def _is_far_ahead(self, message: SlotMessage) -> bool:
-        """Such messages are kept, but there are enough of them to flood a node with."""
+        """Whether a message is too far ahead to count as useful. A peer could flood with those."""
         if isinstance(message, RoundMessage):
             return message.round > self.subset.round_of(message.instance) + ITERATION_MARGIN
         return message.key.iteration > self.agreement.iteration + ITERATION_MARGIN

@@ -1,4 +1,4 @@
-"""One toss of the common coin: shares are gathered, and verified only when the value is needed."""
+"""One toss of the common coin. Shares are verified only when its value is needed."""
 
 from typing import Annotated
 
@@ -27,7 +27,7 @@ class Toss:
         (self._valid if sender == self._runtime.me else self._unverified)[sender] = share
 
     def value(self) -> int | None:
-        """A uniform 256-bit number, once t_s+1 valid shares are here."""
+        """Return a uniform 256-bit number, or None until t_s+1 valid shares are here."""
         runtime, needed = self._runtime, self._runtime.thresholds.one_honest
         while len(self._valid) < needed <= len(self._valid) + len(self._unverified):
             sender, share = self._unverified.popitem()

@@ -1,1 +1,1 @@
-"""What is decided, and how it is stored."""
+"""The chain's records (batches, manifests, decisions, headers, terms) and their storage."""

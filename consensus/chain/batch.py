@@ -1,8 +1,9 @@
-"""Batches: how transactions travel, once, outside consensus.
+"""Batches, in which transactions reach each validator once, outside consensus.
 
-An *origin* numbers its batches 1, 2, 3..., and each names the digest of the one before. A *tip*
-names a batch, and through it all its predecessors. Whoever has stored a batch signs its tip; the
-origin's own signature is the first such acknowledgement, and t_s+1 are a *certificate*.
+The validator that makes a batch is its *origin*. An origin numbers its batches 1, 2, 3..., and each
+names the digest of the one before. A *tip* names a batch, and through it all its predecessors.
+Whoever has stored a batch signs its tip; the origin's own signature is the first such
+acknowledgement, and t_s+1 are a *certificate*.
 
 A change of validators is named, acknowledged and certified in the same way, as the tip of the
 origin CHANGE. Its incarnation is the epoch, its number the expiry, and its digest the id.
@@ -34,7 +35,7 @@ def batch_key(origin: int, number: int, digest: bytes) -> bytes:
 
 
 def position_of(key: bytes) -> tuple[int, int]:
-    """The origin and the number in a batch's key."""
+    """Return the origin and the number in a batch's key."""
     return key[0], int.from_bytes(key[1:9], "big")
 
 
@@ -53,7 +54,7 @@ class Tip(Record, frozen=True):
         return batch_key(self.origin, self.number, self.digest)
 
     def beats(self, other: "Tip") -> bool:
-        """The higher number wins, and then the lower digest. Among changes only that counts."""
+        """Whether this tip wins: by higher number, then lower digest. Changes go by digest."""
         if self.origin == CHANGE:
             return self.digest < other.digest
         return (self.number, other.digest) > (other.number, self.digest)

@@ -1,4 +1,4 @@
-"""The header: what executing a block gave, and the certificate that lets a client trust it.
+"""The header, which is the result of executing a block, and the certificate that proves it.
 
 Each validator signs its header after executing. A quorum of those signatures certifies it, so a
 client with only the genesis can check a receipt or a state proof. Height 0 has a header too: the

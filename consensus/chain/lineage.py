@@ -1,7 +1,7 @@
 """A chain's committees, each proven by the one before, back to the genesis.
 
 An *epoch* is the run of slots under one committee. It ends with the first manifest that names a
-change, so that decision and the charter behind the name are the *proof* of the next epoch.
+change by its id. That decision and the charter with that id are the *proof* of the next epoch.
 """
 
 from bisect import bisect_right
@@ -20,7 +20,7 @@ class TooOldError(InvalidBlockError):
 
 
 class EpochProof(Record, frozen=True):
-    decision: Decision  # the last of the epoch before
+    decision: Decision  # the last decision of the previous epoch
     charter: Charter
 
     @property
@@ -29,7 +29,7 @@ class EpochProof(Record, frozen=True):
 
 
 def follow(committee: Committee, proof: EpochProof, verify: Verify | None = None) -> Committee:
-    """The next committee. Raises InvalidBlockError unless this one has handed over to it."""
+    """Return the next committee. Raises InvalidBlockError unless `committee` decided on it."""
     decision, charter = proof.decision, proof.charter
     change, subject = decision.manifest.change, f"the proof of epoch {committee.epoch + 1}"
     is_certified = decision.is_certified(verify or committee.verify, committee.thresholds)
@@ -61,7 +61,7 @@ class Lineage:
         return self.committees[-1]
 
     def at(self, height: int) -> Committee:
-        """The committee of this height, unless an epoch that is not known here began before it."""
+        """Return the committee of this height, as far as the known epochs tell."""
         later = bisect_right(self.committees, height, lo=1, key=lambda each: each.first_height)
         return self.committees[later - 1]
 
@@ -78,7 +78,7 @@ class Lineage:
         self.restore(proof)
 
     def restore(self, proof: EpochProof) -> None:
-        """Take the next proof unchecked, from where only checked ones are kept."""
+        """Append the next proof without checking it, as when it comes from the node's store."""
         self.committees.append(_successor(self.latest, proof))
         self.proofs.append(proof)
 
@@ -115,6 +115,7 @@ def _holders(committee: Committee, terms: Terms, last: Manifest) -> tuple[Holder
         elif before.card.verify_key == card.verify_key:
             holders[seat] = Holder(card, before.since_height, before.floor)
         else:
-            # Past any number that was acknowledged, so no old certificate can ever be used again.
+            # The newcomer's batches are numbered past any that were acknowledged at this seat, so
+            # that no old certificate can be used again.
             holders[seat] = Holder(card, last.slot + 1, floor=last.number_of(seat) + WINDOW)
     return tuple(holders[seat] for seat in range(len(holders)))

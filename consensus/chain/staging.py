@@ -1,4 +1,4 @@
-"""The writes that a replica has made and that are not on disk yet, and what waits for them."""
+"""Holds a replica's writes until they are on disk, and the actions that wait for them."""
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator
@@ -21,10 +21,10 @@ def encoded(writes: Iterable[StagedWrite]) -> Iterator[Write]:
 
 
 class StagedStore:
-    """A store as it will be once all that is staged is on disk. One sync runs at a time.
+    """A view of a store that includes the writes that are not on disk yet.
 
-    A row moves from `_staged` to `_syncing` to the disk, and leaves each place only when it is in
-    the next. `get` looks in that order, so another thread may call it.
+    One sync runs at a time. A row moves from `_staged` to `_syncing` to the disk, and leaves each
+    place only when it is in the next. `get` looks in that order, so another thread may call it.
     """
 
     def __init__(self, store: Store) -> None:
@@ -58,14 +58,14 @@ class StagedStore:
         self._urgent = True
 
     def defer(self, write: StagedWrite, then: Action | None = None) -> None:
-        """Stage a write that is not worth a sync of its own: it leaves with the next that is."""
+        """Stage a write without asking for a sync. It reaches the disk with the next one."""
         table, key, value = write
         self._staged[table, key] = value
         if then:
             self._after_staged.append(then)
 
     def hurry(self) -> None:
-        """Sync, if anything waits for a write that was deferred."""
+        """Ask for a sync if an action is waiting for a deferred write."""
         self._urgent = self._urgent or bool(self._after_staged)
 
     @property
@@ -73,7 +73,7 @@ class StagedStore:
         return not (self._urgent or self._syncing)
 
     def when_synced(self, action: Action) -> None:
-        """Act once all that has been staged, not deferred, is on disk."""
+        """Run the action once every write so far is on disk, not counting deferred ones."""
         if self._urgent:
             self._after_staged.append(action)
         elif self._syncing:
@@ -82,7 +82,7 @@ class StagedStore:
             action()
 
     def take(self) -> list[StagedWrite]:
-        """The writes of the next sync, if one is due and the last has ended."""
+        """Return the writes of the next sync, if one is due and the last has ended."""
         if self._syncing or not (self._urgent or len(self._staged) >= MAX_DEFERRED_WRITES):
             return []
         self._syncing, self._after_syncing = self._staged, self._after_staged
@@ -90,7 +90,7 @@ class StagedStore:
         return [(table, key, value) for (table, key), value in self._syncing.items()]
 
     def synced(self) -> None:
-        """What was last taken is on disk."""
+        """Record that the writes from the last `take` are on disk, and run what waited for them."""
         actions, self._after_syncing, self._syncing = self._after_syncing, [], {}
         for action in actions:
             action()

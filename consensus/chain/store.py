@@ -12,13 +12,13 @@ The *store* holds the chain, and is written in the background:
 | evidence     | validator, slot, kind  | two conflicting signed statements             |
 | marks        | name                   | single facts, epochs' proofs, open changes    |
 
-The *journal* is small, and is all that a vote waits for:
+The *journal* is a separate, small store, and a vote waits for no other sync:
 
 | table        | key                    | value                                         |
 |--------------|------------------------|-----------------------------------------------|
-| journal      | slot, sequence         | what was said in the open slot                |
+| journal      | slot, sequence         | this validator's messages in the open slot    |
 | unstored     | height                 | a decision, until the store has it            |
-| proofs       | epoch                  | its proof, likewise                           |
+| proofs       | epoch                  | an epoch's proof, until the store has it      |
 
 Numbers in keys are big-endian, so that new keys land at the end of a table, or of an origin's run.
 """
@@ -49,11 +49,12 @@ STANDING_MARK = b"standing"
 FORK_MARK = b"fork"
 SPLIT_MARK = b"split"  # two certified headers of one height
 KEPT_MARK = b"kept"  # the last epoch in which the operator chose between two results
-PROOF_MARK = b"proof/"  # and the epoch
-APPROVAL_MARK = b"approval/"  # and the digest of the terms
-WITHDRAWAL_MARK = b"withdrawal/"  # and the signer and the digest of its deal
-PLAN_MARK = b"plan/"  # and the id of the change
-REBATCHED_MARK = b"rebatched/"  # and the key of an own batch that lost its number in a recovery
+# These are prefixes. Each comment says what follows in the key.
+PROOF_MARK = b"proof/"  # the epoch
+APPROVAL_MARK = b"approval/"  # the digest of the terms
+WITHDRAWAL_MARK = b"withdrawal/"  # the signer and the digest of its deal
+PLAN_MARK = b"plan/"  # the id of the change
+REBATCHED_MARK = b"rebatched/"  # the key of an own batch whose payload was batched again
 
 Write = tuple[str, bytes, bytes | None]
 """A table, a key, and the new value or None to delete it."""
@@ -67,7 +68,7 @@ class Store(Protocol):
     def scan(
         self, table: str, start: bytes = b"", *, reverse: bool = False
     ) -> Iterator[tuple[bytes, bytes]]:
-        """Keys from `start` upwards; in reverse, from the last key down, ignoring `start`."""
+        """Yield rows from `start` upwards, or in reverse from the last key, ignoring `start`."""
 
 
 def height_key(height: int) -> bytes:

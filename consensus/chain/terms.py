@@ -1,8 +1,8 @@
-"""The terms of a change of validators, and the rules that any terms must keep.
+"""The terms of a change of validators, and the checks that any terms must pass.
 
-A member keeps its *seat* as long as its signing key, and has it back if it returns in time. A
-newcomer takes an unused seat, or else the one longest vacant. An *upgrade* is a change whose terms
-name later versions.
+A member keeps its *seat* (its index) for as long as it keeps its signing key. If it leaves and
+returns, it gets the same seat, unless another has taken it. A newcomer takes an unused seat, or
+else the one longest vacant. An *upgrade* is a change whose terms name later versions.
 """
 
 from collections.abc import Iterable, Sequence
@@ -35,7 +35,7 @@ class TermsError(ValueError):
 
 class Terms(Record, frozen=True, dict=True):
     genesis_hash: Digest
-    epoch: Count  # the one that they end
+    epoch: Count  # the epoch that the change ends
     members: Annotated[tuple[Member, ...], PER_VALIDATOR]  # in the order of seats
     t_s: Count
     t_a: Count
@@ -52,7 +52,7 @@ class Terms(Record, frozen=True, dict=True):
 
     @property
     def versions(self) -> Versions | None:
-        """Those of the next epoch, or None if it keeps the present ones."""
+        """The versions of the next epoch, or None if it keeps the present ones."""
         return None if isinstance(self.conditions, bool) else self.conditions[1]
 
     @cached_property
@@ -65,7 +65,7 @@ class Terms(Record, frozen=True, dict=True):
 
     @cached_property
     def cards(self) -> dict[int, Card]:
-        """By seat."""
+        """The next members' cards, by seat."""
         return {member.seat: member.card for member in self.members}
 
     def seat_of(self, verify_key: bytes) -> int | None:
@@ -73,11 +73,11 @@ class Terms(Record, frozen=True, dict=True):
 
 
 class Charter(Record, frozen=True, dict=True):
-    """All that makes the next committee. Its hash is the *id* of the change."""
+    """Everything that defines the next committee. Its hash is the *id* of the change."""
 
     terms: Terms
     coin_keys: Digests  # in the order of the members
-    deals: Digests  # of what the members' shares of the coin are taken from
+    deals: Digests  # of the deals, and from protocol 2 of the answers to accusations too
 
     @cached_property
     def id(self) -> bytes:
@@ -95,7 +95,7 @@ def draft_terms(
     awaits_newcomers: bool = True,
     versions: Versions | None = None,
 ) -> Terms:
-    """Terms under which exactly these cards follow the committee, in whatever order they come."""
+    """Draft terms that make exactly these cards the next committee, in whatever order given."""
     try:
         thresholds = Thresholds.choose(len(cards), t_s, t_a)
     except ThresholdError as error:
@@ -159,7 +159,8 @@ def _check_cards(committee: Committee, cards: Sequence[Card]) -> None:
             if not crypto_core_ed25519_is_valid_point(card.verify_key):
                 raise TermsError(f"the key of {card.name!r} is not an Ed25519 public key")
         elif before.certificate != card.certificate:
-            # Its links would vouch for the old one, and break once the change had been made.
+            # Readiness would test its links with the old certificate, and they would break after
+            # the change.
             raise TermsError(
                 f"{card.name!r} keeps its signing key, so it must keep its TLS certificate too"
             )

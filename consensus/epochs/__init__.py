@@ -1,1 +1,1 @@
-"""Putting a change of validators together, outside consensus, until a slot can name it."""
+"""Assembles a change of validators outside consensus, until a slot can decide it."""

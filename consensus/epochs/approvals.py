@@ -1,7 +1,8 @@
-"""Approvals: a member signs the terms, and with them a deal of the next coin.
+"""Approvals, in which a member signs the terms together with its deal for the next coin key.
 
 A dealer keeps the entropy behind its deal, to answer accusations, and erases it when the terms end.
-Others' approvals are kept in memory only: each comes from its signer, who repeats it on every link.
+Other members' approvals are kept in memory only, since each signer repeats its own on every new
+link.
 """
 
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class Approvals:
         self._context = context
         self._runtime = context.runtime
         self._own: dict[bytes, _Own] = {}  # by the digest of the terms
-        self.held: dict[bytes, dict[int, Approval]] = {}  # likewise, and then by signer
+        self.held: dict[bytes, dict[int, Approval]] = {}  # by the terms' digest, then by signer
         for key, data in scan_marks(self._runtime.store, APPROVAL_MARK):
             terms, entropy = msgspec.msgpack.decode(data, type=tuple[Terms, bytes])
             if context.is_open(terms):
@@ -99,18 +100,18 @@ class Approvals:
                 raise MisbehaviourError("an approval of illegal terms") from None
         self.held.setdefault(terms.digest, {})[signer] = approval
         its_terms = [each[signer].terms for each in self.held.values() if signer in each]
-        if len(its_terms) > MAX_OPEN_APPROVALS:  # if it is honest, it has seen this one expire
+        if len(its_terms) > MAX_OPEN_APPROVALS:  # an honest signer has seen this one expire
             self.forget(signer, min(its_terms, key=lambda each: each.expiry_ms).digest)
 
     def forget(self, signer: int, terms_digest: bytes | None = None) -> None:
-        """One approval of this signer's, or all."""
+        """Forget the signer's approval of these terms, or with None all its approvals."""
         for digest in [each for each in self.held if terms_digest in (None, each)]:
             self.held[digest].pop(signer, None)
             if not self.held[digest]:
                 del self.held[digest]
 
     def answer(self, collector: bytes, accusation: Accusation) -> None:
-        """Reveal the accuser's share: it is corrupt, and has known it all along."""
+        """Reveal the accuser's share. If the deal is good, the accuser is corrupt and has it."""
         own = self._own.get(accusation.terms_digest)
         if own is None or own.approval.deal.digest != accusation.deal_digest:
             return
@@ -132,7 +133,7 @@ class Approvals:
         self.held = {d: each for d, each in self.held.items() if is_open(terms_of(each))}
 
     def _deal(self, terms: Terms, entropy: bytes) -> _Own:
-        """The signing key is part of the secret, so a copy of the store does not give it away."""
+        """Make a deal from the entropy and the signing key, so the store alone cannot reveal it."""
         runtime = self._runtime
         deal, shares = make_deal(terms, runtime.me, runtime.identity.signing_seed + entropy)
         signature = runtime.crypto.sign(approval_statement(terms.digest, deal.digest))

@@ -1,10 +1,12 @@
-"""Every change that is under way at this node, in each part that it plays.
+"""Coordinates this node's roles in every pending change: approver, collector and next member.
 
-A member acknowledges a change once it has checked and stored it. So t_s+1 certify that the change
-is valid, and that someone will show its charter when a manifest names it.
+A member acknowledges a change once it has checked and stored it. So t_s+1 acknowledgements certify
+that the change is valid, and that some honest validator can supply its charter when a manifest
+names it.
 
 Terms end with their epoch, or when a block's time reaches their expiry. Corrupt validators can make
-that time lag, and an idle chain has none, so members make empty batches until it has come.
+that time lag, and an idle chain makes no blocks. So once their own clocks pass the expiry, members
+make empty batches until a block does too.
 """
 
 from collections.abc import Iterable
@@ -70,7 +72,7 @@ class Changes:
         self._incoming = Incoming(context, self._plans, decisions, certifier)
         self._coin_share = CoinShare(context, self._plans)
         self._collectors: dict[bytes, Collector] = {}  # by the digest of the terms
-        self._ready: dict[bytes, set[int]] = {}  # likewise; as they claim, for the operator
+        self._ready: dict[bytes, set[int]] = {}  # the seats that claim to be ready; for status only
         self._acknowledged: set[bytes] = set()  # digests of terms
         self.deadline_ms: float | None = None
         self.is_busy = True
@@ -81,7 +83,7 @@ class Changes:
         if not self._runtime.is_member:
             raise TermsError("this node is not a validator, so its approval would not count")
         if not self._runtime.may_sign:
-            raise TermsError("this validator cannot sign yet; see its status for what it awaits")
+            raise TermsError("this validator cannot sign yet; `ledger status` says why")
         if lacking := self._context.lacks(terms):
             raise TermsError(f"this node cannot run {lacking}; upgrade it first")
         self._approvals.approve(terms, entropy)
@@ -90,7 +92,7 @@ class Changes:
     def withdraw(self, terms_digest: bytes) -> None:
         terms = next((e for e in self._approvals.own_terms if e.digest == terms_digest), None)
         if terms and self._is_put_together(terms):
-            raise TermsError("it is too late to withdraw: the change has all that it needs")
+            raise TermsError("it is too late to withdraw: the change is already complete")
         self._approvals.withdraw(terms_digest)
         self._collectors.pop(terms_digest, None)
 
@@ -101,7 +103,7 @@ class Changes:
     # The replica
 
     def backed_terms(self) -> list[Terms]:
-        """Those that an honest member has approved, so that their cards are safe to link with."""
+        """Return the terms that an honest member has approved. Their cards are safe to dial."""
         size = self._runtime.thresholds.one_honest
         held = (terms_of(each) for each in self._approvals.held.values() if len(each) >= size)
         return _distinct([*self._vouched_terms(), *self._incoming.terms, *held])
@@ -137,7 +139,7 @@ class Changes:
                 self._receive_from_member(key, seat, message)
 
     def link_up(self, key: bytes) -> None:
-        """The peer will repeat its approvals, and may have withdrawn some meanwhile."""
+        """Forget the peer's approvals, which it will repeat unless withdrawn, and repeat ours."""
         if (seat := self._runtime.committee.seat_of(key)) is not None:
             self._approvals.forget(seat)
         self._coin_share.link_up(key)
@@ -158,7 +160,7 @@ class Changes:
         self._coin_share.enter_epoch()
 
     def drop_ended(self) -> None:
-        """Call after each decision."""
+        """Forget the changes whose terms have ended. Call this after each decision."""
         self._context.withdrawals.drop_ended()
         if self.is_busy:
             for part in (self._approvals, self._plans, self._incoming):
@@ -169,7 +171,7 @@ class Changes:
             self._acknowledged &= known
 
     def advance(self) -> None:
-        """Once a step, while `is_busy`."""
+        """Take every step that is due. Call this once in each `Step` while `is_busy`."""
         context = self._context
         while True:
             while context.own_messages:
@@ -205,7 +207,7 @@ class Changes:
                     self._certificates.adopt(certificate)
 
     def _receive_accusation(self, key: bytes, accusation: Accusation) -> None:
-        """The sender may be the accuser, a collector, or both."""
+        """Handle an accusation as its deal's dealer, as a collector, or as both."""
         if self._runtime.committee.seat_of(key) is not None:
             self._approvals.answer(key, accusation)
         if collector := self._collectors.get(accusation.terms_digest):
@@ -268,9 +270,9 @@ class Changes:
         ready = tuple(sorted(self._ready.get(terms.digest, ())))
         missing = self._runtime.thresholds.sync_quorum - len(approved)
         if not self._context.is_fresh(terms):
-            waiting_for = "a block to pass its expiry"
+            waiting_for = "a block dated after the terms' expiry, which will end them"
         elif self._is_put_together(terms):
-            waiting_for = "a block to name it"
+            waiting_for = "the change to be committed in a block"
         elif missing > 0:
             waiting_for = f"{missing} more {'approval' if missing == 1 else 'approvals'}"
         else:
@@ -280,7 +282,7 @@ class Changes:
     def _unready(self, terms: Terms, ready: tuple[int, ...]) -> str:
         context = self._context
         if context.are_enough_ready(terms, ready):
-            return "a collector to put it together"
+            return "an approver to collect the next validators' signatures"
         names = [
             card.name + ("" if context.count_linked([card.verify_key]) else " (not linked)")
             for seat, card in terms.cards.items()

@@ -1,6 +1,7 @@
-"""This member's share of its epoch's coin, which is in the plan that made the epoch.
+"""Obtains this member's share of the epoch's coin from the plan that began the epoch.
 
-A member that was away asks its peers for that plan. Until it has a good share it does all but toss.
+A member that missed the change asks its peers for that plan. Until it has a good share, it takes
+part in everything but tossing the coin.
 """
 
 from consensus.epochs.context import ChangeContext
@@ -14,7 +15,7 @@ class CoinShare:
         self._runtime = context.runtime
         self._plans = plans
         self._asked: set[bytes] = set()
-        self._served: dict[bytes, bytes] = {}  # the id last sent to each, on its present link
+        self._served: dict[bytes, bytes] = {}  # by key, the plan last sent on the present link
         self.enter_epoch()
 
     def enter_epoch(self) -> None:
@@ -42,7 +43,7 @@ class CoinShare:
                 self._context.send(key, plan)
 
     def receive(self, key: bytes, plan: Plan) -> None:
-        """Take a copy of the plan in force. In protocol 1, copies differ in their answers."""
+        """Take a peer's copy of this epoch's plan. In protocol 1, copies may differ in answers."""
         if key in self._asked and self._is_lacking:
             self._asked.remove(key)
             if self._context.matches_its_charter(plan) and self._take(plan):

@@ -1,7 +1,8 @@
-"""Collecting one change: from n-t_s approvals to a certificate that buffers can name.
+"""Collects one change, from n-t_s approvals to a certificate that buffers can name.
 
-Every approver collects, each a little after the one before, so that one usually does. A collector
-needs no trust and keeps nothing on disk: all that a bad one can do is fail.
+Every approver is a collector. They start one after another, so usually only the first does any
+work. A collector is not trusted and keeps nothing on disk: the worst that a corrupt one can do is
+fail.
 
 1. Pick t_s+1 deals, and send the next members the plan that they give.
 2. Pass each accusation to its dealer, and the answer back. If none comes, pick again without it.
@@ -52,14 +53,15 @@ class Collector:
         self._plan: Plan | None = None
         self._change: Change | None = None
         self._malformed: set[int] = set()  # dealers
-        self._accusations: dict[tuple[int, int], Accusation] = {}  # open; by dealer and accuser
+        # Unanswered; by dealer and accuser.
+        self._accusations: dict[tuple[int, int], Accusation] = {}
         self._answers: dict[tuple[Deal, int], Answer] = {}
         self._accused: dict[int, Deal] = {}  # by dealer
         self._ready: dict[int, bytes] = {}
         self._stored: dict[int, bytes] = {}
 
     def advance(self, approvals: dict[int, Approval]) -> float | None:
-        """Go on with the approvals that stand, and return when to be called again."""
+        """Take the next step with the current approvals, and return when to be called again."""
         runtime = self._runtime
         if self._is_planning or len(approvals) < runtime.thresholds.sync_quorum:
             return None
@@ -85,7 +87,7 @@ class Collector:
         return None
 
     def repeat(self, key: bytes) -> None:
-        """Send this node whatever is awaited from it."""
+        """Send the node with this key whatever it has yet to respond to."""
         send, seat = self._context.send, self._runtime.committee.seat_of(key)
         if self._change:
             if seat is not None and seat not in self._stored:
@@ -140,8 +142,8 @@ class Collector:
     def _update_approvals(self, approvals: dict[int, Approval]) -> Plan | None:
         """Return the plan, if it has enough approvals that were not withdrawn.
 
-        Those that came late are added, since a corrupt approver may have withdrawn behind this
-        collector's back. A dealer's must stay, even if it has approved anew.
+        Late approvals are added, since a corrupt approver may have shown its withdrawal to others
+        and not to this collector. A dealer's approval must stay, even if it has approved anew.
         """
         if (plan := self._plan) is None:
             return None
@@ -170,7 +172,7 @@ class Collector:
         return dealer in self._malformed or any(each == dealer for each, _ in self._accusations)
 
     def _pick(self, approvals: dict[int, Approval]) -> None:
-        """The lowest seats, so that collectors tend to make the same plan."""
+        """Pick the deals of the lowest usable seats, so that collectors tend to make one plan."""
         size = self._runtime.thresholds.one_honest
         usable = [seat for seat in sorted(approvals) if not self._is_passed_over(seat)]
         usable.sort(key=self._accused.__contains__)
@@ -181,7 +183,7 @@ class Collector:
             self._runtime.step.lookups.append(partial(self._compute, signed, deals))
 
     def _compute(self, approvals: tuple[SignedApproval, ...], deals: tuple[Deal, ...]) -> Action:
-        """A lookup, since it takes a time that grows with the square of the committee."""
+        """Check the deals and derive the coin keys. This takes O(n²), so it runs as a lookup."""
         terms = self.terms
         if malformed := [deal.dealer for deal in deals if not is_well_formed(terms, deal)]:
             return partial(self._pass_over, malformed)

@@ -1,9 +1,10 @@
-"""Whom a node links with, and what it is to the committee.
+"""Decides which peers a node links with, and its own role with respect to the committee.
 
-It links with the latest members, and with those under terms that an honest validator has approved.
-A validator that has left may still hold an accepted batch, or owe signatures for its epoch's
-headers. But its keys may soon be in anyone's hands, so it is welcome for an hour only. After that
-a node dials it again only if it cannot finish that epoch with the help of the present members.
+A node links with the latest members, and with the next members under any terms that an honest
+validator has approved. A validator that has left may still hold an accepted batch, or owe
+signatures for its epoch's headers. But its keys may soon be in anyone's hands, so links with it are
+allowed for an hour only. After that a node dials it again only if it cannot finish that epoch with
+the help of the present members.
 """
 
 from collections.abc import Iterable
@@ -25,7 +26,7 @@ _MINUTE_MS = 60_000
 
 
 def contacts(runtime: Runtime, backed: Iterable[Terms], ends: Iterable[int]) -> list[Contact]:
-    """Of those who have left, include only the ones whose last block is among `ends`."""
+    """List the peers to link with. A former member counts only if its last block is in `ends`."""
     latest, my_key = runtime.lineage.latest, runtime.identity.verify_key
     incoming = {card.verify_key: card for terms in backed for card in terms.cards.values()}
     holders = {holder.card.verify_key: holder for holder in latest.holders}
@@ -47,11 +48,11 @@ class Contacts:
         self._updated_for: object = None
         self._settled_height = certifier.settled_height
         self._stuck_from_ms: float | None = None
-        self._stuck_in: int | None = None  # an epoch
+        self._stuck_in: int | None = None  # the ended epoch that this node cannot finish
 
     @property
     def are_stale(self) -> bool:
-        """Whether anything has changed that `update` goes by, apart from open changes."""
+        """Whether `update` is due for any other reason than a pending change."""
         return self._updated_for != self._basis()
 
     def update(self, backed: Iterable[Terms]) -> None:
@@ -62,7 +63,7 @@ class Contacts:
         runtime.set_contacts(contacts(runtime, backed, welcome))
 
     def poll(self) -> float | None:
-        """Notice when this node makes no headway in an ended epoch, though members are linked."""
+        """Detect that an ended epoch's headers stay uncertified although members are linked."""
         runtime, settled = self._runtime, self._certifier.settled_height
         has_moved, self._settled_height = settled != self._settled_height, settled
         if (
@@ -87,7 +88,10 @@ class Contacts:
         return runtime.lineage.latest.epoch, self._unsettled_epoch, self._stuck_in, minutes
 
     def _welcomes_leavers_of(self, last: Decision) -> bool:
-        """A node that is catching up goes by its clock, since its blocks' times are old."""
+        """Whether to link with the validators that left at this decision.
+
+        A node that is catching up goes by its clock, since the times of its blocks are old.
+        """
         until_ms = last.time_ms + DEPARTED_GRACE_MS
         if self._certifier.settled_height >= last.height:
             return self._certificates.committed.time_ms < until_ms
@@ -101,13 +105,17 @@ class Contacts:
 
 
 class Departure:
-    """One that has left *retires* when the next committee has certified all that it holds."""
+    """Tracks this node's role. A former member *retires* once the chain no longer needs it.
+
+    That is when the next committee has certified a header that covers every batch it holds.
+    """
 
     def __init__(self, runtime: Runtime, pool: Pool, certifier: Certifier) -> None:
         self._runtime = runtime
         self._pool = pool
         self._certifier = certifier
-        self._handed_over: tuple[int, int] | None = None  # for the height it left at, by height
+        # The height at which it left, and the one that must be certified.
+        self._handed_over: tuple[int, int] | None = None
 
     def role(self) -> Role:
         runtime, certifier = self._runtime, self._certifier

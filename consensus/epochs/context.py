@@ -1,4 +1,4 @@
-"""What the parts of a change share: whom they reach, which terms are open, and what is valid."""
+"""What the roles in a change share: sending messages, and checking terms, plans and changes."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ from consensus.validators.quorum import are_enough, is_quorum
 
 
 class ChangeContext:
-    """A node goes by its key here: it may have one seat, another under the terms, or none."""
+    """Names nodes by key, since a node may have a seat now, another under the terms, or none."""
 
     def __init__(self, runtime: Runtime, certificates: Certificates, can_run: Versions) -> None:
         self.runtime = runtime
@@ -41,7 +41,7 @@ class ChangeContext:
         self.own_messages.append(message)
 
     def count_linked(self, keys: Iterable[bytes]) -> int:
-        """This node counts too."""
+        """Count the keys that are linked on both lanes, or are this node's own."""
         peers = self.runtime.peers
         linked = {peer.verify_key for peer in peers.values() if len(peer.lanes) == len(Lane)}
         return len({self.my_key, *linked}.intersection(keys))
@@ -52,7 +52,7 @@ class ChangeContext:
         return is_current and terms.expiry_ms > self.certificates.committed.time_ms
 
     def is_fresh(self, terms: Terms) -> bool:
-        """Whether they are open by this node's clock too. Only then does it help them on."""
+        """Whether the terms are open and also unexpired by this node's clock."""
         return self.is_open(terms) and terms.expiry_ms > self.runtime.now.wall_ms
 
     def lacks(self, terms: Terms) -> str | None:
@@ -70,12 +70,12 @@ class ChangeContext:
         return [seat for seat, card in terms.cards.items() if seat_of(card.verify_key) is None]
 
     def are_enough_ready(self, terms: Terms, ready: Iterable[int]) -> bool:
-        """With n-t_a of the next members, t_s+1 honest ones hold shares of the coin."""
+        """Whether n-t_a next members are ready, so that t_s+1 honest ones hold coin shares."""
         awaited, seats = self.newcomers(terms) if terms.awaits_newcomers else (), set(ready)
         return len(seats) >= terms.thresholds.async_quorum and seats.issuperset(awaited)
 
     def check_plan(self, plan: Plan) -> None:
-        """Its signatures and digests. One approver is honest, so the terms keep the rules."""
+        """Check a plan's signatures and digests. An honest approver has checked its terms."""
         runtime, digest = self.runtime, plan.terms.digest
         signers = (each.signer for each in plan.approvals)
         require(are_enough(signers, runtime.thresholds.sync_quorum), "too few approvals")
@@ -90,7 +90,7 @@ class ChangeContext:
         require(self.matches_its_charter(plan), "a plan with other deals or answers than it names")
 
     def check_change(self, change: Change) -> None:
-        """An honest next member is among the ready, and has checked what the deals give."""
+        """Check a change's signatures. An honest ready member has checked its coin keys."""
         self.check_plan(change.plan)
         terms, crypto = change.plan.terms, self.runtime.crypto
         signers = [each.signer for each in change.ready]

@@ -1,7 +1,7 @@
-"""The coin of the next epoch: Feldman deals, with each share sealed to its member's signing key.
+"""Feldman deals for the next epoch's coin, with each share encrypted to its member's key.
 
 The coin's polynomial is the sum of t_s+1 deals. One dealer is honest, so nobody knows it. Every
-function here is pure, so the slow ones can run beside the votes.
+function here is pure, so the slow ones can run in another thread.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ class Deal(Record, frozen=True, dict=True):
 
 
 def make_deal(terms: Terms, dealer: int, secret: bytes) -> tuple[Deal, dict[int, bytes]]:
-    """The deal that this secret always gives, and its shares in the clear, by seat."""
+    """Derive a deal from a secret. Return it with its unencrypted shares, by seat."""
     context = _context(terms, dealer)
     stream = (sha512(secret + context + bytes([number])).digest() for number in count())
     sealing_key, sealing_secret = bindings.crypto_box_seed_keypair(next(stream)[:32])
@@ -65,7 +65,7 @@ def make_deal(terms: Terms, dealer: int, secret: bytes) -> tuple[Deal, dict[int,
 
 @lru_cache(maxsize=64)
 def is_well_formed(terms: Terms, deal: Deal) -> bool:
-    """All that can be checked without opening a share."""
+    """Whether a deal passes every check that needs no decrypted share."""
     return (
         (len(deal.commitments), len(deal.shares)) == (terms.t_s + 1, len(terms.members))
         and all(map(bindings.crypto_core_ed25519_is_valid_point, deal.commitments))
@@ -75,7 +75,7 @@ def is_well_formed(terms: Terms, deal: Deal) -> bool:
 
 @lru_cache(maxsize=8)
 def coin_keys(terms: Terms, deals: tuple[Deal, ...]) -> tuple[bytes, ...]:
-    """Of well-formed deals."""
+    """Return each next member's public coin key. The deals must be well formed."""
     commitments = feldman.add_commitments(deal.commitments for deal in deals)
     return tuple(feldman.public_share(commitments, seat) for seat in terms.cards)
 
@@ -83,7 +83,7 @@ def coin_keys(terms: Terms, deals: tuple[Deal, ...]) -> tuple[bytes, ...]:
 def open_shares(
     terms: Terms, deals: Sequence[Deal], identity: Identity, revealed: Mapping[int, bytes]
 ) -> list[bytes]:
-    """This member's share of each deal, or the one that its dealer has revealed. Unchecked."""
+    """Return this member's share of each deal, unchecked. A revealed share takes precedence."""
     seat = next(s for s, card in terms.cards.items() if card.verify_key == identity.verify_key)
     position = list(terms.cards).index(seat)
     signing_key = identity.signing_seed + identity.verify_key
@@ -100,13 +100,13 @@ def open_shares(
 
 
 def coin_secret(shares: Sequence[bytes], coin_key: bytes) -> bytes | None:
-    """The sum of a member's shares, if that is the secret of its coin key."""
+    """Return the sum of a member's shares, if that is the secret of its coin key."""
     secret = feldman.add_shares(shares)
     return secret if times_generator(decode_number(secret)) == coin_key else None
 
 
 def _context(terms: Terms, dealer: int) -> bytes:
-    """With the dealer in it, a proof or a sealed share is of no use in another's deal."""
+    """Bind a deal to its terms and dealer, so that no part of it can be reused in another."""
     return b"ledger/deal/1" + terms.digest + bytes([dealer])
 
 

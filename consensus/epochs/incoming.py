@@ -1,9 +1,9 @@
-"""This node as a member of the next committee: checking plans, and saying that it is ready.
+"""This node's role as a member of the next committee: it checks plans and signs its readiness.
 
-It is ready for a plan when it has a good share of the coin, has executed the chain to the network's
-results, and is linked to n-t_s current members and n-t_a next ones. So a wrong key, address or
-application keeps a change from being made, and cannot stop the chain. Readiness binds it to stay up
-until the terms end.
+A node is ready for a plan when it has a good share of the coin, has executed the chain with the
+certified results, and is linked to n-t_s current members and n-t_a next ones. So a wrong key,
+address or application keeps a change from being made, and cannot stop the chain. A node that has
+signed its readiness must stay up until the terms end.
 """
 
 from dataclasses import dataclass, field
@@ -28,7 +28,10 @@ from consensus.validators.feldman import is_share_of
 
 
 def most_plans(context: ChangeContext) -> int:
-    """Of one collector for the same terms. An honest one may have to pass over every dealer."""
+    """Return how many plans a collector may offer for one set of terms.
+
+    An honest collector may have to pass over every dealer.
+    """
     return context.runtime.thresholds.n + PLANS_MARGIN
 
 
@@ -38,9 +41,9 @@ class _Offered:
 
     plan: Plan
     collector: int
-    seat: int  # this node's, under the terms
-    height: int  # that the network had reached when the first plan came
-    ids: set[bytes] = field(default_factory=set)  # of all its plans
+    seat: int  # this node's seat under the terms
+    height: int  # the network's height when the first plan came
+    ids: set[bytes] = field(default_factory=set)  # of all the plans that this collector has offered
     checked: Plan | None = None
     is_checking: bool = False
     is_good: bool = False
@@ -91,7 +94,7 @@ class Incoming:
                 self._sign(offered)
 
     def repeat(self, key: bytes, change_id: bytes | None = None) -> None:
-        """Send its readiness for this plan, or for the latest under each of the terms."""
+        """Resend this node's readiness for one plan, or else for the latest plan of all terms."""
         signed = [each.charter for each in self._plans.open if each.ready_for is not None]
         latest = {each.terms.digest: each for each in signed if change_id in (None, each.id)}
         for digest, charter in latest.items():
@@ -107,10 +110,11 @@ class Incoming:
         self._offered = {at: each for at, each in self._offered.items() if is_open(each.plan.terms)}
 
     def _check(self, offered: _Offered, plan: Plan) -> Action:
-        """A lookup, since it takes a time that grows with the square of the committee."""
+        """Check the deals and this node's shares. This takes O(n²), so it runs as a lookup."""
         terms, identity, seat = plan.terms, self._runtime.identity, offered.seat
         is_sound = all(is_well_formed(terms, deal) for deal in plan.deals)
-        # Else an invented answer would have it accuse a good deal, and so give its share away.
+        # Without this check, an invented answer would make this node accuse a good deal, and the
+        # real answer would then reveal its share.
         revealed = plan.revealed_to(seat)
         is_sound = is_sound and all(
             is_share_of(deal.commitments, seat, revealed[deal.dealer])
@@ -145,17 +149,17 @@ class Incoming:
         if lacking := context.lacks(terms):
             return f"this node to be upgraded, since it cannot run {lacking}"
         if context.withdrawals.undo(offered.plan):
-            return "approvals in place of those that were withdrawn"
+            return "new approvals to replace those that were withdrawn"
         needed_height = max(offered.height, self._decisions.height - READY_LAG_BLOCKS)
         has_caught_up = self._certifier.settled_height >= needed_height
         if self._decisions.is_behind or not (runtime.may_sign and has_caught_up):
             return "this node to catch up with the chain"
         current = context.count_linked(runtime.committee.verify_keys)
         if (missing := runtime.thresholds.sync_quorum - current) > 0:
-            return f"this node to link with {missing} more of the validators"
+            return f"this node to connect to {missing} more of the current validators"
         following = context.count_linked(card.verify_key for card in terms.cards.values())
         if (missing := terms.thresholds.async_quorum - following) > 0:
-            return f"this node to link with {missing} more of the next validators"
+            return f"this node to connect to {missing} more of the next validators"
         return None
 
     def _sign(self, offered: _Offered) -> None:

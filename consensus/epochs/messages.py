@@ -1,4 +1,4 @@
-"""What passes between the dealers, a collector and the next members. All of it goes as bulk.
+"""The messages between approvers, a collector and the next members. All use the bulk lane.
 
     member ─ Approval ─> collector ─ Plan ─> next member ─ Readiness ─> collector
     collector ─ Change ─> member ─ ChangeStored ─> collector ─ ChangeCertified ─> member
@@ -46,7 +46,7 @@ def readiness_statement(change_id: bytes) -> Statement:
 
 
 def tip_of(charter: Charter) -> Tip:
-    """How acknowledgements, buffers and manifests name the change."""
+    """Return the tip by which acknowledgements, buffers and manifests name the change."""
     return Tip(CHANGE, charter.terms.epoch, charter.terms.expiry_ms, charter.id)
 
 
@@ -67,21 +67,24 @@ class SignedApproval(Record, frozen=True):
 
 
 class Withdrawal(ChangeMessage, frozen=True, tag=71):
-    """For peers that do not know `SignedWithdrawal`, which only protocol 1 has."""
+    """An unsigned withdrawal, sent in protocol 1 for peers that do not know `SignedWithdrawal`."""
 
     terms_digest: Digest
 
 
 class SignedWithdrawal(ChangeMessage, frozen=True, tag=80):
     signer: Index
-    epoch: Count  # these two are those of the terms, and say when it may be forgotten
+    epoch: Count  # this and the expiry are the terms', and say when it may be forgotten
     expiry_ms: Count
     deal_digest: Digest
     signature: SignatureBytes
 
 
 class Accusation(ChangeMessage, frozen=True, tag=72):
-    """Signed, since an answer to a forged one would give away an honest member's share."""
+    """A next member's complaint that a deal gave it a bad share.
+
+    It is signed, since the answer to a forged one would reveal an honest member's share.
+    """
 
     terms_digest: Digest
     deal_digest: Digest
@@ -90,7 +93,7 @@ class Accusation(ChangeMessage, frozen=True, tag=72):
 
 
 class Answer(ChangeMessage, frozen=True, tag=73):
-    """One share in the clear. The deal's commitments vouch for it."""
+    """A dealer's reply to an accusation: the accuser's share, unencrypted and checkable by all."""
 
     terms_digest: Digest
     dealer: Index
@@ -99,7 +102,7 @@ class Answer(ChangeMessage, frozen=True, tag=73):
 
 
 class Plan(ChangeMessage, frozen=True, tag=74):
-    """A charter with all that is needed to check it, and to take a coin secret from it."""
+    """A charter, with everything needed to check it and to derive a member's coin share."""
 
     charter: Charter
     approvals: Annotated[tuple[SignedApproval, ...], PER_VALIDATOR]
@@ -111,7 +114,7 @@ class Plan(ChangeMessage, frozen=True, tag=74):
         return self.charter.terms
 
     def digests(self, protocol: int) -> tuple[bytes, ...]:
-        """What its charter's `deals` must be, for a next epoch of this protocol.
+        """Return what the charter's `deals` must be if the next epoch runs this protocol.
 
         From protocol 2 they cover the answers, so every copy gives a ready member its share.
         """
@@ -119,7 +122,7 @@ class Plan(ChangeMessage, frozen=True, tag=74):
         return (*(deal.digest for deal in self.deals), *answers)
 
     def revealed_to(self, seat: int) -> dict[int, bytes]:
-        """By dealer."""
+        """Return the shares that answers have revealed to this seat, by dealer."""
         return {each.dealer: each.share for each in self.answers if each.accuser == seat}
 
 
@@ -135,7 +138,7 @@ class Change(ChangeMessage, frozen=True, tag=76):
 
 
 class ChangeStored(ChangeMessage, frozen=True, tag=77):
-    """A member's acknowledgement: the change is valid, and can be had from it."""
+    """A member's acknowledgement that it has checked the change and can supply it."""
 
     change_id: Digest
     signature: SignatureBytes
@@ -146,6 +149,6 @@ class ChangeCertified(ChangeMessage, frozen=True, tag=78):
 
 
 class NeedPlan(ChangeMessage, frozen=True, tag=79):
-    """From a member that has come into its epoch without a coin secret."""
+    """Asks for the plan that began this epoch, because the sender lacks its coin share."""
 
     change_id: Digest

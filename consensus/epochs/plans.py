@@ -1,4 +1,4 @@
-"""The plans that this node has vouched for, as a next member or by acknowledging a change.
+"""Stores the plans for which this node has signed its readiness or an acknowledgement.
 
 Each is kept until its terms end, even if its collector has moved on to another: whoever holds the
 signatures can still complete it. The plan that wins is kept through its epoch, since it holds the
@@ -49,7 +49,7 @@ class Plans:
         return row.plan if row else None
 
     def keep(self, plan: Plan, ready_for: int | None = None) -> None:
-        """It replaces a copy with other answers, so the caller must know it to be no worse."""
+        """Store a plan. It replaces any copy with other answers, so it must be no worse."""
         self.kept[plan.charter.id] = Kept(plan.charter, ready_for)
         self._store.stage(put(MARKS, PLAN_MARK + plan.charter.id, _Row(plan, ready_for)))
 
@@ -67,6 +67,6 @@ def shares_in(plan: Plan, identity: Identity, seat: int) -> list[bytes]:
 
 
 def secret_in(plan: Plan, identity: Identity, seat: int) -> bytes | None:
-    """The coin secret that a plan of well-formed deals gives this member, if it is good."""
+    """Return this member's coin secret from a plan of well-formed deals, or None if it is bad."""
     coin_key = plan.charter.coin_keys[list(plan.terms.cards).index(seat)]
     return coin_secret(shares_in(plan, identity, seat), coin_key)

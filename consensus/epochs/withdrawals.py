@@ -1,8 +1,8 @@
 """Approvals that their signers have taken back.
 
-A signature cannot be unsigned, and a corrupt collector may keep one. So a withdrawal is signed too,
-and every node stores it until its terms end and passes it on. Whoever holds it does not count that
-approval. Approving the same terms again makes a new deal, which the withdrawal does not cover.
+A corrupt collector may keep an approval and use it later. So a withdrawal is signed too, and every
+node stores it until its terms end and passes it on. Whoever holds it does not count that approval.
+Approving the same terms again makes a new deal, which the withdrawal does not cover.
 """
 
 from functools import partial

@@ -1,1 +1,1 @@
-"""Batches: making, acknowledging and relaying them, outside consensus."""
+"""Makes, acknowledges and relays batches, outside consensus."""

@@ -1,8 +1,8 @@
-"""Batch certificates: t_s+1 acknowledgements, so some honest validator can serve the batch.
+"""Batch certificates. Each is t_s+1 acknowledgements, so an honest validator has the batch.
 
-They are gathered from the acknowledgements that everyone broadcasts, and adopted from buffers.
-None is stored: acknowledgements are durable at their signers, who repeat them on reconnecting.
-A certificate counts in one epoch, and each committee forms its own.
+Certificates are formed from the acknowledgements that everyone broadcasts, and adopted from
+buffers. None is stored, since each signer keeps its acknowledgements and resends them on
+reconnecting. A certificate counts in one epoch only, and each committee forms its own.
 """
 
 from consensus.chain.batch import CHANGE, Certificate, Tip
@@ -20,7 +20,7 @@ class Acknowledgement(Message, frozen=True, tag=2):
 
 
 class Certificates:
-    """Everything here is about numbers past the committed ones."""
+    """The acknowledgements and certificates of the batches that have not committed yet."""
 
     def __init__(self, runtime: Runtime, committed: Manifest) -> None:
         self._runtime = runtime
@@ -57,7 +57,8 @@ class Certificates:
         branches = self._signatures.setdefault((tip.origin, tip.number), {})
         if sum(signer in signers for signers in branches.values()) >= MAX_BRANCHES:
             return
-        # Once this number is certified the signature is never used, only who claims the batch.
+        # Once this number is certified, the signature is never used and need not be checked. Only
+        # the signer's claim to have the batch matters, for relaying.
         best = self.best.get(tip.origin)
         matters = best is None or tip.number > best.tip.number
         if matters:
@@ -70,7 +71,7 @@ class Certificates:
             self._keep(Certificate(tip, tuple(Signature(*each) for each in signers.items())))
 
     def adopt(self, certificate: Certificate) -> None:
-        """Make sure that the tip is certified. A certificate already held for it is kept."""
+        """Verify and keep a peer's certificate, unless one for the same tip is held already."""
         tip, runtime = certificate.tip, self._runtime
         if tip in self._known:
             return

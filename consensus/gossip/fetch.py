@@ -1,9 +1,9 @@
-"""Asking peers for what is missing, so that one that lies or stalls costs little.
+"""Requests missing data from peers, so that one that lies or stalls costs little.
 
 One peer is asked at a time. If it is slow the next is asked as well, and the first reply still
-counts whenever it comes. A peer that had nothing useful rests for a while. The longer a peer made
-this node wait, the further back in the queue it goes, so one that drips its replies gets a small
-share of the time.
+counts whenever it comes. A peer that had nothing useful is not asked for a while. The longer a peer
+made this node wait, the further back in the queue it goes, so one that answers slowly on purpose
+gets a small share of the time.
 """
 
 import math
@@ -32,12 +32,12 @@ class Reply(BulkMessage, frozen=True):
 
 
 def heights_per_reply(runtime: Runtime) -> int:
-    """Certificates grow with the committee, so replies hold fewer of them."""
+    """Return how many heights a reply covers. Certificates grow with the committee."""
     return MAX_PAGE_ITEMS // runtime.thresholds.n
 
 
 def first_page(batches: Iterable[Batch]) -> list[Batch]:
-    """As many of them as may be sent to a peer at once."""
+    """Return as many of the first batches as may be sent to a peer at once."""
     page: list[Batch] = []
     size = 0
     for batch in batches:
@@ -49,7 +49,7 @@ def first_page(batches: Iterable[Batch]) -> list[Batch]:
 
 
 def pause_ms(lookups: int, batches: Sequence[Batch] = ()) -> float:
-    """How long a peer waits after being served, in proportion to the work."""
+    """Return how long a peer must wait after being served, in proportion to the work."""
     size = sum(len(batch.payload) for batch in batches)
     return 1 + (lookups + len(batches)) / SERVE_ITEMS_PER_MS + size / SERVE_BYTES_PER_MS
 
@@ -64,14 +64,14 @@ class Fetcher:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._awaited: dict[int, _Asked] = {}
-        self._place_ms = defaultdict[int, float](lambda: -math.inf)  # in the queue
+        self._place_ms = defaultdict[int, float](lambda: -math.inf)  # the lowest is asked first
         self._resting_until_ms = defaultdict[int, float](lambda: -math.inf)
         self._patient_until_ms = -math.inf
         self._last_asked = runtime.me
         self._unsynced_replies = 0
 
     def sources(self, height: int) -> list[int]:
-        """The reachable peers that have not pruned this block."""
+        """Return the reachable peers that have not pruned this block."""
         peers = self._runtime.peers
         return [i for i in self._runtime.connected(Lane.BULK) if peers[i].first_height <= height]
 
@@ -104,7 +104,7 @@ class Fetcher:
                 self._runtime.store.when_synced(self._count_synced)
 
     def request_to(self, peer: int) -> BulkMessage | None:
-        """The request that this peer has yet to answer."""
+        """Return the request that this peer has yet to answer, if any."""
         return self._awaited[peer].request if peer in self._awaited else None
 
     def _requeue(self, peer: int, answered_ms: float) -> None:

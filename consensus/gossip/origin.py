@@ -1,4 +1,4 @@
-"""This validator as an origin: numbering its own batches, and seeing each of them through.
+"""Makes and numbers this validator's own batches, and follows each until it commits.
 
 After a recovery, batches of two incarnations may compete for a number. The payload that lost is
 then batched again. Empty batches make blocks on an idle chain, for applications that need time to
@@ -40,14 +40,14 @@ class Origin:
         self._accepted_number = self._committed.number
 
     def enter_epoch(self) -> None:
-        """Its seat may be another now."""
+        """Forget the last batch made, if the new committee gives this validator another seat."""
         if self._made and self._made[0].origin != self._runtime.me:
             self._made, self._accepted_number = [], 0
         self._accepted_number = max(self._accepted_number, self._committed.number)
 
     @property
     def last(self) -> Tip:
-        """What the next batch follows."""
+        """The tip that this validator's next batch will name as its predecessor."""
         return max([self._committed, *self._made], key=lambda tip: tip.number)
 
     @property
@@ -70,7 +70,7 @@ class Origin:
         self._publish(payload)
 
     def nudge(self) -> float | None:
-        """Make the chain move, if it is idle. If that is too soon, return when it is not."""
+        """Make an empty batch if the chain is idle. If that is too soon, return when it is not."""
         if self._is_idle and self._runtime.has_come(self._next_nudge_ms):
             self._next_nudge_ms = self._runtime.after(NUDGE_DELTAS)
             self._publish(b"")
@@ -122,7 +122,7 @@ class Origin:
         self._pool.publish(batch)
 
     def _accept(self, certified: Tip) -> None:
-        """A certificate vouches for the batch's predecessors as well."""
+        """Report a certified batch as accepted, with its predecessors, which it covers too."""
         accepted: list[Batch] = []
         digest = certified.digest
         for number in range(certified.number, self._accepted_number, -1):

@@ -1,10 +1,10 @@
-"""Gossip: the batches that are not executed yet, and the rules for acknowledging them.
+"""The batches that are not executed yet, and the rules for acknowledging them.
 
 A batch is acknowledged, and stored first, when it is within the window, its predecessors back to
 the committed number are stored, and no batch of the same or a higher incarnation was acknowledged
 for its number. One that comes a little too early waits in memory. One that comes much too early is
-dropped, and its sender is asked to repeat itself once this validator has caught up. No signature of
-this validator's on a batch leaves, or counts in a certificate, before the batch is on disk.
+dropped, and its sender is asked to repeat itself once this validator has caught up. This
+validator's signature on a batch is neither sent nor counted before the batch is on disk.
 
 An acknowledged batch that stays uncommitted is passed on to the peers that have not acknowledged
 it, so its origin may die. One that loses its number to another goes back to its origin, which may
@@ -53,7 +53,7 @@ class Rival(BulkMessage, frozen=True, tag=6):
 class Entry:
     batch: Batch
     signature: bytes
-    acknowledged: bool = False  # as soon as it is on disk
+    acknowledged: bool = False  # the acknowledgement itself is sent once it is on disk
     on_disk: bool = False
     relayed: bool = False
     disputed: bool = False
@@ -71,8 +71,9 @@ class Pool:
         self._dropped_from: set[int] = set()
         self._offers = defaultdict[tuple[int, int], Counter[int]](Counter)  # by position and peer
         self.displaced: deque[Batch] = deque()  # own batches whose number went to another
-        self._lost = defaultdict[int | None, list[Entry]](list)  # others' batches, likewise
-        self.owed: set[int] = set()  # the peers to which something may be due
+        # The same of other origins, by seat.
+        self._lost = defaultdict[int | None, list[Entry]](list)
+        self.owed: set[int] = set()  # the peers that may be due some batches
         self.throttle = Throttle(runtime)
         self._throttled: set[int] = set()  # origins whose next batch waits for a time
         self._restore()
@@ -81,13 +82,17 @@ class Pool:
         return self._capped(origin, self._window_start(origin) + WINDOW)
 
     def acknowledged(self, origin: int) -> list[Entry]:
-        """In the order of their numbers, and only those of the seat's last holder."""
+        """Return the acknowledged batches of the seat's latest holder, in the order of numbers."""
         held = self._entries[origin]
         numbers = (number for number in sorted(held) if number > self._holder(origin).floor)
         return [entry for number in numbers for entry in held[number] if entry.acknowledged]
 
     def holds_what_may_commit(self) -> bool:
-        """A batch with a rival may never commit, and no origin that keeps its disk makes one."""
+        """Whether an acknowledged batch may still be needed by the chain.
+
+        A batch with a rival does not count. It may never commit, and an honest origin that keeps
+        its disk makes no rivals.
+        """
         for origin in self._origins:
             held, committed = self.acknowledged(origin), self._committed(origin)
             first_open = self._entries[origin].get(committed + 1, [])
@@ -114,7 +119,7 @@ class Pool:
         if batch.origin == self._runtime.me:
             self._take_back(peer, offer)
             return
-        # A batch just committed may still be on its way, and is needed for the block.
+        # A batch that has just committed is still needed, to complete its block.
         floor = max(self._window_start(batch.origin), self._committed(batch.origin) - WINDOW)
         if batch.number <= floor:
             return
@@ -155,7 +160,7 @@ class Pool:
                 self._acknowledge_what_is_ready(origin)
 
     def enter_epoch(self, opening: Manifest) -> None:
-        """Gather the acknowledgements anew. Some came too early to count, so all are asked for."""
+        """Form certificates anew under the new committee, and ask peers to resend their gossip."""
         self._certificates.enter_epoch(opening)
         for seat in self._origins:
             if self._holder(seat).since_height > opening.slot:
@@ -175,18 +180,18 @@ class Pool:
             self._runtime.send(peer, self._acknowledgement(entry))
 
     def due_to(self, peer: int) -> list[Entry]:
-        """Own batches first, and then the origins in turn, so that none can crowd another out."""
+        """Return the batches to relay to a peer: our own first, then the origins' interleaved."""
         me, seat = self._runtime.me, self._runtime.peers[peer].seat
         has_acknowledged = self._certificates.has_acknowledged
 
-        def turn(entry: Entry) -> tuple[bool, int]:
+        def priority(entry: Entry) -> tuple[bool, int]:
             origin = entry.batch.origin
             return origin != me, entry.batch.number - self._committed(origin)
 
         ripe = (each for each in self._uncommitted() if each.relayed or each.batch.origin == me)
         lacking = [each for each in ripe if not has_acknowledged(seat, each.batch.tip)]
         due = (each for each in lacking + self._lost_by(peer) if peer not in each.offered_to)
-        return sorted(due, key=turn)
+        return sorted(due, key=priority)
 
     def commit(self, manifest: Manifest) -> None:
         moved = new_tips(self._certificates.committed, manifest)
@@ -219,14 +224,14 @@ class Pool:
             self._acknowledge_what_is_ready(origin)
 
     def take_displaced(self) -> Batch:
-        """The caller batches its payload again, which must never happen twice."""
+        """Remove an own batch that lost its number. The caller must batch its payload once more."""
         batch = self.displaced.popleft()
         self._discard(batch)
         self._runtime.store.stage(put(MARKS, REBATCHED_MARK + batch.tip.key, True))
         return batch
 
     def poll(self) -> float | None:
-        """Do what has waited long enough, and return when there is more."""
+        """Do the acknowledging and relaying that is due, and return when more will be."""
         for origin in sorted(self._throttled):
             self._acknowledge_what_is_ready(origin)
         return earliest(self._mark_relays(), *map(self.throttle.waits_until_ms, self._throttled))
@@ -247,7 +252,8 @@ class Pool:
             if batch := self._runtime.archive.batch(key):
                 entry = Entry(batch, msgspec.msgpack.decode(value, type=bytes), acknowledged=True)
                 if batch.number <= self._executed[batch.origin]:
-                    self._retire(entry, won=False)  # nothing else outlives its number
+                    # The winner's row went when its number was executed.
+                    self._retire(entry, won=False)
                     continue
                 self._hold(entry)
                 self._note_on_disk(entry)
@@ -280,7 +286,10 @@ class Pool:
             )
 
     def _is_in_reach(self, peer: int, origin: int, number: int) -> bool:
-        """An unknown seat, or a number that its holder cannot have, may be of a later epoch."""
+        """Whether a batch number is near enough to hold. If not, ask the peer to resend it later.
+
+        An unknown seat, or a number that its holder cannot have, may belong to a later epoch.
+        """
         is_known = origin in self._origins
         if is_known and number <= self._capped(origin, self._committed(origin) + LOOKAHEAD):
             return True
@@ -375,7 +384,7 @@ class Pool:
         return entry.acknowledgement
 
     def _retire(self, entry: Entry, *, won: bool) -> None:
-        """A batch that lost stays on disk until it is batched again, or its origin has it."""
+        """Release an executed number's batch. A loser stays on disk until its origin has it."""
         batch = entry.batch
         if won:
             self._runtime.store.defer(delete(ACKNOWLEDGED, batch.tip.key))
@@ -411,7 +420,10 @@ class Pool:
         self._runtime.store.when_synced(partial(self._runtime.send, peer, receipt))
 
     def _is_forgotten(self, tip: Tip) -> bool:
-        """Of a batch from before the blocks that are kept, nobody can say that it lost."""
+        """Whether this node has no record of an own batch, which would otherwise be lost.
+
+        A batch older than the kept blocks may have committed, so it does not count.
+        """
         store, archive = self._runtime.store, self._runtime.archive
         if store.get(BATCHES, tip.key) or store.get(MARKS, REBATCHED_MARK + tip.key):
             return False

@@ -1,8 +1,8 @@
-"""Passing batches to the peers that lack them, one page at a time.
+"""Passes batches to the peers that lack them, one page at a time.
 
 Corrupt origins can leave a validator holding more uncommitted batches than a link can queue. So a
-peer gets its next page only when it has read the last, and only after a pause that outlasts its
-connection: neither a slow peer nor one that keeps reconnecting can make the work pile up.
+peer gets its next page only when it has read the last, and only after a pause that reconnecting
+does not reset. Neither a slow peer nor one that keeps reconnecting can make the work pile up.
 """
 
 import math
@@ -16,11 +16,11 @@ from consensus.step import earliest
 
 
 class PageEnd(BulkMessage, frozen=True, tag=4):
-    """Follows a page of Offers."""
+    """Marks the end of a page of Offers."""
 
 
 class PageRead(BulkMessage, frozen=True, tag=5):
-    """Answers PageEnd."""
+    """Answers PageEnd, and so asks for the next page."""
 
 
 class Relay:
@@ -37,7 +37,7 @@ class Relay:
             self.reset(peer)
 
     def reset(self, peer: int) -> None:
-        """Nothing is on its way to this peer: it has read it all, or its link broke."""
+        """Allow the peer another page, because it has read the last or its link broke."""
         self._reading.discard(peer)
 
     def poll(self) -> float | None:

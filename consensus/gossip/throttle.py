@@ -1,4 +1,4 @@
-"""Slowing an origin whose batches mostly fail, since every validator must execute them.
+"""Slows an origin whose batches mostly fail, since every validator must execute them.
 
 Such an origin has one batch acknowledged at a time, and after each that mostly fails it waits in
 proportion to the failures. The wait is bounded, so an honest origin with careless clients is never

@@ -1,1 +1,1 @@
-"""Catching up: decisions, their batches and their headers, fetched and served."""
+"""Fetches and serves decisions, batches, headers and the proofs of epochs."""

@@ -1,4 +1,4 @@
-"""Completing decided blocks: finding every batch that their manifests stand for.
+"""Completes decided blocks, by finding every batch that their manifests name.
 
 From each new tip, digests lead back to the number committed before. Nearly always those batches
 came by gossip already. The rest are fetched from any peer, and need no signature: a batch is wanted
@@ -23,7 +23,7 @@ from consensus.message import BulkMessage
 from consensus.runtime import Runtime
 from consensus.validators.committee import Count, Digest, Index, Record
 
-GOSSIP_DELTAS = 1  # a batch missing from a fresh block is probably on its way
+GOSSIP_DELTAS = 1  # before fetching, since a fresh block's batches are probably on their way
 
 
 class BatchRange(Record, frozen=True):
@@ -78,7 +78,7 @@ class Completion:
         self._advance()
 
     def offer(self, batch: Batch) -> bool:
-        """Keep the batch if a block wants it."""
+        """Keep the batch if a decided block lacks it, and say whether one did."""
         if not self._wanted or (block := self._wanted.pop(batch.tip.key, None)) is None:
             return False
         self._runtime.note_useful()
@@ -134,7 +134,7 @@ class Completion:
             run = run.before(batch)
 
     def _stored(self, run: BatchRange) -> Batch | None:
-        """The batch if it is here; one that was only waiting in memory is stored now."""
+        """Return the batch if this node has it, and store it if it was only in memory."""
         entry = self._pool.find(run.origin, run.number, run.digest)
         if entry is None:
             return self._runtime.archive.batch(run.key)

@@ -1,4 +1,4 @@
-"""The chain of decisions: announcing each new one, and catching up on those that were missed.
+"""Keeps the chain of decisions: it announces each new one, and fetches those that were missed.
 
 A decision is announced before anything is said in the next slot, so over ordered links a peer that
 keeps up never hears of a slot that it cannot enter. One that is further behind fetches decisions
@@ -61,7 +61,8 @@ class DecisionLog:
             for proof in runtime.lineage.proofs[-1:]
             if self.is_behind
         }
-        self.unexplained: Decision | None = None  # the next, if it names a change that is unknown
+        # The next decision, if the charter of the change that it names is unknown.
+        self.unexplained: Decision | None = None
         if fork := read(runtime.store, MARKS, FORK_MARK, tuple[Decision, Decision]):
             self._halt(*fork)
 
@@ -95,7 +96,7 @@ class DecisionLog:
         return is_news
 
     def end_epoch_with(self, last: Decision) -> bool:
-        """Forget what the ending committee seems to have decided after it, or halt at a fork."""
+        """Take an epoch's last decision and drop any later ones held. Halt if it shows a fork."""
         if other := self._rival(last):
             self._keep_fork(other, last)
         if other or last.height <= self.height:
@@ -115,7 +116,7 @@ class DecisionLog:
         return self._ahead.pop(self.height + 1, None)
 
     def append(self, decision: Decision) -> bool:
-        """Make a certified decision the last, or halt if it does not continue this chain."""
+        """Append a certified decision, or halt if it does not continue this chain."""
         runtime = self._runtime
         if self.last and decision.manifest.parent != self.last.hash:
             self._keep_fork(self.last, decision)

@@ -1,9 +1,10 @@
-"""Learning of new epochs, which runs ahead of the decisions: a proof needs only the one before it.
+"""Learns of new epochs. This can run ahead of decisions, as a proof needs only the one before.
 
-A node shows its latest proof first on every link, and each new one before anything that rests on
-it. So the members enter an epoch within Δ of each other, and a node can check whatever a peer says
-unless that peer is two epochs ahead. Then the peer is early, never faulty: it is not heard until
-the proofs in between have been fetched, and it repeats itself on being shown the last of them.
+A node sends its latest proof first on every link, and each new proof before any message that
+depends on it. So the members enter an epoch within Δ of each other, and a node can check whatever a
+peer sends unless that peer is two epochs ahead. Such a peer is *early*, not faulty. It is ignored
+until the proofs in between have been fetched, and resends its messages when it is shown the last of
+them.
 """
 
 from functools import partial
@@ -35,7 +36,7 @@ class Proofs(Reply, frozen=True, tag=65):
 
 
 def restore_proofs(runtime: Runtime) -> None:
-    """Like a decision, a proof is in the journal until the store has it."""
+    """Store the proofs that reached only the journal before a restart."""
     for key, data in list(runtime.journal.scan(UNSTORED_PROOFS)):
         proof = msgspec.msgpack.decode(data, type=EpochProof)
         if proof.epoch == runtime.lineage.latest.epoch + 1:
@@ -59,7 +60,7 @@ class ProofLog:
         return self._runtime.peers[peer].epoch > self._runtime.lineage.latest.epoch
 
     def learn(self, proof: EpochProof) -> bool:
-        """Say whether it proves the next epoch. Raises InvalidBlockError if it only claims to."""
+        """Keep the proof if it is the next epoch's, and say whether. Raises InvalidBlockError."""
         runtime, latest = self._runtime, self._runtime.lineage.latest
         if proof.epoch != latest.epoch + 1:
             return False
@@ -77,7 +78,7 @@ class ProofLog:
         return True
 
     def receive_succession(self, peer: int, proof: EpochProof) -> bool:
-        """Say whether the peer has only now come up to the latest epoch."""
+        """Take a peer's latest proof, and say whether it has just reached the latest epoch."""
         state = self._runtime.peers[peer]
         self._learn_from_peer(proof)
         is_news, state.epoch = proof.epoch > state.epoch, max(state.epoch, proof.epoch)

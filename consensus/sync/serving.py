@@ -1,7 +1,7 @@
-"""Answering the requests of peers that are catching up, at a pace that cannot use up Δ.
+"""Answers the requests of peers that are catching up, at a pace that cannot use up Δ.
 
-A reply is read from the store by a lookup, beside the votes, and then costs its peer a pause in
-proportion to the work. Meanwhile the peer's latest request of each kind waits, which is all that an
+A reply is read from the store by a lookup, off the event loop. The peer must then wait in
+proportion to the work. Meanwhile only its latest request of each kind is kept, which is all that an
 honest peer ever has outstanding.
 """
 

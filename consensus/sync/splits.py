@@ -1,4 +1,4 @@
-"""Noticing that the chain has *split*: two different headers of one height are both certified.
+"""Detects that the chain has *split*: two different headers of one height are both certified.
 
 The blocks are the same everywhere, but honest validators have executed them with different code.
 In protocol 1 any two groups of t_s+1 can do that. In protocol 2 it takes validators that sign with

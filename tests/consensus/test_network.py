@@ -132,7 +132,9 @@ def test_a_slow_spell_with_t_s_dead_ends_by_itself_and_the_journal_stays_small(
     payloads = load(network, 3)
     sizes = {}
     for iteration in (past, past + 8):
-        waiting_for = f"block agreement, in iteration {iteration}"
+        waiting_for = (
+            f"validators to agree on the slow path (block agreement, iteration {iteration})"
+        )
         assert network.run_until(
             lambda text=waiting_for: node.replica.status().waiting_for == text, PATIENCE_MS
         )

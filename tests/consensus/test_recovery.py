@@ -95,7 +95,7 @@ def test_an_unfinished_recovery_goes_on_after_a_restart():
     network.start(0)
     settle(network)
     node = network.nodes[0]
-    assert node.replica.status().waiting_for == "1 more of its peers to connect"
+    assert node.replica.status().waiting_for == "1 more of its peers to connect, before it may sign"
     assert not sent_by(node, SIGNED)
     network.start(3)
     assert network.run_until(lambda: is_recovered(node), PATIENCE_MS)
@@ -113,7 +113,10 @@ def test_a_peer_that_is_recovering_too_cannot_vouch_for_the_height():
     network.start(3, 4)
     network.start(0, 1, recover=True)
     network.run(20 * DELTA_MS)
-    assert network.nodes[0].replica.status().waiting_for == "1 more of its peers to connect"
+    assert (
+        network.nodes[0].replica.status().waiting_for
+        == "1 more of its peers to connect, before it may sign"
+    )
     network.start(2)
     assert network.run_until(lambda: all(map(is_recovered, network.nodes)), PATIENCE_MS)
     assert_committed(network, payloads)

@@ -73,7 +73,7 @@ def test_an_invalid_proposal_is_a_fault(rig, flaw):
 
 
 def test_only_the_leader_proposes_and_a_faulty_peer_is_not_heard_again(rig):
-    with pytest.raises(MisbehaviourError, match="out of turn"):
+    with pytest.raises(MisbehaviourError, match="not the leader"):
         rig.hear([1], Proposal(1, rig.proposal()[1]))
     rig.hear([1], Wake(1, 0, (rig.certificate(0),)))
     assert len(rig.journal) == 0

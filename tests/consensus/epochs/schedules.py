@@ -129,7 +129,9 @@ def a_member_decides_a_change_that_it_has_not_seen():
     network.transmit(0, 3, Announcement(network.nodes[0].archive.decision(1)))
     network.observers.append(lambda index, _step: steps.append(index))
     network.run_until(lambda: steps.count(3) > 200, 20 * DELTA_MS)
-    assert node.replica.status().waiting_for == "the committee that follows block 2"
+    assert (
+        node.replica.status().waiting_for == "a peer to send the validator set that follows block 2"
+    )
     assert steps.count(3) <= 200, "it is busy without end"
     lose(network, lambda *_: False)
     relink(network)

@@ -90,7 +90,7 @@ def test_a_batch_withheld_from_one_validator_is_fetched_without_holding_up_slots
     replica = network.nodes[2].replica
     assert network.run_until(lambda: replica.decided_height, 3 * DELTA_MS)
     assert replica.complete_height == 0
-    assert replica.status().waiting_for == "the batches of block 1"
+    assert replica.status().waiting_for == "peers to send the transactions of block 1"
     assert_committed(network, payloads)
 
 
