@@ -34,6 +34,8 @@ class ChainInfo(Struct, frozen=True):
     rules: tuple[str, ...] = ()
     abci: dict[str, Any] | None = None
     validator_names: tuple[str, ...] = ()
+    #: The height of the first block. Only an ABCI application's may be above 1.
+    initial_height: int = 1
 
 
 class Info(Struct, frozen=True):

@@ -49,7 +49,6 @@ def status(target: Target) -> None:
     if target.as_json:
         print_json(as_json(found))
         return
-    is_pruned = found.first_height > found.initial_height
     behind = f" of {found.network_height}" if found.network_height > found.height else ""
     print_fields(
         {
@@ -58,7 +57,7 @@ def status(target: Target) -> None:
             "node": f"{_who(found)} at {client.node}, version {found.version}",
             "chain": found.chain_id,
             "height": f"{found.height}{behind}, at {moment(found.block_time)}",
-            "pruned": f"below {found.first_height}" if is_pruned else None,
+            "pruned": f"below {found.first_height}" if found.is_pruned else None,
             "app hash": found.app_hash.hex(),
             "validators": f"n={found.n}, t_s={found.t_s}, t_a={found.t_a}, Δ={found.delta_ms}ms",
             "epoch": f"{found.epoch}; see `ledger validators list`" if found.epoch else None,

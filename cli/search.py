@@ -73,8 +73,9 @@ def _note_wallet_names(target: Target, tags: Sequence[str]) -> None:
 
 
 def _note_pruning(client: Client) -> None:
-    if (first_height := client.status().first_height) > 1:
-        note(f"This node has pruned the blocks below {first_height}, so older ones are missing.")
+    if (status := client.status()).is_pruned:
+        first = status.first_height
+        note(f"This node has pruned the blocks below {first}, so older ones are missing.")
 
 
 @click.command()

@@ -195,7 +195,7 @@ def history(target: Target, account: str, limit: int) -> None:
     address = target.keyring.address(account)
     with target.connect() as client:
         entries = run_on(client, lambda inner: read_history(inner, address, limit))
-        first_height = client.status().first_height
+        status = client.status()
     if target.as_json:
         print_json({"address": address, "transactions": [_history_json(each) for each in entries]})
     elif entries:
@@ -205,8 +205,9 @@ def history(target: Target, account: str, limit: int) -> None:
         note(f"{address} has no transactions.")
     if len(entries) == limit:
         note(f"These are the latest {limit}; --limit shows more.")
-    elif first_height > 1:
-        note(f"This node has pruned the blocks below {first_height}, so older ones are missing.")
+    elif status.is_pruned:
+        first = status.first_height
+        note(f"This node has pruned the blocks below {first}, so older ones are missing.")
 
 
 def _history_json(receipt: Receipt) -> dict[str, object]:

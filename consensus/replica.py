@@ -89,7 +89,8 @@ class Replica:
         self._recovery = recovery = Recovery(runtime, recover=recover)
         self._certifier = certifier = Certifier(runtime)
         self._certificates = Certificates(runtime, runtime.archive.parent_of(decisions.height + 1))
-        executed = runtime.archive.manifest(max(0, self._certifier.executed_height))
+        archive = runtime.archive
+        executed = archive.manifest(max(archive.genesis_height, certifier.executed_height))
         self._pool = pool = Pool(runtime, self._certificates, executed)
         incarnation, interval_ms = recovery.standing.incarnation, settings.empty_batch_interval_ms
         self._origin = Origin(runtime, pool, self._certificates, incarnation, interval_ms)

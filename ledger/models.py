@@ -329,6 +329,10 @@ class Status(ChainVersions):
     validator_mismatch: ValidatorMismatch | None = Field(None, description="Only if there is one")
 
     @property
+    def is_pruned(self) -> bool:
+        return self.first_height > self.initial_height
+
+    @property
     def ready(self) -> bool:
         return self.state in ("idle", "active")
 

@@ -112,7 +112,7 @@ class AbciApplication(RawApplication):
         response = self._call("query", "info", _INFO_REQUEST)
         if response.last_block_height < 0:
             raise ApplicationError(f"{self._name} reports height {response.last_block_height}")
-        self._height = response.last_block_height
+        self._height = response.last_block_height or self._chain.initial_height - 1
         return Info(response.last_block_height, response.last_block_app_hash)
 
     def identify(self) -> AbciIdentity:
@@ -262,7 +262,7 @@ class AbciApplication(RawApplication):
         self._connections["consensus"] = AbciConnection(self._endpoint, None)
 
     def _require_no_unfinished_block(self) -> None:
-        height = self.info().height + 1
+        height = max(self.info().height + 1, self._chain.initial_height)
         if self._unfinished.may_be_held(height, self._listener):
             raise ApplicationUnavailableError(
                 f"{self._name} was sent block {height} but not its Commit, and executing it twice "
@@ -296,7 +296,7 @@ class AbciApplication(RawApplication):
         committee = proposers = self.committee
         signers: Validators = ()
         if chain_state := self.report.chain_state:
-            if height > 1:
+            if height > self._chain.initial_height:
                 signers = chain_state.serving(chain_state.validators, committee)
             # Some applications look the proposer up, so it is one of their own if they have any.
             known = chain_state.serving(chain_state.next_validators, committee)

@@ -23,7 +23,7 @@ def init_chain_request(chain: ChainInfo) -> dict[str, Any]:
             for each in params["validators"]
         ],
         "app_state_bytes": _app_state_bytes(chain.app_state),
-        "initial_height": 1,
+        "initial_height": chain.initial_height,
     }
 
 

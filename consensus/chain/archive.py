@@ -50,6 +50,8 @@ from consensus.validators.committee import Committee
 class Archive:
     def __init__(self, founders: Committee, store: Store) -> None:
         self._founders = founders
+        #: The height of the state before the first block. It has a header, but no decision.
+        self.genesis_height = founders.first_height - 1
         self._store = store
         self._lineage = Lineage(founders)
         self._lineage_lock = Lock()
@@ -75,11 +77,16 @@ class Archive:
     @property
     def first_height(self) -> int:
         """The lowest block kept."""
-        return read(self._store, MARKS, FIRST_HEIGHT_MARK, int) or 1
+        return read(self._store, MARKS, FIRST_HEIGHT_MARK, int) or self.genesis_height + 1
+
+    @property
+    def is_pruned(self) -> bool:
+        """Whether the blocks kept go on from a later base than the genesis."""
+        return self.first_height > self.genesis_height + 1
 
     @property
     def decided_height(self) -> int:
-        return self._last_height(DECISIONS)
+        return self._last_height(DECISIONS) or self.genesis_height
 
     @property
     def complete_height(self) -> int:
@@ -95,8 +102,8 @@ class Archive:
         return read(self._store, DECISIONS, _lookup_key(height), Decision)
 
     def manifest(self, height: int) -> Manifest:
-        """The manifest of a height that is known to be stored; the genesis at 0."""
-        if height == 0:
+        """The manifest of a height that is known to be stored, or of the genesis."""
+        if height == self.genesis_height:
             return genesis_manifest(self._founders)
         if decision := self.decision(height):
             return decision.manifest
@@ -108,7 +115,7 @@ class Archive:
 
     def base(self) -> Manifest:
         """The manifest before the first block, read in one step since pruning may be moving it."""
-        if self.first_height == 1:
+        if not self.is_pruned:
             return genesis_manifest(self._founders)
         return msgspec.msgpack.decode(next(self._store.scan(DECISIONS))[1], type=Decision).manifest
 

@@ -84,12 +84,14 @@ def check_decision(committee: Committee, decision: Decision) -> None:
 
 
 def check_block(committee: Committee, parent: Decision | None, block: CommittedBlock) -> None:
-    """Raise InvalidBlockError unless `block` follows `parent`, which is None before block 1.
+    """Raise InvalidBlockError unless `block` follows `parent`, which is None for the first block.
 
     The committee is that of the block's height.
     """
     if parent and parent.manifest.change and committee.first_height != parent.height + 1:
         raise InvalidBlockError(f"the committee that follows block {parent.height} is not known")
+    if parent is None and committee.epoch:
+        raise InvalidBlockError(f"block {block.height} does not follow the genesis")
     before = as_parent(parent.manifest, committee) if parent else genesis_manifest(committee)
     manifest = block.decision.manifest
     check_decision(committee, block.decision)

@@ -84,10 +84,12 @@ class _Opening(Manifest, frozen=True):
 
 
 def genesis_manifest(committee: Committee) -> Manifest:
-    """The parent of slot 1. Its hash is the genesis hash."""
-    everyone = committee.seats
+    """The parent of the founders' first slot. Its hash is the genesis hash."""
+    slot, everyone = committee.first_height - 1, committee.seats
     tips = tuple(Tip(origin, 0, 0, NO_DIGEST) for origin in everyone)
-    return _Opening(0, committee.genesis_hash, tips, committee.genesis_time_ms, everyone, everyone)
+    return _Opening(
+        slot, committee.genesis_hash, tips, committee.genesis_time_ms, everyone, everyone
+    )
 
 
 def as_parent(manifest: Manifest, committee: Committee) -> Manifest:

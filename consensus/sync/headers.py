@@ -87,7 +87,9 @@ class Certifier:
         self._unverified: dict[int, dict[int, HeaderVote]] = {}  # by height and peer
         self._store_by_ms: dict[int, float] = {}  # by height
         settled, base = runtime.archive.settled_height, runtime.archive.first_height - 1
-        self.executed_height = (base or -1) if settled is None else settled
+        if not runtime.archive.is_pruned:
+            base -= 1  # the genesis has a header to certify too
+        self.executed_height = base if settled is None else settled
         self._signing_epoch = runtime.lineage.at(self.executed_height + 1).epoch
         self._may_have_signed: float = math.inf  # up to this height, before this run
         self._disputes: dict[int, Dispute] = {}  # by height

@@ -48,6 +48,7 @@ class Executor:
     def __init__(self, setup: Setup, history: History) -> None:
         self._setup = setup
         self._chain = replace(setup.chain, app_state=json.loads(setup.app_state_json))
+        self._genesis_height = setup.chain.initial_height - 1
         self._history = history
         self._host: Host | None = None
         self._absence = "the application is not open yet"
@@ -73,10 +74,10 @@ class Executor:
         """Checks and reads before the first block need `epochs`; blocks bring their own rules."""
         host = self._load()
         info = host.application.info()
-        self._height, self._flushed_height = info.height, 0
+        self._height, self._flushed_height = info.height or self._genesis_height, 0
         last = self._stored_outcome(info.app_hash) if info.height else self._initialize()
         host.resume(last.header.time_ms, last.report)
-        if begun := [versions for first, versions in epochs if first <= info.height + 1]:
+        if begun := [versions for first, versions in epochs if first <= self._height + 1]:
             host.use_versions(begun[-1])
         return Opened(
             last.header,
@@ -204,7 +205,7 @@ class Executor:
             self.snapshots.begin(self._height, chunks)
 
     def _initialize(self) -> Outcome:
-        genesis = Block(0, self._chain.time_ms, self._setup.genesis_hash, [])
+        genesis = Block(self._genesis_height, self._chain.time_ms, self._setup.genesis_hash, [])
         app_hash = self.host.application.init_chain(self._chain)
         return self._record(genesis, BlockResult([], app_hash), [])
 
@@ -235,11 +236,12 @@ class Executor:
             )
         covers_log = self.host.application.deterministic_logs
         tx_hashes = b"".join([sha256(tx).digest() for tx in block.txs])
+        is_genesis = block.height == self._genesis_height
         header = Header(
             height=block.height,
             manifest_hash=block.hash,
             time_ms=block.time_ms,
-            validators_hash=self._validators_hash if block.height else self._setup.validators_hash,
+            validators_hash=self._setup.validators_hash if is_genesis else self._validators_hash,
             tx_root=list_root(tx_hashes),
             results_root=list_root(result_leaves(result.results, covers_log)),
             app_hash=result.app_hash,

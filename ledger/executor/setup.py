@@ -20,6 +20,7 @@ def chain_info(params: GenesisParams, members: Sequence[Member]) -> ChainInfo:
         t_s=params.t_s,
         t_a=params.t_a,
         rules=params.rules,
+        initial_height=params.initial_height,
         abci=params.abci.model_dump(mode="json") if params.abci else None,
     )
 

@@ -36,6 +36,7 @@ class CometGenesis:
     time_ms: int | None
     app_state: Any
     abci: AbciParams
+    initial_height: int = 1
 
     @property
     def params(self) -> dict[str, Any]:
@@ -113,11 +114,8 @@ def unmatched_validators(
 def _genesis_of(fields: dict[str, Any]) -> CometGenesis:
     if not isinstance(chain_id := fields.get("chain_id"), str):
         raise ValueError("chain_id must be text")
-    if str(first := fields.get("initial_height") or 1) not in ("0", "1"):
-        raise ValueError(
-            f"initial_height is {first!r}, but a chain here starts at 1. Export the state with "
-            "--for-zero-height"
-        )
+    if not re.fullmatch(r"[0-9]{1,19}", first := str(fields.get("initial_height") or 1)):
+        raise ValueError(f"initial_height is {first!r}; it must be a whole number from 0 up")
     consensus = _object(fields, "consensus")
     params = _object(consensus, "params") or _object(fields, "consensus_params")
     if str(_object(params, "abci").get("vote_extensions_enable_height") or 0) != "0":
@@ -132,7 +130,8 @@ def _genesis_of(fields: dict[str, Any]) -> CometGenesis:
         "consensus_params": _consensus_params(params),
         "validators": [_listed_validator(each) for each in listed],
     }
-    return CometGenesis(chain_id, time_ms, fields.get("app_state"), AbciParams.model_validate(abci))
+    state, initial_height = fields.get("app_state"), max(int(first), 1)
+    return CometGenesis(chain_id, time_ms, state, AbciParams.model_validate(abci), initial_height)
 
 
 def _consensus_params(params: dict[str, Any]) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def begin_page(archive: Archive, first: int) -> tuple[bytes, list[bytes]]:
     size_bytes = 0
     for height in range(first, first + MAX_PAGE_BLOCKS):
         header = archive.certified_header(height)
-        if header and height == 0:
+        if header and height == archive.genesis_height:
             items.append(FeedItem(header, None))
             continue
         decision, keys = archive.decision(height), archive.batch_keys(height)

@@ -31,6 +31,7 @@ from ledger.primitives.rules import RULES
 from ledger.util.hostport import HostPort
 
 MAX_GENESIS_BYTES = 2048 * 1024 * 1024
+MAX_INITIAL_HEIGHT = 10**12
 MAX_DELTA_MS = 600_000
 MAX_TIME_MS = 253_402_300_799_999  # the end of the year 9999
 MAX_APP_NAME_CHARACTERS = 100
@@ -132,13 +133,19 @@ class GenesisParams(Document):
     app_chooses_validators: Annotated[StrictBool, Since(2)] = False
     succeeds: Annotated[Predecessor | None, Since(2)] = None
     protocol: Annotated[StrictInt, Field(ge=1), AfterValidator(_check_protocol), Since(3)] = 1
+    initial_height: Annotated[StrictInt, Field(ge=1, le=MAX_INITIAL_HEIGHT), Since(3)] = 1
     # One level down, as it will be when the file is read back.
     app_state: Annotated[Any, AfterValidator(lambda state: canonical_json_value(state, 1))] = None
 
+    @model_validator(mode="after")
+    def _check_initial_height(self) -> Self:
+        if self.initial_height > 1 and (self.succeeds or not self.abci):
+            raise ValueError("initial_height is only for a new chain of an ABCI application")
+        return self
+
     @property
-    def initial_height(self) -> int:
-        """The height of the chain's first block."""
-        return self.succeeds.height + 1 if self.succeeds else 1
+    def first_block_height(self) -> int:
+        return self.succeeds.height + 1 if self.succeeds else self.initial_height
 
     @cached_property
     def hash(self) -> bytes:
@@ -167,6 +174,7 @@ class Genesis(GenesisParams):
             verify_keys=tuple(validator.verify_key for validator in self.validators),
             coin_keys=tuple(validator.coin_key for validator in self.validators),
             delta_ms=self.delta_ms,
+            first_height=self.initial_height,
             holders=tuple(Holder(validator.as_card()) for validator in self.validators),
             versions=Versions(self.protocol, self.rules),
         )

@@ -142,4 +142,4 @@ def _mark_and_check(copy: Home, genesis: Genesis) -> Backup:
                 "the node pruned blocks that the copy needs just as it began; "
                 "try again, or raise `storage.keep_blocks`"
             )
-        return Backup(archive.complete_height, state is not None, archive.first_height > 1)
+        return Backup(archive.complete_height, state is not None, archive.is_pruned)

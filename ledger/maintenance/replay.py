@@ -24,7 +24,7 @@ def replay(home: Home, progress: Progress, keep: str | None = None) -> Header:
     with home.lock(), open_chain_store(home.chain_dir, genesis.hash) as store:
         settle_replacement(home, store)
         archive = Archive(genesis.committee(), store)
-        if archive.first_height == 1:
+        if not archive.is_pruned:
             return rebuild(home, store, None, progress, keep)
         problems = []
         for height in reversed(snapshot_heights(home.snapshots_dir)):

@@ -33,6 +33,7 @@ class KeyValueStore(SimpleApp):
         )
 
     async def init_chain(self, request):
+        self.initial_height = request.initial_height
         return types.ResponseInitChain(app_hash=app_hash_of(self.state))
 
     async def check_tx(self, request):
@@ -50,7 +51,8 @@ class KeyValueStore(SimpleApp):
         return types.ResponseProcessProposal(types.ProposalStatus.ACCEPT)
 
     async def finalize_block(self, request):
-        assert request.height == self.state["height"] + 1, "a block was skipped or repeated"
+        due = self.state["height"] + 1 if self.state["height"] else self.initial_height
+        assert request.height == due, "a block was skipped or repeated"
         pairs = [tx.decode("latin-1").split("=") for tx in request.txs]
         self.finalized = {
             "height": request.height,

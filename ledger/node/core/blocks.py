@@ -59,7 +59,7 @@ class BlockReader:
             tx_count=count,
             txs=[],
         )
-        if height == 1:
+        if height == archive.genesis_height + 1:
             self.head.previous_hash = genesis_hash
         elif previous := archive.decision(height - 1):
             self.head.previous_hash = previous.hash

@@ -51,7 +51,9 @@ class Dispatcher:
         self._progress = progress
         self._metrics = metrics
         #: The header of the last block executed.
-        self.header = Header(0, genesis.hash, genesis.time_ms, b"", b"", b"", b"")
+        self.header = Header(
+            archive.genesis_height, genesis.hash, genesis.time_ms, b"", b"", b"", b""
+        )
         #: The latest outcome, kept so that announcing its block never waits behind the next.
         self.outcome: Outcome | None = None
         self.validator_mismatch: ValidatorMismatch | None = None
@@ -91,7 +93,8 @@ class Dispatcher:
         self.header = opened.header
         self._compare_validators(opened.report)
         # Give the role its last header again, so that it finds out if that one was wrong.
-        height = max(0, min(self._role.executed_height, opened.header.height))
+        seen_height = min(self._role.executed_height, opened.header.height)
+        height = max(self._archive.genesis_height, seen_height)
         while True:
             if height > min(self.header.height, self._role.executable_height):
                 self._note_replay(max(opened.recorded_height, self._stored_height))

@@ -194,8 +194,9 @@ class NodeService:
         return receipts
 
     async def open_block(self, height: int) -> BlockReader:
-        summary = await self._summary(height) if height >= 1 else None
-        if height >= 1:
+        summary = None
+        if height > self._archive.genesis_height:
+            summary = await self._summary(height)
             self._require_kept(height)
         if summary:
             opening = partial(
@@ -207,7 +208,7 @@ class NodeService:
                 self.genesis.hash,
             )
             return opening() if height == self.height else await self._reading.look_up(opening)
-        if not self.height:
+        if self.height == self._archive.genesis_height:
             raise NotFoundError("the chain has no block yet")
         raise NotFoundError(f"there is no block {height}; the latest is {self.height}")
 
@@ -231,7 +232,7 @@ class NodeService:
         stored = partial(self._archive.certified_header, height)
         certified = stored() if height == self.height else await self._reading.look_up(stored)
         if certified is None:
-            self._require_kept(max(height, 1))
+            self._require_header_kept(height)
             await self._progress.until(stored, CATCH_UP_WAIT_S)
             certified = stored()
         if certified is None:
@@ -306,7 +307,7 @@ class NodeService:
 
     async def feed(self, first: int) -> AsyncIterator[bytes]:
         """Encode the certified blocks from a height on; none if the first does not come in time."""
-        self._require_kept(max(first, 1))
+        self._require_header_kept(first)
         stored = partial(self._archive.certified_header, first)
         if first > self.height or await self._reading.look_up(stored) is None:
             # Each block evaluates every waiter's condition, so test the height before the store.
@@ -372,7 +373,7 @@ class NodeService:
             app_hash=header.app_hash,
             block_hash=header.manifest_hash,
             block_time=as_datetime(header.time_ms),
-            initial_height=self.genesis.initial_height,
+            initial_height=self.genesis.first_block_height,
             first_height=self._archive.first_height,
             network_height=max(self._role.network_height, header.height),
             clock=as_datetime(time.time_ns() // 1_000_000),
@@ -440,8 +441,11 @@ class NodeService:
         if self._role.halted:
             raise UnavailableError(f"this node has halted: {self._role.halted}")
 
+    def _require_header_kept(self, height: int) -> None:
+        self._require_kept(height + 1 if height == self._archive.genesis_height else height)
+
     def _require_kept(self, height: int) -> None:
-        first, initial = self._archive.first_height, self.genesis.initial_height
+        first, initial = self._archive.first_height, self.genesis.first_block_height
         if height < initial and initial > 1:
             raise PrunedError(f"there is no block {height}; this chain begins at {initial}")
         if height < first:
@@ -449,7 +453,7 @@ class NodeService:
 
     def _unknown(self, tx_hash: bytes) -> Receipt:
         first = self._archive.first_height
-        is_pruned = first > self.genesis.initial_height
+        is_pruned = first > self.genesis.first_block_height
         scope = f" (blocks before {first} were pruned)" if is_pruned else ""
         raise NotFoundError(f"this node knows no transaction {tx_hash.hex()}{scope}")
 

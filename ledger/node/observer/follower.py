@@ -140,7 +140,8 @@ class Observer:
     async def _take(self, upstream: Upstream, items: Sequence[FeedItem]) -> None:
         for item in items[:MAX_PAGE_BLOCKS]:
             height = self.executable_height + 1
-            if item.header.header.height != height or (item.block is None) != (height == 0):
+            is_genesis = height == self._archive.genesis_height
+            if item.header.header.height != height or (item.block is None) != is_genesis:
                 raise InvalidBlockError(f"it is not block {height}, which was asked for")
             ends_epoch = item.block and item.block.decision.manifest.change
             if ends_epoch and self._archive.lineage.latest.first_height <= height:

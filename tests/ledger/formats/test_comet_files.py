@@ -106,7 +106,7 @@ def test_a_validator_without_a_node_draws_a_warning(tmp_path, saved):
     [
         ({"chain_id": 3}, "chain_id must be text"),
         ({"genesis_time": "yesterday"}, "must be like 2025-01-31"),
-        ({"initial_height": 500}, "--for-zero-height"),
+        ({"initial_height": "-5"}, "initial_height is '-5'"),
         ({"consensus_params": {"abci": {"vote_extensions_enable_height": "1"}}}, "vote extensions"),
         ({"consensus_params": {"block": {"max_bytes": "1", "max_gas": "-2"}}}, "block.max_gas"),
         ({"validators": [{"pub_key": PUBLIC}]}, "needs a power"),

@@ -74,7 +74,7 @@ def _document(genesis: Genesis) -> Json:
     document = {
         "genesis_time": f"{as_datetime(genesis.time_ms):%Y-%m-%dT%H:%M:%S}.{time_ns:09}Z",
         "chain_id": genesis.chain_id,
-        "initial_height": str(genesis.initial_height),
+        "initial_height": str(genesis.first_block_height),
         "consensus_params": consensus_params(genesis),
         "validators": [
             shapes.validator(each.verify_key)

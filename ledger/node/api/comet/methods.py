@@ -244,7 +244,7 @@ async def header_at(service: NodeService, height: int) -> Json:
         parent = await service.header(height - 1)
     own, report = await service.header(height), await service.report(height)
     committees = service.committee_at(height), service.committee_at(height + 1)
-    return shapes.header(service.genesis.chain_id, committees, own, parent, report.proposer)
+    return shapes.header(service.genesis, committees, own, parent, report.proposer)
 
 
 async def _ask_own_application(service: NodeService, query: AbciQuery) -> AbciAnswer:
@@ -297,7 +297,7 @@ def _height(service: NodeService, given: params.AtHeight) -> int:
 
 
 def _height_up_to_next(service: NodeService, height: int | None) -> int:
-    first, last = service.genesis.initial_height, service.height + 1
+    first, last = service.genesis.first_block_height, service.height + 1
     if height is not None and not first <= height <= last:
         raise NotFoundError(f"height must be from {first} to {last}, but got {height}")
     return last if height is None else height

@@ -15,6 +15,7 @@ from app.abci import conventions
 from app.abci.records import AbciAnswer, AbciIdentity, BlockReport, ValidatorPower
 from app.interface import TxResult
 from consensus.validators.committee import Committee
+from ledger.formats.genesis import Genesis
 from ledger.models import Block, Receipt, SignedHeader, Status, ValidatorInfo, as_datetime
 from ledger.node.core.views import refused_receipt
 from ledger.util.hostport import HostPort
@@ -115,20 +116,21 @@ def block_id(block_hash: bytes) -> Json:
 
 
 def header(
-    chain_id: str,
+    genesis: Genesis,
     committees: tuple[Committee, Committee],
     own: SignedHeader,
     parent: SignedHeader | None,
     proposer: bytes,
 ) -> Json:
     """A CometBFT header holds the outcome of the block before it. `parent` is None if pruned."""
+    is_first = own.height == genesis.initial_height
     keys, next_keys = (list(filter(None, each.verify_keys)) for each in committees)
     return {
         "version": {"block": str(conventions.BLOCK_PROTOCOL), "app": "0"},
-        "chain_id": chain_id,
+        "chain_id": genesis.chain_id,
         "height": str(own.height),
         "time": timestamp(as_datetime(own.time_ms)),
-        "last_block_id": block_id(parent.manifest_hash if parent and parent.height else b""),
+        "last_block_id": block_id(parent.manifest_hash if parent and not is_first else b""),
         "last_commit_hash": _HASH_OF_NOTHING,
         "data_hash": upper_hex(own.tx_root),
         "validators_hash": upper_hex(conventions.validators_hash(keys)),

@@ -1,8 +1,12 @@
 """Whatever users put in a transaction stays text, and whatever the node sends stays exact."""
 
+import json
+from itertools import product
+
 import pytest
 from playwright.sync_api import expect
 
+from ledger.util.text import spell_bytes
 from tests.support.cluster import Cluster
 
 pytestmark = pytest.mark.slow
@@ -36,6 +40,20 @@ def test_a_value_is_text_and_has_one_spelling(page, cluster, value, shown):
     assert page.locator(".tree dd").last.text_content() == shown
     assert page.locator("pre").text_content() == f"key={shown}"
     assert page.locator("main img, main script").count() == 0
+
+
+def test_bytes_are_spelled_and_read_as_the_commands_do_it(page, cluster):
+    parts = [b"\\", b"x", b"41", b" ", b"\n", b"\xff", b"\xed\xa0\x80", b"\xf0\x9f", b"\xc0\xaf"]
+    parts += [character.encode() for character in "é👩\u200d\u202e\ufeff\ufffd"]
+    keys = [b"".join(each) for each in product(parts, repeat=3)]
+    script = """async (keys) => {
+        const { fromHex, hex, parseBytes, spellBytes } = await import("./explorer/bytes.js");
+        const spelled = keys.map((key) => spellBytes(fromHex(key)).join(""));
+        return JSON.stringify(spelled.map((each) => [each, hex(parseBytes(each))]));
+    }"""
+    page.goto(cluster.urls[0])
+    found = json.loads(page.evaluate(script, [key.hex() for key in keys]))
+    assert found == [[spell_bytes(key), key.hex()] for key in keys]
 
 
 def test_a_huge_binary_value_is_cut_short(page, cluster):
