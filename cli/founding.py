@@ -237,6 +237,7 @@ def _print_params(params: Draft | Genesis, identity: dict[str, str]) -> None:
             "app": params.app or "not named",
             "validators": "chosen by the application" if params.app_chooses_validators else None,
             "starts": as_datetime(params.time_ms).isoformat() if params.abci else None,
+            "initial height": params.initial_height if params.initial_height > 1 else None,
             "protocol": params.protocol,
             "rules": ", ".join(params.rules) or "none",
             "app state": "none" if params.app_state is None else "see app_state in the file",

@@ -42,7 +42,7 @@ class DevChain:
         require_free_ports([self._api, self._peers])
 
     def require_as_asked(self) -> None:
-        """Another application would make no sense of the transactions so far."""
+        """Refuse an application or a state other than the one that the chain was made with."""
         if self._founding_app is None:
             return
         advice = "Start anew with --reset, or give another --dir."
@@ -55,7 +55,7 @@ class DevChain:
                 raise LedgerError(f"{self.directory} has another --app-state. {advice}") from None
 
     def reset(self) -> None:
-        """The wallets stay, so that their addresses do."""
+        """Delete the chain, but keep the wallets, so that their addresses stay the same."""
         if self.exists:
             with self.home.lock():
                 shutil.rmtree(self.home.path)

@@ -55,7 +55,7 @@ class Rerun:
 
 
 async def rerun(home: Home, config: Config, stop_node: Callable[[], Awaitable[None]]) -> Rerun:
-    """The node is stopped only once the new code has loaded and taken the genesis."""
+    """Execute the chain again. The node stops only once the new code has accepted the genesis."""
     genesis, draft = home.load_genesis(), home.path / _DRAFT
     setup = replace(
         executor_setup(home, config, genesis),
@@ -94,7 +94,7 @@ async def _executor(setup: Setup) -> AsyncIterator[ExecutorClient]:
 
 
 async def _execute_blocks(executor: ExecutorClient, archive: Archive, old: History) -> Rerun:
-    """One that the old code crashed on, or had yet to come to, is left for the node."""
+    """Execute the blocks that the old code finished. The node executes any later ones."""
     done = Rerun(height=old.log.last_height or 0)
     for height in range(1, done.height + 1):
         block, before = stored_block(archive, height), old.outcome(height)

@@ -43,7 +43,7 @@ class Console(Protocol):
 
 
 def develop(chain: DevChain, console: Console) -> None:
-    """Return after Ctrl-C, SIGTERM or SIGHUP."""
+    """Run the chain and reload it on each save, until Ctrl-C, SIGTERM or SIGHUP."""
     configure_logging("error", "text")
     refusals.addHandler(_Refusals(console))
     refusals.setLevel(logging.DEBUG)
@@ -147,7 +147,7 @@ async def _is_ready(client: AsyncClient) -> bool:
 
 
 async def _cancel(task: asyncio.Task[None] | None) -> None:
-    """Wait for its end even if the caller is cancelled too: it may hold the chain's lock."""
+    """Cancel a task and await its end, even if cancelled too: it may hold the chain's lock."""
     if task:
         task.cancel()
         try:

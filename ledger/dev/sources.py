@@ -72,7 +72,7 @@ class Sources:
 
 
 def source_of(app: str) -> str:
-    """The file or the module, without the class."""
+    """Return the file or the module that an application's spec names, without the class."""
     return app if app.endswith(".py") else app.rpartition(":")[0] or app
 
 

@@ -32,7 +32,7 @@ MAX_TALLIES_KEPT = 32
 
 
 async def committed_receipt(service: NodeService, tx_hash: bytes) -> Receipt | None:
-    """None if it may yet commit. An error if it never will, so that a polling client stops."""
+    """Return a receipt, or None if it may yet come. Raise if it never will, to stop a poller."""
     try:
         receipt = await service.receipt(tx_hash)
     except NotFoundError:
@@ -54,7 +54,7 @@ def require_not_dropped(receipt: Receipt) -> None:
 
 
 async def with_txs(service: NodeService, receipts: Sequence[Receipt]) -> AsyncIterator[list[Json]]:
-    """One at a time, since each may be as large as a batch."""
+    """Yield each result with its transaction, one at a time, as each may fill a batch."""
     async for receipt, tx in service.paired_with_txs(receipts):
         yield [found_tx(receipt, tx)]
 
@@ -121,7 +121,7 @@ def _tally(
 
 
 def heights_in(service: NodeService, query: Sequence[Condition], name: str) -> range:
-    """Those that this node holds, and that meet the query's conditions on `name`."""
+    """Return the heights that this node holds and that meet the query's conditions on `name`."""
     heights = range(service.status().first_height, service.height + 1)
     return reduce(_narrowed, (each for each in query if each.name == name), heights)
 

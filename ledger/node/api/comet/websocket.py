@@ -64,7 +64,7 @@ def _with_upgrade_restored(request: web.Request) -> web.Request:
 
 
 def _require_allowed_origin(request: web.Request) -> None:
-    """Browsers do not apply CORS to WebSockets, so the node has to."""
+    """Refuse a page of another origin, since browsers do not apply CORS to WebSockets."""
     origin = request.headers.get(hdrs.ORIGIN)
     if origin is None or origin.partition("://")[2] == request.host:
         return
@@ -93,7 +93,7 @@ class _Client:
         writer.cancel()
 
     async def _write(self) -> None:
-        """The only sender: aiohttp's senders share one future, so cancelling one cancels all."""
+        """Do all the sending, since in aiohttp cancelling one sender would cancel the others."""
         while True:
             answer = await self._next_answer()
             if (transport := self._request.transport) and not transport.is_closing():
