@@ -169,7 +169,7 @@ class Replica:
         if not self._begin(now):
             return
         height, expected = header.height, self.executed_height + 1
-        if height > min(expected, self.executable_height):
+        if height > min(expected, self.complete_height):  # a stall may have begun meanwhile
             raise ValueError(f"height {height} cannot be executed yet")
         if len(header.app_hash) > MAX_APP_HASH_BYTES:
             raise ValueError(f"the app hash of height {height} is over {MAX_APP_HASH_BYTES} bytes")

@@ -77,6 +77,7 @@ class _Uncertified:
     is_revised: bool  # a replay gave another header than before
     signed: HeaderVote | None = None
     lacking: set[int] = field(default_factory=set)  # the seats that were asked for a certificate
+    overruled: CertifiedHeader | None = None  # for the result that the operator did not keep
 
 
 class Certifier:
@@ -151,7 +152,7 @@ class Certifier:
         return None
 
     def poll(self) -> float | None:
-        self._give_up_on_pruned_heights()
+        self._give_up_on_lost_heights()
         if not self._own:
             return None
         height, oldest = next(iter(self._own.items()))
@@ -160,7 +161,7 @@ class Certifier:
         sources = self.fetcher.sources(height + 1)
         return earliest(
             self.fetcher.poll(sources, lambda: FetchHeaders(height)),
-            oldest.give_up_from_ms if self._is_pruned(height) else None,
+            oldest.give_up_from_ms if self._is_lost(height) else None,
         )
 
     @property
@@ -231,21 +232,24 @@ class Certifier:
                 if len(quorum := tuple(islice(genuine, size))) == size:
                     self._keep(CertifiedHeader(header, quorum))
                     return
-        self._note_dispute(committee, self._own[height].header, by_header)
+        self._note_dispute(committee, self._own[height], by_header)
 
     def _note_dispute(
-        self, committee: Committee, own: Header, by_header: dict[Header, list[Signature]]
+        self, committee: Committee, entry: _Uncertified, by_header: dict[Header, list[Signature]]
     ) -> None:
+        own = entry.header
         self._disputes.pop(own.height, None)
-        if by_header.keys() <= {own}:
+        if by_header.keys() <= {own} and not entry.overruled:
             return
         signers: dict[Header, list[int]] = {}
         for header, signatures in by_header.items():
             for each in signatures:
                 if self._is_genuine(committee, header, each):
                     signers.setdefault(header, []).append(each.signer)
-        if against := sum(len(seats) for header, seats in signers.items() if header != own):
-            stalls = against >= committee.thresholds.one_honest
+        if other := entry.overruled:
+            signers[other.header] = [each.signer for each in other.signatures]
+        if against := {seat for each, seats in signers.items() if each != own for seat in seats}:
+            stalls = len(against) >= committee.thresholds.one_honest
             self._disputes[own.height] = Dispute(own, signers, stalls)
 
     def _may_accept(self, header: Header) -> bool:
@@ -265,9 +269,13 @@ class Certifier:
         runtime, settled = self._runtime, self.settled_height
         most = heights_per_reply(runtime)
         for each in reply.certified[:most]:
-            if each.header.height in self._own and self._may_accept(each.header):
+            if own := self._own.get(each.header.height):
                 require_certified(runtime, each)
-                self._keep(each)
+                if self._may_accept(each.header):
+                    self._keep(each)
+                else:  # it does not halt this node, but stalls it until its own is certified
+                    own.overruled = each
+                    self._try_to_certify(each.header.height)
         for signed in reply.signed[:most]:
             if not runtime.is_muted(peer):
                 self.receive_signature(peer, signed)
@@ -314,13 +322,26 @@ class Certifier:
             self._runtime.halt(divergence(own, certified.header))
         return own == certified.header
 
-    def _give_up_on_pruned_heights(self) -> None:
+    def _give_up_on_lost_heights(self) -> None:
         """Else a node that executed slowly would wait for ever, and could never prune."""
         while self._own:
             height, oldest = next(iter(self._own.items()))
-            if not (self._runtime.has_come(oldest.give_up_from_ms) and self._is_pruned(height)):
+            if not (self._runtime.has_come(oldest.give_up_from_ms) and self._is_lost(height)):
                 return
             self._close(height)
 
-    def _is_pruned(self, height: int) -> bool:
-        return self._runtime.have_pruned(self._runtime.peers.values(), height + 1)
+    def _is_lost(self, height: int) -> bool:
+        """Whether the header's certificate is gone, or is past hope and would stop execution.
+
+        A member that has joined from a later snapshot never signs it. So if a faulty one does not
+        either, later headers can be certified and this one cannot.
+        """
+        runtime = self._runtime
+        if runtime.have_pruned(runtime.peers.values(), height + 1):
+            return True
+        return (
+            self.executed_height >= height - 1 + MAX_UNCERTIFIED_HEADERS
+            and self.splits.is_certified_past(height)
+            and height not in self._disputes
+            and any(e.seat is not None and e.first_height > height for e in runtime.peers.values())
+        )

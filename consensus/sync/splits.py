@@ -7,7 +7,7 @@ one code and then again with another.
 A node shows its latest certificate on every link, and to a peer that signs another header. One that
 sees two certificates keeps both, shows them to its peers, and halts. As with a fork, that holds in
 the latest epoch only. Its operator then says which result to keep, and until that epoch ends the
-node ignores certificates for any result but its own, since the other group's are still valid.
+node only stalls at a certificate for another result, since the other group's are still valid.
 """
 
 from typing import Annotated
@@ -51,6 +51,9 @@ class Splits:
     def note(self, certified: CertifiedHeader) -> None:
         if self._latest is None or certified.header.height > self._latest.header.height:
             self._latest = certified
+
+    def is_certified_past(self, height: int) -> bool:
+        return self._latest is not None and self._latest.header.height > height
 
     def show(self, peer: int) -> None:
         if self._latest:

@@ -325,7 +325,9 @@ class NodeService:
         for summary in await self._read(messages.ListSnapshots()):
             decision = self._archive.decision(summary.height)
             header = self._archive.certified_header(summary.height)
-            if decision and header:
+            # A validator that joined past a header with no certificate would never sign it.
+            settled = self._archive.settled_height
+            if decision and header and (settled is None or summary.height <= settled):
                 checkpoint = msgspec.msgpack.encode(Checkpoint(decision, header))
                 fields = msgspec.structs.asdict(summary)
                 snapshots.append(SnapshotInfo(**fields, checkpoint=checkpoint))
@@ -407,11 +409,16 @@ class NodeService:
     def _state(self, role: RoleStatus) -> tuple[NodeState, str]:
         if self._role.halted:
             return "halted", self._role.halted
-        if self._dispatcher.obstacle:
-            return self._dispatcher.obstacle
+        if obstacle := self._obstacle():
+            return obstacle
         if role.state in ("idle", "active") and (lag := self._lag()):
             return "behind", lag
         return role.state, role.waiting_for
+
+    def _obstacle(self) -> tuple[NodeState, str] | None:
+        """Return why this node cannot answer for its state, if it cannot."""
+        dispute = self._role.dispute
+        return self._dispatcher.obstacle or (("stalled", dispute) if dispute else None)
 
     def _lag(self) -> str | None:
         network_height = self._role.network_height
@@ -429,8 +436,8 @@ class NodeService:
 
     def _require_state(self) -> None:
         self._require_running()
-        if self._dispatcher.obstacle:
-            raise UnavailableError(self._dispatcher.obstacle[1])
+        if obstacle := self._obstacle():
+            raise UnavailableError(obstacle[1])
 
     def _require_receipts(self) -> None:
         """After a crash, the latest receipts are missing until their blocks are replayed."""

@@ -43,6 +43,7 @@ class Watch:
         self._metrics = metrics
         self._slot = 0
         self._moved_s = time.monotonic()
+        self._settled = (0, time.monotonic())  # the height, and since when it has been that
         self._warned_s: dict[tuple[str, str], float] = {}
 
     @property
@@ -54,16 +55,25 @@ class Watch:
         busy = replica.awake or self._replica.own_undecided > 0
         if not busy or replica.slot != self._slot:
             self._slot, self._moved_s = replica.slot, time.monotonic()
+        settled = replica.settled_height
+        if settled == self._replica.executed_height or settled != self._settled[0]:
+            self._settled = (settled, time.monotonic())
+        stalled_since_s = time.monotonic() - max(STALL_AFTER_S, 50 * committee.delta_ms / 1000)
         state: NodeState = "active" if busy else "idle"
         waiting_for = replica.waiting_for
-        if shortage := self._shortage(peers):
+        if replica.dispute and self._replica.is_stalled:
+            state, waiting_for = "stalled", replica.dispute
+        elif shortage := self._shortage(peers):
             state, waiting_for = "short_of_peers", shortage
         elif replica.pruned_away:
             state = "behind"
             waiting_for = "its peers have pruned the blocks that it lacks: run `ledger join`"
         elif replica.recovering:
             state = "behind"
-        elif time.monotonic() - self._moved_s > max(STALL_AFTER_S, 50 * committee.delta_ms / 1000):
+        elif self._settled[1] < stalled_since_s:
+            unsigned = f"too few validators have signed the result of block {settled + 1}"
+            state, waiting_for = "stalled", replica.dispute or unsigned
+        elif self._moved_s < stalled_since_s:
             state = "stalled"
         if state not in ("idle", "active") and waiting_for == replica.waiting_for:
             waiting_for = f"waiting for {waiting_for}"  # every other cause is a clause too
@@ -93,6 +103,9 @@ class Watch:
             elif was_troubled:
                 log.info("following the chain again, at height %d", self._replica.decided_height)
             self._check_margins(status.peers)
+            if (replica := self._replica.status()).round:
+                failing = f"block agreement for block {replica.slot} has failed for a whole round"
+                self._warn("round", "", f"{failing}: the network is slower than Δ, or overloaded")
             if status.lacks_coin_share:
                 self._warn("coin", "", NO_COIN_SHARE)
             if outdated := self._approver.outdated_members():

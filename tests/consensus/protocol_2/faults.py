@@ -86,6 +86,18 @@ def the_choice_is_forgotten(patch):
     _replace(patch, Splits, "is_resolved", False)
 
 
+def overruled_certificates_ignored(patch):
+    def note(original, certifier, committee, entry, by_header):
+        entry.overruled = None
+        original(certifier, committee, entry, by_header)
+
+    wrap(patch, Certifier, "_note_dispute", note)
+
+
+def every_header_is_awaited(patch):
+    _replace(patch, Splits, "is_certified_past", False)
+
+
 def anything_is_approved(patch):
     _replace(patch, ChangeContext, "lacks", None)
 

@@ -1,9 +1,10 @@
 """Honest validators that execute the same blocks with different code."""
 
+import pytest
 from msgspec.structs import replace
 
 from consensus.simulator.world.node import Node
-from consensus.sync.headers import HeaderVote
+from consensus.sync.headers import Headers, HeaderVote
 from consensus.sync.splits import CertifiedHeaders
 from tests.consensus.epochs.operators import assert_whole, found, lose, relink, wait
 from tests.consensus.scenario import DELTA_MS, load, sent_by
@@ -105,6 +106,51 @@ def a_chain_of_protocol_1_splits_and_is_repaired():
     repair(3)
     assert_whole(network, payloads)
     assert certified(network, 1) == {network.nodes[0].headers[1]}
+
+
+def a_repaired_node_goes_wrong_again():
+    """It was down, so it is shown certificates and not signatures."""
+    network = found(4, 1, 1)
+    node = network.nodes[3]
+    network.crash(3)
+    node.store.write(node.archive.keep_own_results(None))
+    install(network, 3, b"n")
+    load(network, 2, gap_ms=5 * DELTA_MS)
+    network.start(3)
+    network.run(10 * DELTA_MS)
+    assert (node.replica.is_stalled, node.halt) == (True, None), "it serves a wrong state"
+
+
+def a_stall_begins_while_a_block_executes():
+    network, _ = two_pairs_execute_apart(protocol=2)
+    load(network, 1, gap_ms=5 * DELTA_MS)
+    node = network.nodes[0]
+    network.tell(0, lambda replica, now: replica.executed(now, node.execute(2)))
+    assert (node.replica.executed_height, node.replica.executable_height) == (2, 1)
+
+
+def a_member_joins_past_a_header_that_needs_it():
+    """v0 withholds its signature of header 1, and v3 comes back from a snapshot of height 3."""
+    network = found(4, 1, 1, real_signatures=True)
+    network.crash(3)
+
+    def is_withheld(sender, _receiver, message):
+        is_first = isinstance(message, HeaderVote) and message.header.height == 1
+        return sender == 0 and (is_first or isinstance(message, Headers))
+
+    lose(network, is_withheld)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("consensus.sync.headers.MAX_UNCERTIFIED_HEADERS", 4)
+        load(network, 3, origins=[1], gap_ms=10 * DELTA_MS)
+        source, late = network.nodes[1], network.nodes[3]
+        checkpoint = source.archive.decision(3), source.archive.certified_header(3)
+        late.store.write(late.archive.install_checkpoint(*checkpoint))
+        late.headers |= source.headers
+        network.start(3)
+        network.run(110 * DELTA_MS)
+        assert source.replica.status().settled_height == 0, "it gave up before it had to"
+        load(network, 2, origins=[1], gap_ms=10 * DELTA_MS)
+    assert source.replica.executed_height == 5, "execution has stopped for good"
 
 
 def a_split_happens_in_plain_sight():

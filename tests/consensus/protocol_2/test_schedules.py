@@ -37,6 +37,13 @@ CAUGHT = {
         faults.the_choice_is_forgotten: "halted again",
     },
     results.a_split_happens_in_plain_sight: {faults.late_signatures_not_compared: "unnoticed"},
+    results.a_repaired_node_goes_wrong_again: {
+        faults.overruled_certificates_ignored: "wrong state"
+    },
+    results.a_stall_begins_while_a_block_executes: {},
+    results.a_member_joins_past_a_header_that_needs_it: {
+        faults.every_header_is_awaited: "stopped for good"
+    },
     changes.an_upgrade_waits_for_those_who_can_run_it: {
         faults.anything_is_approved: "it approved",
         faults.ready_for_anything: "it was ready",
