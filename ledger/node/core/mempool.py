@@ -56,7 +56,7 @@ Item = TypeVar("Item")
 #: How many transactions that never reached a block are remembered, to answer for them later.
 MAX_DROPPED_RECEIPTS = 10_000
 _RETRY_S = 0.5
-STAGES: dict[Wait, TxStage] = {
+_STAGES: dict[Wait, TxStage] = {
     "none": TxStage.QUEUED,
     "checked": TxStage.CHECKED,
     "accepted": TxStage.ACCEPTED,
@@ -140,21 +140,10 @@ class Mempool:
             repeats.append(entry is not None)
             entries.append(entry or self._queue(tx, tx_hash, share))
         self._queued.notify()
-        await reached(entries, STAGES[wait], timeout_s)
+        await reached(entries, _STAGES[wait], timeout_s)
         if grace_s:
             await reached(entries, TxStage.ACCEPTED, grace_s)
         return RequestReceipts(entries, repeats)
-
-    def admit(self, tx: bytes, client: str) -> tuple[Pending, bool]:
-        """Queue one transaction, and say whether it was pending already."""
-        tx_hash = sha256(tx).digest()
-        if entry := self._pending.get(tx_hash):
-            return entry, True
-        share = self._share_of(client)
-        self._require_room(1, len(tx), share)
-        entry = self._queue(tx, tx_hash, share)
-        self._queued.notify()
-        return entry, False
 
     async def run(self) -> None:
         """Check what is queued. What arrives during one check goes into the next, all together."""

@@ -46,7 +46,7 @@ from ledger.node.core.blocks import BlockReader, describe, with_bodies
 from ledger.node.core.dispatcher import Dispatcher
 from ledger.node.core.listing import list_receipts
 from ledger.node.core.mempool import Mempool, Wait
-from ledger.node.core.pending import Pending, RequestReceipts
+from ledger.node.core.pending import RequestReceipts
 from ledger.node.core.reading import Reading
 from ledger.node.core.role import Role, RoleStatus
 from ledger.node.core.views import receipt_of, scan_page, signed_header, simulation
@@ -115,11 +115,6 @@ class NodeService:
                 UPSTREAM_VERDICT_WAIT_S if wait == "checked" and self._role.index is None else 0
             )
             return await self._mempool.submit(txs, wait, timeout_s, grace_s)
-
-    def admit(self, tx: bytes, client: str) -> tuple[Pending, bool]:
-        """Queue one transaction without waiting, and say whether it was pending already."""
-        self._require_able_to_submit()
-        return self._mempool.admit(tx, client)
 
     async def receipt(self, tx_hash: bytes, *, prove: bool = False, body: bool = False) -> Receipt:
         await self._mempool.settled.wait()
