@@ -1,6 +1,7 @@
 """Real Chromium, from PATH. Every page also fails its test on a script error or a policy breach."""
 
 import shutil
+import sys
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -8,6 +9,10 @@ from playwright.sync_api import expect, sync_playwright
 from tests.support.cluster import PATIENCE_S
 
 QUIET_FLAGS = ["--disable-gpu", "--disable-quic", "--no-proxy-server"]
+
+
+def file_server(port, directory):
+    return [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", directory, str(port)]
 
 
 # Not for the whole session: Playwright runs an event loop, beside which async tests cannot start.

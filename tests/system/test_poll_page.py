@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from playwright.sync_api import expect
 
 from ledger.primitives.envelope import RawMessage
 from tests.ledger.dev.running import Dev
-from tests.support.browser import browser, page
+from tests.support.browser import browser, file_server, page
 from tests.support.manual import save_files
 from tests.support.outside import Program
 
@@ -24,10 +23,6 @@ EXAMPLE = Path(__file__).parents[2] / "examples/poll"
 def test_the_example_is_the_tutorials_application(tmp_path):
     save_files("tutorial.md", tmp_path)
     assert (tmp_path / "poll.py").read_text() == (EXAMPLE / "poll.py").read_text()
-
-
-def file_server(port, directory):
-    return [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", directory, str(port)]
 
 
 class Site:

@@ -1,14 +1,13 @@
 """The checkout's ledger.js in a plain page in Chromium, with no bundler and no import map."""
 
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
 
 from tests.ledger.client.test_vectors import VECTORS
 from tests.ledger.dev.running import Dev
-from tests.support.browser import browser, page
+from tests.support.browser import browser, file_server, page
 from tests.support.outside import Program
 
 __all__ = ["browser", "page"]
@@ -21,9 +20,6 @@ MODULE = Path(__file__).parents[4] / "ledger/client/javascript/ledger.js"
 @pytest.fixture
 def evaluate(page, tmp_path):
     """Run the body of an async function of `given`, with the module's names in scope."""
-
-    def file_server(port, directory):
-        return [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", directory, str(port)]
 
     shutil.copy(MODULE, tmp_path)
     with Program(file_server, tmp_path) as server:
