@@ -17,15 +17,12 @@ from tests.support.cluster import PATIENCE_S, Cluster, http, wait_until
 from tests.support.processes import descendants, process_table
 from tests.support.scripted_server import ScriptedServer, default_answer
 from tests.support.wires import GREEDY
+from tests.system.test_slow_reads import APPLICATION
 
 pytestmark = pytest.mark.slow
 
-APPLICATION = """
-import os, re, time
-from pathlib import Path
-from ledger import Application, RawApplication, answers
-from ledger import BlockResult, Info, QueryResult, TxResult
-
+#: Added to `APPLICATION`, whose class `Raw` then calls this `misbehave`.
+FAULTS = """
 def misbehave(how):
     if how.startswith(b"allocate"):
         bytearray(2**62)
@@ -50,19 +47,11 @@ class Kit(Application):
     @answers("/misbehave")
     def misbehave(self, how):
         misbehave(how)
-
-class Raw(RawApplication):
-    def info(self): return Info(0, b"")
-    def init_chain(self, chain): return b""
-    def check_tx(self, tx): return misbehave(tx) or TxResult()
-    def finalize_block(self, block): return BlockResult([TxResult() for _ in block.txs], b"")
-    def commit(self): pass
-    def query(self, query): return misbehave(query.data) or QueryResult()
 """
 
 
 def node_of(directory, name, **env):
-    (source := directory / "faulty.py").write_text(APPLICATION)
+    (source := directory / "faulty.py").write_text(APPLICATION + FAULTS)
     return Cluster(directory, 1, f"{source}:{name}", env=env)
 
 
