@@ -33,6 +33,7 @@ test-lowest:
 chaos: install
 	$(BIN)/python -m tests.system.faults.chaos $(SEED:%=--seed %) $(DURATION:%=--duration %) $(NODES:%=--nodes %)
 	$(BIN)/python -m tests.system.faults.changes $(SEED:%=--seed %) $(CHANGES:%=--changes %)
+	$(BIN)/python -m tests.system.byzantine.suite $(SEED:%=--seed %)
 
 change-gap: install
 	$(BIN)/python -m tests.system.epochs.gap

@@ -10,8 +10,10 @@ from random import Random
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.msgpack import encode
 from msgspec.structs import replace
 
+from consensus import wire
 from consensus.chain.terms import draft_terms
 from consensus.epochs.deals import Deal
 from consensus.epochs.messages import Approval, approval_statement
@@ -24,7 +26,7 @@ from ledger.node.validator.links.greeting import PATHS, own_greeting
 from tests.fuzz.oddities import MESSAGE_TYPES, ODD_TEXTS, Oddities, damaged, fuzz
 from tests.support.cluster import PATIENCE_S, Cluster, cards_in, opener, wait_until
 from tests.support.operators import succeeds
-from tests.system.byzantine.links import frames_of
+from tests.system.byzantine.links import CLOSE, PING, frames_of, websocket_frame
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +34,6 @@ pytestmark = pytest.mark.slow
 NODE, DIALLED, APPROVER, *DIALLERS = range(8)
 ROUTES = ["/", "/healthz", "/metrics", "/v1/status", "/v1/epochs", "/v1/evidence"]
 WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
-BINARY, CLOSE = 0x82, 0x88
 
 odd_values = st.sampled_from([*map(str.encode, ODD_TEXTS), b"\xff\xfe", b"a " * 4000]) | st.binary()
 odd_headers = st.dictionaries(
@@ -47,7 +48,7 @@ odd_headers = st.dictionaries(
     min_size=1,
     max_size=2,
 )
-frames = [frames_of([Oddities(Random(2)).make(kind)])[0] for kind in MESSAGE_TYPES]
+contents = [encode([wire.encode(Oddities(Random(2)).make(kind))]) for kind in MESSAGE_TYPES]
 
 
 @pytest.fixture(scope="module")
@@ -73,11 +74,6 @@ def head(first_line, *header_sets):
     values = (each if isinstance(each, bytes) else each.encode() for each in headers.values())
     lines = (name.encode() + b": " + value for name, value in zip(headers, values, strict=True))
     return b"\r\n".join([first_line.encode(), *lines, b"", b""])
-
-
-def websocket_frame(data, first_byte=BINARY):
-    """As a client sends it, with a mask of zeros."""
-    return bytes([first_byte, 0x80 | 127]) + len(data).to_bytes(8, "big") + bytes(4) + data
 
 
 def dial(cluster, own, lane, headers=None):
@@ -138,8 +134,8 @@ def test_odd_headers_in_a_peer_s_answer(cluster, status, headers):
 @fuzz(50)
 @given(
     lane=st.sampled_from(Lane),
-    data=damaged(frames).map(websocket_frame)
-    | damaged([websocket_frame(frames[0]), websocket_frame(b"ping", 0x89)])
+    data=damaged(contents).map(websocket_frame)
+    | damaged([websocket_frame(contents[0]), websocket_frame(b"ping", PING)])
     | st.builds(websocket_frame, st.binary(), st.integers(0, 255)),
 )
 def test_damaged_frames(cluster, lane, data):
@@ -158,7 +154,7 @@ def test_odd_terms_that_one_peer_approves_are_shown_as_text(cluster):
     deal = replace(Oddities(random).make(Deal), dealer=APPROVER)
     approval = Approval(terms, deal, crypto.sign(approval_statement(terms.digest, deal.digest)))
     with link(cluster, Lane.BULK, [APPROVER]) as connection:
-        connection.sendall(websocket_frame(*frames_of([approval])))
+        connection.sendall(*frames_of([approval]))
         (change,) = wait_until(lambda: cluster.get(NODE, "/v1/status")["changes"])
         assert {each["name"] for each in change["validators"]} == set(ODD_TEXTS)
         shown = succeeds("validators", "list", "--node", cluster.urls[NODE])

@@ -4,7 +4,6 @@ import asyncio
 import time
 from itertools import count, cycle, product
 
-from aiohttp import WSMsgType
 from msgspec.structs import replace
 
 from consensus import wire
@@ -14,7 +13,7 @@ from consensus.agreement.iteration import Status, Timeout
 from consensus.message import Lane, SlotMessage
 from tests.support.cluster import Cluster
 from tests.system.byzantine.floods import BY_NAME, Flooder
-from tests.system.byzantine.links import frames_of
+from tests.system.byzantine.links import PING, frames_of, websocket_frame
 from tests.system.byzantine.siege import FLOODS, Siege, meanwhile, named_by
 
 DELTA_MS = 250
@@ -24,8 +23,8 @@ STOCK_MESSAGES, STOCK_BYTES, STOCK_LASTS_S = 512, 2 * 1024 * 1024, 1
 
 #: Floods of frames that hold no message, by name.
 BARE_FRAMES = {
-    f"{name}/{lane}": (lane, frame)
-    for name, frame in {"pings": (b"", WSMsgType.PING), "empty frames": (b"\x90",)}.items()
+    f"{name}/{lane}": (lane, websocket_frame(*frame) * 4096)
+    for name, frame in {"pings": (b"", PING), "empty frames": (b"\x90",)}.items()
     for lane in Lane
 }
 EVERYTHING = "everything"
@@ -75,18 +74,16 @@ async def flood(network, link, forms):
         while len(stock) < STOCK_MESSAGES and size < STOCK_BYTES:
             stock.append(next(messages))
             size += len(wire.encode(stock[-1]))
-        stale_s = time.monotonic() + STOCK_LASTS_S
-        for frame in cycle(frames_of(stock)):
-            await link.send_frame(frame)
-            if time.monotonic() > stale_s:
-                break
+        frames, stale_s = b"".join(frames_of(stock)), time.monotonic() + STOCK_LASTS_S
+        while time.monotonic() < stale_s:
+            await link.pour(frames)
 
 
 async def _flood_by_name(network, link, name):
     if name in BARE_FRAMES:
-        lane, frame = BARE_FRAMES[name]
+        lane, frames = BARE_FRAMES[name]
         while link.lane is lane:
-            await link.send_frame(*frame)
+            await link.pour(frames)
     else:
         await flood(network, link, BY_NAME.values() if name == EVERYTHING else [BY_NAME[name]])
 

@@ -1,7 +1,6 @@
 """A corrupt validator's end of a link. It shares the format with a node's links, and no code."""
 
 import asyncio
-import socket
 from contextlib import suppress
 
 import aiohttp
@@ -11,10 +10,18 @@ from consensus import wire
 from ledger.home import tls
 from ledger.node.validator.links.greeting import PATHS, features_in, own_greeting
 
+#: The first byte of a WebSocket frame.
+BINARY, CLOSE, PING = 0x82, 0x88, 0x89
 MAX_FRAME_MESSAGES = 16
 REDIAL_S = 0.3
-#: So that little of a flood is still on its way once it has stopped.
 SEND_BUFFER_BYTES = 128 * 1024
+
+
+def websocket_frame(data, first_byte=BINARY):
+    """As a client sends it. Its mask is of zeros, which leaves the data as it is."""
+    size = len(data)
+    length = bytes([0x80 | size]) if size < 126 else b"\xff" + size.to_bytes(8)
+    return bytes([first_byte]) + length + bytes(4) + data
 
 
 def frames_of(messages):
@@ -27,7 +34,7 @@ def frames_of(messages):
             room = wire.MAX_MESSAGE_BYTES[message.lane]
         frames[-1].append(data)
         room -= len(data)
-    return [msgspec.msgpack.encode(frame) for frame in frames]
+    return [websocket_frame(msgspec.msgpack.encode(frame)) for frame in frames]
 
 
 class Link:
@@ -41,35 +48,38 @@ class Link:
         self.context = tls.client_context(home, genesis.validators[peer].as_card())
         self.greeting = own_greeting(genesis.hash, home.load_config().app)
         self._features = []
-        self._socket = None
-        self._queue = asyncio.Queue()
+        self._response = None  # to the handshake
+        self._transport = None
 
     @property
     def is_up(self):
-        return self._socket is not None
+        return self._transport is not None and not self._transport.is_closing()
 
     def understands(self, kind):
         return kind not in wire.FEATURES or wire.FEATURES[kind] in self._features
 
     def send(self, message):
         if self.is_up and self.understands(type(message)):
-            self._queue.put_nowait(message)
+            self._transport.write(*frames_of([message]))
 
-    async def send_frame(self, data, kind=aiohttp.WSMsgType.BINARY):
-        """Wait for room in the socket. While the link is down, the frame is dropped."""
-        with suppress(ConnectionError):
-            if self.is_up:
-                await self._socket.send_frame(data, kind)
-        await asyncio.sleep(0 if self.is_up else 0.01)
+    async def pour(self, frames):
+        """Write whole frames, and wait for room for more. A link that is down drops them.
+
+        This goes past aiohttp, which takes longer to send a frame than a node takes to read it.
+        """
+        if self.is_up:
+            self._transport.write(frames)
+        await asyncio.sleep(0)
+        while not self.is_up or self._transport.get_write_buffer_size() > SEND_BUFFER_BYTES:
+            await asyncio.sleep(0.002 if self.is_up else 0.1)
 
     def hang_up(self):
         if self.is_up:
-            with suppress(OSError, AttributeError):  # the node has hung up first
-                self._socket.get_extra_info("socket").shutdown(socket.SHUT_RDWR)
+            self._transport.abort()
 
     async def run(self, listener):
         while True:
-            async with aiohttp.ClientSession(middlewares=[self._read_features]) as session:
+            async with aiohttp.ClientSession(middlewares=[self._keep_response]) as session:
                 with suppress(aiohttp.ClientError, OSError):
                     opened = await session.ws_connect(
                         self.url, headers=self.greeting, ssl=self.context, max_msg_size=0
@@ -77,16 +87,13 @@ class Link:
                     await self._carry(opened, listener)
             await asyncio.sleep(REDIAL_S)
 
-    async def _read_features(self, request, send):
-        response = await send(request)
-        self._features = features_in(response.headers)
-        return response
+    async def _keep_response(self, request, send):
+        self._response = await send(request)
+        return self._response
 
     async def _carry(self, opened, listener):
-        if raw := opened.get_extra_info("socket"):
-            raw.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
-        self._socket, self._queue = opened, asyncio.Queue()
-        writing = asyncio.create_task(self._write())
+        self._features = features_in(self._response.headers)
+        self._transport = self._response.connection.transport
         listener.link_up(self)
         try:
             async for frame in opened:
@@ -94,13 +101,6 @@ class Link:
                     for data in msgspec.msgpack.decode(frame.data):
                         listener.receive(self, wire.decode(data))
         finally:
-            writing.cancel()
-            self._socket = None
+            self.hang_up()
+            self._transport = None
             listener.link_down(self)
-
-    async def _write(self):
-        while True:
-            messages = [await self._queue.get()]
-            messages += [self._queue.get_nowait() for _ in range(self._queue.qsize())]
-            for frame in frames_of(messages):
-                await self.send_frame(frame)
