@@ -7,7 +7,6 @@ from collections.abc import Awaitable, Callable, Iterable
 from msgspec.structs import asdict
 
 from consensus.chain.terms import Terms, TermsError
-from consensus.limits import LATEST_PROTOCOL
 from consensus.replica import Replica
 from consensus.step import Time
 from consensus.validators.committee import Card, Committee
@@ -15,17 +14,9 @@ from ledger.formats.epochs import describe_members
 from ledger.formats.genesis import MAX_TIME_MS, Genesis
 from ledger.formats.terms_file import require_open_to_operators
 from ledger.models import PendingChange, as_datetime
-from ledger.node.validator.links.mesh import Mesh, Peer
+from ledger.node.validator.links.mesh import Mesh
 
 log = logging.getLogger(__name__)
-
-
-def latest_protocol_of(peer: Peer | None) -> int | None:
-    """The latest protocol that both this node and a linked peer can run."""
-    if not (peer and peer.links):
-        return None
-    known = range(2, LATEST_PROTOCOL + 1)
-    return max((each for each in known if f"protocol-{each}" in peer.features), default=1)
 
 
 class Approver:
@@ -90,28 +81,15 @@ class Approver:
             for terms in [change.terms]
         ]
 
-    def outdated_members(self) -> str | None:
-        """Name the linked members that cannot run the present epoch's protocol."""
-        members = (member.card for member in self.committee.members)
-        return self._too_old(members, self.committee.versions.protocol)
-
     def _too_old_for(self, terms: Terms) -> str | None:
-        """An upgrade needs every member, and any other change only its newcomers.
+        """Name the linked members that an upgrade would leave behind.
 
-        A member that is too old for the present epoch is faulty, and must not hold a change back.
+        Once a protocol is in force, a node that is too old for it gets no link at all.
         """
-        present = self.committee
-        # Only a release that knows protocol 2 can read terms that name versions.
-        protocol = max(terms.versions.protocol, 2) if terms.versions else present.versions.protocol
-        cards = [
-            card
-            for card in terms.cards.values()
-            if protocol > present.versions.protocol or present.seat_of(card.verify_key) is None
-        ]
-        return self._too_old(cards, protocol)
-
-    def _too_old(self, cards: Iterable[Card], protocol: int) -> str | None:
-        names = protocol > 1 and self._lacking(cards, f"protocol-{protocol}")
+        if terms.versions is None:
+            return None
+        protocol = max(terms.versions.protocol, 2)  # an older release cannot decode such terms
+        names = self._lacking(terms.cards.values(), f"protocol-{protocol}")
         return f"the release of {names} is too old for protocol {protocol}" if names else None
 
     def _lacking(self, cards: Iterable[Card], feature: str) -> str:

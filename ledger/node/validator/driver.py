@@ -234,7 +234,8 @@ class Driver:
                 names = ", ".join(member.card.name for member in committee.members)
                 began = (committee.epoch, committee.first_height, names)
                 log.info("epoch %d begins at block %d, with the validators %s", *began)
-            self._committee, self._mesh.delta_ms = committee, committee.delta_ms
+            self._committee = committee
+            self._mesh.enter_epoch(committee)
             self._entered.notify()
             own = (
                 i

@@ -10,7 +10,7 @@ from ledger.formats.epochs import NO_COIN_SHARE
 from ledger.models import NodeRole, NodeState, PeerStatus
 from ledger.node.core.metrics import Metrics
 from ledger.node.core.role import RoleStatus
-from ledger.node.validator.approver import Approver, latest_protocol_of
+from ledger.node.validator.approver import Approver
 from ledger.node.validator.links.mesh import Mesh
 from ledger.node.validator.machine import clock
 
@@ -108,8 +108,6 @@ class Watch:
                 self._warn("round", "", f"{failing}: the network is slower than Δ, or overloaded")
             if status.lacks_coin_share:
                 self._warn("coin", "", NO_COIN_SHARE)
-            if outdated := self._approver.outdated_members():
-                self._warn("outdated", "", outdated)
             for name in status.slowed_origins:
                 text = f"most transactions from {name} fail, so its batches are being slowed"
                 self._warn("slowed", name, text)
@@ -124,7 +122,7 @@ class Watch:
                 delay_ms=peer.delay_ms if peer else None,
                 version=peer.release if peer else None,
                 flooding=bool(peer and peer.is_cut_off),
-                latest_protocol=latest_protocol_of(peer),
+                latest_protocol=peer.latest_protocol if peer else None,
             )
             for member in others
             for peer in [self._mesh.peer(member.card.verify_key)]

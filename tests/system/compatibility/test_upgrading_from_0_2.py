@@ -8,7 +8,15 @@ import pytest
 from ledger import Client
 from ledger.home.folder import Home
 from ledger.primitives.rules import RULES
-from tests.support.changing import await_status, change, propose_upgrade, status_of
+from tests.support.changing import (
+    add_candidate,
+    approve,
+    await_status,
+    change,
+    propose,
+    propose_upgrade,
+    status_of,
+)
 from tests.support.cluster import PATIENCE_S, Cluster, wait_until
 from tests.support.operators import fails, succeeds
 from tests.system.compatibility.releases import install
@@ -100,10 +108,13 @@ def test_nothing_is_lost_and_what_stays_behind_is_told_that_it_is_too_old(tmp_pa
 
         assert "this client is too old" in network.released_client(*verifying).stderr
         assert network.released_client("validators", "list").returncode == 0
-        left_behind = cluster.add_observer(cluster.urls[:1])
-        cluster.launch(left_behind, program=[network.released])
-        wait_until(lambda: "too old" in status_of(cluster, left_behind).get("waiting_for", ""))
-        cluster.stop(left_behind)
+        newcomer = add_candidate(cluster)
+        cluster.launch(newcomer, program=[network.released])
+        approve(cluster, propose(cluster, 0, add=[newcomer]), 0, 1, 2)
+        wait_until(lambda: "too old for protocol 2" in str(status_of(cluster, 0)["changes"]))
+        cluster.await_log(newcomer, "another protocol version: 2")
+        wait_until(lambda: "this client is too old" in status_of(cluster, newcomer)["waiting_for"])
+        cluster.stop(newcomer)
         with Client(cluster.urls, genesis=cluster.genesis_path) as client:
             assert [each.protocol for each in client.epochs()] == [1, 1, 2]
             began, last = client.epochs()[-1].first_height, client.block()

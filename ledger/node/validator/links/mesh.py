@@ -23,7 +23,7 @@ from aiohttp import web
 
 from consensus import wire
 from consensus.message import Lane, Message
-from consensus.validators.committee import Card
+from consensus.validators.committee import Card, Committee
 from consensus.wire import MalformedMessageError
 from ledger.executor.software import differences
 from ledger.formats.genesis import Genesis, fault_in_card
@@ -104,6 +104,10 @@ class Peer:
         return len(self.links) == len(Lane)
 
     @property
+    def latest_protocol(self) -> int | None:
+        return greeting.latest_protocol_in(self.features) if self.links else None
+
+    @property
     def delay_ms(self) -> float | None:
         link = self.links.get(Lane.CONSENSUS)
         return link.delay_ms if link else None
@@ -112,7 +116,7 @@ class Peer:
         has_better_link = self.first_dialled.get(lane, False) and it_dialled != self.comes_first
         return not (has_better_link or self.is_gone or self.is_cut_off)
 
-    def log_problem(self, problem: str) -> None:
+    def log_problem(self, problem: str, address: object = None) -> None:
         """Log a problem when it is new, not at every attempt."""
         if self.problem != problem and not (self.is_gone or self.is_cut_off):
             self.problem = problem
@@ -137,6 +141,12 @@ class Mesh:
         self.delta_ms = genesis.delta_ms
         #: The keys of the validators, whose links alone count for timers.
         self.members = set(self._founders.verify_keys)
+
+    def enter_epoch(self, committee: Committee) -> None:
+        self.delta_ms = committee.delta_ms
+        # A release that is too old for the founders' protocol cannot even read the genesis.
+        if (protocol := committee.versions.protocol) > self._founders.versions.protocol:
+            self._greeting = greeting.upgraded(self._greeting, protocol)
 
     def set_peers(self, contacts: Mapping[int, tuple[Card, bool]]) -> None:
         """Say whom to take links from, by peer number, and whether to dial each of them too."""
@@ -303,7 +313,7 @@ class Mesh:
                 socket = await dial(session, address, lane, self._greeting, self._silence_limit_s)
             except LinkBrokenError as error:
                 if lane not in peer.links:
-                    peer.log_problem(f"at {address}: {error}")
+                    peer.log_problem(str(error), address)
             else:
                 await self._carry(peer, lane, socket, it_dialled=False)
 
