@@ -1,4 +1,4 @@
-"""Peer messages as bytes: a MessagePack array that starts with the message's tag.
+"""Encodes and decodes peer messages. Each is a MessagePack array that starts with its tag.
 
 Every field is typed and bounded, so whatever decodes has the right shape. The encoding is not
 canonical, so nothing is ever hashed or signed as it came off the wire.
@@ -58,7 +58,7 @@ _Epochs = (
 )
 _Protocol2 = changes.SignedWithdrawal | CertifiedHeaders
 
-#: Messages added since, by the feature that a peer must announce to be sent them.
+#: The messages added after release 0.1, with the feature that a peer must announce to get them.
 FEATURES: dict[type[Message], str] = {
     Ranked: "ranked",
     **dict.fromkeys(get_args(_Epochs), "epochs"),

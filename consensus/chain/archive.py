@@ -1,8 +1,8 @@
-"""The stored chain, for whoever reads or extends it without a replica: API, observers, audits.
+"""Reads and extends the stored chain, for the replica, the API, observers and audits.
 
-Methods that change it only return writes, which the caller commits atomically before it calls
-again. The decision and header just below `first_height` are kept, as the base to go on from.
-The proofs of epochs are kept for ever, and may run ahead of the blocks.
+Methods that change the chain only return writes, which the caller commits atomically before it
+calls again. The decision and header just below `first_height` are kept, as the base that the first
+block builds on. The proofs of epochs are kept for ever, and may run ahead of the blocks.
 """
 
 from collections.abc import Iterator
@@ -58,7 +58,7 @@ class Archive:
 
     @property
     def lineage(self) -> Lineage:
-        """Always the same object, brought up to date with the store."""
+        """The committees of all known epochs: always the same object, updated on each read."""
         lineage = self._lineage
         with self._lineage_lock:
             while proof := self.proof(lineage.latest.epoch + 1):
@@ -76,12 +76,12 @@ class Archive:
 
     @property
     def first_height(self) -> int:
-        """The lowest block kept."""
+        """The height of the lowest block that has not been pruned."""
         return read(self._store, MARKS, FIRST_HEIGHT_MARK, int) or self.genesis_height + 1
 
     @property
     def is_pruned(self) -> bool:
-        """Whether the blocks kept go on from a later base than the genesis."""
+        """Whether the stored blocks begin later than the chain does."""
         return self.first_height > self.genesis_height + 1
 
     @property
@@ -95,14 +95,14 @@ class Archive:
 
     @property
     def settled_height(self) -> int | None:
-        """Up to here a replica is done with execution. None if no replica uses this store."""
+        """The height up to which the replica needs no more headers, or None without a replica."""
         return read(self._store, MARKS, SETTLED_HEIGHT_MARK, int)
 
     def decision(self, height: int) -> Decision | None:
         return read(self._store, DECISIONS, _lookup_key(height), Decision)
 
     def manifest(self, height: int) -> Manifest:
-        """The manifest of a height that is known to be stored, or of the genesis."""
+        """Return the manifest of a height that must be stored, or that of the genesis."""
         if height == self.genesis_height:
             return genesis_manifest(self._founders)
         if decision := self.decision(height):
@@ -110,11 +110,11 @@ class Archive:
         raise InvalidBlockError(f"the decision for block {height} is missing from the store")
 
     def parent_of(self, height: int) -> Manifest:
-        """What the slot of this height builds on."""
+        """Return the manifest that the slot of this height builds on."""
         return as_parent(self.manifest(height - 1), self.committee_at(height))
 
     def base(self) -> Manifest:
-        """The manifest before the first block, read in one step since pruning may be moving it."""
+        """Return the manifest before the first block, in one read since pruning may move it."""
         if not self.is_pruned:
             return genesis_manifest(self._founders)
         return msgspec.msgpack.decode(next(self._store.scan(DECISIONS))[1], type=Decision).manifest
@@ -123,7 +123,7 @@ class Archive:
         return read(self._store, BATCHES, key, Batch)
 
     def batch_keys(self, height: int) -> list[bytes] | None:
-        """The keys of a complete block's batches, in execution order."""
+        """Return the keys of a complete block's batches, in execution order."""
         return read(self._store, BLOCKS, _lookup_key(height), list[bytes])
 
     def block(self, height: int) -> CommittedBlock | None:
@@ -141,7 +141,7 @@ class Archive:
         return [msgspec.msgpack.decode(value, type=Evidence) for _, value in stored]
 
     def add_proof(self, proof: EpochProof) -> list[Write]:
-        """Of the next epoch, or of one that is known."""
+        """Check the proof of the next epoch and return its writes. A known proof needs none."""
         lineage, ended = self.lineage, proof.decision
         if proof.epoch <= lineage.latest.epoch:
             if lineage.committees[proof.epoch].change_id != proof.charter.id:
@@ -153,12 +153,16 @@ class Archive:
         return [put(MARKS, proof_key(proof.epoch), proof)]
 
     def mark_settled(self, height: int | None) -> list[Write]:
-        """For a store that passes to a replica, or with None from one."""
+        """Set the settled height as a replica takes the store over, or clear it with None."""
         mark = SETTLED_HEIGHT_MARK
         return [delete(MARKS, mark) if height is None else put(MARKS, mark, height)]
 
     def keep_own_results(self, first_wrong: int | None) -> list[Write]:
-        """End a split, and drop the certificates from the first that is for another result on."""
+        """Resolve a split in favour of this node's results.
+
+        The stored certificates from height `first_wrong` on are for the other result, so they are
+        deleted.
+        """
         writes = [delete(MARKS, SPLIT_MARK), put(MARKS, KEPT_MARK, self.lineage.latest.epoch)]
         if first_wrong is not None:
             stored = self._store.scan(HEADERS, height_key(first_wrong))
@@ -226,7 +230,7 @@ class Archive:
         ]
 
     def _require_proof_after(self, decision: Decision) -> None:
-        """A stored decision that names a change always has its proof beside it."""
+        """Check that this decision names a change exactly if a stored proof says so."""
         change, following = decision.manifest.change, self.committee_at(decision.height + 1)
         begun = following.change_id if following.first_height == decision.height + 1 else None
         if (change.digest if change else None) != begun:
@@ -253,5 +257,5 @@ class Archive:
 
 
 def _lookup_key(height: int) -> bytes:
-    """A height that no key can hold, as a user may ask for, is simply not found."""
+    """Return a height's key. A height that is out of range gets one that matches nothing."""
     return height_key(height) if 0 <= height < 2**64 else b"none"

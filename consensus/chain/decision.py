@@ -1,4 +1,4 @@
-"""A decided slot, and the block that it stands for. Their epoch's committee checks both.
+"""Decisions and their blocks, and how both are checked against the committee of their epoch.
 
 A commit certificate is n-t_a Confirms from the fast path, or t_s+1 Decided from the common subset.
 Two validators may hold different certificates for a slot, but always for the same manifest.
@@ -102,7 +102,7 @@ def check_block(committee: Committee, parent: Decision | None, block: CommittedB
 
 
 def _are_its_batches(parent: Manifest, manifest: Manifest, batches: tuple[Batch, ...]) -> bool:
-    """Digests lead backwards, so match the batches from the last to the first."""
+    """Whether these are the manifest's batches. Each names the one before, so start at the last."""
     unmatched = list(batches)
     tips = sorted(new_tips(parent, manifest), key=lambda tip: manifest.execution_order(tip.origin))
     for tip in reversed(tips):

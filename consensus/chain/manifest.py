@@ -1,8 +1,9 @@
-"""The manifest: what a slot decides, and what every vote signs the hash of (the paper's B).
+"""The manifest (the paper's B) is what a slot decides. Every vote signs a manifest's hash.
 
 It is a pure function of its parent and n-t_s signed buffers (the paper's Σ). It names every
-origin's committed tip, so one manifest is enough to go on from; its block is the batches between
-the parent's tips and its own. After those it may name a change, and is then the last of its epoch.
+origin's committed tip, so the next slot needs no earlier manifest. Its block is the batches between
+the parent's tips and its own. After the tips it may name a change of validators, and is then the
+last manifest of its epoch.
 """
 
 from collections.abc import Iterable, Sequence
@@ -56,35 +57,38 @@ class Manifest(Record, frozen=True, dict=True):
 
     @property
     def batch_tips(self) -> tuple[Tip, ...]:
-        """By seat."""
+        """The committed tip of each origin, indexed by seat."""
         return self.tips[:-1] if self.change else self.tips
 
     def number_of(self, origin: int) -> int:
-        """The committed one. A seat that is yet to be used has committed nothing."""
+        """Return the origin's last committed batch number, or 0 for a seat that was never used."""
         tips = self.batch_tips
         return tips[origin].number if origin < len(tips) else 0
 
     @property
     def next_leader(self) -> int:
-        """A dead validator stops being chosen, and a corrupt one cannot keep the lead."""
+        """The next slot's fast-path leader: the first in the queue that contributed a buffer.
+
+        So a dead validator stops being chosen, and a corrupt one cannot keep the lead.
+        """
         return next(each for each in self.leader_queue if each in self.contributors)
 
     def execution_order(self, origin: int) -> int:
-        """Origins take turns at going first in a block."""
+        """Return an origin's position in the block. The order rotates from slot to slot."""
         return (origin - self.slot) % len(self.batch_tips)
 
 
 class _Opening(Manifest, frozen=True):
-    """The parent of an epoch's first slot: all the members have contributed, and wait to lead."""
+    """The parent of an epoch's first slot, in which every member is a contributor."""
 
-    # A type of its own, which no decoder yields: else a peer could claim any hash for a manifest.
+    # No decoder yields this type. If one did, a peer could claim any hash for a manifest.
     @cached_property
     def hash(self) -> bytes:
         return self.parent
 
 
 def genesis_manifest(committee: Committee) -> Manifest:
-    """The parent of the founders' first slot. Its hash is the genesis hash."""
+    """Return the parent of the chain's first slot. Its hash is the genesis hash."""
     slot, everyone = committee.first_height - 1, committee.seats
     tips = tuple(Tip(origin, 0, 0, NO_DIGEST) for origin in everyone)
     return _Opening(
@@ -93,7 +97,7 @@ def genesis_manifest(committee: Committee) -> Manifest:
 
 
 def as_parent(manifest: Manifest, committee: Committee) -> Manifest:
-    """A manifest as the next slot builds on it, given the committee of that slot."""
+    """Return the manifest as the next slot builds on it, given the committee of that slot."""
     if manifest.change is None:
         return manifest
     tips = tuple(
@@ -114,7 +118,7 @@ def build_manifest(parent: Manifest, buffers: Sequence[Buffer], thresholds: Thre
 
 
 def merge_manifests(parent: Manifest, manifests: Sequence[Manifest]) -> Manifest:
-    """The union of the common subset, when it holds more than one value."""
+    """Merge the manifests in the common subset into one, for when they differ."""
     tips = (tip for manifest in manifests for tip in manifest.tips)
     contributors = (each for manifest in manifests for each in manifest.contributors)
     return _child(parent, tips, max(manifest.time_ms for manifest in manifests), contributors)
@@ -125,7 +129,7 @@ def new_tips(parent: Manifest, manifest: Manifest) -> list[Tip]:
 
 
 def named_tips(parent: Manifest, manifest: Manifest) -> list[Tip]:
-    """Those that need a certificate."""
+    """Return the tips that need a certificate: the new batches, and the change if any."""
     return new_tips(parent, manifest) + ([manifest.change] if manifest.change else [])
 
 
