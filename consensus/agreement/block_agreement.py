@@ -219,6 +219,7 @@ class BlockAgreement:
             self._enter(1, ())
 
     def _enter(self, number: int, timeouts: Signatures) -> None:
+        assert number > self.iteration
         now, left = self._context.runtime.now, self._entry.left if self._entry else self.iteration
         # Before iteration 1 no value has a rank, so there is no need to read the sockets first.
         due_ms = now.monotonic_ms if number > 1 else now.read_ms

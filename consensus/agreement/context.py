@@ -40,13 +40,20 @@ class _Signed(Protocol):
 
 
 class SlotContext:
-    def __init__(self, runtime: Runtime, journal: Journal, parent: Manifest) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        journal: Journal,
+        parent: Manifest,
+        assert_may_say: Callable[[Journal, SlotMessage], None] = lambda *_: None,
+    ) -> None:
         self.runtime = runtime
         self.thresholds = runtime.thresholds
         self.parent = parent
         self.slot = parent.slot + 1
         self.own_messages: deque[SlotMessage] = deque()
         self._journal = journal
+        self._assert_may_say = assert_may_say
         self._faulty: set[int] = set()
         self._heard: dict[tuple[int, Key], Statement | None] = {}
         self._signed: dict[tuple[int, str, int], Signed] = {}
@@ -57,6 +64,9 @@ class SlotContext:
     def say(self, message: SlotMessage) -> None:
         if message.key in self._journal:
             return
+        assert self.runtime.may_vote or self.runtime.halted  # a halted replica sends nothing
+        assert message.slot == self.slot
+        self._assert_may_say(self._journal, message)
         if statement := message.statement:
             signature = self.runtime.crypto.sign(statement)
             message = msgspec.structs.replace(message, signature=signature)

@@ -6,10 +6,13 @@ reconnecting, and the honest validators' messages are enough to finish the slot.
 """
 
 from collections.abc import Callable, Iterator
+from typing import TypeVar, cast
 
 from consensus.chain.staging import StagedStore
 from consensus.chain.store import JOURNAL, delete, height_key, put
 from consensus.message import Key, Note, SlotMessage
+
+Kind = TypeVar("Kind", bound=SlotMessage)
 
 
 class Journal:
@@ -33,11 +36,17 @@ class Journal:
     def __iter__(self) -> Iterator[SlotMessage]:
         return (message for _, message in self._entries.values())
 
+    def get(self, kind: type[Kind], *place: int) -> Kind | None:
+        """Return the entry of this kind, which must not be one that has an iteration."""
+        entry = self._entries.get(Key(kind, 0, place))
+        return cast("Kind", entry[1]) if entry else None
+
     def said(self) -> list[SlotMessage]:
         """Return the messages in the order in which they were sent, which peers rely on."""
         return [message for message in self if not isinstance(message, Note)]
 
     def record(self, message: SlotMessage) -> None:
+        assert message.key not in self._entries
         store_key = height_key(message.slot) + self._sequence.to_bytes(8, "big")
         self._sequence += 1
         self._entries[message.key] = (store_key, message)

@@ -13,6 +13,7 @@ from consensus.agreement.buffers import Buffers, Wake
 from consensus.agreement.common_subset import CommonSubset, Decided, Input
 from consensus.agreement.context import SlotContext, Subprotocol
 from consensus.agreement.fast_path import FastPath, Vote
+from consensus.agreement.invariants import assert_may_say
 from consensus.agreement.iteration import IterationMessage
 from consensus.agreement.journal import Journal
 from consensus.agreement.ranked import Values
@@ -30,7 +31,8 @@ class Slot:
         self, runtime: Runtime, journal: Journal, certificates: Certificates, *, fast_path: bool
     ) -> None:
         """Open the slot after the committed manifest, going on from whatever the journal holds."""
-        self._context = context = SlotContext(runtime, journal, certificates.committed)
+        context = SlotContext(runtime, journal, certificates.committed, assert_may_say)
+        self._context = context
         self.number = context.slot
         self.buffers = Buffers(context, certificates)
         self.fast_path = FastPath(context, self.buffers, enabled=fast_path)
@@ -39,6 +41,7 @@ class Slot:
         self.subset = CommonSubset(context, self._values)
         self._is_decided = False
         for message in list(journal):
+            assert message.slot == self.number
             self._part_for(message).restore(message)
         for message in journal.said():
             runtime.broadcast(message)

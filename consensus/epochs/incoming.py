@@ -164,6 +164,7 @@ class Incoming:
 
     def _sign(self, offered: _Offered) -> None:
         plan = offered.plan
+        assert self._runtime.may_sign and offered.checked is plan
         if not self._plans.is_ready_for(plan.charter.id):
             self._plans.keep(plan, ready_for=offered.collector)
         readiness = self._readiness(plan.terms.digest, plan.charter.id)

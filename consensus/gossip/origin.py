@@ -116,6 +116,7 @@ class Origin:
         return self._last_block_ms + self._empty_batch_interval_ms
 
     def _publish(self, payload: bytes) -> None:
+        assert self._has_room  # it may sign, and the number is within its window
         last = self.last
         batch = Batch(self._runtime.me, self.incarnation, last.number + 1, last.digest, payload)
         self._made = [batch.tip]

@@ -378,6 +378,7 @@ class Pool:
             self._certificates.acknowledge(self._runtime.me, message.tip, message.signature)
 
     def _acknowledgement(self, entry: Entry) -> Acknowledgement:
+        assert self._runtime.may_vote and entry.on_disk
         if entry.acknowledgement is None:
             tip = entry.batch.tip
             entry.acknowledgement = Acknowledgement(tip, self._runtime.crypto.sign(tip.statement))

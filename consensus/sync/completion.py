@@ -72,6 +72,7 @@ class Completion:
 
     def add(self, manifest: Manifest) -> None:
         """Take the next decided manifest."""
+        assert manifest.slot == self._decided_height + 1
         self._decided_height = manifest.slot
         if manifest.slot == self._last_opened.slot + 1 and len(self._open) < MAX_OPEN_BLOCKS:
             self._open_block(manifest)
@@ -149,4 +150,5 @@ class Completion:
         self._runtime.store.when_synced(partial(self._note_complete, manifest.slot))
 
     def _note_complete(self, height: int) -> None:
+        assert height == self.complete_height + 1
         self.complete_height = height

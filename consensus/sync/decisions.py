@@ -117,6 +117,7 @@ class DecisionLog:
 
     def append(self, decision: Decision) -> bool:
         """Append a certified decision, or halt if it does not continue this chain."""
+        assert decision.height == self.height + 1
         runtime = self._runtime
         if self.last and decision.manifest.parent != self.last.hash:
             self._keep_fork(self.last, decision)

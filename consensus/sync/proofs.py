@@ -105,6 +105,7 @@ class ProofLog:
 
 
 def _store(runtime: Runtime, proof: EpochProof) -> None:
+    assert proof.epoch == runtime.lineage.latest.epoch + 1
     runtime.store.stage(put(MARKS, proof_key(proof.epoch), proof))
     runtime.lineage = runtime.archive.lineage
     forget = partial(runtime.journal.defer, delete(UNSTORED_PROOFS, height_key(proof.epoch)))

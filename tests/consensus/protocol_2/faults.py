@@ -15,7 +15,7 @@ from consensus.gossip.fetch import Fetcher
 from consensus.sync.headers import Certifier
 from consensus.sync.splits import Splits
 from consensus.validators.committee import Committee
-from tests.consensus.simulator.faults import wrap
+from tests.consensus.simulator.faults import lift_invariants, wrap
 
 
 def _replace(patch, owner, name, value):
@@ -44,6 +44,8 @@ def later_rounds_draw_from_all(patch):
 
 
 def old_rounds_take_the_fast_path_with_them(patch):
+    lift_invariants(patch)
+
     def forget(original, context, is_obsolete):
         original(context, lambda number: number == 0 or is_obsolete(number))
 

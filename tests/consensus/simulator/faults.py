@@ -33,6 +33,11 @@ def _shrink(patch, quorum):
     patch.setattr(Thresholds, quorum, property(lambda thresholds: size(thresholds) - 1))
 
 
+def lift_invariants(patch):
+    """The replica would stop itself first, and the check under test would never see the fault."""
+    patch.setattr("consensus.agreement.slot.assert_may_say", lambda _journal, _message: None)
+
+
 def _forget_on_restart(patch, kind):
     def restore(original, journal, decode):
         original(journal, decode)
@@ -54,6 +59,7 @@ def t_s_plus_one_one_too_small(patch):
 
 
 def no_lock_in_abandon(patch):
+    lift_invariants(patch)
     patch.setattr(FastPath, "_lock_to_name", lambda _: None)
 
 
@@ -149,6 +155,7 @@ def vote_forgotten_on_restart(patch):
 
 
 def lock_forgotten_on_restart(patch):
+    lift_invariants(patch)
     _forget_on_restart(patch, Locked)
 
 
@@ -253,6 +260,7 @@ def acknowledgements_kept_for_ever(patch):
 
 def votes_alone_are_a_lock(patch):
     """A validator confirms n-t_a Votes, though it has no manifest to attach to its Abandon."""
+    lift_invariants(patch)
 
     def confirm(original, fast_path):
         original(fast_path)
