@@ -1,12 +1,12 @@
 """The whole validator, as a state machine with no I/O.
 
-The driver feeds it inputs, each with the time. After a burst of them `Sequencer` takes one `Step`
-and carries it out.
+The driver gives it inputs, each with the current time. After a burst of inputs, `Sequencer` takes
+one `Step` and carries it out. A batch passes through the replica's parts in this order:
 
     origin ─ pool ─ certificates ─ slot ─ decisions ─ completion ─ (execution) ─ certifier
 
-A slot is open while the node is a member, may sign and knows of no later decision. Nothing after
-the chain ever holds up a slot: slow execution only narrows the window for new batches.
+A slot is open while the node is a member, may sign and knows of no later decision. The parts after
+`decisions` never hold up a slot: slow execution only narrows the window for new batches.
 """
 
 from collections.abc import Iterable, Mapping
@@ -63,6 +63,12 @@ class Settings:
 
 
 class Replica:
+    """One validator's consensus. Its public members are grouped below by who uses them.
+
+    A method that takes `now` is an input. It sends and stores nothing itself, so the caller must
+    call `Sequencer.step_soon` afterwards. Only `slowed_origins` takes the time just to read.
+    """
+
     def __init__(
         self,
         committee: Committee,
@@ -75,9 +81,9 @@ class Replica:
         recover: bool = False,
         crypto: Crypto | None = None,
     ) -> None:
-        """Go on from whatever the store and the journal hold. Empty ones are a first start.
+        """Resume from what the store and the journal hold. If both are empty, start a new chain.
 
-        The committee is that of the genesis, in whatever epoch the chain is.
+        `committee` is always that of the genesis, whatever epoch the chain has reached.
         """
         crypto = crypto or Ed25519Crypto(committee, identity)
         self._runtime = runtime = Runtime(committee, identity, crypto, store, journal, now)
@@ -110,117 +116,14 @@ class Replica:
         recovery.check_readiness(is_kept=self._changes.was_ready)
         self._early = EarlyMessages(runtime)
         self._slot: Slot | None = None
-        self._was_strained = False  # the last slot
+        self._was_strained = False  # whether the last slot was strained
         self._update_contacts()
         self._advance()
 
-    # Inputs
-
-    def receive(self, now: Time, peer: int, message: Message) -> bool:
-        """Handle a message, and return False if the time that it took was wasted.
-
-        A message is a waste unless its handler calls `Runtime.note_useful`. A node that is catching
-        up or has halted cannot tell, and runs no timer that a flood could upset.
-        """
-        self._runtime.was_useful = self._decisions.is_behind or self.has_halted
-        if self._begin(now) and self._can_matter(peer, message):
-            certified = self._certificates.count
-            self._handle(peer, message)
-            # Most messages are acknowledgements, and few of those complete a certificate.
-            if not isinstance(message, Acknowledgement) or self._certificates.count > certified:
-                self._advance()
-        return self._runtime.was_useful
-
-    def tick(self, now: Time) -> None:
-        """Fire the timers that `now.read_ms` has reached."""
-        if self._begin(now):
-            if self._slot:
-                self._slot.tick()
-            self._advance()
-
-    def link_up(self, now: Time, peer: int, lane: Lane) -> None:
-        """A new connection. Whatever was sent on the last one may have been lost."""
-        if not self._begin(now):
-            self._greeter.forget(peer)
-            return
-        self._forget_connection(peer, lane)
-        self._runtime.peers[peer].lanes.add(lane)
-        if lane is Lane.BULK:
-            self._pool.repeat_offers(peer)
-            self._certifier.splits.show(peer)
-            self._changes.link_up(self._runtime.peers[peer].verify_key)
-        else:
-            self._proofs.show(peer)
-            self._greeter.repeat_all(peer, is_slot_open=self._slot is not None)
-
-    def link_down(self, now: Time, peer: int, lane: Lane) -> None:
-        if self._begin(now):
-            self._forget_connection(peer, lane)
-            self._advance()
-
-    def submit(self, now: Time, payload: bytes) -> None:
-        """Make a batch. Only while `can_submit`."""
-        self._begin(now)
-        self._origin.submit(payload)
-        self._advance()
-
-    def executed(self, now: Time, header: Header) -> None:
-        """Take the header of height `executed_height + 1`, or of an earlier one in a replay."""
-        if not self._begin(now):
-            return
-        height, expected = header.height, self.executed_height + 1
-        if height > min(expected, self.complete_height):  # a stall may have begun meanwhile
-            raise ValueError(f"height {height} cannot be executed yet")
-        if len(header.app_hash) > MAX_APP_HASH_BYTES:
-            raise ValueError(f"the app hash of height {height} is over {MAX_APP_HASH_BYTES} bytes")
-        self._certifier.executed(header)
-        if height == expected:
-            self._pool.release(self._runtime.archive.batch_keys(height) or [])
-        if height == self._decisions.network_height:
-            self._pool.ask_for_what_was_dropped()
-        self._advance()
-
-    def count_results(self, now: Time, origin: int, succeeded: int, failed: int) -> None:
-        """Say how the transactions of a batch fared, before its block's header is `executed`."""
-        self._begin(now)
-        self._pool.throttle.count(origin, succeeded, failed)
-
-    def approve(self, now: Time, terms: Terms, entropy: bytes) -> None:
-        """Raises TermsError. The entropy is 32 secret random bytes, for the next coin."""
-        self._begin(now)
-        self._changes.approve(terms, entropy)
-
-    def withdraw(self, now: Time, terms_digest: bytes) -> None:
-        """Raises TermsError. Only a corrupt collector can still use the approval."""
-        self._begin(now)
-        self._changes.withdraw(terms_digest)
-
-    def learn_epoch(self, now: Time, proof: EpochProof) -> None:
-        """Take a proof that came by another way than a link. Raises InvalidBlockError."""
-        if self._begin(now) and self._proofs.learn(proof):
-            self._advance()
-
-    def resume(self, now: Time, actions: Iterable[Action]) -> None:
-        """Go on with what waited for a sync, a lookup or a message to leave."""
-        self._begin(now)
-        for action in actions:
-            action()
-        self._advance()
-
-    def when_synced(self, action: Action) -> None:
-        """Act once all that is written so far is on disk. Under load `is_synced` may never hold."""
-        self._runtime.store.when_synced(action)
-
-    def store_synced(self) -> None:
-        """An action for `resume`: the last step's `writes` are on disk."""
-        self._runtime.store.synced()
-
-    def journal_synced(self) -> None:
-        self._runtime.journal.synced()
-
-    # Outputs
+    # For the sequencer: steps, timers and syncs
 
     def take_step(self, now: Time) -> Step:
+        """Return all that the inputs since the last step have produced, and the next deadline."""
         is_running = self._begin(now)
         stuck_ms = self._contacts.poll()
         if is_running and (self._changes.is_busy or self._contacts.are_stale):
@@ -229,6 +132,8 @@ class Replica:
             self._advance()
         if halt := self._runtime.halted:
             return self._greeter.show_cause(self._runtime.take_step(None), halt)
+        assert self._certifier.settled_height <= self.executed_height <= self.complete_height
+        assert self.complete_height <= self.decided_height <= self.network_height
         deadline_ms = earliest(
             stuck_ms,
             self._slot.deadline_ms if self._slot else None,
@@ -246,50 +151,222 @@ class Replica:
         )
         return self._runtime.take_step(deadline_ms)
 
+    def tick(self, now: Time) -> None:
+        """Fire the timers that `now.read_ms` has reached."""
+        if self._begin(now):
+            if self._slot:
+                self._slot.tick()
+            self._advance()
+
+    def resume(self, now: Time, actions: Iterable[Action]) -> None:
+        """Run the actions that waited for a sync, a lookup, or a message to be sent."""
+        self._begin(now)
+        for action in actions:
+            action()
+        self._advance()
+
+    def store_synced(self) -> None:
+        """Record that the last `Step.writes` are on disk. Pass this to `resume` as an action."""
+        self._runtime.store.synced()
+
+    def journal_synced(self) -> None:
+        """Record that the last `Step.journal` is on disk."""
+        self._runtime.journal.synced()
+
+    # For the links: peers and their messages
+
     @property
     def contacts(self) -> Mapping[int, Contact]:
-        """Whom to link with, by peer number. It is another object whenever it has changed."""
+        """The peers to link with, by peer number. Each change gives a new object."""
         return self._runtime.contacts
+
+    def link_up(self, now: Time, peer: int, lane: Lane) -> None:
+        """Take a new connection, and resend what may have been lost on the one before."""
+        if not self._begin(now):
+            self._greeter.forget(peer)
+            return
+        self._forget_connection(peer, lane)
+        self._runtime.peers[peer].lanes.add(lane)
+        if lane is Lane.BULK:
+            self._pool.repeat_offers(peer)
+            self._certifier.splits.show(peer)
+            self._changes.link_up(self._runtime.peers[peer].verify_key)
+        else:
+            self._proofs.show(peer)
+            self._greeter.repeat_all(peer, is_slot_open=self._slot is not None)
+
+    def link_down(self, now: Time, peer: int, lane: Lane) -> None:
+        """Forget what the peer has shown on a connection that has ended."""
+        if self._begin(now):
+            self._forget_connection(peer, lane)
+            self._advance()
+
+    def receive(self, now: Time, peer: int, message: Message) -> bool:
+        """Handle a message, and return False if the time that it took was wasted.
+
+        A message is a waste unless its handler calls `Runtime.note_useful`. A node that is catching
+        up or has halted cannot tell, and runs no timer that a flood could upset.
+        """
+        self._runtime.was_useful = self._decisions.is_behind or self.has_halted
+        if self._begin(now) and self._can_matter(peer, message):
+            certified = self._certificates.count
+            self._handle(peer, message)
+            # Most messages are acknowledgements, and few of those complete a certificate.
+            if not isinstance(message, Acknowledgement) or self._certificates.count > certified:
+                self._advance()
+        return self._runtime.was_useful
+
+    # For the batcher: this validator's own batches
+
+    @property
+    def can_submit(self) -> bool:
+        """Whether this validator may sign, and its window has room for another batch."""
+        return self._origin.can_submit
+
+    def submit(self, now: Time, payload: bytes) -> None:
+        """Make a batch of this payload. Raises ValueError unless `can_submit`."""
+        self._begin(now)
+        self._origin.submit(payload)
+        self._advance()
+
+    def own_pending(self) -> list[bytes]:
+        """Return the payloads of this validator's batches that are not executed yet."""
+        return self._origin.pending()
+
+    @property
+    def own_undecided(self) -> int:
+        """The number of this validator's batches that are in no decided block yet."""
+        return self._origin.undecided
+
+    @property
+    def is_awake(self) -> bool:
+        """Whether a slot is under way: this validator has sent its buffer for the next block."""
+        return self._slot.buffers.awake if self._slot else len(self._journal) > 0
+
+    @property
+    def is_slot_closing(self) -> bool:
+        """Whether the open slot will probably be decided before a new batch is certified."""
+        return self._slot is not None and self._slot.is_closing
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether a slot is under way, and its votes or the last slot's have been slow."""
+        slot = self._slot
+        if slot is None or not (slot.buffers.awake or slot.buffers.is_due):
+            return False
+        return self._was_strained or slot.fast_path.is_strained
+
+    # For the dispatcher: executing decided blocks
+
+    @property
+    def executable_height(self) -> int:
+        """The last block that may be executed now.
+
+        It is `complete_height`, unless this node is stalled or too many headers lack certificates.
+        """
+        return min(self.complete_height, self._certifier.last_executable_height)
+
+    @property
+    def executed_height(self) -> int:
+        """The last height given to `executed`. A restart lowers it to the settled height."""
+        return self._certifier.executed_height
+
+    def count_results(self, now: Time, origin: int, succeeded: int, failed: int) -> None:
+        """Count a batch's successes and failures. Call this before its block is `executed`."""
+        self._begin(now)
+        self._pool.throttle.count(origin, succeeded, failed)
+
+    def executed(self, now: Time, header: Header) -> None:
+        """Take the header of height `executed_height + 1`, or of an earlier one in a replay."""
+        if not self._begin(now):
+            return
+        height, expected = header.height, self.executed_height + 1
+        if height > min(expected, self.complete_height):  # a stall may have begun meanwhile
+            raise ValueError(f"height {height} cannot be executed yet")
+        if len(header.app_hash) > MAX_APP_HASH_BYTES:
+            raise ValueError(f"the app hash of height {height} is over {MAX_APP_HASH_BYTES} bytes")
+        self._certifier.executed(header)
+        if height == expected:
+            self._pool.release(self._runtime.archive.batch_keys(height) or [])
+        if height == self._decisions.network_height:
+            self._pool.ask_for_what_was_dropped()
+        self._advance()
+
+    # For the operator: changes of validators, and upgrades
+
+    def approve(self, now: Time, terms: Terms, entropy: bytes) -> None:
+        """Approve the terms, or raise TermsError. `entropy` is 32 secret bytes for the deal."""
+        self._begin(now)
+        self._changes.approve(terms, entropy)
+
+    def withdraw(self, now: Time, terms_digest: bytes) -> None:
+        """Withdraw this validator's approval of the terms, or raise TermsError."""
+        self._begin(now)
+        self._changes.withdraw(terms_digest)
+
+    def when_synced(self, action: Action) -> None:
+        """Run the action once everything written so far, such as an approval, is on disk."""
+        self._runtime.store.when_synced(action)
+
+    def pending_changes(self) -> list[PendingChange]:
+        """Return each change that this node knows to be under way, and what it waits for."""
+        return self._changes.pending()
+
+    def learn_epoch(self, now: Time, proof: EpochProof) -> None:
+        """Take an epoch's proof that came from elsewhere than a peer. Raises InvalidBlockError."""
+        if self._begin(now) and self._proofs.learn(proof):
+            self._advance()
+
+    # For anyone: the chain, and this node's state
+
+    @property
+    def archive(self) -> Archive:
+        """The stored chain, including writes that are not on disk yet."""
+        return self._runtime.archive
+
+    @property
+    def decided_height(self) -> int:
+        """The last block whose decision this node holds, with all those before it."""
+        return self._decisions.height
+
+    @property
+    def complete_height(self) -> int:
+        """The last block whose batches are all on disk, with those of all blocks before it."""
+        return self._completion.complete_height
+
+    @property
+    def network_height(self) -> int:
+        """The highest block that this node knows to be decided."""
+        return self._decisions.network_height
 
     @property
     def lineage(self) -> Lineage:
+        """The committees of all known epochs, which may run ahead of `decided_height`."""
         return self._runtime.lineage
 
     @property
     def committee(self) -> Committee:
-        """That of the open slot."""
+        """The committee of the next block."""
         return self._runtime.committee
 
     @property
     def seat(self) -> int | None:
+        """This node's index in `committee`, or None if it is not a member."""
         return self._runtime.me if self._runtime.is_member else None
 
     @property
     def role(self) -> Role:
+        """Whether this node is a candidate, a member, departing or retired."""
         return self._departure.role()
 
     @property
     def has_coin_share(self) -> bool:
+        """Whether this node holds a share of the present epoch's common coin."""
         return self._runtime.has_coin_share
-
-    def pending_changes(self) -> list[PendingChange]:
-        return self._changes.pending()
-
-    @property
-    def decided_height(self) -> int:
-        return self._decisions.height
-
-    @property
-    def archive(self) -> Archive:
-        """With what is not on disk yet."""
-        return self._runtime.archive
-
-    @property
-    def is_synced(self) -> bool:
-        return self._runtime.store.is_synced
 
     @property
     def has_halted(self) -> bool:
+        """Whether the replica has stopped for good. `Step.halt` gives the reason."""
         return self._runtime.halted is not None
 
     @property
@@ -299,56 +376,12 @@ class Replica:
         return dispute is not None and dispute.stalls
 
     def slowed_origins(self, now: Time) -> list[int]:
+        """Return the seats whose batches this node slows because their transactions mostly fail."""
         self._begin(now)
         return list(filter(self._pool.throttle.is_slowed, self._runtime.committee.seats))
 
-    @property
-    def network_height(self) -> int:
-        return self._decisions.network_height
-
-    @property
-    def complete_height(self) -> int:
-        return self._completion.complete_height
-
-    @property
-    def executable_height(self) -> int:
-        """The last complete block, unless too many headers before it still lack certificates."""
-        return min(self.complete_height, self._certifier.last_executable_height)
-
-    @property
-    def executed_height(self) -> int:
-        """After a restart this falls back to the last height whose header is certified."""
-        return self._certifier.executed_height
-
-    @property
-    def is_awake(self) -> bool:
-        return self._slot.buffers.awake if self._slot else len(self._journal) > 0
-
-    @property
-    def is_slot_closing(self) -> bool:
-        return self._slot is not None and self._slot.is_closing
-
-    @property
-    def is_strained(self) -> bool:
-        """Whether a slot is under way, and it or the last was strained."""
-        slot = self._slot
-        if slot is None or not (slot.buffers.awake or slot.buffers.is_due):
-            return False
-        return self._was_strained or slot.fast_path.is_strained
-
-    @property
-    def can_submit(self) -> bool:
-        return self._origin.can_submit
-
-    @property
-    def own_undecided(self) -> int:
-        return self._origin.undecided
-
-    def own_pending(self) -> list[bytes]:
-        """The payloads of this validator's batches that are not executed yet."""
-        return self._origin.pending()
-
     def status(self) -> ReplicaStatus:
+        """Describe this node's progress, and what it is waiting for, to its operator."""
         runtime, decisions, complete = self._runtime, self._decisions, self.complete_height
         iteration = self._slot.agreement.iteration if self._slot else 0
         return ReplicaStatus(
@@ -457,7 +490,7 @@ class Replica:
             self._journal.forget(lambda message: message.slot != open_slot)
 
     def _advance(self) -> None:
-        """Follow an input through, over as many slots as it decides."""
+        """Apply every rule that an input has made due, over as many slots as it decides."""
         while not self._runtime.halted:
             if decision := self._decisions.take_next():
                 self._decide(decision)
@@ -491,9 +524,10 @@ class Replica:
             return
         fast_path = self._settings.fast_path
         self._slot = Slot(runtime, self._journal, self._certificates, fast_path=fast_path)
+        assert self._slot.number == self._decisions.height + 1
         now = runtime.now
         for since_ms, peer, message in self._early.release(self._slot.number):
-            runtime.now = now._replace(read_ms=since_ms)  # it has been as good as unread
+            runtime.now = now._replace(read_ms=since_ms)  # a held message counts as unread
             self._handle(peer, message)
         runtime.now = now
 
@@ -518,13 +552,14 @@ class Replica:
     # Epochs
 
     def _explain(self, decision: Decision) -> bool:
-        """Show what a decided change is, if this node holds its charter."""
+        """Prove the epoch that a decision begins, if this node holds the change's charter."""
         charter = self._changes.charter(decision.manifest.tips[-1].digest)
         return charter is not None and self._proofs.learn(EpochProof(decision, charter))
 
     def _enter_epoch(self, last: Manifest) -> None:
         runtime = self._runtime
         runtime.enter(runtime.lineage.at(last.slot + 1))
+        assert last.change and last.change.digest == runtime.committee.change_id
         self._update_contacts()
         self._recovery.enter_epoch(self._decisions.network_height)
         self._recovery.check_readiness(is_kept=self._changes.was_ready)

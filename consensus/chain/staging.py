@@ -68,10 +68,6 @@ class StagedStore:
         """Ask for a sync if an action is waiting for a deferred write."""
         self._urgent = self._urgent or bool(self._after_staged)
 
-    @property
-    def is_synced(self) -> bool:
-        return not (self._urgent or self._syncing)
-
     def when_synced(self, action: Action) -> None:
         """Run the action once every write so far is on disk, not counting deferred ones."""
         if self._urgent:

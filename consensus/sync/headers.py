@@ -1,11 +1,11 @@
-"""Certifying headers: a quorum of validators sign the result that executing a block gave them.
+"""Certifies headers: a quorum of validators sign the result that executing a block gave them.
 
 A validator broadcasts its signature after executing, and fetches what it missed. If its own header
 differs from a certified one, its application is wrong, and it halts. If no header is certified and
 t_s+1 validators have signed others than its own, some honest validator runs other code. Then it
 *stalls*: it executes no more until operators have brought a quorum to one result.
 
-Only certificates are stored. The *settled* height is the one up to which all are, and after a
+Only certificates are stored. Every header up to the *settled* height is certified, and after a
 restart the driver supplies the later headers again. So signing a header costs no sync, and a
 validator can sign the right one after its application is fixed. But that could certify a second
 result. So before it signs a height that it may have signed already, it asks enough peers to make a
@@ -39,8 +39,8 @@ from consensus.step import earliest
 from consensus.sync.splits import Splits, require_certified
 from consensus.validators.committee import Committee, Count, Signature, SignatureBytes
 
-STORE_DELTAS = 1  # for which a certificate may wait for another write's sync
-SIGNATURE_DELTAS = 2  # the others' signatures are probably on their way
+STORE_DELTAS = 1  # how long a certificate may wait to share another write's sync
+SIGNATURE_DELTAS = 2  # before fetching, since the others' signatures are probably on their way
 
 
 class HeaderVote(Message, frozen=True, tag=55):
@@ -55,7 +55,7 @@ class FetchHeaders(BulkMessage, frozen=True, tag=56):
 
 
 class Headers(Reply, frozen=True, tag=57):
-    """For each height a certificate, or failing that the sender's own signature."""
+    """Holds for each height a certificate, or failing that the sender's own signature."""
 
     certified: Annotated[tuple[CertifiedHeader, ...], msgspec.Meta(max_length=MAX_REPLY_ITEMS)]
     signed: Annotated[tuple[HeaderVote, ...], msgspec.Meta(max_length=MAX_REPLY_ITEMS)]
@@ -76,7 +76,7 @@ class _Uncertified:
     give_up_from_ms: float
     is_revised: bool  # a replay gave another header than before
     signed: HeaderVote | None = None
-    lacking: set[int] = field(default_factory=set)  # the seats that were asked for a certificate
+    lacking: set[int] = field(default_factory=set)  # the seats that said they hold no certificate
     overruled: CertifiedHeader | None = None  # for the result that the operator did not keep
 
 
@@ -112,7 +112,7 @@ class Certifier:
             self._sign(height)
 
     def begin_signing(self) -> None:
-        """Call when the validator may sign at last, after a start or a recovery."""
+        """Sign the headers that waited. Call this when signing begins after a start or recovery."""
         self._may_have_signed = self._runtime.archive.decided_height
         self._sign_what_is_due()
 
@@ -143,7 +143,7 @@ class Certifier:
             self.fetcher.receive(peer, reply, lambda: self._use(peer, request, reply))
 
     def poll_store(self, *, is_slot_awake: bool) -> float | None:
-        """While a slot is under way, a certificate can share the sync of its batches or block."""
+        """Sync new certificates, or during a slot wait briefly so that they share another sync."""
         due_ms = next(iter(self._store_by_ms.values()), None)
         if due_ms is None or (is_slot_awake and not self._runtime.has_come(due_ms)):
             return due_ms
@@ -166,7 +166,7 @@ class Certifier:
 
     @property
     def dispute(self) -> Dispute | None:
-        """The first that stalls this node, or else the first of all."""
+        """The lowest dispute that stalls this node, or else the lowest of all."""
         disputes = self._disputes.values()
         return min(disputes, key=lambda each: (not each.stalls, each.own.height), default=None)
 
@@ -213,7 +213,7 @@ class Certifier:
         return len(own.lacking) < self._runtime.lineage.at(height).header_quorum - 1
 
     def _try_to_certify(self, height: int) -> None:
-        """Verify only the signatures that would complete a certificate, or that differ."""
+        """Certify a height if possible, verifying only signatures that complete it or differ."""
         if height not in self._own:
             return
         runtime, own = self._runtime, self._own[height].signed
@@ -323,7 +323,7 @@ class Certifier:
         return own == certified.header
 
     def _give_up_on_lost_heights(self) -> None:
-        """Else a node that executed slowly would wait for ever, and could never prune."""
+        """Stop waiting for certificates that cannot come, or this node could never prune."""
         while self._own:
             height, oldest = next(iter(self._own.items()))
             if not (self._runtime.has_come(oldest.give_up_from_ms) and self._is_lost(height)):

@@ -183,8 +183,7 @@ class Driver:
         """Take part in consensus. A halt closes the links, unless there is a fork to show."""
         async with asyncio.TaskGroup() as group:
             group.create_task(self._machine.run())
-            self._sequencer.step_soon()
-            await self._stepped.until(lambda: self._replica.is_synced)
+            await self._synced()
             if self._store.label(INCOMPLETE_LABEL) and not self._replica.has_halted:
                 # From here on the replica itself remembers that it is recovering.
                 self._store.set_label(INCOMPLETE_LABEL, None)
