@@ -19,11 +19,11 @@ from consensus.limits import LATEST_PROTOCOL
 from consensus.simulator.lower_bound import PARTITION_DELTAS, Attack, attack
 from consensus.simulator.run import Ending, RunResult, simulate_seed
 from consensus.simulator.scenario import (
+    ByzantineAction,
     Hazard,
-    Misdeed,
     ScenarioError,
+    ScenarioOverrides,
     Timing,
-    Wishes,
     draw_scenario,
 )
 from consensus.simulator.summary import Summary
@@ -58,11 +58,11 @@ _FAULTS = click.IntRange(0, MAX_VALIDATORS - 1)
 )
 @click.option(
     "--behaviour",
-    "misdeeds",
+    "actions",
     multiple=True,
-    type=click.Choice([each.value for each in Misdeed]),
+    type=click.Choice([each.value for each in ByzantineAction]),
     metavar="NAME",
-    help=f"What the corrupt do; may be repeated. One of: {', '.join(Misdeed)}.",
+    help=f"What the corrupt do; may be repeated. One of: {', '.join(ByzantineAction)}.",
 )
 @click.option(
     "--hazard",
@@ -126,18 +126,20 @@ def _allow_only(mode: str, *names: str) -> None:
 
 
 def _search(
-    *, seed: int, runs: int | None, jobs: int, trace: bool, as_json: bool, **wished: Any
+    *, seed: int, runs: int | None, jobs: int, trace: bool, as_json: bool, **fixed: Any
 ) -> None:
     runs = runs or (1 if trace or any(each.name == "seed" for each in _given()) else 100)
     if trace and runs > 1:
         raise click.UsageError("--trace shows one run: choose it with --seed, and drop --runs")
-    timing, misdeeds = wished.pop("timing"), tuple(map(Misdeed, wished.pop("misdeeds")))
-    hazards = tuple(map(Hazard, wished.pop("hazards")))
-    wishes = Wishes(timing=timing and Timing(timing), misdeeds=misdeeds, hazards=hazards, **wished)
-    draw_scenario(seed, wishes)  # refuses impossible wishes before any process starts
+    timing, actions = fixed.pop("timing"), tuple(map(ByzantineAction, fixed.pop("actions")))
+    hazards = tuple(map(Hazard, fixed.pop("hazards")))
+    overrides = ScenarioOverrides(
+        timing=timing and Timing(timing), actions=actions, hazards=hazards, **fixed
+    )
+    draw_scenario(seed, overrides)  # refuses impossible overrides before any process starts
     summary, shown = Summary(), None
     with progress_bar() as show_progress:
-        for outcome in _outcomes(range(seed, seed + runs), wishes, jobs, keep_trace=runs == 1):
+        for outcome in _outcomes(range(seed, seed + runs), overrides, jobs, keep_trace=runs == 1):
             summary.add(outcome)
             shown = outcome if runs == 1 else None
             show_progress("Simulating", summary.runs, runs)
@@ -153,8 +155,10 @@ def _search(
         raise SystemExit(1)
 
 
-def _outcomes(seeds: range, wishes: Wishes, jobs: int, *, keep_trace: bool) -> Iterator[RunResult]:
-    run = partial(simulate_seed, wishes=wishes, keep_trace=keep_trace)
+def _outcomes(
+    seeds: range, overrides: ScenarioOverrides, jobs: int, *, keep_trace: bool
+) -> Iterator[RunResult]:
+    run = partial(simulate_seed, overrides=overrides, keep_trace=keep_trace)
     if jobs == 1:
         yield from map(run, seeds)
         return
@@ -233,8 +237,10 @@ def _print_summary(summary: Summary) -> None:
 
 
 def _outcome_json(outcome: RunResult, *, whole_trace: bool = False) -> dict[str, object]:
+    scenario = asdict(outcome.scenario)
+    scenario["misdeeds"] = scenario.pop("actions")  # the key that released reports have
     return {
-        "scenario": asdict(outcome.scenario),
+        "scenario": scenario,
         "outcome": outcome.ending.name.lower(),
         "check": outcome.check,
         "detail": outcome.detail,

@@ -11,11 +11,11 @@ from functools import partial
 from traceback import extract_tb
 
 from consensus.simulator.adversary.coalition import Adversary
+from consensus.simulator.adversary.network_model import NetworkModel
 from consensus.simulator.adversary.operators import Operators
 from consensus.simulator.adversary.outages import Outages
 from consensus.simulator.adversary.pauses import Pauses
 from consensus.simulator.adversary.pruning import Pruning
-from consensus.simulator.adversary.weather import Weather
 from consensus.simulator.checks import liveness
 from consensus.simulator.checks.coverage import Landmark, reached
 from consensus.simulator.checks.epochs import Epochs
@@ -23,7 +23,13 @@ from consensus.simulator.checks.lemmas import Lemmas
 from consensus.simulator.checks.safety import Safety
 from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.lineups import Lineup
-from consensus.simulator.scenario import DELTA_MS, Hazard, Scenario, Wishes, draw_scenario
+from consensus.simulator.scenario import (
+    DELTA_MS,
+    Hazard,
+    Scenario,
+    ScenarioOverrides,
+    draw_scenario,
+)
 from consensus.simulator.stage import Stage
 from consensus.step import Step
 
@@ -56,9 +62,9 @@ class RunResult:
 
 
 def simulate_seed(
-    seed: int, wishes: Wishes | None = None, *, keep_trace: bool = False
+    seed: int, overrides: ScenarioOverrides | None = None, *, keep_trace: bool = False
 ) -> RunResult:
-    return Run(draw_scenario(seed, wishes)).play(keep_trace=keep_trace)
+    return Run(draw_scenario(seed, overrides)).play(keep_trace=keep_trace)
 
 
 class Run:
@@ -71,11 +77,11 @@ class Run:
             Lemmas(stage)
         if scenario.changes:
             Epochs(stage)
-        if scenario.misdeeds:
+        if scenario.actions:
             Adversary(stage)
         if Hazard.PRUNING in scenario.hazards:
             Pruning(stage)
-        self._weather = Weather(stage)
+        self._network_model = NetworkModel(stage)
         self._outages = Outages(stage)
         self._pauses = Pauses(stage)
         self._operators = Operators(stage) if scenario.changes else None
@@ -124,7 +130,7 @@ class Run:
         patience = PATIENCE if self.stage.promises.progress else UNPROMISED_PATIENCE
         while True:
             self._events_left, height = MAX_EVENTS_AT_ONE_TIME, len(self._safety.decisions)
-            network.run_until(self._count_event, self._weather.bound_ms)
+            network.run_until(self._count_event, self._network_model.bound_ms)
             if len(self._safety.decisions) > height:
                 liveness.check_blocks_are_of_use(stage, len(self._submitted))
             if network.now_ms >= stage.calm_from_ms:
@@ -133,7 +139,7 @@ class Run:
                     undone = self._operators.undone()
                 quiet_ms = network.now_ms - max(stage.calm_from_ms, self._decided_at_ms)
                 stretch = 2 ** (stage.committee.rounds - 1)
-                if undone is None or quiet_ms > patience * stretch * self._weather.bound_ms:
+                if undone is None or quiet_ms > patience * stretch * self._network_model.bound_ms:
                     return undone
 
     def _count_event(self) -> bool:
@@ -174,7 +180,7 @@ class Run:
         if self._waves == scenario.slots:
             return
         wave, self._waves = self._waves, self._waves + 1
-        self._weather.disturb(wave)
+        self._network_model.disturb(wave)
         self._outages.disturb(wave)
         self._pauses.disturb()
         others = (i for i in range(len(self.network.nodes)) if stage.chance(0.45))
@@ -185,7 +191,7 @@ class Run:
             payload = f"payload {wave}.{serial}".encode()
             if index in scenario.honest:
                 self._submitted.add(payload)
-            deltas = spread * random.random() * self._weather.bound_ms / DELTA_MS
+            deltas = spread * random.random() * self._network_model.bound_ms / DELTA_MS
             stage.after(deltas, partial(self.network.submit, index, payload))
 
 

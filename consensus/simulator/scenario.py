@@ -42,6 +42,8 @@ class Timing(StrEnum):
 
 
 class Hazard(StrEnum):
+    """A condition of the network or the machines, which needs no corrupt validator."""
+
     PARTITIONS = "partitions"
     ONE_WAY_PARTITIONS = "one-way-partitions"
     LINK_RESETS = "link-resets"
@@ -54,7 +56,9 @@ class Hazard(StrEnum):
     STRAGGLER = "straggling-broadcast"
 
 
-class Misdeed(StrEnum):
+class ByzantineAction(StrEnum):
+    """A way in which corrupt validators misbehave. `adversary.coalition` has the class of each."""
+
     TURNCOAT = "turncoat"
     SILENT = "silent"
     LATE = "late"
@@ -76,15 +80,21 @@ class Misdeed(StrEnum):
     COLLECTOR = "withholding-collector"
 
 
-# These soon get a validator ignored, which blunts its other misdeeds, so they are drawn less often.
-_BLATANT = (Misdeed.BAD_SHARES, Misdeed.STALE, Misdeed.FUTURE, Misdeed.GARBAGE, Misdeed.FLOOD)
-SABOTAGE = (Misdeed.BAD_DEALS, Misdeed.COLLECTOR)
+# These soon get a validator ignored, which blunts its other actions, so they are drawn less often.
+_BLATANT = (
+    ByzantineAction.BAD_SHARES,
+    ByzantineAction.STALE,
+    ByzantineAction.FUTURE,
+    ByzantineAction.GARBAGE,
+    ByzantineAction.FLOOD,
+)
+SABOTAGE = (ByzantineAction.BAD_DEALS, ByzantineAction.COLLECTOR)
 _UNTIMELY = (Hazard.PARTITIONS, Hazard.ONE_WAY_PARTITIONS, Hazard.STRAGGLER)
-_EQUIVOCATIONS = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
+_EQUIVOCATIONS = (ByzantineAction.LEADER, ByzantineAction.PROPOSER, ByzantineAction.BROADCASTER)
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ScenarioOverrides:
     """The parameters that the user has fixed. The seed decides those that are None or empty."""
 
     n: int | None = None
@@ -94,7 +104,7 @@ class Wishes:
     corrupt: int | None = None
     crashed: int | None = None
     restarted: int | None = None
-    misdeeds: tuple[Misdeed, ...] = ()
+    actions: tuple[ByzantineAction, ...] = ()
     hazards: tuple[Hazard, ...] = ()  # besides those that are drawn
     slots: int | None = None
     fast_path: bool | None = None
@@ -118,7 +128,7 @@ class Scenario:
     timing: Timing
     hazards: tuple[Hazard, ...] = ()
     corrupt: tuple[int, ...] = ()
-    misdeeds: tuple[Misdeed, ...] = ()
+    actions: tuple[ByzantineAction, ...] = ()
     crashed: tuple[int, ...] = ()  # never restarted
     wiped: tuple[int, ...] = ()  # lose their disks, and come back in recovery mode
     restarted: tuple[int, ...] = ()
@@ -204,7 +214,7 @@ class Scenario:
             "changes": "; ".join(each.describe() for each in self.changes),
             "network": ", ".join((self.timing, *self.hazards)),
             "corrupt": _listed(self.corrupt),
-            "behaviours": ", ".join(self.misdeeds),
+            "behaviours": ", ".join(self.actions),
             "crashed": _listed(self.crashed),
             "wiped": _listed(self.wiped),
             "restarted": _listed(self.restarted),
@@ -214,41 +224,41 @@ class Scenario:
         return {name: text for name, text in described.items() if text}
 
 
-def draw_scenario(seed: int, wishes: Wishes | None = None) -> Scenario:
-    wishes, random = wishes or Wishes(), Random(f"scenario {seed}")
-    thresholds = _draw_thresholds(random, wishes)
-    may_be_timely = not set(wishes.hazards).intersection(_UNTIMELY)
-    timing = wishes.timing or random.choices(list(Timing), (42 * may_be_timely, 40, 18))[0]
+def draw_scenario(seed: int, overrides: ScenarioOverrides | None = None) -> Scenario:
+    overrides, random = overrides or ScenarioOverrides(), Random(f"scenario {seed}")
+    thresholds = _draw_thresholds(random, overrides)
+    may_be_timely = not set(overrides.hazards).intersection(_UNTIMELY)
+    timing = overrides.timing or random.choices(list(Timing), (42 * may_be_timely, 40, 18))[0]
     corrupt, crashed, wiped, restarted = _cast(
-        random, thresholds.n, _count_faults(random, thresholds, timing, wishes)
+        random, thresholds.n, _count_faults(random, thresholds, timing, overrides)
     )
-    if wishes.misdeeds and not corrupt:
+    if overrides.actions and not corrupt:
         raise ScenarioError("behaviours need at least one corrupt validator")
     most_slots = MOST_SLOTS.get(thresholds.n, 1) * (5 if random.random() < 0.03 else 1)
     scenario = Scenario(
         seed=seed,
         thresholds=thresholds,
         timing=timing,
-        hazards=_draw_hazards(random, timing, wishes),
+        hazards=_draw_hazards(random, timing, overrides),
         corrupt=corrupt,
-        misdeeds=(wishes.misdeeds or _draw_misdeeds(random)) if corrupt else (),
+        actions=(overrides.actions or _draw_actions(random)) if corrupt else (),
         crashed=crashed,
         wiped=wiped,
         restarted=restarted,
-        slots=_either(wishes.slots, random.randint(1, most_slots)),
-        fast_path=_either(wishes.fast_path, random.random() < 0.8),
-        real_signatures=_either(wishes.real_signatures, seed % REAL_SIGNATURES_EVERY == 0),
-        protocol=_either(wishes.protocol, 1 if random.random() < 0.4 else LATEST_PROTOCOL),
+        slots=_either(overrides.slots, random.randint(1, most_slots)),
+        fast_path=_either(overrides.fast_path, random.random() < 0.8),
+        real_signatures=_either(overrides.real_signatures, seed % REAL_SIGNATURES_EVERY == 0),
+        protocol=_either(overrides.protocol, 1 if random.random() < 0.4 else LATEST_PROTOCOL),
     )
-    return _with_changes(Random(f"changes {seed}"), scenario, wishes)
+    return _with_changes(Random(f"changes {seed}"), scenario, overrides)
 
 
-def _with_changes(random: Random, founded: Scenario, wishes: Wishes) -> Scenario:
+def _with_changes(random: Random, founded: Scenario, overrides: ScenarioOverrides) -> Scenario:
     """Add changes of validators, with faults that keep the founders' promises in every epoch."""
-    count = wishes.changes
-    if count is None and set(wishes.misdeeds).intersection(SABOTAGE):
+    count = overrides.changes
+    if count is None and set(overrides.actions).intersection(SABOTAGE):
         count = 1
-    elif count is None and wishes.n is None and founded.thresholds.n <= 5:
+    elif count is None and overrides.n is None and founded.thresholds.n <= 5:
         [count] = random.choices(list(CHANGES_WEIGHTS), list(CHANGES_WEIGHTS.values()))
     for _ in range(ATTEMPTS if count and founded.promises.no_fork else 0):
         lineups = draw_lineups(random, founded.thresholds, founded.protocol, count or 0)
@@ -263,8 +273,8 @@ def _with_changes(random: Random, founded: Scenario, wishes: Wishes) -> Scenario
         scenario = replace(
             scenario,
             **roles,
-            misdeeds=wishes.misdeeds or (*founded.misdeeds, *sabotage),
-            slots=_either(wishes.slots, founded.slots + 2 * len(scenario.changes)),
+            actions=overrides.actions or (*founded.actions, *sabotage),
+            slots=_either(overrides.slots, founded.slots + 2 * len(scenario.changes)),
         )
         if scenario.promises == founded.promises and _can_be_played(scenario):
             return scenario
@@ -276,19 +286,19 @@ def _can_be_played(scenario: Scenario) -> bool:
 
     False clocks can hold the blocks' time back, and then terms never expire.
     """
-    sure = len(scenario.changes) - (Misdeed.FALSE_TIME not in scenario.misdeeds)
+    sure = len(scenario.changes) - (ByzantineAction.FALSE_TIME not in scenario.actions)
     return all(map(scenario.is_due, range(sure))) and all(
         each.count(scenario.lasting) and (each.thresholds.t_s or not each.count(scenario.wiped))
         for each in scenario.lineups
     )
 
 
-def _draw_thresholds(random: Random, wishes: Wishes) -> Thresholds:
-    if wishes.n is not None:
-        return Thresholds.choose(wishes.n, wishes.t_s, wishes.t_a)
-    if (wishes.t_s, wishes.t_a) != (None, None):
+def _draw_thresholds(random: Random, overrides: ScenarioOverrides) -> Thresholds:
+    if overrides.n is not None:
+        return Thresholds.choose(overrides.n, overrides.t_s, overrides.t_a)
+    if (overrides.t_s, overrides.t_a) != (None, None):
         raise ScenarioError("thresholds need a number of validators as well")
-    fewest = min(_wished_faults(wishes) + 1, MAX_VALIDATORS)
+    fewest = min(_fixed_faults(overrides) + 1, MAX_VALIDATORS)
     sizes = {n: weight for n, weight in SIZE_WEIGHTS.items() if n >= fewest} or {fewest: 1}
     [n] = random.choices(list(sizes), list(sizes.values()))
     # Below n // 3 a larger t_s costs nothing, so those choices are of little interest.
@@ -296,25 +306,25 @@ def _draw_thresholds(random: Random, wishes: Wishes) -> Thresholds:
     return Thresholds(n, t_s, min(t_s, n - 1 - 2 * t_s))
 
 
-def _wished_faults(wishes: Wishes) -> int:
-    return (wishes.corrupt or 0) + (wishes.crashed or 0) + (wishes.restarted or 0)
+def _fixed_faults(overrides: ScenarioOverrides) -> int:
+    return (overrides.corrupt or 0) + (overrides.crashed or 0) + (overrides.restarted or 0)
 
 
 def _count_faults(
-    random: Random, thresholds: Thresholds, timing: Timing, wishes: Wishes
+    random: Random, thresholds: Thresholds, timing: Timing, overrides: ScenarioOverrides
 ) -> tuple[int, int, int, int]:
     """Return how many validators are corrupt, crashed, wiped and restarted."""
     n, t_s, t_a = thresholds.n, thresholds.t_s, thresholds.t_a
-    if (wishes.corrupt, wishes.crashed, wishes.restarted) != (None, None, None):
-        if (wishes.corrupt or 0) + (wishes.crashed or 0) >= n or _wished_faults(wishes) > n:
+    if (overrides.corrupt, overrides.crashed, overrides.restarted) != (None, None, None):
+        if (overrides.corrupt or 0) + (overrides.crashed or 0) >= n or _fixed_faults(overrides) > n:
             raise ScenarioError(f"{n} validators are too few for these faults: none would be left")
-        return wishes.corrupt or 0, wishes.crashed or 0, 0, wishes.restarted or 0
+        return overrides.corrupt or 0, overrides.crashed or 0, 0, overrides.restarted or 0
     most_corrupt, most = (t_s if timing is Timing.TIMELY else t_a), t_s
     if timing is Timing.ASYNCHRONOUS:
         rows = [(t_a, t_a), (t_a, n - 1), (t_s, t_s)]
         [(most_corrupt, most)] = random.choices(rows, (65, 10, 25))
     corrupt = most_corrupt if random.random() < 0.65 else random.randint(0, most_corrupt)
-    if wishes.misdeeds:
+    if overrides.actions:
         corrupt = most_corrupt or min(1, t_s)
         most = max(most, corrupt)
     left = most - corrupt
@@ -332,28 +342,30 @@ def _cast(random: Random, n: int, counts: Sequence[int]) -> list[tuple[int, ...]
     return [tuple(sorted(next(order) for _ in range(count))) for count in counts]
 
 
-def _draw_hazards(random: Random, timing: Timing, wishes: Wishes) -> tuple[Hazard, ...]:
+def _draw_hazards(
+    random: Random, timing: Timing, overrides: ScenarioOverrides
+) -> tuple[Hazard, ...]:
     possible = [each for each in Hazard if timing is not Timing.TIMELY or each not in _UNTIMELY]
-    if impossible := [each for each in wishes.hazards if each not in possible]:
+    if impossible := [each for each in overrides.hazards if each not in possible]:
         raise ScenarioError(f"a timely network has no {impossible[0]}")
     drawn = {each for each in possible if random.random() < 0.3}
     if timing is Timing.SPELL:  # a spell is too short for that schedule, which replaces all delays
         drawn.discard(Hazard.STRAGGLER)
-    return tuple(each for each in possible if each in drawn or each in wishes.hazards)
+    return tuple(each for each in possible if each in drawn or each in overrides.hazards)
 
 
-def _draw_misdeeds(random: Random) -> tuple[Misdeed, ...]:
-    def chance(misdeed: Misdeed) -> float:
-        return 0.07 if misdeed in _BLATANT else 0.5 if misdeed in _EQUIVOCATIONS else 0.18
+def _draw_actions(random: Random) -> tuple[ByzantineAction, ...]:
+    def chance(action: ByzantineAction) -> float:
+        return 0.07 if action in _BLATANT else 0.5 if action in _EQUIVOCATIONS else 0.18
 
     drawn = tuple(
-        each for each in Misdeed if each not in SABOTAGE and random.random() < chance(each)
+        each for each in ByzantineAction if each not in SABOTAGE and random.random() < chance(each)
     )
-    return drawn or _draw_misdeeds(random)
+    return drawn or _draw_actions(random)
 
 
-def _either(wished: Item | None, drawn: Item) -> Item:
-    return drawn if wished is None else wished
+def _either(fixed: Item | None, drawn: Item) -> Item:
+    return drawn if fixed is None else fixed
 
 
 def _listed(validators: Sequence[int]) -> str:

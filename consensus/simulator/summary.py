@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from consensus.simulator.checks.coverage import Landmark
 from consensus.simulator.run import Ending, RunResult
-from consensus.simulator.scenario import Hazard, Misdeed, Timing
+from consensus.simulator.scenario import ByzantineAction, Hazard, Timing
 
 MAX_KEPT = 20  # runs kept of each ending that needs a closer look
 
@@ -20,7 +20,7 @@ class Summary:
     reached: Counter[Landmark] = field(default_factory=lambda: Counter(dict.fromkeys(Landmark, 0)))
     conditions: Counter[str] = field(
         default_factory=lambda: Counter(
-            dict.fromkeys((*Timing, *Hazard, "crashed", "wiped", "restarted", *Misdeed), 0)
+            dict.fromkeys((*Timing, *Hazard, "crashed", "wiped", "restarted", *ByzantineAction), 0)
         )
     )
     failed: list[RunResult] = field(default_factory=list)
@@ -34,7 +34,7 @@ class Summary:
         self.sizes[scenario.thresholds.n] += 1
         self.endings[outcome.ending] += 1
         self.reached.update(outcome.landmarks)
-        self.conditions.update((scenario.timing, *scenario.hazards, *scenario.misdeeds))
+        self.conditions.update((scenario.timing, *scenario.hazards, *scenario.actions))
         self.conditions.update(
             crashed=bool(scenario.crashed),
             wiped=bool(scenario.wiped),

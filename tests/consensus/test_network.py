@@ -1,4 +1,4 @@
-"""Whole validators on a virtual network, in good weather and bad."""
+"""Whole validators on a virtual network, timely or not."""
 
 import pytest
 

@@ -5,32 +5,32 @@ from collections.abc import Iterable
 from consensus.message import Message, SlotMessage
 from consensus.simulator.adversary import equivocation, noise, obstruction, sabotage
 from consensus.simulator.adversary.behaviour import Behaviour, Plot
-from consensus.simulator.scenario import Misdeed
+from consensus.simulator.scenario import ByzantineAction
 from consensus.simulator.stage import Stage
 from consensus.step import Step
 
 # A message passes through the behaviours in this order: first those that change its content, then
 # those that drop or delay it.
-BEHAVIOURS: dict[Misdeed, type[Behaviour]] = {
-    Misdeed.TURNCOAT: obstruction.Turncoat,
-    Misdeed.TWINS: equivocation.Twins,
-    Misdeed.FALSE_TIME: obstruction.FalseTime,
-    Misdeed.CENSORING: obstruction.Censoring,
-    Misdeed.LEADER: equivocation.Leader,
-    Misdeed.PROPOSER: equivocation.Proposer,
-    Misdeed.BROADCASTER: equivocation.Broadcaster,
-    Misdeed.ORIGIN: equivocation.BranchingOrigin,
-    Misdeed.BAD_DEALS: sabotage.BadDeals,
-    Misdeed.COLLECTOR: sabotage.Collector,
-    Misdeed.HASTY: obstruction.Hasty,
-    Misdeed.FLOOD: noise.Flood,
-    Misdeed.WITHHOLDING: obstruction.Withholding,
-    Misdeed.SILENT: obstruction.Silent,
-    Misdeed.LATE: obstruction.Late,
-    Misdeed.BAD_SHARES: noise.BadShares,
-    Misdeed.FUTURE: noise.Future,
-    Misdeed.STALE: noise.Stale,
-    Misdeed.GARBAGE: noise.Garbage,
+BEHAVIOURS: dict[ByzantineAction, type[Behaviour]] = {
+    ByzantineAction.TURNCOAT: obstruction.Turncoat,
+    ByzantineAction.TWINS: equivocation.Twins,
+    ByzantineAction.FALSE_TIME: obstruction.FalseTime,
+    ByzantineAction.CENSORING: obstruction.Censoring,
+    ByzantineAction.LEADER: equivocation.Leader,
+    ByzantineAction.PROPOSER: equivocation.Proposer,
+    ByzantineAction.BROADCASTER: equivocation.Broadcaster,
+    ByzantineAction.ORIGIN: equivocation.BranchingOrigin,
+    ByzantineAction.BAD_DEALS: sabotage.BadDeals,
+    ByzantineAction.COLLECTOR: sabotage.Collector,
+    ByzantineAction.HASTY: obstruction.Hasty,
+    ByzantineAction.FLOOD: noise.Flood,
+    ByzantineAction.WITHHOLDING: obstruction.Withholding,
+    ByzantineAction.SILENT: obstruction.Silent,
+    ByzantineAction.LATE: obstruction.Late,
+    ByzantineAction.BAD_SHARES: noise.BadShares,
+    ByzantineAction.FUTURE: noise.Future,
+    ByzantineAction.STALE: noise.Stale,
+    ByzantineAction.GARBAGE: noise.Garbage,
 }
 
 
@@ -39,9 +39,9 @@ class Adversary:
         self._stage = stage
         self._plot = Plot(stage)
         self._honest = frozenset(stage.scenario.honest)
-        misdeeds = stage.scenario.misdeeds
+        actions = stage.scenario.actions
         self._behaviours = [
-            kind(self._plot) for name, kind in BEHAVIOURS.items() if name in misdeeds
+            kind(self._plot) for name, kind in BEHAVIOURS.items() if name in actions
         ]
         stage.network.tamper = self._tamper
         stage.network.observers.append(self._answer)

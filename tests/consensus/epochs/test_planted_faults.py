@@ -4,7 +4,7 @@ import pytest
 
 from consensus.simulator.checks.verdict import Check
 from consensus.simulator.run import Ending, simulate_seed
-from consensus.simulator.scenario import Hazard, Timing, Wishes
+from consensus.simulator.scenario import Hazard, ScenarioOverrides, Timing
 from tests.consensus.epochs import faults
 from tests.consensus.epochs.corrupt_schedules import (
     a_collector_cuts_corners,
@@ -97,17 +97,19 @@ def test_the_schedule_catches(plant, schedule, monkeypatch):
         schedule()
 
 
-def changing(timing=Timing.TIMELY, **wishes):
-    return Wishes(4, timing=timing, changes=1, slots=1, real_signatures=False, **wishes)
+def changing(timing=Timing.TIMELY, **overrides):
+    return ScenarioOverrides(
+        4, timing=timing, changes=1, slots=1, real_signatures=False, **overrides
+    )
 
 
-FIVE = Wishes(5, 1, 1, Timing.TIMELY, corrupt=0, changes=1, slots=1)
+FIVE = ScenarioOverrides(5, 1, 1, Timing.TIMELY, corrupt=0, changes=1, slots=1)
 SLOW_NETWORK = changing(Timing.ASYNCHRONOUS, corrupt=0)
 SLOW_EXECUTION = changing(hazards=(Hazard.SLOW_EXECUTION,))
 
 
 @pytest.mark.parametrize(
-    "plant, wishes, check, detail",
+    "plant, overrides, check, detail",
     [
         (faults.manifests_name_no_change, changing(), Check.STRONG_LIVENESS, "named a change"),
         (faults.plans_kept_in_memory, changing(), Check.CHANGE, "a plan that it lacks"),
@@ -126,10 +128,10 @@ SLOW_EXECUTION = changing(hazards=(Hazard.SLOW_EXECUTION,))
         ),
     ],
 )
-def test_the_search_catches(plant, wishes, check, detail, monkeypatch):
+def test_the_search_catches(plant, overrides, check, detail, monkeypatch):
     plant(monkeypatch)
-    failure = first_failure(wishes)
+    failure = first_failure(overrides)
     assert failure is not None
     assert failure.check is check and detail in failure.detail, failure.detail
     monkeypatch.undo()
-    assert simulate_seed(failure.scenario.seed, wishes).ending is not Ending.FAILED
+    assert simulate_seed(failure.scenario.seed, overrides).ending is not Ending.FAILED

@@ -4,29 +4,31 @@ import pytest
 
 from consensus.simulator.checks.verdict import Check, Violation
 from consensus.simulator.run import Ending, simulate_seed
-from consensus.simulator.scenario import Misdeed, Timing, Wishes
+from consensus.simulator.scenario import ByzantineAction, ScenarioOverrides, Timing
 from tests.consensus.simulator import agreement_schedules, faults, pause_schedules, schedules
 
 MOST_SEEDS = 300
 TIMELY, ASYNCHRONOUS = Timing.TIMELY, Timing.ASYNCHRONOUS
-EQUIVOCATING = (Misdeed.LEADER, Misdeed.PROPOSER, Misdeed.BROADCASTER)
+EQUIVOCATING = (ByzantineAction.LEADER, ByzantineAction.PROPOSER, ByzantineAction.BROADCASTER)
 
 
-def one_corrupt(n, timing, *misdeeds, **wishes):
-    return Wishes(n, timing=timing, corrupt=1, misdeeds=misdeeds, real_signatures=False, **wishes)
+def one_corrupt(n, timing, *actions, **overrides):
+    return ScenarioOverrides(
+        n, timing=timing, corrupt=1, actions=actions, real_signatures=False, **overrides
+    )
 
 
 def slow(*case):
     return pytest.param(*case, marks=pytest.mark.slow)
 
 
-def first_failure(wishes):
-    outcomes = (simulate_seed(seed, wishes) for seed in range(1, MOST_SEEDS))
+def first_failure(overrides):
+    outcomes = (simulate_seed(seed, overrides) for seed in range(1, MOST_SEEDS))
     return next((each for each in outcomes if each.ending is Ending.FAILED), None)
 
 
 @pytest.mark.parametrize(
-    "plant, wishes, check",
+    "plant, overrides, check",
     [
         (
             faults.n_minus_t_s_one_too_small,
@@ -36,10 +38,10 @@ def first_failure(wishes):
         (faults.n_minus_t_a_one_too_small, one_corrupt(3, TIMELY, *EQUIVOCATING), Check.LEMMA),
         (
             faults.t_s_plus_one_one_too_small,
-            one_corrupt(4, TIMELY, Misdeed.ORIGIN, Misdeed.WITHHOLDING),
+            one_corrupt(4, TIMELY, ByzantineAction.ORIGIN, ByzantineAction.WITHHOLDING),
             Check.PROGRESS,
         ),
-        (faults.no_lock_in_abandon, Wishes(4), Check.CONTRADICTION),
+        (faults.no_lock_in_abandon, ScenarioOverrides(4), Check.CONTRADICTION),
         (
             faults.no_wait_for_other_headers,
             one_corrupt(3, TIMELY, *EQUIVOCATING, fast_path=False),
@@ -47,70 +49,86 @@ def first_failure(wishes):
         ),
         (
             faults.vote_forgotten_on_restart,
-            one_corrupt(4, ASYNCHRONOUS, Misdeed.LEADER, restarted=3, slots=1),
+            one_corrupt(4, ASYNCHRONOUS, ByzantineAction.LEADER, restarted=3, slots=1),
             Check.CONTRADICTION,
         ),
-        (faults.iterations_too_short, Wishes(4, timing=TIMELY), Check.GIVING_UP),
+        (faults.iterations_too_short, ScenarioOverrides(4, timing=TIMELY), Check.GIVING_UP),
         (
             faults.only_the_first_buffer_counts,
-            one_corrupt(4, TIMELY, Misdeed.CENSORING),
+            one_corrupt(4, TIMELY, ByzantineAction.CENSORING),
             Check.STRONG_LIVENESS,
         ),
-        (faults.the_latest_time_wins, one_corrupt(4, TIMELY, Misdeed.FALSE_TIME), Check.TIME),
-        (faults.accepted_before_it_is_certified, Wishes(4, crashed=1), Check.EXACTLY_ONCE),
-        (faults.pending_batches_made_again_on_restart, Wishes(4, restarted=1), Check.EXACTLY_ONCE),
-        (faults.a_repeat_is_a_fault, Wishes(4, restarted=1), Check.BLAME),
-        (faults.no_limit_on_early_messages, one_corrupt(4, TIMELY, Misdeed.FLOOD), Check.MEMORY),
+        (
+            faults.the_latest_time_wins,
+            one_corrupt(4, TIMELY, ByzantineAction.FALSE_TIME),
+            Check.TIME,
+        ),
+        (
+            faults.accepted_before_it_is_certified,
+            ScenarioOverrides(4, crashed=1),
+            Check.EXACTLY_ONCE,
+        ),
+        (
+            faults.pending_batches_made_again_on_restart,
+            ScenarioOverrides(4, restarted=1),
+            Check.EXACTLY_ONCE,
+        ),
+        (faults.a_repeat_is_a_fault, ScenarioOverrides(4, restarted=1), Check.BLAME),
+        (
+            faults.no_limit_on_early_messages,
+            one_corrupt(4, TIMELY, ByzantineAction.FLOOD),
+            Check.MEMORY,
+        ),
         (
             faults.acknowledgements_kept_for_ever,
-            Wishes(4, timing=TIMELY, corrupt=0, slots=15),
+            ScenarioOverrides(4, timing=TIMELY, corrupt=0, slots=15),
             Check.MEMORY,
         ),
         (
             faults.unknown_instances_accepted,
-            one_corrupt(4, TIMELY, Misdeed.GARBAGE, fast_path=False),
+            one_corrupt(4, TIMELY, ByzantineAction.GARBAGE, fast_path=False),
             Check.SOUNDNESS,
         ),
         slow(
             faults.lock_forgotten_on_restart,
-            Wishes(4, timing=ASYNCHRONOUS, restarted=4),
+            ScenarioOverrides(4, timing=ASYNCHRONOUS, restarted=4),
             Check.CONTRADICTION,
         ),
         slow(faults.pairs_ignore_locks, one_corrupt(3, ASYNCHRONOUS, *EQUIVOCATING), Check.LEMMA),
         slow(
             faults.no_cut_off_for_notify,
-            one_corrupt(3, TIMELY, Misdeed.LATE, Misdeed.HASTY, fast_path=False),
+            one_corrupt(3, TIMELY, ByzantineAction.LATE, ByzantineAction.HASTY, fast_path=False),
             Check.LEMMA,
         ),
     ],
 )
-def test_the_search_catches(plant, wishes, check, monkeypatch):
+def test_the_search_catches(plant, overrides, check, monkeypatch):
     plant(monkeypatch)
-    failure = first_failure(wishes)
+    failure = first_failure(overrides)
     assert failure is not None
     assert failure.check is check, failure.detail
     monkeypatch.undo()
-    assert simulate_seed(failure.scenario.seed, wishes).ending is not Ending.FAILED
+    assert simulate_seed(failure.scenario.seed, overrides).ending is not Ending.FAILED
 
 
 @pytest.mark.parametrize(
-    "plant, misdeeds, fast_path, check",
+    "plant, actions, fast_path, check",
     [
         (faults.n_minus_t_a_one_too_small, EQUIVOCATING, True, Check.FAST_FORK),
-        (faults.no_wait_for_other_headers, (Misdeed.TWINS,), False, Check.FORK),
+        (faults.no_wait_for_other_headers, (ByzantineAction.TWINS,), False, Check.FORK),
     ],
 )
 def test_a_broken_step_of_the_argument_leads_on_to_a_fork(
-    plant, misdeeds, fast_path, check, monkeypatch
+    plant, actions, fast_path, check, monkeypatch
 ):
     plant(monkeypatch)
     monkeypatch.setattr("consensus.simulator.run.Lemmas", lambda _stage: None)
-    wishes = one_corrupt(3, TIMELY, *misdeeds, fast_path=fast_path, slots=1)
-    forks = (seed for seed in range(MOST_SEEDS) if simulate_seed(seed, wishes).check is check)
+    overrides = one_corrupt(3, TIMELY, *actions, fast_path=fast_path, slots=1)
+    forks = (seed for seed in range(MOST_SEEDS) if simulate_seed(seed, overrides).check is check)
     seed = next(forks, None)
     assert seed is not None
     monkeypatch.undo()
-    assert simulate_seed(seed, wishes).ending is not Ending.FAILED
+    assert simulate_seed(seed, overrides).ending is not Ending.FAILED
 
 
 @pytest.mark.parametrize(

@@ -11,32 +11,38 @@ from consensus.simulator.run import Ending, Run, simulate_seed
 from consensus.simulator.scenario import (
     DELTA_MS,
     SABOTAGE,
+    ByzantineAction,
     Hazard,
-    Misdeed,
     Promises,
     Scenario,
+    ScenarioOverrides,
     Timing,
-    Wishes,
     draw_scenario,
 )
 from consensus.simulator.summary import Summary
 from consensus.validators.thresholds import Thresholds
 
 # Different inputs to the common subset are rare in the general mix.
-SPLIT_SUBSET = Wishes(
+SPLIT_SUBSET = ScenarioOverrides(
     4,
     timing=Timing.ASYNCHRONOUS,
     corrupt=1,
-    misdeeds=(Misdeed.BROADCASTER,),
+    actions=(ByzantineAction.BROADCASTER,),
     slots=1,
     fast_path=False,
 )
-STRAGGLING = Wishes(4, timing=Timing.ASYNCHRONOUS, corrupt=0, hazards=(Hazard.STRAGGLER,), slots=1)
-LEFT_BEHIND = Wishes(4, restarted=1, hazards=(Hazard.PRUNING,), slots=3)
-SABOTAGED = Wishes(4, timing=Timing.TIMELY, corrupt=1, misdeeds=(Misdeed.BAD_DEALS,), slots=1)
-ASLEEP = Wishes(4, timing=Timing.TIMELY, restarted=1, changes=3, slots=1)
-CHANGING = Wishes(3, timing=Timing.TIMELY, corrupt=0, changes=2, slots=1)
-TOO_SLOW = Wishes(3, timing=Timing.ASYNCHRONOUS, corrupt=0, slots=1, fast_path=False, protocol=2)
+STRAGGLING = ScenarioOverrides(
+    4, timing=Timing.ASYNCHRONOUS, corrupt=0, hazards=(Hazard.STRAGGLER,), slots=1
+)
+LEFT_BEHIND = ScenarioOverrides(4, restarted=1, hazards=(Hazard.PRUNING,), slots=3)
+SABOTAGED = ScenarioOverrides(
+    4, timing=Timing.TIMELY, corrupt=1, actions=(ByzantineAction.BAD_DEALS,), slots=1
+)
+ASLEEP = ScenarioOverrides(4, timing=Timing.TIMELY, restarted=1, changes=3, slots=1)
+CHANGING = ScenarioOverrides(3, timing=Timing.TIMELY, corrupt=0, changes=2, slots=1)
+TOO_SLOW = ScenarioOverrides(
+    3, timing=Timing.ASYNCHRONOUS, corrupt=0, slots=1, fast_path=False, protocol=2
+)
 
 # Where to look for what a short search may miss.
 RARE = {
@@ -52,13 +58,13 @@ RARE = {
 
 def assert_sound_and_thorough(*searches):
     summary = Summary()
-    for seeds, wishes in searches:
+    for seeds, overrides in searches:
         for seed in seeds:
-            summary.add(simulate_seed(seed, wishes))
-    for landmark, wishes in RARE.items():
+            summary.add(simulate_seed(seed, overrides))
+    for landmark, overrides in RARE.items():
         for seed in range(101, 150):
             if not summary.reached[landmark]:
-                summary.add(simulate_seed(seed, wishes))
+                summary.add(simulate_seed(seed, overrides))
     assert [(each.scenario.seed, each.check, each.detail) for each in summary.failed] == []
     assert [landmark for landmark in Landmark if not summary.reached[landmark]] == []
     assert summary.real_signatures > 0
@@ -87,12 +93,14 @@ def test_the_larger_set():
     assert all(summary.conditions.values())
 
 
-@pytest.mark.parametrize("misdeed", [each for each in Misdeed if each is not Misdeed.TURNCOAT])
-def test_each_behaviour_alone_has_an_effect_and_is_withstood(misdeed):
+@pytest.mark.parametrize(
+    "action", [each for each in ByzantineAction if each is not ByzantineAction.TURNCOAT]
+)
+def test_each_behaviour_alone_has_an_effect_and_is_withstood(action):
     def has_effect(seed):
-        fast_path, four = misdeed is Misdeed.LEADER, Thresholds(4, 1, 1)
-        roles = {"corrupt": (0,), "misdeeds": (misdeed,), "slots": 1, "fast_path": fast_path}
-        changes = (Lineup((0, 1, 2, 4), four),) if misdeed in SABOTAGE else ()
+        fast_path, four = action is ByzantineAction.LEADER, Thresholds(4, 1, 1)
+        roles = {"corrupt": (0,), "actions": (action,), "slots": 1, "fast_path": fast_path}
+        changes = (Lineup((0, 1, 2, 4), four),) if action in SABOTAGE else ()
         run = Run(Scenario(seed, four, Timing.TIMELY, changes=changes, **roles))
         tamper, changed = run.network.tamper, []
 
@@ -136,9 +144,11 @@ def test_after_giving_up_with_a_validator_that_then_crashes_the_slot_waits_for_i
 
 
 def test_too_many_corrupt_on_a_slow_network_fork_the_slow_path_and_break_no_promise():
-    misdeeds = (Misdeed.TWINS,)
-    wishes = Wishes(3, timing=Timing.ASYNCHRONOUS, corrupt=1, misdeeds=misdeeds, slots=1)
-    outcomes = (simulate_seed(seed, wishes) for seed in range(1, 300))
+    actions = (ByzantineAction.TWINS,)
+    overrides = ScenarioOverrides(
+        3, timing=Timing.ASYNCHRONOUS, corrupt=1, actions=actions, slots=1
+    )
+    outcomes = (simulate_seed(seed, overrides) for seed in range(1, 300))
     forked = next(each for each in outcomes if each.check)
     assert (forked.check, forked.ending) == (Check.FORK, Ending.BROKEN)
 
@@ -157,15 +167,15 @@ def test_too_many_corrupt_on_a_slow_network_fork_the_slow_path_and_break_no_prom
     ],
 )
 def test_the_table_of_promises_for_six(timing, corrupt, crashed, restarted, promises):
-    wishes = Wishes(6, 2, 1, timing, corrupt, crashed, restarted)
-    assert draw_scenario(0, wishes).promises == promises
+    overrides = ScenarioOverrides(6, 2, 1, timing, corrupt, crashed, restarted)
+    assert draw_scenario(0, overrides).promises == promises
 
 
 def test_drawn_scenarios_stay_within_the_table_and_try_everything():
     scenarios = [draw_scenario(seed) for seed in range(1000)]
     assert all(each.promises.no_fork_after_fast_path and each.lasting for each in scenarios)
     assert {each.thresholds.n for each in scenarios} == set(range(3, 11))
-    assert {misdeed for each in scenarios for misdeed in each.misdeeds} == set(BEHAVIOURS)
+    assert {action for each in scenarios for action in each.actions} == set(BEHAVIOURS)
     assert any(
         each.promises.timely and len(each.corrupt) > each.thresholds.t_a for each in scenarios
     )

@@ -7,7 +7,7 @@ from unittest.mock import patch
 from consensus.chain.terms import draft_terms
 from consensus.replica import Replica
 from consensus.simulator.adversary import coalition, noise
-from consensus.simulator.scenario import SABOTAGE, Misdeed
+from consensus.simulator.scenario import SABOTAGE, ByzantineAction
 from ledger.formats.payload import pack_txs
 from ledger.home import control
 from tests.support.changing import status_of
@@ -19,15 +19,24 @@ MAX_COMMITS = 40
 
 #: Behaviours that work together. Those that get a validator ignored would blunt the others.
 GROUPS = {
-    "two faces": (Misdeed.LEADER, Misdeed.ORIGIN, Misdeed.TWINS, Misdeed.FALSE_TIME),
-    "two faces on the slow path": (Misdeed.PROPOSER, Misdeed.BROADCASTER, Misdeed.HASTY),
+    "two faces": (
+        ByzantineAction.LEADER,
+        ByzantineAction.ORIGIN,
+        ByzantineAction.TWINS,
+        ByzantineAction.FALSE_TIME,
+    ),
+    "two faces on the slow path": (
+        ByzantineAction.PROPOSER,
+        ByzantineAction.BROADCASTER,
+        ByzantineAction.HASTY,
+    ),
     "obstruction": (
-        *(Misdeed.TURNCOAT, Misdeed.SILENT, Misdeed.LATE),
-        *(Misdeed.WITHHOLDING, Misdeed.CENSORING),
+        *(ByzantineAction.TURNCOAT, ByzantineAction.SILENT, ByzantineAction.LATE),
+        *(ByzantineAction.WITHHOLDING, ByzantineAction.CENSORING),
     ),
     "noise on the slow path": (
-        *(Misdeed.BAD_SHARES, Misdeed.STALE, Misdeed.FUTURE),
-        *(Misdeed.GARBAGE, Misdeed.FLOOD),
+        *(ByzantineAction.BAD_SHARES, ByzantineAction.STALE, ByzantineAction.FUTURE),
+        *(ByzantineAction.GARBAGE, ByzantineAction.FLOOD),
     ),
     "sabotage": SABOTAGE,
 }
@@ -60,14 +69,14 @@ class Interference:
         self._transmit(*route)
 
 
-async def run(directory, misdeeds, *, seed, commits, **testnet):
+async def run(directory, actions, *, seed, commits, **testnet):
     """Commit so many transactions, and more until the adversary has had its chance."""
-    makes_change = not set(misdeeds).isdisjoint(SABOTAGE)
+    makes_change = not set(actions).isdisjoint(SABOTAGE)
     if makes_change:  # which needs n-t_a members to be ready, so t_a must be t_s
         testnet |= {"nodes": 4, "t_s": 1}
     with Cluster(directory, delta_ms=DELTA_MS, **testnet) as cluster:
-        siege = Siege(cluster, seed=seed, misdeeds=misdeeds)
-        with patch.dict(coalition.BEHAVIOURS, {Misdeed.FLOOD: FloodOverLinks}):
+        siege = Siege(cluster, seed=seed, actions=actions)
+        with patch.dict(coalition.BEHAVIOURS, {ByzantineAction.FLOOD: FloodOverLinks}):
             coalition.Adversary(siege.stage)
         interference = Interference(siege.network)
         async with siege.running():

@@ -46,7 +46,7 @@ def named_by(cluster, index, counters=(FAULTS, FLOODS)):
 
 
 class Siege:
-    def __init__(self, cluster, *, seed=0, misdeeds=()):
+    def __init__(self, cluster, *, seed=0, actions=()):
         thresholds = cluster.homes[0].load_genesis().thresholds
         seats = tuple(range(thresholds.n))
         self.cluster = cluster
@@ -57,7 +57,7 @@ class Siege:
             thresholds,
             Timing.TIMELY,
             corrupt=self.corrupt,
-            misdeeds=misdeeds,
+            actions=actions,
             changes=(Lineup(seats, thresholds),),
             network=self.network,
         )

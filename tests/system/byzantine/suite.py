@@ -11,11 +11,11 @@ from itertools import product
 from pathlib import Path
 
 from consensus.limits import LATEST_PROTOCOL
-from consensus.simulator.scenario import Misdeed
+from consensus.simulator.scenario import ByzantineAction
 from tests.system.byzantine import behaviours, flooding, honest_load, starving
 
 #: These act only on the slow path.
-SLOW_PATH = (Misdeed.PROPOSER, Misdeed.BROADCASTER, Misdeed.BAD_SHARES)
+SLOW_PATH = (ByzantineAction.PROPOSER, ByzantineAction.BROADCASTER, ByzantineAction.BAD_SHARES)
 #: Two corrupt validators act as one here, and no fault is tolerated once a slot gives up.
 FIVE = {"nodes": 5, "t_s": 2}
 
@@ -31,12 +31,14 @@ def trial(name):
 
 
 def play_behaviours(seed, only):
-    for misdeed in filter(only, Misdeed):
+    for action in filter(only, ByzantineAction):
         # A turncoat only sets the time from which another behaviour acts.
-        misdeeds = (misdeed, Misdeed.SILENT) if misdeed is Misdeed.TURNCOAT else (misdeed,)
-        options = {"nodes": 3, "fast_path": misdeed not in SLOW_PATH}
-        with trial(misdeed) as directory:
-            asyncio.run(behaviours.run(directory, misdeeds, seed=seed, commits=4, **options))
+        actions = (
+            (action, ByzantineAction.SILENT) if action is ByzantineAction.TURNCOAT else (action,)
+        )
+        options = {"nodes": 3, "fast_path": action not in SLOW_PATH}
+        with trial(action) as directory:
+            asyncio.run(behaviours.run(directory, actions, seed=seed, commits=4, **options))
     for name in filter(only, behaviours.GROUPS):
         with trial(name) as directory:
             asyncio.run(behaviours.run_group(directory, name, seed=seed, commits=4, **FIVE))

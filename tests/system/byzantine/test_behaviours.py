@@ -2,12 +2,12 @@
 
 import pytest
 
-from consensus.simulator.scenario import Misdeed
+from consensus.simulator.scenario import ByzantineAction
 from tests.system.byzantine import behaviours
 
 
 def test_each_behaviour_of_the_simulator_is_in_a_group():
-    assert {each for group in behaviours.GROUPS.values() for each in group} == set(Misdeed)
+    assert {each for group in behaviours.GROUPS.values() for each in group} == set(ByzantineAction)
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ SUBSET_STEP = 0.1  # as a share of the delay bound; used by `_race`
 Pattern = Callable[[int, int], float]  # a link's delay, as a share of the bound
 
 
-class Weather:
+class NetworkModel:
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
         self._network, self._random = stage.network, stage.random
