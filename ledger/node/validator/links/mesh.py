@@ -117,10 +117,10 @@ class Peer:
         return not (has_better_link or self.is_gone or self.is_cut_off)
 
     def log_problem(self, problem: str, address: object = None) -> None:
-        """Log a problem when it is new, not at every attempt."""
-        if self.problem != problem and not (self.is_gone or self.is_cut_off):
-            self.problem = problem
-            log.warning("no link to %s: %s", self.card.name, printable(problem))
+        """Log a problem when it is new, not at every attempt, whichever side dialled."""
+        if not (self.is_gone or self.is_cut_off or (self.problem or "").endswith(problem)):
+            self.problem = f"at {address}: {problem}" if address else problem
+            log.warning("no link to %s: %s", self.card.name, printable(self.problem))
 
 
 class Mesh:

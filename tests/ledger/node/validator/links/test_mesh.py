@@ -10,6 +10,7 @@ import pytest
 
 from consensus.message import Lane
 from consensus.recovery import Nudge
+from consensus.validators.committee import Card
 from ledger.node.core.metrics import Metrics
 from ledger.node.validator.links import greeting, link, mesh
 from tests.support.cluster import PATIENCE_S, Cluster
@@ -162,3 +163,10 @@ async def test_only_the_links_of_members_are_waited_for(cluster, monkeypatch):
             await asyncio.wait_for(host.mesh.read_sockets(), 0.05)
         host.mesh.members.remove(host.other.verify_key)
         await host.mesh.read_sockets()
+
+
+def test_a_problem_is_logged_once_whichever_side_dialled(caplog):
+    peer = mesh.Peer(1, Card(bytes(32), "bob", "bob.invalid:1", ""), comes_first=False)
+    for address in ("bob.invalid:1", None, "bob.invalid:1"):
+        peer.log_problem("its release is too old", address)
+    assert caplog.messages == ["no link to bob: at bob.invalid:1: its release is too old"]
