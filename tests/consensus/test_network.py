@@ -4,10 +4,12 @@ import pytest
 
 from consensus.agreement.buffers import Wake
 from consensus.agreement.fast_path import Abandon
+from consensus.agreement.iteration import Commit
 from consensus.chain.decision import check_block
 from consensus.limits import MAX_PAYLOAD_BYTES, WINDOW
 from consensus.message import Lane
 from consensus.validators.committee import Committee
+from consensus.wire import decode_journal_entry
 from tests.consensus.scenario import (
     DELTA_MS,
     PATIENCE_MS,
@@ -138,7 +140,9 @@ def test_a_slow_spell_with_t_s_dead_ends_by_itself_and_the_journal_stays_small(
         assert network.run_until(
             lambda text=waiting_for: node.replica.status().waiting_for == text, PATIENCE_MS
         )
-        sizes[iteration] = len(node.store.tables["journal"])
+        # An iteration has a Commit only if its coin happens to elect a leader that is up.
+        entries = map(decode_journal_entry, node.store.tables["journal"].values())
+        sizes[iteration] = sum(not isinstance(each, Commit) for each in entries)
     assert sizes[past + 8] == sizes[past]
     network.delay_ms = timely
     assert_committed(network, payloads)
