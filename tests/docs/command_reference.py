@@ -1,7 +1,6 @@
 """Writes docs/commands.md from the commands' own help: `python -m tests.docs.command_reference`."""
 
 import inspect
-import re
 
 import click
 
@@ -56,12 +55,9 @@ def options_of(command):
 
 
 def table(options):
-    rows = [f"| `{flags}` | {escaped(meaning)} |" for flags, meaning in options]
-    return "\n".join(["| option | meaning |", "|---|---|", *map(with_inner_bars_escaped, rows)])
-
-
-def with_inner_bars_escaped(row):
-    return re.sub(r"(?<=\S)\|(?=\S)", r"\\|", row)
+    """GitHub needs a bar inside code escaped, and the site would show the backslash."""
+    rows = [f"| `{flags.replace('|', ' or ')}` | {escaped(meaning)} |" for flags, meaning in options]
+    return "\n".join(["| option | meaning |", "|---|---|", *rows])
 
 
 def escaped(text):

@@ -1,6 +1,6 @@
 """Checks transactions one at a time, after the check of their whole group overran or crashed.
 
-Each client has a queue here, and clients take turns. The mempool meanwhile goes on with the
+Each client has a queue here, and the queues are served round robin. The mempool goes on with the
 transactions of all other clients, so a slow check delays only its own sender.
 """
 
