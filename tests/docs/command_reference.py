@@ -56,7 +56,7 @@ def options_of(command):
 
 def table(options):
     """GitHub needs a bar inside code escaped, and the site would show the backslash."""
-    rows = [f"| `{flags.replace('|', ' or ')}` | {escaped(meaning)} |" for flags, meaning in options]
+    rows = [f"| `{flags.replace('|', ' or ')}` | {escaped(text)} |" for flags, text in options]
     return "\n".join(["| option | meaning |", "|---|---|", *rows])
 
 
