@@ -86,9 +86,14 @@ def _who(found: Status) -> str:
 def _peers(found: Status) -> str | None:
     if not found.peers:
         return None
-    down = [peer.name for peer in found.peers if not peer.connected]
-    summary = f"{len(found.peers) - len(down)} of {len(found.peers)} connected"
-    return f"{summary}; down: {', '.join(down)}" if down else summary
+    groups: dict[str, list[str]] = {}
+    for peer in found.peers:
+        if not peer.connected:
+            groups.setdefault("flooding" if peer.flooding else "down", []).append(peer.name)
+        elif peer.version != found.version:
+            groups.setdefault(f"on {peer.version or 'an older release'}", []).append(peer.name)
+    summary = f"{sum(peer.connected for peer in found.peers)} of {len(found.peers)} connected"
+    return "; ".join([summary, *(f"{key}: {', '.join(names)}" for key, names in groups.items())])
 
 
 def _height(text: str) -> int | None:

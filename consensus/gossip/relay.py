@@ -12,7 +12,7 @@ from consensus.gossip.fetch import first_page, pause_ms
 from consensus.gossip.pool import Offer, Pool
 from consensus.message import BulkMessage, Lane
 from consensus.runtime import Runtime
-from consensus.step import earliest
+from consensus.step import Send, earliest
 
 
 class PageEnd(BulkMessage, frozen=True, tag=4):
@@ -31,10 +31,10 @@ class Relay:
         self._free_at_ms = defaultdict[int, float](lambda: -math.inf)
 
     def receive(self, peer: int, message: PageEnd | PageRead) -> None:
-        if isinstance(message, PageEnd):
-            self._runtime.send(peer, PageRead())
-        else:
+        if isinstance(message, PageRead):
             self.reset(peer)
+        elif self._runtime.step.sends[-1:] != [Send(peer, PageRead())]:  # one answers a whole flood
+            self._runtime.send(peer, PageRead())
 
     def reset(self, peer: int) -> None:
         """Allow the peer another page, because it has read the last or its link broke."""

@@ -42,8 +42,10 @@ READ_PATIENCE_S = 0.05
 #: Any message may meet a garbage collection, so one counts for at most this much: against the
 #: peer's allowance, and against a read's patience.
 _MOST_WASTE_S, _MOST_PATIENCE_S = 0.1, READ_PATIENCE_S / 8
-#: What TLS and aiohttp spend on a ping and on a byte, before the link can time it.
-_PING_COST_S, _BYTE_COST_S = 5e-6, 1e-9
+#: What TLS and aiohttp spend on a byte, before the link can time it.
+_BYTE_COST_S = 3e-9
+#: A frame without messages counts as far more than it costs: an honest peer sends two a second.
+_PING_COST_S = 0.001
 #: A peer can make TLS records and frame fragments that never add up to a message. A record weighs
 #: its size and the first figure, and so much weight may be on its way to the inbox.
 _RECORD_WEIGHT, MAX_UNFRAMED_BYTES = 128, 8 * 1024 * 1024

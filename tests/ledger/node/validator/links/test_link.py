@@ -157,7 +157,7 @@ async def test_only_useless_messages_and_pings_are_waste_and_none_is_much(work):
     frames = *frames_of(b"30", b"020", b"05000"), WSMessage(WSMsgType.PING, b"", "")
     socket, wasted = Socket(*frames, WSMessage(WSMsgType.CLOSE, 1000, "")), []
     await link_over(socket, Lane.BULK, 60, work, wasted.append).run()
-    assert wasted == pytest.approx([0.02, 0.1, 5e-6], rel=0.01)
+    assert wasted == pytest.approx([0.02, 0.1, 0.001], rel=0.01)
 
 
 @pytest.mark.parametrize(("message", "handled"), [(b"1", 3000), (b"01", 50)])
