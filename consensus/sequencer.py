@@ -28,7 +28,7 @@ class Machine(Protocol):
         """Call `then` at this time, in place of any earlier alarm. None only cancels."""
 
     def read_sockets(self, then: Action) -> None:
-        """Hand over all that has reached the consensus lanes, and move `read_ms` up to now."""
+        """Hand over all that has reached members' consensus lanes, and move `read_ms` up to now."""
 
     def write_journal(self, writes: Iterable[Write], then: Action) -> None:
         """Write to the journal, atomically and durably."""

@@ -19,7 +19,7 @@ def for_api() -> int:
 
 
 def for_peer_port() -> int:
-    """For connections that are not links yet."""
+    """Return how many descriptors the peer port has for connections that are not links yet."""
     return _kept() // 2
 
 

@@ -125,7 +125,7 @@ def is_fair_share(held: int, wanted: int, free: int) -> bool:
 
 
 class Quota:
-    """Something of which requests hold an amount for a while."""
+    """A limited resource, such as memory, of which each client may hold only a fair share."""
 
     def __init__(self, capacity: int, what: str) -> None:
         self._capacity = capacity

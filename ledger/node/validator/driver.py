@@ -1,4 +1,4 @@
-"""A validator's role in a node: gives the consensus replica its inputs, and hands out its news."""
+"""A validator's role in a node: feeds the consensus replica, and acts on what it reports."""
 
 import asyncio
 import logging

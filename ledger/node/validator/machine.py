@@ -20,7 +20,7 @@ from ledger.node.validator.links.mesh import Mesh
 from storage.database.log import Log
 from storage.database.tables import Tables
 
-#: The sockets are read to the end this often unasked. A cut-off errs early by as much.
+#: The sockets are read this often even if no timer asks, since a cut-off counts from the last read.
 READ_INTERVAL_DELTAS = 0.2
 
 
@@ -51,10 +51,8 @@ class RealMachine:
         self._awaited: set[asyncio.Future[Any]] = set()
         self._ended: asyncio.Future[None] = self._loop.create_future()
 
-    async def run(
-        self,
-    ) -> None:
-        """Raises what any action or thread raises. Once cancelled, it does nothing more."""
+    async def run(self) -> None:
+        """Keep reading the sockets, and raise the first failure of any action or thread."""
         try:
             while not self._ended.done():
                 await self._read_sockets()
@@ -127,7 +125,7 @@ class RealMachine:
         future.add_done_callback(lambda _: self._act(partial(_hand_over, future, then)))
 
     def _act(self, action: Action) -> None:
-        """The loop would only log a failure, and the validator would go on from a broken state."""
+        """Run an action, and end `run` if it fails. The event loop would only log that."""
         if not self._ended.done():
             try:
                 action()

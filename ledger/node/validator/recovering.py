@@ -30,7 +30,7 @@ def is_in_recovery(store: Store) -> bool:
 async def check_before_recovery(
     home: Home, config: PeersConfig, committee: Committee, *, has_choice: bool
 ) -> None:
-    """A validator that `has_choice` could go on without, as far as its own data shows."""
+    """Check that enough peers can help. `has_choice` means that this node's data looks whole."""
     own_key, thresholds = home.load_keys().verify_key, committee.thresholds
     others = [each.card for each in committee.members if each.card.verify_key != own_key]
     if not others:
@@ -67,6 +67,6 @@ async def _obstacle(home: Home, config: PeersConfig, card: Card) -> str | None:
             session.get(url, ssl=tls.client_context(home, card), allow_redirects=False) as answer,
         ):
             said = await answer.content.read(len(RECOVERING))
-    except (aiohttp.ClientError, OSError):
+    except Exception:  # the address, the certificate and the answer are all the peer's to choose
         return f"{card.name} does not answer"
     return f"{card.name} is recovering" if said == RECOVERING else None

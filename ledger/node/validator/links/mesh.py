@@ -230,7 +230,7 @@ class Mesh:
     @asynccontextmanager
     async def _answering(self) -> AsyncIterator[None]:
         application = web.Application()
-        application.router.add_get(greeting.STANDING_PATH, self._tell_standing)
+        application.router.add_get(greeting.STANDING_PATH, self._tell_if_recovering)
         for lane, path in greeting.PATHS.items():
             application.router.add_get(path, partial(self._answer, lane))
         context = tls.server_context(self._home, [])
@@ -253,7 +253,7 @@ class Mesh:
     def _trust_present_peers(self, connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
         connection.context = self._context
 
-    async def _tell_standing(self, _: web.Request) -> web.Response:
+    async def _tell_if_recovering(self, _: web.Request) -> web.Response:
         return web.Response(body=greeting.RECOVERING if self._listener.is_recovering else b"")
 
     async def _answer(self, lane: Lane, request: web.Request) -> web.StreamResponse:

@@ -12,6 +12,7 @@ from consensus.message import Lane
 from consensus.recovery import Nudge
 from consensus.validators.committee import Card
 from ledger.node.core.metrics import Metrics
+from ledger.node.validator import recovering
 from ledger.node.validator.links import greeting, link, mesh
 from tests.support.cluster import PATIENCE_S, Cluster
 from tests.support.waiting import until
@@ -152,6 +153,14 @@ async def test_no_address_on_a_card_stops_the_other_links(cluster, monkeypatch):
         await until(lambda: all(host.mesh.peer(card.verify_key).problem for card in odd))
         await linked(*sides)
         await greet(*sides)
+
+
+async def test_nor_does_it_stop_the_check_before_a_recovery(cluster):
+    home = cluster.homes[0]
+    card = home.load_genesis().validators[1].as_card()
+    odd = msgspec.structs.replace(card, address="[::1%a..b]:26656")
+    obstacle = await recovering._obstacle(home, home.load_config().peers, odd)
+    assert obstacle == "node1 does not answer"
 
 
 async def test_only_the_links_of_members_are_waited_for(cluster, monkeypatch):
