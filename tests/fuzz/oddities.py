@@ -87,7 +87,8 @@ class Oddities:
                 at, items = random.randrange(len(value)), tuple(value)
                 part = self._change(items[at], info.item_type, name)
                 middle = random.choice(((), (items[at],) * 2, (items[at], part), *[(part,)] * 4))
-                return type(value)(items[:at] + middle + items[at + 1 :])[: info.max_length]
+                changed = type(value)(items[:at] + middle + items[at + 1 :])[: info.max_length]
+                return changed if len(changed) >= (info.min_length or 0) else value
             case inspect.TupleType():
                 at = random.randrange(len(value))
                 part = self._change(value[at], info.item_types[at], name)
