@@ -22,6 +22,8 @@ class Decided(msgspec.Struct):
 class Blocks:
     """Stands in for an archive. Each batch holds 100 bytes."""
 
+    genesis_height = 0
+
     def __init__(self, batch_counts, last_of_epoch=None):
         self.last_of_epoch = last_of_epoch
         self.keys = {h: [(h, n) for n in range(c)] for h, c in enumerate(batch_counts, 1)}
