@@ -129,6 +129,8 @@ LIMITS = {
     "Time for which a peer": limits.MUTE_DELTAS,
     "Seats": limits.MAX_SEATS,
     "Open approvals": limits.MAX_OPEN_APPROVALS,
+    "Withdrawals by": limits.MAX_WITHDRAWALS,
+    "Time for which validators link": limits.DEPARTED_GRACE_MS / 1000,
     "Epochs in a page": epochs.MAX_PAGE_EPOCHS,
     "Characters in a card": card.MAX_CARD_CHARACTERS,
     "A request on the control": control.MAX_REQUEST_BYTES,
