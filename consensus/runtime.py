@@ -108,11 +108,10 @@ class Runtime:
     def seat_held_by(self, peer: int) -> int | None:
         return self._held_seats.get(self.peers[peer].verify_key)
 
-    def have_pruned(self, peers: Iterable[Peer], height: int) -> bool:
-        """Whether an honest validator is among those that claim to have dropped this block."""
-        latest = self.lineage.latest
+    def have_pruned(self, peers: Iterable[Peer], height: int, committee: Committee) -> bool:
+        """Whether an honest member is among those that claim to have dropped this block."""
         pruned = (peer.verify_key for peer in peers if peer.first_height > height)
-        return sum(latest.seat_of(key) is not None for key in pruned) > latest.thresholds.t_s
+        return sum(committee.seat_of(key) is not None for key in pruned) > committee.thresholds.t_s
 
     def after(self, deltas: float) -> float:
         """Return the monotonic time so many Δ from now."""

@@ -64,4 +64,7 @@ def describe_dispute(runtime: Runtime, dispute: Dispute | None) -> str | None:
 def is_pruned_away(runtime: Runtime, needed: int, network_height: int) -> bool:
     peers = [runtime.peers[peer] for peer in runtime.connected(Lane.BULK)]
     is_offered = any(peer.first_height <= needed <= peer.height for peer in peers)
-    return needed <= network_height and runtime.have_pruned(peers, needed) and not is_offered
+    # A lone member of the latest committee has only those who left to go by.
+    committees = (runtime.lineage.latest, runtime.lineage.at(needed))
+    is_pruned = any(runtime.have_pruned(peers, needed, each) for each in committees)
+    return needed <= network_height and is_pruned and not is_offered

@@ -337,7 +337,7 @@ class Certifier:
         either, later headers can be certified and this one cannot.
         """
         runtime = self._runtime
-        if runtime.have_pruned(runtime.peers.values(), height + 1):
+        if runtime.have_pruned(runtime.peers.values(), height + 1, runtime.lineage.latest):
             return True
         return (
             self.executed_height >= height - 1 + MAX_UNCERTIFIED_HEADERS

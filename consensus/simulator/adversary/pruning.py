@@ -39,8 +39,10 @@ class Pruning:
         if (replica := nodes[index].replica) is None:
             return None
         needed = replica.complete_height + 1
-        members = filter(self._stage.committee.seats.__contains__, self._scenario.lasting)
-        others = [nodes[each] for each in members if each != index]
+        lasting = [each for each in self._scenario.lasting if each != index]
+        members = [each for each in lasting if each in self._stage.committee.seats]
+        # The only member that is left can still join from those who wait to retire.
+        others = [nodes[each] for each in members or filter(lambda i: nodes[i].replica, lasting)]
         source = next((each for each in others if needed in each.pruned), None)
         return (
             None if source is None or any(each.archive.block(needed) for each in others) else source

@@ -3,6 +3,7 @@
 import pytest
 
 from consensus.chain.terms import TermsError
+from consensus.epochs.messages import Change
 from consensus.limits import MAX_OPEN_APPROVALS
 from tests.consensus.epochs.operators import (
     add_candidates,
@@ -12,6 +13,8 @@ from tests.consensus.epochs.operators import (
     change,
     committee_of,
     draft,
+    lose,
+    relink,
     roles,
 )
 from tests.consensus.scenario import DELTA_MS, load, network_of, paths, settle
@@ -144,3 +147,21 @@ def test_approving_is_refused_with_the_reason():
     settle(network)
     with pytest.raises(TermsError, match="for epoch 0, and this node is in epoch 1"):
         approve(network, stale, by=[0])
+
+
+def test_a_lone_successor_says_that_it_must_join_when_those_who_left_have_pruned():
+    network = network_of(4, 1, 1)
+    [new] = add_candidates(network, 1)
+    lose(network, lambda _sender, _receiver, message: isinstance(message, Change))
+    approve(network, draft(network, [new]))
+    network.run(5 * DELTA_MS)
+    network.crash(new)
+    load(network, 2, gap_ms=2 * DELTA_MS)
+    lose(network, lambda *_: False)
+    relink(network)
+    network.run(20 * DELTA_MS)
+    for node in network.nodes[:4]:
+        node.prune(node.archive.decided_height + 1)
+    network.start(new)
+    network.run(20 * DELTA_MS)
+    assert network.nodes[new].replica.status().pruned_away
