@@ -135,6 +135,7 @@ def commits_by_both_paths(machines):
         commit_until("subset", machines[1:])
 
 
+@pytest.mark.slow
 def test_four_operators_found_a_network_that_commits_by_both_paths(tmp_path):
     port = free_base_port(4)
     hosts = ("127.0.0.1", "localhost", "127.0.0.1", "localhost")

@@ -2,6 +2,8 @@
 
 from hashlib import sha256
 
+import pytest
+
 from tests.support.cluster import Cluster, txs_of, wait_until
 from tests.support.outside import broadcast
 
@@ -13,6 +15,7 @@ def await_commit(cluster, index, tx):
     wait_until(lambda: cluster.get(index, path)["status"] == "committed")
 
 
+@pytest.mark.slow
 def test_what_a_stalled_validator_took_commits_once_and_in_order_after_restarts(tmp_path):
     txs = [b"k=%d" % number for number in range(30)]
     with Cluster(tmp_path, nodes=3) as cluster:
@@ -29,6 +32,7 @@ def test_what_a_stalled_validator_took_commits_once_and_in_order_after_restarts(
         assert txs_of(cluster.agreed_blocks()) == [*txs, b"last=1"]
 
 
+@pytest.mark.slow
 def test_an_observer_keeps_what_it_could_not_pass_on_and_reports_a_refusal(tmp_path):
     token = "a-long-test-token"
     with Cluster(tmp_path, nodes=1) as cluster:

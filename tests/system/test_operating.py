@@ -55,6 +55,7 @@ def assert_level(cluster, one, other):
     wait_until(lambda: standing(one) == standing(other))
 
 
+@pytest.mark.slow
 def test_an_observer_follows_serves_and_passes_transactions_on(tmp_path):
     with Cluster(
         tmp_path, nodes=1, env={"LEDGER_API_SUBMIT_TOKEN": "a-long-test-token"}
@@ -123,6 +124,7 @@ def test_an_observer_ignores_an_upstream_on_another_chain(tmp_path):
         ours.await_log(observer, "it sent an invalid block")
 
 
+@pytest.mark.slow
 def test_an_observer_and_a_validator_join_from_a_snapshot_after_pruning(tmp_path):
     with Cluster(tmp_path, env=PRUNING) as cluster:
         cluster.start()
@@ -149,6 +151,7 @@ def test_an_observer_and_a_validator_join_from_a_snapshot_after_pruning(tmp_path
             assert cluster.query(late, "/kv", "early") == b"1"
 
 
+@pytest.mark.slow
 def test_a_forged_snapshot_is_refused_and_changes_nothing(tmp_path):
     with Cluster(tmp_path, nodes=1, env=PRUNING) as cluster:
         write_until_pruned(cluster.start(), [0])
@@ -170,6 +173,7 @@ def test_a_forged_snapshot_is_refused_and_changes_nothing(tmp_path):
         assert not home.app_dir.exists()
 
 
+@pytest.mark.slow
 def test_a_backup_of_a_running_node_is_sound_and_will_not_sign_unasked(tmp_path):
     with Cluster(tmp_path, nodes=1) as cluster:
         cluster.start().submit_many(0, [b"k%d=v" % n for n in range(100)])

@@ -99,6 +99,7 @@ def test_the_tutorial(terminal):
     assert follow("tutorial.md", terminal)[-1] == "2 votes"
 
 
+@pytest.mark.slow
 def test_a_new_application_runs_by_the_steps_that_it_prints(terminal):
     advice = terminal.run("ledger app new name-book").stderr
     steps = [line for line in advice.splitlines() if line.startswith("  ")]

@@ -71,6 +71,7 @@ def test_send_moves_25_on_every_node(cluster, run):
     wait_until(lambda: [savings(url) for url in cluster.urls] == [before + 25] * 4)
 
 
+@pytest.mark.slow
 def test_200_sent_without_waiting_succeed_in_order(client, make_wallet, bob):
     payer = make_wallet("payer", sum(range(1, 201)))
     sent = [payer.transfer(client, bob.address, n, wait="accepted") for n in range(1, 201)]
