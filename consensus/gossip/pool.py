@@ -288,9 +288,11 @@ class Pool:
     def _is_in_reach(self, peer: int, origin: int, number: int) -> bool:
         """Whether a batch number is near enough to hold. If not, ask the peer to resend it later.
 
-        An unknown seat, or a number that its holder cannot have, may belong to a later epoch.
+        An unknown seat, or a number that its holder cannot have, may belong to a later epoch. So
+        may any number of a seat that a later epoch gives to another key.
         """
-        is_known = origin in self._origins
+        latest = self._runtime.lineage.latest.holders
+        is_known = origin in self._origins and latest[origin].floor == self._holder(origin).floor
         if is_known and number <= self._capped(origin, self._committed(origin) + LOOKAHEAD):
             return True
         self._dropped_from.add(peer)

@@ -2,7 +2,11 @@
 
 import pytest
 
+from consensus.agreement.buffers import Wake
+from consensus.sync.decisions import Announcement, Decisions
 from tests.consensus.epochs import corrupt_schedules, outage_schedules, schedules
+from tests.consensus.epochs.operators import add_candidates, change, found, lose, show_proofs
+from tests.consensus.scenario import DELTA_MS, load, settle
 
 
 @pytest.mark.parametrize(
@@ -30,6 +34,27 @@ from tests.consensus.epochs import corrupt_schedules, outage_schedules, schedule
 )
 def test_schedule(schedule):
     schedule()
+
+
+def test_a_node_far_behind_does_not_blame_the_new_holder_of_a_seat(monkeypatch):
+    monkeypatch.setattr("consensus.simulator.scenario.MAX_SEATS", 5)
+    network, late = found(5, 1, 1), 0
+    load(network, 1, gap_ms=2 * DELTA_MS)
+    network.crash(late)
+    load(network, 1, origins=[1], gap_ms=5 * DELTA_MS)
+    change(network, range(4))
+    settle(network)
+    network.crash(4)
+    [new] = add_candidates(network, 1)
+    change(network, [*range(4), new])
+    lose(network, lambda _s, _r, m: isinstance(m, Wake | Decisions | Announcement))
+    network.submit(new, b"from the seat's second holder")
+    network.start(late)
+    show_proofs(network, new)
+    network.run(10 * DELTA_MS)
+    node = network.nodes[late]
+    assert network.nodes[new].replica.seat == 4
+    assert (node.replica.committee.epoch, node.faults) == (0, [])
 
 
 def test_t_s_members_fail_at_once_in_protocol_2():
