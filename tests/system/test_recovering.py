@@ -68,6 +68,8 @@ def ward(tmp_path):
         ward = Ward(cluster.start())
         ward.write(PATIENT)
         ward.prune_past(1, range(4))
+        # Pruning can begin before the first snapshot is taken.
+        wait_until(lambda: ward.write() and cluster.get(0, "/v1/snapshots")["snapshots"])
         yield ward
 
 

@@ -13,6 +13,7 @@ from tests.system.compatibility.releases import install
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 OLD, NEW = (0, 1), (2, 3)
+GROUPS = r"node0, node1 signed header \w+; node2, node3 signed"
 SOURCE = """
 import pathlib, time
 from ledger import Application
@@ -89,10 +90,8 @@ def test_in_protocol_2_all_stall_until_a_quorum_has_one_code(tmp_path):
         network = Network(cluster, tmp_path)
         network.execute_apart(lambda index: status_of(cluster, index).get("height") == 2)
         for index, url in enumerate(cluster.urls):
-            wait_until(lambda i=index: "disagree" in status_of(cluster, i).get("waiting_for", ""))
-            status, answer = http(f"{url}/readyz")
-            assert status == 503
-            assert "node0, node1 signed" in str(answer) and "node2, node3 signed" in str(answer)
+            wait_until(lambda u=url: re.search(GROUPS, str(http(f"{u}/readyz")[1])))
+            assert http(f"{url}/readyz")[0] == 503
             assert status_of(cluster, index)["state"] == "stalled"
             assert http(f"{url}/v1/query?path=/stamp")[0] == 503
             assert http(f"{url}/v1/txs", b"refused")[0] == 503
